@@ -1,0 +1,37 @@
+"""Wording that the readers share, and the boundary at which a parser's failure becomes ours."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from jaxhash._errors import InputError
+
+USE_NPY = "save the features as a .npy file, which is memory-mapped, and pass --labels FILE"
+
+
+@contextmanager
+def parsing(what: str) -> Iterator[None]:
+    """Report any failure as damage to `what`: parsers raise every type of error on bad bytes."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise InputError(
+            f"cannot read {what}, which may be truncated or damaged: {cause}"
+        ) from error
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names, leaving out the middle of a long list.
+
+    >>> listing(range(100), most=4)
+    '0, 1, 2, ..., 99'
+    """
+    texts = [str(name) for name in names]
+    return ", ".join(texts if len(texts) <= most else [*texts[: most - 1], "...", texts[-1]])
+
+
+def dimensions(shape: Iterable[int]) -> str:
+    """Write a shape as `2,173 x 128`."""
+    return " x ".join(f"{length:,}" for length in shape)

@@ -1,0 +1,63 @@
+"""NumPy's .npy and .npz. Nothing is unpickled."""
+
+import math
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from jaxhash._errors import InputError
+from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.messages import dimensions, parsing
+
+_PICKLED = "holds pickled Python objects, which are unsafe to load: save plain numbers or strings"
+
+
+def map_npy(path: Path) -> np.ndarray:
+    """Memory-map a .npy file, read-only."""
+    with parsing("the .npy file"):
+        with path.open("rb") as file:
+            shape, dtype = _header(file)
+            stored = path.stat().st_size - file.tell()
+        if dtype.hasobject:
+            raise InputError(f"it {_PICKLED}")
+        if stored < (size := math.prod(shape) * dtype.itemsize):
+            raise InputError(
+                f"it is truncated: {dimensions(shape)} values take {size:,} bytes, not {stored:,}"
+            )
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def npz_entries(path: Path) -> list[Entry]:
+    """List the arrays of a .npz file from their headers."""
+    entries = []
+    with parsing("the .npz file"), zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as file:
+                    shape, dtype = _header(file)
+                key = name.removesuffix(".npy").replace("/", ".")
+                if dtype.hasobject and key in ("features", "arr_0"):
+                    raise InputError(f"{key} {_PICKLED}")
+                entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
+    return entries
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    major, _ = npy_format.read_magic(file)
+    read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _member(path: Path, name: str, dtype: np.dtype) -> np.ndarray:
+    if dtype.hasobject:
+        raise InputError(f"{name.removesuffix('.npy')} {_PICKLED}")
+    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        array = npy_format.read_array(file, allow_pickle=False)
+        if file.read(1):  # the checksum is only verified at the end
+            raise ValueError("it is longer than its header says")
+    return array

@@ -1,0 +1,30 @@
+"""What the user said about a file, to settle what it leaves open."""
+
+from dataclasses import dataclass
+
+from jaxhash._errors import InputError
+
+NONE = "none"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `load_dataset`. None leaves the choice to the reader."""
+
+    features: str | None = None
+    labels: str | None = None
+    ids: str | None = None
+    items: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    label_separator: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.items not in (None, "rows", "columns"):
+            raise InputError(f"--items must be 'rows' or 'columns', not {self.items!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        for name, value in vars(self).items():
+            if value == "":
+                raise InputError(f"--{name.replace('_', '-')} is empty")
