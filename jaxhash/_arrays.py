@@ -1,0 +1,52 @@
+"""Array operations that the whole package shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Scalar = float | Array
+Tree = TypeVar("Tree")
+
+BLOCK = 2048
+"""Rows handled at once, so that temporaries stay in cache and do not grow with the data."""
+
+
+def dot(left: ArrayLike, right: ArrayLike) -> Array:
+    """A matrix product in full float32, which GPUs and TPUs do not use by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def sign(values: Array) -> Array:
+    """The sign, with sgn(0) = +1."""
+    return jnp.where(values >= 0, 1, -1).astype(values.dtype)
+
+
+def square_norm(values: Array) -> Array:
+    """The squared Frobenius norm."""
+    return jnp.sum(jnp.square(values))
+
+
+def fold_blocks(
+    function: Callable[[Tree, Any, int], Tree], initial: Tree, rows: int, block: int = BLOCK
+) -> Tree:
+    """Pass a value through `function(value, start, size)` for each block of `rows` rows."""
+    whole, rest = divmod(rows, block)
+    value = initial
+    if whole:
+        value = lax.fori_loop(0, whole, lambda i, value: function(value, i * block, block), value)
+    return function(value, whole * block, rest) if rest else value
+
+
+def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`function(rows)` for a row-wise function, with no temporary larger than a block."""
+
+    def write(result: Array, start: Array, size: int) -> Array:
+        block = function(lax.dynamic_slice_in_dim(rows, start, size))
+        return lax.dynamic_update_slice_in_dim(result, block, start, 0)
+
+    shape = jax.eval_shape(function, rows)
+    return fold_blocks(write, jnp.zeros(shape.shape, shape.dtype), len(rows))
