@@ -98,7 +98,7 @@ def _check_features(entries: list[Entry]) -> None:
         if len(entry.shape) == 1:
             raise InputError(f"{entry} is a vector, and features need a row for each item")
     if len(entries) > 1:  # the parts, and the copy that joins them
-        size = sum(entry.size * (1 + entry.allocates) for entry in entries)
+        size = sum(entry.size * (2 if entry.copies else 1) for entry in entries)
         check_fits(size, f"joining {listing(entries)}", USE_NPY)
 
 

@@ -18,12 +18,12 @@ class Entry:
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[], np.ndarray]
-    allocates: bool = True
+    copies: int = 1  # how many times its size reading it allocates
 
     @classmethod
     def of(cls, key: str, array: np.ndarray) -> "Entry":
         """Wrap an array that is already in memory, or mapped."""
-        return cls(key, array.shape, array.dtype, lambda: array, allocates=False)
+        return cls(key, array.shape, array.dtype, lambda: array, copies=0)
 
     @property
     def size(self) -> int:
@@ -32,8 +32,7 @@ class Entry:
 
     def read(self) -> np.ndarray:
         """Give the array, if it fits in memory."""
-        if self.allocates:
-            check_fits(self.size, str(self), USE_NPY)
+        check_fits(self.size * self.copies, str(self), USE_NPY)
         with parsing(self.key):
             return self.fetch()
 

@@ -1,35 +1,94 @@
 """`load_dataset`: one way in for every format."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
-from jaxhash._errors import InputError
 from jaxhash._files import PathLike
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.assemble import assemble
-from jaxhash.data._readers.idx import idx_folder_entries
-from jaxhash.data._readers.numpy_files import npz_entries
-from jaxhash.data._readers.options import Options
+from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.formats import Format, detect, opened
+from jaxhash.data._readers.label_files import with_labels
+from jaxhash.data._readers.messages import naming
+from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.summary import summarise
+from jaxhash.data._readers.tables.read import read_table
+
+_LABEL_SUFFIXES = (".npy", ".npz", ".txt", ".csv", ".tsv", ".ivecs", ".mat", ".gz", "-ubyte")
 
 
 def load_dataset(
     path: PathLike,
     *,
     features: str | None = None,
-    labels: str | None = None,
+    labels: PathLike | None = None,
     ids: str | None = None,
+    items: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    label_separator: str | None = None,
 ) -> Dataset:
-    """Read features, labels and any stored split."""
-    file = Path(path)
-    try:
-        if str(path) == "digits":
-            from sklearn.datasets import load_digits
+    """Read features, labels and any stored split. What was found is in the result's `notes`.
 
-            dataset = Dataset(*load_digits(return_X_y=True))
+    The keywords are only needed where a file is ambiguous, and the error then names one.
+    Columns are given by name or number (from 1), as in `a,b`, `first:last` or `prefix*`.
+
+    Args:
+        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, .fvecs, IDX or PyTorch file, a folder of IDX
+            files, or "digits" for scikit-learn's digits.
+        features: the key (dotted inside structs) or the columns that hold the features.
+        labels: the key, the columns or the file that holds the labels, or "none".
+        ids: the key or the column that names each item, or "none".
+        items: whether the items are the "rows" or the "columns" of the feature array.
+        encoding: a table's text encoding, such as "cp1252".
+        delimiter: the character between a table's cells, or "tab" or "space".
+        decimal: a table's decimal mark, "." or ",".
+        label_separator: the character between several labels in one cell, "space" or "none".
+
+    Raises:
+        InputError: the file is missing, damaged, ambiguous or too large for memory.
+
+    >>> load_dataset("digits").features.shape
+    (1797, 64)
+    """
+    with naming(os.fspath(path)):
+        label_file = _label_file(labels)
+        label_key = NONE if label_file else None if labels is None else os.fspath(labels)
+        options = Options(
+            features, label_key, ids, items, encoding, delimiter, decimal, label_separator
+        )
+        if path == "digits":
+            dataset, kind = assemble(_digits(), options), None
         else:
-            entries = idx_folder_entries(file) if file.is_dir() else npz_entries(file)
-            dataset = assemble(entries, Options(features, labels, ids))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+            file = Path(path).expanduser()
+            dataset = _read(file, kind := detect(file), options)
+        if label_file:
+            fixed = items or kind is Format.TABLE or dataset.split or dataset.ids is not None
+            dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
     return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
+
+
+def _read(path: Path, kind: Format, options: Options) -> Dataset:
+    if kind is Format.TABLE:
+        return read_table(path, options)
+    with opened(path, kind, "features") as entries:
+        return assemble(entries, options, matlab=kind in (Format.MATLAB, Format.MATLAB_HDF5))
+
+
+def _label_file(labels: PathLike | None) -> Path | None:
+    """Tell a file's name from a key or a column's."""
+    if labels is None or labels == NONE:
+        return None
+    path = Path(labels).expanduser()
+    is_file = os.path.isfile(path)  # noqa: PTH113 (a list of columns may be too long for Path)
+    named_as_file = not isinstance(labels, str) or labels.lower().endswith(_LABEL_SUFFIXES)
+    return path if is_file or named_as_file else None
+
+
+def _digits() -> list[Entry]:
+    from sklearn.datasets import load_digits
+
+    features, labels = load_digits(return_X_y=True)
+    return [Entry.of("pixels", features), Entry.of("labels", labels)]

@@ -6,6 +6,19 @@ from contextlib import contextmanager
 from jaxhash._errors import InputError
 
 USE_NPY = "save the features as a .npy file, which is memory-mapped, and pass --labels FILE"
+RUN_FEATURES = "run `jaxhash features` first, and pass the .npz file that it writes"
+IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Put the file's name in front of any error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error.__cause__
+    except OSError as error:
+        raise InputError(f"{file}: {error.strerror or error}") from error
 
 
 @contextmanager
@@ -15,6 +28,8 @@ def parsing(what: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(f"{what} is damaged, or too large for memory: {USE_NPY}") from error
     except Exception as error:
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise InputError(

@@ -12,6 +12,7 @@ from numpy.lib import format as npy_format
 from jaxhash._errors import InputError
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import dimensions, parsing
+from jaxhash.data._readers.sparse import sparse_entry
 
 _PICKLED = "holds pickled Python objects, which are unsafe to load: save plain numbers or strings"
 
@@ -43,6 +44,12 @@ def npz_entries(path: Path) -> list[Entry]:
                 if dtype.hasobject and key in ("features", "arr_0"):
                     raise InputError(f"{key} {_PICKLED}")
                 entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
+    arrays = {entry.key: entry for entry in entries}
+    if {"data", "format", "shape"} <= arrays.keys():  # as scipy.sparse.save_npz writes it
+        from scipy.sparse import load_npz
+
+        shape, dtype = tuple(arrays["shape"].read().ravel()), arrays["data"].dtype
+        return [sparse_entry("features", shape, dtype, partial(load_npz, path))]
     return entries
 
 

@@ -28,3 +28,13 @@ class Options:
         for name, value in vars(self).items():
             if value == "":
                 raise InputError(f"--{name.replace('_', '-')} is empty")
+
+
+def character(value: str | None, option: str) -> str | None:
+    """Give the one character that an option names."""
+    if value is None:
+        return None
+    value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
+    if len(value) != 1 or value in '"\r\n':
+        raise InputError(f"{option} must be one character, 'tab' or 'space', not {value!r}")
+    return value

@@ -1,0 +1,68 @@
+"""Labels that come in a file of their own."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxhash._errors import InputError
+from jaxhash.data._dataset import Dataset
+from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.families import choose_labels, contents, group
+from jaxhash.data._readers.formats import Format, detect, opened
+from jaxhash.data._readers.labels import Labels, tidy_labels
+from jaxhash.data._readers.messages import dimensions, naming
+from jaxhash.data._readers.options import Options
+from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
+from jaxhash.data._readers.tables.label_table import read_label_table
+
+
+def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: bool) -> Dataset:
+    """Add the labels in `path`. With `may_turn`, the items may prove to be the columns."""
+    notes = [*dataset.notes, f"labels from {path}"]
+    with naming(f"labels file {path}"):
+        if (kind := detect(path)) is Format.TABLE:
+            (stored, classes), ids = read_label_table(path, options, notes)
+        else:
+            stored, classes, ids = _only_array(path, kind), None, None
+        feature_axis, label_axis = item_axes(
+            [Entry.of("the features", dataset.features)],
+            [Entry.of("the labels", stored)],
+            None if may_turn else "rows",
+        )[0]
+        labels = Labels(stored, classes)
+        if kind is not Format.TABLE or label_axis == COLUMNS:
+            labels = tidy_labels(as_rows(stored, label_axis), "it")
+        if ids is not None and dataset.ids is not None:
+            _check_same_order(ids, dataset.ids)
+    if feature_axis == COLUMNS:
+        notes.append(
+            f"each column of the features ({dimensions(dataset.features.shape)}) is an item"
+        )
+    return replace(
+        dataset,
+        features=as_rows(dataset.features, feature_axis),
+        labels=labels.values,
+        classes=labels.classes,
+        ids=ids if dataset.ids is None else dataset.ids,
+        notes=tuple(notes),
+    )
+
+
+def _only_array(path: Path, kind: Format) -> np.ndarray:
+    with opened(path, kind, "labels") as entries:
+        families = group(entry for entry in entries if entry.shape)
+        family = families[0] if len(families) == 1 else choose_labels(families, None)
+        if family is None or len(family.parts) > 1:
+            raise InputError(f"it should hold one array of labels, not: {contents(families)}")
+        if not family.first.size:
+            raise InputError(f"{family.first} is empty")
+        return family.first.read()
+
+
+def _check_same_order(ids: np.ndarray, expected: np.ndarray) -> None:
+    if len(ids) == len(expected) and (wrong := np.flatnonzero(ids != expected)).size:
+        raise InputError(
+            f"item {wrong[0] + 1} is '{ids[wrong[0]]}' here and '{expected[wrong[0]]}' in the "
+            "features: put both files in one order, or pass --ids none if they are"
+        )

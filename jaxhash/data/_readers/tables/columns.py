@@ -1,0 +1,153 @@
+"""Choosing, among a table's columns, the features, the labels, the ids and the split."""
+
+from typing import NamedTuple
+
+from jaxhash._errors import InputError
+from jaxhash.data._readers.keys import PARTS
+from jaxhash.data._readers.labels import is_missing
+from jaxhash.data._readers.messages import listing
+from jaxhash.data._readers.options import NONE, Options
+from jaxhash.data._readers.tables import names
+from jaxhash.data._readers.tables.layout import Table
+from jaxhash.data._readers.tables.numbers import is_number, to_number
+
+
+class Columns(NamedTuple):
+    """Column numbers, from 0. `ids` and `split` have one at most."""
+
+    features: list[int]
+    labels: list[int]
+    ids: list[int]
+    split: list[int]
+
+
+def choose_columns(table: Table, options: Options) -> Columns:
+    """Follow the options, and settle the rest from the names and the first rows."""
+    features = _selected(table, options.features, "--features")
+    labels = _selected(table, options.labels, "--labels")
+    ids = _selected(table, options.ids, "--ids")
+    if len(ids) > 1:
+        raise InputError(f"--ids must name one column, not {titles(table, ids)}")
+    if shared := set(features) & {*labels, *ids}:
+        raise InputError(f"--features includes the labels or ids: {titles(table, sorted(shared))}")
+
+    free = _without(list(range(len(table.names))), features, labels, ids)
+    free = [index for index in free if table.names[index] or table.column(index)]
+    split = [index for index in free if _is_split(table, index)][:1]
+    like_labels = named_labels(table, free)
+    like_ids = id_columns(table, _without(free, split, like_labels))
+    free = _without(free, split, like_labels, like_ids)
+    if options.labels is None:
+        labels = settle_labels(table, like_labels) or _unnamed_labels(table, free)
+    if options.ids is None:
+        ids = like_ids[:1]
+    features = features or _without(free, labels)
+    if not features:
+        raise InputError("no column is left for the features: check --delimiter and --features")
+    return Columns(features, labels, ids, split)
+
+
+def named_labels(table: Table, among: list[int]) -> list[int]:
+    """Find the columns that are named like labels."""
+    found = [
+        index
+        for index in among
+        if names.is_label_name(table.names[index])
+        or (names.is_one_of_labels(table.names[index]) and _is_discrete(table, index))
+    ]
+    coordinates = [i for i in found if table.names[i].lower() == "y" and not _is_discrete(table, i)]
+    return _without(found, coordinates)
+
+
+def settle_labels(table: Table, found: list[int]) -> list[int]:
+    """Accept one column, or several that together make a 0/1 matrix."""
+    matrix = all(is_binary(table, i) and not names.is_label_name(table.names[i]) for i in found)
+    if len(found) > 1 and not matrix:
+        raise _unclear(table, found)
+    return found
+
+
+def id_columns(table: Table, among: list[int]) -> list[int]:
+    """Find every column that identifies rows, the most telling first."""
+    named = [index for index in among if names.is_id_name(table.names[index])]
+    texts = [index for index in among if _is_text(table, index) and not _repeats(table, index)]
+    counters = [index for index in among if _is_row_number(table, index)]
+    return list(dict.fromkeys(named + texts + counters))
+
+
+def is_binary(table: Table, index: int) -> bool:
+    """Whether the column holds only 0, 1 and -1, blanks aside."""
+    return _values(table, index) <= {0, 1, -1}
+
+
+def titles(table: Table, indices: list[int]) -> str:
+    """Name columns in a message."""
+    plural = "s" if len(indices) > 1 else ""
+    return f"column{plural} {listing(map(table.title, indices), most=8)}"
+
+
+def _unnamed_labels(table: Table, free: list[int]) -> list[int]:
+    """Accept a column of text if nothing else could be the labels."""
+    texts = [index for index in free if _is_text(table, index)]
+    discrete = [index for index in free if _is_discrete(table, index) and _repeats(table, index)]
+    if len(texts) == 1 and discrete == texts:
+        return texts
+    if discrete:
+        raise _unclear(table, discrete)
+    return []
+
+
+def _unclear(table: Table, candidates: list[int]) -> InputError:
+    example = table.title(candidates[-1])
+    if len(candidates) > 1 and all(is_binary(table, index) for index in candidates):
+        together = candidates[-1] - candidates[0] == len(candidates) - 1
+        example = f"{table.title(candidates[0])}:{example}" if together else example
+    return InputError(
+        f"the labels could be in {titles(table, candidates)}: choose with --labels, "
+        f"as in --labels '{example}', or pass --labels none"
+    )
+
+
+def _selected(table: Table, wanted: str | None, option: str) -> list[int]:
+    return [] if wanted is None or wanted == NONE else names.select(table.names, wanted, option)
+
+
+def _without(indices: list[int], *others: list[int]) -> list[int]:
+    taken = set().union(*others)
+    return [index for index in indices if index not in taken]
+
+
+def _values(table: Table, index: int) -> set[float]:
+    cells = {cell for cell in table.column(index) if not is_missing(cell)}
+    return {to_number(cell.replace(",", "."), ".") for cell in cells}
+
+
+def _is_text(table: Table, index: int) -> bool:
+    cells = [cell for cell in table.column(index) if not is_missing(cell)]
+    return 2 * sum(map(is_number, cells)) < len(cells)
+
+
+def _is_discrete(table: Table, index: int) -> bool:
+    """Whether the column has no fractions, and so could hold labels."""
+    return _is_text(table, index) or not any(value % 1 > 0 for value in _values(table, index))
+
+
+def _repeats(table: Table, index: int) -> bool:
+    return len(set(cells := table.column(index))) < len(cells)
+
+
+def _is_split(table: Table, index: int) -> bool:
+    named = names.is_split_name(table.names[index])
+    return named and all(cell.lower() in PARTS for cell in table.column(index))
+
+
+def _is_row_number(table: Table, index: int) -> bool:
+    if names.is_row_number_name(table.names[index]) and _is_discrete(table, index):
+        return True
+    if index > 0:
+        return False
+    if any(table.names) and not table.names[0]:
+        return True
+    cells = table.column(0)
+    counting = ([str(start + step) for step in range(len(cells))] for start in (0, 1))
+    return len(cells) > 4 and cells in counting

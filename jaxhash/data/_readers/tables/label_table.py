@@ -1,0 +1,75 @@
+"""A text file that holds only labels: a line for each item, or a table."""
+
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxhash._errors import InputError
+from jaxhash._memory import check_fits
+from jaxhash.data._readers.labels import Labels, as_text
+from jaxhash.data._readers.options import NONE, Options
+from jaxhash.data._readers.tables import columns
+from jaxhash.data._readers.tables.cell_labels import column_labels
+from jaxhash.data._readers.tables.layout import Row, Table, open_table
+from jaxhash.data._readers.tables.names import is_label_name
+from jaxhash.data._readers.tables.numbers import is_number
+from jaxhash.data._readers.tables.read import labels_of
+from jaxhash.data._readers.tables.text import read_lines
+
+
+def read_label_table(
+    path: Path, options: Options, notes: list[str]
+) -> tuple[Labels, np.ndarray | None]:
+    """Give the labels, and the ids if the file has them."""
+    check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
+    lines = [line.strip() for line in read_lines(path, options.encoding)]
+    table = _as_table(path, options, lines)
+    if table is None:
+        return column_labels(_cells(lines), "the file", options.label_separator, notes), None
+
+    every = list(range(len(table.names)))
+    named = columns.named_labels(table, every)
+    ids = columns.id_columns(table, [index for index in every if index not in named])
+    rest = [index for index in every if index not in ids]
+    if not (named or len(rest) == 1 or (rest and all(columns.is_binary(table, i) for i in rest))):
+        raise InputError(f"keep one of {columns.titles(table, every)}, or name it 'label'")
+    indices = columns.settle_labels(table, named) or rest
+    rows = list(table.rows())
+    cells = [Row(row.line, [row.cells[index] for index in indices]) for row in rows]
+    labels = labels_of(table, indices, cells, options, notes)
+    if not ids or options.ids == NONE:
+        return labels, None
+    return labels, as_text(np.array([row.cells[ids[0]] for row in rows]))
+
+
+def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
+    """Give the table, unless the lines are better read as a class, or a list of them, each."""
+    first = next((line for line in lines if line), "")
+    if is_label_name(first.strip('"')):
+        return None
+    with suppress(InputError):
+        table = open_table(path, replace(options, delimiter=None))
+        every = list(range(len(table.names)))
+        if len(every) > 1 and columns.named_labels(table, every):
+            return table
+        ids = columns.id_columns(table, every[:1])
+        flags = all(columns.is_binary(table, index) for index in every[len(ids) :])
+        keyed = bool(ids) and (table.delimiter != " " or "." in table.sample[0].cells[0])
+        if len(every) > 1 and (flags or keyed):
+            return table
+    return None
+
+
+def _cells(lines: list[str]) -> list[str]:
+    """Drop a heading and the blank lines at the end. Other blank lines are rows with no label."""
+    while lines and not lines[-1]:
+        lines.pop()
+    cells = [re.sub(r'^"([^"]*)"$', r"\1", line) for line in lines]
+    if len(cells) < 2:
+        return cells[0].replace(",", " ").split() if cells else cells
+    first, *others = cells
+    above_numbers = first[:1].isalpha() and all(is_number(cell) for cell in others if cell)
+    return others if is_label_name(first) or (above_numbers and not is_number(first)) else cells

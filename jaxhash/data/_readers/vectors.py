@@ -1,0 +1,34 @@
+""".fvecs, .ivecs and .bvecs: each row is an int32 length, then that many values."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jaxhash._errors import InputError
+from jaxhash.data._readers.entry import Entry
+
+DTYPES: dict[str, np.dtype] = {
+    ".fvecs": np.dtype("<f4"),
+    ".ivecs": np.dtype("<i4"),
+    ".bvecs": np.dtype("u1"),
+}
+
+
+def vectors_entry(path: Path, key: str) -> Entry:
+    """Describe the file from its size and its first row."""
+    dtype, size = DTYPES[path.suffix.lower()], path.stat().st_size
+    with path.open("rb") as file:
+        width = int.from_bytes(file.read(4), "little", signed=True)
+    row_size = 4 + width * dtype.itemsize
+    if width < 1 or size % row_size:
+        raise InputError(
+            f"it is truncated or damaged: {size:,} bytes are not whole rows of {width:,} values"
+        )
+
+    def read() -> np.ndarray:
+        rows = np.asarray(np.memmap(path, [("width", "<i4"), ("values", dtype, (width,))], "r"))
+        if (wrong := np.flatnonzero(rows["width"] != width)).size:
+            raise InputError(f"it is damaged: row {wrong[0] + 1} is not {width:,} values long")
+        return rows["values"].copy()
+
+    return Entry(key, (size // row_size, width), dtype, read)
