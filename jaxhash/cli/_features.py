@@ -1,0 +1,68 @@
+"""jaxhash features"""
+
+import argparse
+import sys
+from pathlib import Path
+
+SUMMARY = "compute ResNet features for images"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="a folder for each class, a flat folder or one image; the CIFAR-10 download; a COCO "
+        "instances .json; a .txt list, or a folder with train.txt, test.txt and database.txt",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FEATURES.npz",
+        help="the file to write; after an interruption, the same command resumes",
+    )
+    parser.add_argument(
+        "--model",
+        default="resnet18",
+        help="resnet18, resnet50, a Hugging Face name such as timm/resnet18.a1_in1k, or a local "
+        ".safetensors file (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--size",
+        type=int,
+        default=224,
+        metavar="N",
+        help="resize each image to N x N pixels, with no crop (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        default=16,
+        metavar="N",
+        help="images that go through the network at once (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--images",
+        type=Path,
+        metavar="DIR",
+        help="the folder with the images of a list or COCO file (default: beside that file)",
+    )
+    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxhash.data._images.features import write_features
+
+    written, skipped = write_features(
+        args.source,
+        args.out,
+        model=args.model,
+        size=args.size,
+        batch_size=args.batch_size,
+        images=args.images,
+        report=lambda line: print(line, file=sys.stderr),
+        progress=not args.no_progress,
+    )
+    summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
+    print(f"{summary}, {skipped:,} skipped" if skipped else summary)

@@ -1,0 +1,1 @@
+"""From image files to features, and from search results back to pictures."""
