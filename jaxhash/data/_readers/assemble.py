@@ -12,7 +12,7 @@ from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import Family, choose_features, choose_labels, group
 from jaxhash.data._readers.keys import WHOLE
 from jaxhash.data._readers.labels import tidy_labels
-from jaxhash.data._readers.messages import USE_NPY, listing
+from jaxhash.data._readers.messages import PICKLED, USE_NPY, listing
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
 from jaxhash.data._readers.stored_split import ORDER, split_of_indices, split_of_parts
@@ -91,6 +91,8 @@ def _axes(
 
 def _check_features(entries: list[Entry]) -> None:
     for entry in entries:
+        if entry.dtype.hasobject:
+            raise InputError(f"{entry.key} {PICKLED}")
         if entry.dtype.kind not in "biuf":
             raise InputError(f"{entry.key} holds {entry.dtype} values, not real numbers")
         if not entry.size:

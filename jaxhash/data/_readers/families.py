@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from jaxhash._errors import InputError
 from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.keys import Role, parse_key
+from jaxhash.data._readers.keys import PARTS, Role, parse_key
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE
 
@@ -30,7 +30,8 @@ class Family:
 def group(entries: Iterable[Entry]) -> list[Family]:
     """Gather the arrays whose keys differ only in the part."""
     families: list[Family] = []
-    for entry in entries:
+    order = list(dict.fromkeys(PARTS.values()))
+    for entry in sorted(entries, key=lambda entry: order.index(parse_key(entry.key).part)):
         stem, part, role = parse_key(entry.key)
         family = next((f for f in families if f.stem == stem and part not in f.parts), None)
         if family is None:
@@ -52,7 +53,7 @@ def choose_features(families: list[Family], wanted: str | None, labels: Family |
     if wanted is not None:
         return named(families, wanted, "--features")
     rest = [family for family in families if family is not labels]
-    known = [f for f in with_role(rest, Role.FEATURES) if f.first.dtype.kind in "biuf"]
+    known = [f for f in with_role(rest, Role.FEATURES) if f.first.dtype.kind not in "SU"]
     matrices = [family for family in known if family.is_matrix]
     candidates = (
         [family for family in matrices if len(family.first.shape) == 2]

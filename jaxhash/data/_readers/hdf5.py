@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy.sparse
 
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.sparse import sparse_entry
@@ -64,8 +65,6 @@ def _strings(node: h5py.Dataset) -> list[str]:
 
 
 def _matlab_sparse(key: str, group: h5py.Group) -> Entry:
-    import scipy.sparse
-
     shape = (int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1)
     dtype = group["data"].dtype if "data" in group else np.dtype(float)
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxhash._errors import InputError
 from jaxhash._memory import check_fits
 
-_MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "#N/A", "NULL", "null")
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
+_MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_ERRORS)
 
 
 class Labels(NamedTuple):

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from jaxhash._errors import InputError
 
 USE_NPY = "save the features as a .npy file, which is memory-mapped, and pass --labels FILE"
+PICKLED = "holds Python objects, which are unsafe to unpickle: save plain numbers or strings"
 RUN_FEATURES = "run `jaxhash features` first, and pass the .npz file that it writes"
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
 

@@ -11,10 +11,8 @@ from numpy.lib import format as npy_format
 
 from jaxhash._errors import InputError
 from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.messages import dimensions, parsing
+from jaxhash.data._readers.messages import PICKLED, dimensions, parsing
 from jaxhash.data._readers.sparse import sparse_entry
-
-_PICKLED = "holds pickled Python objects, which are unsafe to load: save plain numbers or strings"
 
 
 def map_npy(path: Path) -> np.ndarray:
@@ -24,7 +22,7 @@ def map_npy(path: Path) -> np.ndarray:
             shape, dtype = _header(file)
             stored = path.stat().st_size - file.tell()
         if dtype.hasobject:
-            raise InputError(f"it {_PICKLED}")
+            raise InputError(f"it {PICKLED}")
         if stored < (size := math.prod(shape) * dtype.itemsize):
             raise InputError(
                 f"it is truncated: {dimensions(shape)} values take {size:,} bytes, not {stored:,}"
@@ -41,8 +39,6 @@ def npz_entries(path: Path) -> list[Entry]:
                 with archive.open(name) as file:
                     shape, dtype = _header(file)
                 key = name.removesuffix(".npy").replace("/", ".")
-                if dtype.hasobject and key in ("features", "arr_0"):
-                    raise InputError(f"{key} {_PICKLED}")
                 entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
     arrays = {entry.key: entry for entry in entries}
     if {"data", "format", "shape"} <= arrays.keys():  # as scipy.sparse.save_npz writes it
@@ -62,7 +58,7 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 def _member(path: Path, name: str, dtype: np.dtype) -> np.ndarray:
     if dtype.hasobject:
-        raise InputError(f"{name.removesuffix('.npy')} {_PICKLED}")
+        raise InputError(f"{name.removesuffix('.npy')} {PICKLED}")
     with zipfile.ZipFile(path) as archive, archive.open(name) as file:
         array = npy_format.read_array(file, allow_pickle=False)
         if file.read(1):  # the checksum is only verified at the end

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxhash._errors import InputError
+from jaxhash._memory import check_fits
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import listing
 
@@ -40,6 +41,8 @@ def as_rows(array: np.ndarray, axis: int) -> np.ndarray:
     """Give a matrix with an item in each row, flattening images."""
     if axis == COLUMNS:
         array = np.moveaxis(array, -1, 0)
+    if array.ndim > 2 and not array.flags.c_contiguous:
+        check_fits(array.nbytes, "flattening the images", "save them with an item in each row")
     return array if array.ndim == 2 else array.reshape(len(array), math.prod(array.shape[1:]))
 
 

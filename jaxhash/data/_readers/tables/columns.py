@@ -41,7 +41,7 @@ def choose_columns(table: Table, options: Options) -> Columns:
         labels = settle_labels(table, like_labels) or _unnamed_labels(table, free)
     if options.ids is None:
         ids = like_ids[:1]
-    features = features or _without(free, labels)
+    features = features or [i for i in _without(free, labels) if not _is_remark(table, i)]
     if not features:
         raise InputError("no column is left for the features: check --delimiter and --features")
     return Columns(features, labels, ids, split)
@@ -53,10 +53,9 @@ def named_labels(table: Table, among: list[int]) -> list[int]:
         index
         for index in among
         if names.is_label_name(table.names[index])
-        or (names.is_one_of_labels(table.names[index]) and _is_discrete(table, index))
+        or (names.is_one_of_labels(table.names[index]) and is_binary(table, index))
     ]
-    coordinates = [i for i in found if table.names[i].lower() == "y" and not _is_discrete(table, i)]
-    return _without(found, coordinates)
+    return [index for index in found if not _is_coordinate(table, index)]
 
 
 def settle_labels(table: Table, found: list[int]) -> list[int]:
@@ -89,7 +88,7 @@ def titles(table: Table, indices: list[int]) -> str:
 def _unnamed_labels(table: Table, free: list[int]) -> list[int]:
     """Accept a column of text if nothing else could be the labels."""
     texts = [index for index in free if _is_text(table, index)]
-    discrete = [index for index in free if _is_discrete(table, index) and _repeats(table, index)]
+    discrete = [index for index in free if table.column(index) and _is_discrete(table, index)]
     if len(texts) == 1 and discrete == texts:
         return texts
     if discrete:
@@ -130,6 +129,17 @@ def _is_text(table: Table, index: int) -> bool:
 def _is_discrete(table: Table, index: int) -> bool:
     """Whether the column has no fractions, and so could hold labels."""
     return _is_text(table, index) or not any(value % 1 > 0 for value in _values(table, index))
+
+
+def _is_remark(table: Table, index: int) -> bool:
+    """Whether the column has text, and not one number."""
+    return _is_text(table, index) and not any(map(is_number, table.column(index)))
+
+
+def _is_coordinate(table: Table, index: int) -> bool:
+    """Whether this is a `y` that stands beside an `x`, or has fractions."""
+    lower = [name.lower() for name in table.names]
+    return lower[index] == "y" and ("x" in lower or not _is_discrete(table, index))
 
 
 def _repeats(table: Table, index: int) -> bool:

@@ -83,11 +83,17 @@ def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, delimiter):
+                raise csv.Error(f"the cell runs on to line {reader.line_num}")
             if any(cell.strip() for cell in cells):
                 yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line} cannot be parsed; is a quote left open? {error}") from error
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    return any(cell.count(delimiter) >= max(len(cells) - 1, 1) for cell in cells)
 
 
 def _head(lines: Iterable[str], delimiter: str, count: int) -> list[Row]:
@@ -102,7 +108,7 @@ def _best_delimiter(path: Path, options: Options) -> str:
 
     def score(delimiter: str) -> tuple[float, float]:
         with suppress(InputError):
-            rows = _head(lines, delimiter, len(lines))
+            rows = [row for line in lines for row in _head([line], delimiter, 1)]
             if rows and len((usual := _usual(rows))[0].cells) > 1:
                 numeric = sum(_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual)
                 return numeric / len(lines), len(usual) / len(lines)
@@ -144,7 +150,7 @@ def _of_width(row: Row, width: int) -> Row:
         return row
     if len(row.cells) < width or _filled_width(row) > width:
         raise InputError(
-            f"line {row.line} has {len(row.cells)} cells, and the table has {width} columns: "
+            f"the table has {width} columns, but line {row.line} has {len(row.cells)}: "
             "mend or remove the line, or pass --delimiter"
         )
     return Row(row.line, row.cells[:width])

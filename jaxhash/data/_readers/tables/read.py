@@ -34,6 +34,9 @@ def read_table(path: Path, options: Options) -> Dataset:
     decimal = options.decimal or decimal_mark(sample, table.delimiter)
     notes = table.notes + _notes(table, columns, decimal)
     features, rest = _read_rows(table, columns, decimal)
+    if _ends_with_totals(features, rest[-1]):
+        notes.append(f"skipped the totals on line {rest.pop().line}")
+        features = features[:-1]
 
     labels, classes = None, None
     if columns.labels:
@@ -89,6 +92,15 @@ def _check_cells(table: Table, row: Row, numbers: dict[int, float], decimal: str
                 f"line {row.line}, column {table.title(index)}: {cause}: mend it, or leave the "
                 "column out with --features"
             )
+
+
+def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
+    """Whether the last row adds up the others, and has no label or id of its own."""
+    text = "".join(last.cells).strip().lower()
+    unnamed = not text or "total" in text or "sum" in text
+    if len(features) < 4 or not unnamed or not features[-1].any():
+        return False
+    return np.allclose(features[:-1].sum(axis=0), features[-1], rtol=1e-3)
 
 
 def _split(rows: list[Row]) -> Split | None:
