@@ -152,6 +152,15 @@ def test_a_short_last_batch_needs_no_second_compilation(settings):
     assert_features(arrays["features"], PIXELS)
 
 
+def test_cifar_batches_give_features_and_a_split(tmp_path, settings):
+    records = np.column_stack([np.arange(7), PIXELS.transpose(0, 3, 1, 2).reshape(7, -1)])
+    records[:5].astype(np.uint8).tofile(tmp_path / "data_batch_1.bin")
+    records[5:].astype(np.uint8).tofile(tmp_path / "test_batch.bin")
+    arrays, _ = run(settings | {"source": tmp_path})
+    assert_features(arrays["features"], PIXELS)
+    assert arrays["labels"][arrays["query_index"]].tolist() == [5, 6]
+
+
 KILLED_AT_THE_THIRD_BATCH = """
 import os, signal
 from pathlib import PosixPath
