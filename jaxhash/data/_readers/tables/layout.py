@@ -49,8 +49,8 @@ class Table:
         return [row.cells[index] for row in self.sample if row.cells[index]]
 
     def title(self, index: int) -> str:
-        """Name a column as the options do."""
-        return self.names[index] or str(index + 1)
+        """Give a column's name, or else its number."""
+        return self.names[index] or f"{index + 1}{' (unnamed)' if any(self.names) else ''}"
 
 
 def open_table(path: Path, options: Options) -> Table:
