@@ -1,0 +1,77 @@
+"""Supervised learning to hash, in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxhash._errors import InputError, MissingExtraError, NumericalError
+
+if TYPE_CHECKING:
+    from jaxhash._fitting import METHODS, Fit, Trainer, fit
+    from jaxhash._model import Model, encode, project
+    from jaxhash._model_file import load, save
+    from jaxhash._transformer import HashTransformer
+    from jaxhash.data import Dataset, Split, load_dataset
+    from jaxhash.retrieval import (
+        asymmetric_mean_average_precision,
+        asymmetric_search,
+        mean_average_precision,
+        pack,
+        precision_at_k,
+        precision_recall_by_radius,
+        precision_within_radius,
+        search,
+        unpack,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "METHODS",
+    "Dataset",
+    "Fit",
+    "HashTransformer",
+    "InputError",
+    "MissingExtraError",
+    "Model",
+    "NumericalError",
+    "Split",
+    "Trainer",
+    "asymmetric_mean_average_precision",
+    "asymmetric_search",
+    "encode",
+    "fit",
+    "load",
+    "load_dataset",
+    "mean_average_precision",
+    "pack",
+    "precision_at_k",
+    "precision_recall_by_radius",
+    "precision_within_radius",
+    "project",
+    "save",
+    "search",
+    "unpack",
+]
+
+# Names are imported on first use, so that `--help` does not wait for JAX.
+_HOMES = {
+    "_fitting": ("METHODS", "Fit", "Trainer", "fit"),
+    "_model": ("Model", "encode", "project"),
+    "_model_file": ("load", "save"),
+    "_transformer": ("HashTransformer",),
+    "data": ("Dataset", "Split", "load_dataset"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("data", "methods", "retrieval", "solvers"):
+        return importlib.import_module(f"jaxhash.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxhash' has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names), "retrieval")
+    globals()[name] = value = getattr(importlib.import_module(f"jaxhash.{home}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "data", "methods", "retrieval", "solvers"]

@@ -30,6 +30,27 @@ def square_norm(values: Array) -> Array:
     return jnp.sum(jnp.square(values))
 
 
+def scale_rows(rows: Array, normalize: bool | Array) -> Array:
+    """Rows as floats, at unit length if asked. A row of zeros stays so."""
+    rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
+    peak = jnp.abs(rows).max(1, keepdims=True)
+    bounded = rows / jnp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
+    length = jnp.linalg.norm(bounded, axis=1, keepdims=True)
+    return jnp.where(normalize, bounded / jnp.maximum(length, 1), rows)
+
+
+def random_codes(key: Array, rows: Array, bits: int) -> Array:
+    """±1 codes that depend on each row's number alone, however the rows are divided up.
+
+    A negative number marks padding, which gets zeros.
+    """
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
+    words = jax.vmap(lambda key: jax.random.bits(key, (-(-bits // 32),), jnp.uint32))(keys)
+    ones = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
+    codes = 2 * ones.reshape(len(rows), -1)[:, :bits].astype(jnp.float32) - 1
+    return codes * (rows[:, None] >= 0)
+
+
 def fold_blocks(
     function: Callable[[Tree, Any, int], Tree], initial: Tree, rows: int, block: int = BLOCK
 ) -> Tree:

@@ -6,17 +6,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhash._arrays import Scalar, dot, map_blocks
+from jaxhash._arrays import Scalar, dot, map_blocks, scale_rows
 
 __all__ = ["KernelMap", "apply", "centre", "init"]
 
 
 class KernelMap(NamedTuple):
-    """`v(x) = exp(−gamma ‖x − anchors‖²) − mean`, for x at unit length if `normalize`."""
+    """`v(x) = exp(log_scale − gamma ‖x − anchors‖²) − mean`, for x at unit length if `normalize`.
+
+    `log_scale` is zero until refinement moves anchors so far that their values would underflow.
+    """
 
     anchors: Float[Array, "anchors features"]
     gamma: Float[Array, ""]
+    log_scale: Float[Array, " anchors"]
     mean: Float[Array, " anchors"]
+    origin: Float[Array, " features"]  # a point among the data
     normalize: Bool[Array, ""]
 
 
@@ -28,11 +33,12 @@ def init(
 
     It is centred on the anchors, which `centre` corrects to the training rows.
     """
-    anchors = _scaled(rows, normalize)
+    anchors = scale_rows(rows, normalize)
     spread = 2 * jnp.var(anchors, axis=0, ddof=min(1, len(rows) - 1)).sum()
     gamma = 1 / (width * jnp.where(spread > 0, spread, 1))
-    values = _similarities(anchors, anchors, gamma)
-    return KernelMap(anchors, gamma, values.mean(0), jnp.asarray(normalize))
+    zeros = jnp.zeros(len(anchors), anchors.dtype)
+    kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), jnp.asarray(normalize))
+    return kernel._replace(mean=_similarities(kernel, anchors).mean(0))
 
 
 @jax.jit
@@ -42,8 +48,7 @@ def apply(
     """The kernel features of each row."""
 
     def block(rows: Array) -> Array:
-        rows = _scaled(rows, kernel.normalize)
-        return _similarities(rows, kernel.anchors, kernel.gamma) - kernel.mean
+        return _similarities(kernel, scale_rows(rows, kernel.normalize)) - kernel.mean
 
     return map_blocks(block, features)
 
@@ -64,17 +69,10 @@ def centre(
     return kernel._replace(mean=kernel.mean + shift), values - shift
 
 
-def _scaled(rows: Array, normalize: bool | Array) -> Array:
-    """Rows as floats, at unit length if asked. A row of zeros stays so."""
-    rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
-    peak = jnp.abs(rows).max(1, keepdims=True)
-    bounded = rows / jnp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
-    length = jnp.linalg.norm(bounded, axis=1, keepdims=True)
-    return jnp.where(normalize, bounded / jnp.maximum(length, 1), rows)
-
-
-def _similarities(rows: Array, anchors: Array, gamma: Array) -> Array:
-    origin = anchors.mean(0)  # measuring from here keeps the expansion below from cancelling
-    rows, anchors = rows - origin, anchors - origin
-    lengths = jnp.sum(rows**2, axis=1, keepdims=True) + jnp.sum(anchors**2, axis=1)
-    return jnp.exp(-gamma * jnp.maximum(lengths - 2 * dot(rows, anchors.T), 0))
+def _similarities(kernel: KernelMap, rows: Array) -> Array:
+    origin = kernel.origin  # measuring from here keeps the expansion below from cancelling
+    rows, anchors = rows - origin, kernel.anchors - origin
+    per_anchor = kernel.log_scale - kernel.gamma * jnp.sum(anchors**2, axis=1)
+    per_row = kernel.gamma * jnp.sum(rows**2, axis=1, keepdims=True)
+    exponent = dot(rows, 2 * kernel.gamma * anchors.T) + per_anchor - per_row
+    return jnp.exp(jnp.minimum(exponent, kernel.log_scale))

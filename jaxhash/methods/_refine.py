@@ -1,0 +1,61 @@
+"""`s2d-refine` as a method: boost, refine, and keep the result if held-out rows say so."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxhash._sharding import to_host
+from jaxhash.methods import _s2d, refinement
+from jaxhash.methods._descent import default_steps
+from jaxhash.methods._functions import KernelHash
+from jaxhash.methods._method import Method, Trained, count, non_negative, positive
+from jaxhash.methods._training_set import TrainingSet
+
+MOST_ROWS = 150_000  # the default steps would meet each of these only twice
+_FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
+
+
+def train(
+    key: Array,
+    data: TrainingSet,
+    bits: int,
+    *,
+    steps: int | None,
+    learning_rate: float,
+    noise: float,
+    **boosting: Any,
+) -> Trained:
+    rows = data.sample(MOST_ROWS, purpose=2)
+    held = min(len(rows) // 5, max(500, len(rows) // 20), 2000)
+    history: dict[str, Any] = {"improved": False}
+    if held >= _FEWEST_HELD_OUT:
+        part = data.subset(rows[held:])
+        start = _s2d.train(key, part, bits, **boosting).function
+        assert isinstance(start, KernelHash)
+        scarcity = min(5 * len(start.projection) / len(part), 1) ** 0.5  # few rows need more noise
+        hyper = refinement.Hyperparameters(anchor_rate=learning_rate, noise=noise * scarcity)
+        training = refinement.Rows(part.device_features, part.device_labels)
+        held_out = refinement.Rows(*data.fetch(rows[:held]))
+        steps = steps or default_steps(len(part))
+        function, info = refinement.run(key, start, training, held_out, hyper, steps)
+        history = to_host(info)._asdict()
+        if info.improved:
+            return Trained(function, history=history)
+    boosted = _s2d.train(key, data, bits, **boosting)
+    return Trained(boosted.function, history=history)
+
+
+METHOD = Method(
+    "S2D-refine",
+    train,
+    KernelHash,
+    {
+        **{name: option._replace(search=None) for name, option in _s2d.BOOSTED.options.items()},
+        "learning_rate": positive(0.015, search=(0.003, 0.06)),
+        "noise": non_negative(1.0, search=(0.2, 3)),
+        "steps": count(None),
+    },
+    _s2d.BOOSTED.paper,
+    shards=True,
+    streams=True,
+)

@@ -1,0 +1,189 @@
+"""Refinement: train a kernel hash function's anchors, width and projection on a retrieval loss.
+
+Measured from the data's centre, in units of the kernel's width, an anchor a gives a row x the
+value `exp(g (x·a − ‖x‖²/2))` times a factor of the anchor's own. We standardise each value over
+the batch, which removes that factor and lets anchors move far. The result is again a `KernelHash`
+of the same size, so encoding costs what it did.
+
+>>> features = jax.random.normal(jax.random.key(0), (600, 3))
+>>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
+>>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
+>>> train, held_out = Rows(*(x[:500] for x in rows)), Rows(*(x[500:] for x in rows))
+>>> function, info = run(jax.random.key(1), start, train, held_out, Hyperparameters(), steps=40)
+>>> function.projection.shape, bool(info.improved)
+((20, 8), True)
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxhash._arrays import Scalar, dot, scale_rows, sign
+from jaxhash.methods._descent import BATCH, adam
+from jaxhash.methods._functions import KernelHash
+from jaxhash.methods._losses import class_loss, ranking_loss
+from jaxhash.methods._validation import query_scores
+from jaxhash.solvers import kernel, sylvester
+
+__all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
+
+_STAGES = 4  # each ends with a check on the held-out rows
+_SAMPLE = 4096  # training rows that give statistics and serve as the database
+_MARGIN = 1.5  # standard errors by which a stage must beat the start
+
+
+class Hyperparameters(NamedTuple):
+    """Adam's peak rates, and the noise added to rows, relative to their spread. All are traced."""
+
+    anchor_rate: Scalar = 0.05
+    projection_rate: Scalar = 0.08
+    noise: Scalar = 0.3
+    damping: Scalar = 0.1
+    mix: Scalar = 0.0
+    decay: Scalar = 0.0
+    cls: Scalar = 0.05
+
+
+class Rows(NamedTuple):
+    """Items, in random order, and their 0/1 labels."""
+
+    features: Float[Array, "items features"]
+    labels: Float[Array, "items classes"]
+
+
+class Info(NamedTuple):
+    """What happened."""
+
+    loss: Float[Array, " steps"]
+    held_out: Float[Array, " checks"]  # the retrieval score of the start, then of each stage
+    improved: Bool[Array, ""]  # if not, the start is given back
+
+
+class _Unknowns(NamedTuple):
+    anchors: Float[Array, "features anchors"]
+    log_sharpness: Float[Array, ""]  # log g
+    projection: Float[Array, "anchors bits"]  # from standardised values
+    intercept: Float[Array, " bits"]
+    class_codes: Float[Array, "bits classes"]
+
+
+@partial(jax.jit, static_argnames="steps")
+def run(
+    key: PRNGKeyArray,
+    start: KernelHash,
+    train: Rows,
+    held_out: Rows,
+    hyper: Hyperparameters,
+    steps: int = 1200,
+) -> tuple[KernelHash, Info]:
+    """The stage that retrieves best for `held_out`, or `start` if none is clearly better.
+
+    `start` should not have been fitted to the held-out rows, or the comparison favours it.
+    """
+    per_stage = -(-steps // _STAGES)
+    noise_key, batch_key = jax.random.split(key)
+    rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))
+    noise = jax.random.normal(noise_key, (_SAMPLE, rows.shape[1]), rows.dtype)
+    noise *= hyper.noise * jnp.sqrt(jnp.mean(rows[:_SAMPLE] ** 2))
+    optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, _Unknowns(True, *[False] * 4))
+    rates = _Unknowns(hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2)  # type: ignore[arg-type]
+
+    def scores(function: KernelHash) -> Array:
+        """Against trained and untrained rows alike, since a database may hold either."""
+        values, database = function(held_out.features), (function(sample.features), sample.labels)
+        score = partial(query_scores, values, held_out.labels)
+        return (score(database) + score()) / 2
+
+    def step(whitening: Array, carry: Any, draw: tuple[Array, Array]) -> tuple[Any, Array]:
+        unknowns, state = carry
+        batch = rows[draw[0]] + noise[draw[1]] + hyper.mix * rows[draw[1] % len(rows)]
+        loss, gradient = jax.value_and_grad(_loss)(unknowns, batch, train.labels[draw[0]], hyper.cls)
+        gradient = gradient._replace(projection=dot(whitening, gradient.projection))
+        change, state = optimiser.update(gradient, state, unknowns)
+        change = change._replace(projection=dot(whitening, change.projection) / len(whitening) ** 0.5)
+        return (optax.apply_updates(unknowns, jax.tree.map(jnp.multiply, rates, change)), state), loss
+
+    def stage(carry: Any, draws: tuple[Array, Array]) -> tuple[Any, Any]:
+        whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]), hyper.damping)
+        carry, losses = lax.scan(partial(step, whitening), carry, draws)
+        function = _as_function(start, carry[0], sample.features)
+        return carry, (function, scores(function), losses)
+
+    unknowns = _init(start, sample, hyper.damping)
+    limits = jnp.array([len(rows), _SAMPLE])[:, None, None, None]
+    draws = jax.random.randint(batch_key, (2, _STAGES, per_stage, BATCH), 0, limits)
+    _, (functions, after, losses) = lax.scan(stage, (unknowns, optimiser.init(unknowns)), tuple(draws))
+
+    before = scores(start)
+    best = jnp.argmax(after.mean(1))
+    gain = after[best] - before
+    improved = gain.mean() > _MARGIN * gain.std() / len(gain) ** 0.5
+    function = jax.tree.map(lambda new, old: jnp.where(improved, new[best], old), functions, start)
+    return function, Info(losses.ravel(), jnp.vstack([before, after]).mean(1), improved)
+
+
+def _loss(unknowns: _Unknowns, rows: Array, labels: Array, cls) -> Array:
+    values = dot(_hidden(unknowns, rows), unknowns.projection) + unknowns.intercept
+    codes = jnp.tanh(values)
+    saturation = jnp.mean(values**2)  # a saturated bit has no gradient
+    classes = class_loss(codes, labels, unknowns.class_codes)
+    return ranking_loss(codes, labels) + cls * classes + 0.005 * saturation
+
+
+def _coordinates(start: KernelHash, features: Array) -> Array:
+    rows = scale_rows(features, start.kernel.normalize) - start.kernel.origin
+    return rows * jnp.sqrt(2 * start.kernel.gamma)
+
+
+def _exponents(unknowns: _Unknowns, rows: Array) -> Array:
+    closeness = dot(rows, unknowns.anchors) - jnp.sum(rows**2, axis=1, keepdims=True) / 2
+    return jnp.exp(unknowns.log_sharpness) * closeness
+
+
+def _spread(centred: Array) -> Array:
+    return jnp.sqrt(jnp.mean(centred**2, axis=0) + 1e-10)
+
+
+def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
+    """The standardised kernel values."""
+    exponents = _exponents(unknowns, rows)
+    values = jnp.exp(exponents - lax.stop_gradient(exponents.max(0)))
+    centred = values - values.mean(0)
+    return centred / _spread(centred)
+
+
+def _whitening(hidden: Array, damping: Scalar) -> Array:
+    """The values are strongly correlated, so the projection descends in a whitened basis."""
+    values, vectors = sylvester.decompose(dot(hidden.T, hidden) / len(hidden))
+    return dot(vectors * lax.rsqrt(values + damping), vectors.T)
+
+
+def _init(start: KernelHash, sample: Rows, damping: Scalar) -> _Unknowns:
+    """The start's codes, refitted with weights small enough to survive the anchors' first move."""
+    anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
+    codes = sign(start(sample.features))
+    class_codes = dot(codes.T, sample.labels) / jnp.maximum(sample.labels.sum(0), 1)
+    zero = jnp.zeros((), codes.dtype)
+    unknowns = _Unknowns(anchors.T, zero, start.projection, codes.mean(0), class_codes)
+    hidden = _hidden(unknowns, _coordinates(start, sample.features))
+    gram = dot(hidden.T, hidden) / len(hidden) + damping * jnp.eye(len(anchors), dtype=codes.dtype)
+    return unknowns._replace(projection=jnp.linalg.solve(gram, dot(hidden.T, codes) / len(hidden)))
+
+
+def _as_function(start: KernelHash, unknowns: _Unknowns, sample: Array) -> KernelHash:
+    """Undo the change of units, and fold the sample's statistics into the function."""
+    old, sharpness = start.kernel, jnp.exp(unknowns.log_sharpness)
+    peaks = _exponents(unknowns, _coordinates(start, sample)).max(0)
+    moved = old._replace(
+        anchors=old.origin + unknowns.anchors.T * lax.rsqrt(2 * old.gamma),
+        gamma=sharpness * old.gamma,
+        log_scale=sharpness * jnp.sum(unknowns.anchors**2, axis=0) / 2 - peaks,
+        mean=jnp.zeros_like(old.mean),
+    )
+    moved, values = kernel.centre(moved, sample)
+    return KernelHash(moved, unknowns.projection / _spread(values)[:, None], unknowns.intercept)

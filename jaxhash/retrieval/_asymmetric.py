@@ -1,0 +1,104 @@
+"""Asymmetric search: a query's real values re-rank the codes that are nearest to its own.
+
+The distance to a code is the sum of the query's |value| over the bits that differ, so a bit of
+which the query is unsure counts for little. The database stores nothing more.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxhash._checks import as_count, as_features, check_finite
+from jaxhash._errors import InputError
+from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
+from jaxhash.retrieval._precision import expected_average_precision
+from jaxhash.retrieval._search import search
+
+_SHORTLIST = 10  # times k, by default
+_BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0, bitorder="little")
+
+
+def asymmetric_search(
+    query_values: Any,
+    database_codes: Any,
+    k: int = 100,
+    *,
+    shortlist: int | None = None,
+    mesh: Mesh | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `search`, for queries from `project`: the best k of a Hamming shortlist (10 k long).
+
+    >>> distances, ids = asymmetric_search([[0.25, 2.0]], np.uint8([[0b01], [0b10]]), k=2)
+    >>> distances.tolist(), ids.tolist()
+    ([[0.25, 2.0]], [[1, 0]])
+    """
+    values, queries, database = _checked(query_values, database_codes)
+    if mesh is not None and mesh.is_multi_process:
+        raise InputError("asymmetric search needs the whole database on one host")
+    k, database = as_count(k, "k"), np.asarray(database)
+    candidates = np.sort(search(queries, database, _shortlist(shortlist, k), mesh=mesh)[1])
+    rows = zip(values, queries, candidates, strict=True)
+    distances = np.stack([_weigh(value, database[ids] ^ code) for value, code, ids in rows])
+    order = np.argsort(distances, kind="stable")[:, :k]
+    return np.take_along_axis(distances, order, 1), np.take_along_axis(candidates, order, 1)
+
+
+def asymmetric_mean_average_precision(
+    query_values: Any,
+    database_codes: Any,
+    query_labels: Any,
+    database_labels: Any,
+    k: int | None = None,
+    ties: str = "expected",
+    *,
+    shortlist: int | None = None,
+) -> float:
+    """`mean_average_precision`, with the `shortlist` nearest items (10 k, or all) re-ranked.
+
+    The shortlist is extended to the end of its last Hamming tie, so that the database's order
+    plays no part. What lies beyond it stays in Hamming order.
+    """
+    check_ties(ties)
+    values, queries, database = _checked(query_values, database_codes)
+    labels, database_labels = label_pair(query_labels, database_labels, len(values), len(database))
+    cutoff = len(database) if k is None else min(as_count(k, "k"), len(database))
+    length = _shortlist(shortlist, cutoff if k or shortlist is None else 1)
+    distinct, places, copies = np.unique(database, axis=0, return_inverse=True, return_counts=True)
+    by_class = np.ascontiguousarray(database_labels.T)
+
+    def average_precision(value: np.ndarray, code: np.ndarray, label: np.ndarray) -> float:
+        differences = distinct ^ code
+        hamming = _weigh(np.ones_like(value), differences).astype(int)
+        radius = np.searchsorted(np.bincount(hamming, copies).cumsum(), length)
+        weighed = _weigh(value, differences).astype(float)
+        keys = np.where(hamming <= radius, weighed, (weighed.max() + 1) * (hamming + 1))
+        ranks = np.unique(keys, return_inverse=True)[1][places.ravel()]
+        relevant = by_class[label].any(0) if label.ndim else by_class == label
+        if ties == "index":
+            found = np.flatnonzero(relevant[np.argsort(ranks, kind="stable")[:cutoff]])
+            return np.sum(np.arange(1, len(found) + 1) / (found + 1)) / max(len(found), 1)
+        counts = np.bincount(2 * ranks + relevant, minlength=2 * ranks.max() + 2).reshape(-1, 2)
+        counts = counts[: np.searchsorted(counts.sum(1).cumsum(), cutoff) + 1].astype(float)
+        return expected_average_precision(counts, cutoff)
+
+    return float(np.mean(list(map(average_precision, values, queries, labels))))
+
+
+def _checked(query_values: Any, database_codes: Any) -> tuple[np.ndarray, Any, Any]:
+    values = as_features(query_values, "query values")
+    if values.dtype == np.uint8:
+        raise InputError("asymmetric search takes the queries' values from project, not codes")
+    check_finite(values, "query values")
+    codes = np.packbits(values >= 0, axis=1, bitorder="little")
+    return values.astype(np.float32), *code_pair(codes, database_codes)
+
+
+def _shortlist(shortlist: int | None, k: int) -> int:
+    return min(_SHORTLIST * k, 2**31 - 1) if shortlist is None else as_count(shortlist, "shortlist", k)
+
+
+def _weigh(value: np.ndarray, differences: np.ndarray) -> np.ndarray:
+    """The distances, by a table of the 256 sums that each byte can add."""
+    tables = np.pad(np.abs(value), (0, -len(value) % 8)).reshape(-1, 8) @ _BYTE_BITS
+    return np.sum([table[column] for table, column in zip(tables, differences.T, strict=True)], 0)

@@ -1,0 +1,40 @@
+"""Packed codes: eight bits a byte, first bit lowest, padding zero."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int32, Shaped, UInt8, UInt32
+
+
+@jax.jit
+def pack(values: Shaped[Array, "items bits"]) -> UInt8[Array, "items bytes"]:
+    """Pack ±1, 0/1 or boolean codes. A bit is set where the value is above zero.
+
+    >>> pack(jnp.array([[1, -1, 1]])).tolist()
+    [[5]]
+    """
+    return jnp.packbits(values > 0, axis=-1, bitorder="little")
+
+
+def unpack(codes: UInt8[Array, "items bytes"], bits: int) -> Shaped[Array, "items bits"]:
+    """The first `bits` bits of packed codes, as ±1 floats.
+
+    >>> unpack(jnp.array([[5]], jnp.uint8), 3).tolist()
+    [[1.0, -1.0, 1.0]]
+    """
+    ones = jnp.unpackbits(jnp.asarray(codes), axis=-1, count=bits, bitorder="little")
+    return 2 * ones.astype(jnp.float32) - 1
+
+
+def words(codes: UInt8[Array, "items bytes"]) -> UInt32[Array, "items words"]:
+    """Packed codes as 32-bit words, the widest that every device has."""
+    padded = jnp.pad(codes, ((0, 0), (0, -codes.shape[1] % 4)))
+    return lax.bitcast_convert_type(padded.reshape(len(codes), padded.shape[1] // 4, 4), jnp.uint32)
+
+
+def hamming(
+    query: UInt32[Array, "words ..."], database: UInt32[Array, "words ..."]
+) -> Int32[Array, "..."]:
+    """Hamming distances, with the words on the first axis and the others broadcast."""
+    counts = [lax.population_count(query[word] ^ database[word]) for word in range(len(query))]
+    return sum(counts[1:], counts[0]).astype(jnp.int32)

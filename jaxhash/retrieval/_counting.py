@@ -1,0 +1,93 @@
+"""The device side of the metrics: for each query, count the items at each distance.
+
+Nothing is sorted, and one query's distances are held at a time.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int32, UInt32
+
+from jaxhash.retrieval._bits import hamming, pack, words
+
+
+class Items(NamedTuple):
+    """Codes and labels with the items on the last axis.
+
+    The labels are one row of class ids (int32), or packed multi-hot rows (uint32).
+    """
+
+    codes: UInt32[Array, "words *items"]
+    labels: Array
+
+
+def as_items(codes: Array, labels: Array) -> Items:
+    """Items from packed codes, and int32 ids or a label matrix."""
+    return Items(words(codes).T, labels[None] if labels.ndim == 1 else words(pack(labels)).T)
+
+
+def items_from_values(values: Array, labels: Array) -> Items:
+    """Items from real-valued codes and a 0/1 or ±1 label matrix."""
+    return as_items(pack(values >= 0), labels)
+
+
+def relevant(query: Array, database: Array) -> Bool[Array, "..."]:
+    """Whether two items share a label."""
+    if query.dtype == jnp.int32:
+        return query[0] == database[0]
+    shared = query[0] & database[0]
+    for word in range(1, len(query)):
+        shared |= query[word] & database[word]
+    return shared != 0
+
+
+@jax.jit
+def count(
+    queries: Items, database: Items, size: Array | int
+) -> Int32[Array, "queries distances 2"]:
+    """The irrelevant and relevant items at each distance, among the first `size` items."""
+    bins = 2 * (32 * len(database.codes) + 1)
+    padding = jnp.arange(database.codes.shape[1]) >= size
+
+    def one(query: Items) -> Array:
+        slots = 2 * hamming(query.codes, database.codes) + relevant(query.labels, database.labels)
+        slots = jnp.where(padding, bins, slots).astype(jnp.uint32)
+        counts = jnp.zeros(bins + 1, jnp.int32).at[slots].add(1, mode="promise_in_bounds")
+        return counts[:bins].reshape(-1, 2)
+
+    return lax.map(one, jax.tree.map(jnp.transpose, queries))
+
+
+@jax.jit
+def walk(
+    queries: Items,
+    database: Items,
+    size: Array | int,
+    before: Int32[Array, "queries distances 2"],
+    cutoff: Array | int,
+) -> tuple[Array, Array]:
+    """The hits within the cut-off, and the sum of their precisions, with ties in index order.
+
+    `before` holds the items and the hits that rank ahead of the first item at each distance.
+    Walking the database in order and advancing them gives the ranks of a stable sort.
+    """
+    width, distances, _ = before.shape
+    first = jnp.arange(width, dtype=jnp.uint32) * distances
+    columns = jax.tree.map(jnp.transpose, database)
+
+    def visit(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        seen, hits, total, lost = carry
+        slots = first + hamming(queries.codes, columns.codes[index]).astype(jnp.uint32)
+        hit = relevant(queries.labels, columns.labels[index])
+        steps = jnp.stack([jnp.ones(width, jnp.int32), hit.astype(jnp.int32)], axis=1)
+        seen = seen.at[slots].add(steps, mode="promise_in_bounds", unique_indices=True)
+        rank, found = seen.at[slots].get(mode="promise_in_bounds").T
+        hit &= rank <= cutoff
+        term = jnp.where(hit, found / rank, 0).astype(jnp.float32) - lost  # Kahan's summation
+        return seen, hits + hit, total + term, (total + term - total) - term
+
+    zeros = jnp.zeros(width, jnp.float32)
+    start = (before.reshape(-1, 2), zeros.astype(jnp.int32), zeros, zeros)
+    return lax.fori_loop(0, size, visit, start)[1:3]

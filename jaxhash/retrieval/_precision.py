@@ -1,0 +1,79 @@
+"""Per-query scores from counts by distance, averaged over all orders within each tie.
+
+`counts[query, distance]` holds the irrelevant and the relevant items, as floats. The functions
+take NumPy arrays, for the metrics in float64, and JAX arrays, for validation under `jit`.
+"""
+
+import math
+from typing import Any
+
+Counts = Any  # a NumPy or JAX array
+
+
+def expected_average_precision(counts: Counts, cutoff: int | None = None) -> Counts:
+    """Tie-aware AP (He et al., 2018). A query with no hit scores 0."""
+    xp = counts.__array_namespace__()
+    items, hits = counts.sum(-1), counts[..., 1]
+    items_before, hits_before = items.cumsum(-1) - items, hits.cumsum(-1) - hits
+    sums = _precision_sum(items, hits, items_before, hits_before)
+    if cutoff is None:
+        return sums.sum(-1) / xp.maximum(hits.sum(-1), 1)
+
+    def total(values: Counts, where: Counts) -> Counts:
+        return xp.where(where, values, 0).sum(-1, keepdims=True)
+
+    whole = items_before + items <= cutoff
+    split = (items_before < cutoff) & ~whole
+    items_ahead, hits_ahead = total(items, whole), total(hits, whole)
+    slots = total(cutoff - items_before, split)
+    drawn, chance = _hypergeometric(total(items, split), total(hits, split), slots, cutoff)
+    numerator = total(sums, whole) + _precision_sum(slots, drawn, items_ahead, hits_ahead)
+    return (chance * numerator / xp.maximum(hits_ahead + drawn, 1)).sum(-1)
+
+
+def expected_hits(counts: Counts, cutoff: int) -> Counts:
+    """The relevant items among the first `cutoff`."""
+    xp = counts.__array_namespace__()
+    items = counts.sum(-1)
+    slots = xp.clip(cutoff - (items.cumsum(-1) - items), 0, items)
+    return (counts[..., 1] * slots / xp.maximum(items, 1)).sum(-1)
+
+
+def _precision_sum(items: Counts, hits: Counts, items_before: Counts, hits_before: Counts) -> Counts:
+    """What a tie adds to AP's numerator: `(p/n) Σ_{j<n} (P + 1 + j r) / (N + 1 + j)`.
+
+    Here `r = (p − 1)/(n − 1)`, and the sum is `n r + (P + 1 − r (N + 1)) Σ 1/(N + 1 + j)`.
+    """
+    xp = items.__array_namespace__()
+    rate = (hits - 1) / xp.maximum(items - 1, 1)
+    harmonic = _harmonic_sum(items_before + 1, items)
+    total = items * rate + (hits_before + 1 - rate * (items_before + 1)) * harmonic
+    return hits / xp.maximum(items, 1) * total
+
+
+def _harmonic_sum(first: Counts, terms: Counts) -> Counts:
+    """`Σ_{j<terms} 1/(first + j)`, as a difference of digammas that does not cancel."""
+    xp = first.__array_namespace__()
+    shift = 16  # the asymptotic series is good to 1e-12 from here on
+    head = sum(terms / ((first + j) * (first + j + terms)) for j in range(shift))
+    low, high = 1 / (first + shift), 1 / (first + shift + terms)
+    series = terms * low * high * (1 / 2 + (low + high) / 12)
+    series += (low**6 - high**6) / 252 - (low**4 - high**4) / 120
+    return head + xp.log1p(terms * low) + series
+
+
+def _hypergeometric(items: Counts, hits: Counts, slots: Counts, most: int) -> tuple[Counts, Counts]:
+    """The likely numbers of hits in `slots ≤ most` draws from a tie, and their chances.
+
+    By Hoeffding's bound, less than 1e-13 of the mass is over `4 √most` from the mean.
+    """
+    xp = items.__array_namespace__()
+    reach = math.ceil(4 * math.sqrt(most))
+    mean = xp.floor(slots * hits / xp.maximum(items, 1))
+    lowest = xp.maximum(xp.maximum(slots - (items - hits), 0), mean - reach)
+    drawn = lowest + xp.arange(min(most, 2 * reach + 1) + 1)
+    gain = xp.maximum(hits - drawn + 1, 1) * xp.maximum(slots - drawn + 1, 1)
+    loss = xp.maximum(drawn, 1) * xp.maximum(items - hits - slots + drawn, 1)
+    logs = xp.where(drawn <= xp.minimum(hits, slots), xp.log(gain / loss).cumsum(-1), -xp.inf)
+    weights = xp.exp(logs - logs.max(-1, keepdims=True))
+    return drawn, weights / weights.sum(-1, keepdims=True)
