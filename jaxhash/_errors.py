@@ -11,3 +11,6 @@ class NumericalError(InputError):
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message names the extra."""
+
+
+USER_ERRORS = (InputError, MissingExtraError, OSError, MemoryError)

@@ -2,10 +2,13 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from jaxhash._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -35,3 +38,22 @@ def write_text(path: PathLike, text: str) -> None:
     """Write `text` atomically, as UTF-8."""
     with replacing(path) as file:
         file.write(text.encode(errors="backslashreplace"))
+
+
+def check_writable(folder: Path) -> None:
+    """Make the folder, and fail now if the results of long work could not be written to it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write to {folder}: {error.strerror}") from error
+
+
+def check_output(path: Path, inputs: Iterable[PathLike | None]) -> None:
+    """Refuse an output that cannot be written, or that would replace one of the inputs."""
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder: name a file")
+    for source in filter(None, inputs):
+        if path.exists() and os.path.exists(source) and path.samefile(source):  # noqa: PTH110
+            raise InputError(f"the output {path} is also an input: name another file")
+    check_writable(path.parent)

@@ -11,11 +11,11 @@ from jax.sharding import Mesh
 
 from jaxhash._checks import as_count, as_features, check_finite, check_same_rows, is_traced
 from jaxhash._errors import InputError, NumericalError
+from jaxhash._model import Model, project
 from jaxhash._sharding import from_all_hosts, to_host
 from jaxhash.data._labels import as_labels, label_matrix
 from jaxhash.methods import _footprint, _table
 from jaxhash.methods._training_set import TrainingSet
-from jaxhash._model import Model, project
 from jaxhash.retrieval._bits import pack
 
 METHODS = tuple(_table.METHODS)

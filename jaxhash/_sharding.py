@@ -85,7 +85,9 @@ class Layout:
         devices = self.mesh.local_devices
         starts = self.per_device * np.arange(len(devices), dtype=np.int32)[:, None]
         sizes = np.clip(self.local_rows - starts, 0, self.per_device)
-        firsts, sizes = (list(map(jax.device_put, x, devices)) for x in (self.first + starts, sizes))
+        firsts, sizes = (
+            list(map(jax.device_put, x, devices)) for x in (self.first + starts, sizes)
+        )
         return _join(firsts, self.mesh), _join(sizes, self.mesh)
 
     def numbers(self) -> jax.Array:
@@ -115,6 +117,8 @@ def to_host(tree: Any) -> Any:
 
     def copy(leaf: Any) -> np.ndarray:
         spans_hosts = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
-        return np.asarray(leaf.addressable_data(0) if spans_hosts and leaf.is_fully_replicated else leaf)
+        return np.asarray(
+            leaf.addressable_data(0) if spans_hosts and leaf.is_fully_replicated else leaf
+        )
 
     return jax.tree.map(copy, tree)

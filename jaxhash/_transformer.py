@@ -58,7 +58,9 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         named = {name: getattr(self, name) for name in _NAMED_OPTIONS}
         options = {name: value for name, value in named.items() if value is not None}
         options |= self.options or {}
-        self.model_ = fit(seed, X, y, bits=self.bits, method=self.method, preset=self.preset, **options)
+        self.model_ = fit(
+            seed, X, y, bits=self.bits, method=self.method, preset=self.preset, **options
+        )
         self._n_features_out = -(-self.bits // 8) if self.packed else self.bits
         return self
 

@@ -78,7 +78,9 @@ def hold_out_classes(
         )
     columns = np.sort(np.random.default_rng([seed, 2]).choice(present, count, replace=False))
     unseen = labels[:, columns].any(1)
-    split = Split(*(rows[unseen[rows] == keep] for rows, keep in zip(split, (0, 1, 1), strict=True)))
+    split = Split(
+        *(rows[unseen[rows] == keep] for rows, keep in zip(split, (0, 1, 1), strict=True))
+    )
     for name, rows in split._asdict().items():
         if len(rows) == 0:
             raise InputError(f"holding out {count} classes leaves no {name} row")

@@ -9,7 +9,7 @@ from jaxhash.methods import _head
 
 
 def loss(outputs: Array, similar: Array, quantization: float) -> Array:
-    """`softplus(θ) − s θ` with `θ = uᵢ·uⱼ / 2`, plus `log cosh(|u| − 1)`, for `u = tanh(outputs)`."""
+    """`softplus(θ) − s θ` with `θ = uᵢ·uⱼ / 2`, plus `log cosh(|u| − 1)`. u is tanh(outputs)."""
     codes = jnp.tanh(outputs)
     theta = dot(codes, codes.T) / 2
     pairs = jax.nn.softplus(theta) - similar * theta

@@ -51,7 +51,9 @@ def _bytes(data: TrainingSet, bits: int, settings: dict[str, Any], streamed: boo
         kept = data.holds_kernel(settings["anchors"], settings["width"], settings["normalize"])
         per_row += 0 if kept and not streamed else dimensions + side
     else:
-        side, shared = (0, dimensions * settings["hidden"]) if "hidden" in settings else (dimensions, 0)
+        side, shared = (
+            (0, dimensions * settings["hidden"]) if "hidden" in settings else (dimensions, 0)
+        )
         per_row += 3 * dimensions + 3 * min(settings.get("columns") or 0, rows)
     fixed = _SQUARE_COPIES * (side**2 + classes**2 + shared) + pool**2
     fixed += 1024 * (settings.get("steps") or 0) + 4 * settings.get("iterations", 0)

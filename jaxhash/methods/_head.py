@@ -55,7 +55,12 @@ def fit_head(
     first, second, batches = jax.random.split(key, 3)
     normal = partial(jax.nn.initializers.lecun_normal(), dtype=centred.dtype)
     zeros = partial(jnp.zeros, dtype=centred.dtype)
-    start = normal(first, (len(mean), hidden)), zeros(hidden), normal(second, (hidden, bits)), zeros(bits)
+    start = (
+        normal(first, (len(mean), hidden)),
+        zeros(hidden),
+        normal(second, (hidden, bits)),
+        zeros(bits),
+    )
     optimiser = adam(steps, learning_rate, weight_decay)
 
     def batch_loss(layers: Any, rows: Array) -> Array:
@@ -77,7 +82,9 @@ def fit_head(
 def method(title: str, loss: PairLoss, quantization: float) -> Method:
     """The head that descends `loss`, with its published weight for `quantization`."""
 
-    def train(key: Array, data: TrainingSet, bits: int, *, steps: int | None, **options: Any) -> Trained:
+    def train(
+        key: Array, data: TrainingSet, bits: int, *, steps: int | None, **options: Any
+    ) -> Trained:
         rows, steps = (data.device_features, data.device_labels), steps or default_steps(len(data))
         head, losses = fit_head(loss, key, *rows, bits, steps=steps, **options)
         return Trained(head, history={"loss": losses})

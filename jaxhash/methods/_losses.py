@@ -23,7 +23,9 @@ def ranking_loss(
     lower = jnp.floor(position)
     kinds = jnp.where(jnp.eye(size, dtype=bool), 2, dot(labels, labels.T) > 0)  # miss, hit, self
     shape = (size, _BINS + 1, 3)
-    slots = jnp.ravel_multi_index((jnp.arange(size)[:, None], lower.astype(int), kinds), shape, "clip")
+    slots = jnp.ravel_multi_index(
+        (jnp.arange(size)[:, None], lower.astype(int), kinds), shape, "clip"
+    )
 
     def histogram(weights: Array | float) -> Array:
         empty = jnp.zeros(size * (_BINS + 1) * 3, codes.dtype)

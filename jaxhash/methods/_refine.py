@@ -32,8 +32,10 @@ def train(
         part = data.subset(rows[held:])
         start = _s2d.train(key, part, bits, **boosting).function
         assert isinstance(start, KernelHash)
-        scarcity = min(5 * len(start.projection) / len(part), 1) ** 0.5  # few rows need more noise
-        hyper = refinement.Hyperparameters(anchor_rate=learning_rate, noise=noise * scarcity)
+        scarcity = min(10 * len(start.projection) / len(part), 1)  # few rows an anchor overfit
+        hyper = refinement.Hyperparameters(
+            anchor_rate=learning_rate, noise=noise * scarcity, decay=0.12 * scarcity
+        )
         training = refinement.Rows(part.device_features, part.device_labels)
         held_out = refinement.Rows(*data.fetch(rows[:held]))
         steps = steps or default_steps(len(part))
@@ -51,8 +53,8 @@ METHOD = Method(
     KernelHash,
     {
         **{name: option._replace(search=None) for name, option in _s2d.BOOSTED.options.items()},
-        "learning_rate": positive(0.015, search=(0.003, 0.06)),
-        "noise": non_negative(1.0, search=(0.2, 3)),
+        "learning_rate": positive(0.03, search=(0.01, 0.1)),
+        "noise": non_negative(1.0, search=(0.3, 2)),
         "steps": count(None),
     },
     _s2d.BOOSTED.paper,

@@ -71,7 +71,9 @@ def _take_rows(arrays: Any, slots: Array) -> Any:
 def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:
     """The problem with the paper's ±1 labels."""
     labels = (2 * problem.labels - 1) * problem.present
-    return problem._replace(labels=labels, label_spectrum=sylvester.decompose(dot(labels.T, labels)))
+    return problem._replace(
+        labels=labels, label_spectrum=sylvester.decompose(dot(labels.T, labels))
+    )
 
 
 _OPTIONS = {

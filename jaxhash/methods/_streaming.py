@@ -80,7 +80,9 @@ def run(
             sums = _add(sums, more)
         assert sums is not None
         intercept = sums.code_sum / len(data)
-        projection = jax.vmap(partial(ridge.solve, factorisation, lam=hyper.lam))(sums.feature_moments)
+        projection = jax.vmap(partial(ridge.solve, factorisation, lam=hyper.lam))(
+            sums.feature_moments
+        )
         flipped.append(sums.flipped)
     pool = Pool(None, jnp.hstack(list(projection)), intercept.ravel())  # type: ignore[arg-type]
     return kernel_map, pool, {"flipped": jnp.stack(flipped, axis=1)}

@@ -77,6 +77,10 @@ class TrainingSet:
             self._kernel = settings, prepare(*start, *rows, mesh=self.layout.mesh)
         return self._kernel[1]
 
+    @property
+    def held_kernel(self) -> tuple[KernelMap, Problem] | None:
+        return None if self._kernel is None else self._kernel[1]
+
     def holds_kernel(self, anchors: int, width: float, normalize: bool) -> bool:
         return self._kernel is not None and self._kernel[0] == (anchors, width, normalize)
 
@@ -105,5 +109,7 @@ def prepare(
     sharded = on_shards(shard, mesh, (SHARED, SHARED, BY_ROW, BY_ROW), (BY_ROW, SHARED, SHARED))
     values, shift, gram = sharded(kernel_map, shrinkage, features, rows)
     factorisation = ridge.Factorisation(*_gram.diagonalise(shrinkage, gram))
-    problem = Problem(values, labels, factorisation, sylvester.decompose(dot(labels.T, labels)), rows)
+    problem = Problem(
+        values, labels, factorisation, sylvester.decompose(dot(labels.T, labels)), rows
+    )
     return kernel_map._replace(mean=kernel_map.mean + shift), problem

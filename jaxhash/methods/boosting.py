@@ -66,7 +66,10 @@ def select_by_balance(means: Float[Array, " pool"], bits: int) -> Int[Array, " b
 
 @partial(jax.jit, static_argnames="bits")
 def select_greedily(
-    codes: Float[Array, "items pool"], costs: Float[Array, " pool"], weight: Array | float, bits: int
+    codes: Float[Array, "items pool"],
+    costs: Float[Array, " pool"],
+    weight: Array | float,
+    bits: int,
 ) -> Int[Array, " bits"]:
     """Take in turn the bit of least `cost + weight · Σ (agreement with a chosen bit)²`.
 
@@ -87,7 +90,10 @@ def select_greedily(
 
 @partial(jax.jit, static_argnames="bits")
 def select_by_retrieval(
-    pool: Pool, features: Float[Array, "items anchors"], labels: Float[Array, "items classes"], bits: int
+    pool: Pool,
+    features: Float[Array, "items anchors"],
+    labels: Float[Array, "items classes"],
+    bits: int,
 ) -> tuple[Int[Array, " bits"], Float[Array, " bits"]]:
     """The bits, and their intercepts, that retrieve best among a random sample of training rows.
 
@@ -98,7 +104,9 @@ def select_by_retrieval(
     size, projected = len(pool.intercept), dot(features, pool.projection)
     imbalance = jnp.abs(pool.intercept)
     in_other_run = jnp.arange(size) // bits != jnp.arange(size // bits)[:, None]
-    costs = jnp.vstack([jnp.tile(imbalance, (len(_DECORRELATION), 1)), imbalance + 4 * in_other_run])
+    costs = jnp.vstack(
+        [jnp.tile(imbalance, (len(_DECORRELATION), 1)), imbalance + 4 * in_other_run]
+    )
     weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run))
 
     def candidates(scale: Array) -> tuple[Array, Array]:

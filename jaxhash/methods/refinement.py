@@ -34,19 +34,17 @@ __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 
 _STAGES = 4  # each ends with a check on the held-out rows
 _SAMPLE = 4096  # training rows that give statistics and serve as the database
+_DAMPING = 0.3  # directions of less variance are not amplified further
 _MARGIN = 1.5  # standard errors by which a stage must beat the start
 
 
 class Hyperparameters(NamedTuple):
-    """Adam's peak rates, and the noise added to rows, relative to their spread. All are traced."""
+    """They are traced, so a new value compiles nothing."""
 
-    anchor_rate: Scalar = 0.05
-    projection_rate: Scalar = 0.08
-    noise: Scalar = 0.3
-    damping: Scalar = 0.1
-    mix: Scalar = 0.0
-    decay: Scalar = 0.0
-    cls: Scalar = 0.05
+    anchor_rate: Scalar = 0.03  # Adam's peak rates
+    projection_rate: Scalar = 0.12
+    noise: Scalar = 0.3  # added to the rows, relative to their spread
+    decay: Scalar = 0.04  # of the anchors, towards the centre
 
 
 class Rows(NamedTuple):
@@ -101,23 +99,32 @@ def run(
 
     def step(whitening: Array, carry: Any, draw: tuple[Array, Array]) -> tuple[Any, Array]:
         unknowns, state = carry
-        batch = rows[draw[0]] + noise[draw[1]] + hyper.mix * rows[draw[1] % len(rows)]
-        loss, gradient = jax.value_and_grad(_loss)(unknowns, batch, train.labels[draw[0]], hyper.cls)
+        batch = rows[draw[0]] + noise[draw[1]]
+        loss, gradient = jax.value_and_grad(_loss)(
+            unknowns, batch, train.labels[draw[0]]
+        )
         gradient = gradient._replace(projection=dot(whitening, gradient.projection))
         change, state = optimiser.update(gradient, state, unknowns)
-        change = change._replace(projection=dot(whitening, change.projection) / len(whitening) ** 0.5)
-        return (optax.apply_updates(unknowns, jax.tree.map(jnp.multiply, rates, change)), state), loss
+        change = change._replace(
+            projection=dot(whitening, change.projection) / len(whitening) ** 0.5
+        )
+        return (
+            optax.apply_updates(unknowns, jax.tree.map(jnp.multiply, rates, change)),
+            state,
+        ), loss
 
     def stage(carry: Any, draws: tuple[Array, Array]) -> tuple[Any, Any]:
-        whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]), hyper.damping)
+        whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]))
         carry, losses = lax.scan(partial(step, whitening), carry, draws)
         function = _as_function(start, carry[0], sample.features)
         return carry, (function, scores(function), losses)
 
-    unknowns = _init(start, sample, hyper.damping)
+    unknowns = _init(start, sample)
     limits = jnp.array([len(rows), _SAMPLE])[:, None, None, None]
     draws = jax.random.randint(batch_key, (2, _STAGES, per_stage, BATCH), 0, limits)
-    _, (functions, after, losses) = lax.scan(stage, (unknowns, optimiser.init(unknowns)), tuple(draws))
+    _, (functions, after, losses) = lax.scan(
+        stage, (unknowns, optimiser.init(unknowns)), tuple(draws)
+    )
 
     before = scores(start)
     best = jnp.argmax(after.mean(1))
@@ -127,12 +134,12 @@ def run(
     return function, Info(losses.ravel(), jnp.vstack([before, after]).mean(1), improved)
 
 
-def _loss(unknowns: _Unknowns, rows: Array, labels: Array, cls) -> Array:
+def _loss(unknowns: _Unknowns, rows: Array, labels: Array) -> Array:
     values = dot(_hidden(unknowns, rows), unknowns.projection) + unknowns.intercept
     codes = jnp.tanh(values)
     saturation = jnp.mean(values**2)  # a saturated bit has no gradient
     classes = class_loss(codes, labels, unknowns.class_codes)
-    return ranking_loss(codes, labels) + cls * classes + 0.005 * saturation
+    return ranking_loss(codes, labels) + 0.03 * classes + 0.005 * saturation
 
 
 def _coordinates(start: KernelHash, features: Array) -> Array:
@@ -157,13 +164,13 @@ def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
     return centred / _spread(centred)
 
 
-def _whitening(hidden: Array, damping: Scalar) -> Array:
+def _whitening(hidden: Array) -> Array:
     """The values are strongly correlated, so the projection descends in a whitened basis."""
     values, vectors = sylvester.decompose(dot(hidden.T, hidden) / len(hidden))
-    return dot(vectors * lax.rsqrt(values + damping), vectors.T)
+    return dot(vectors * lax.rsqrt(values + _DAMPING), vectors.T)
 
 
-def _init(start: KernelHash, sample: Rows, damping: Scalar) -> _Unknowns:
+def _init(start: KernelHash, sample: Rows) -> _Unknowns:
     """The start's codes, refitted with weights small enough to survive the anchors' first move."""
     anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
     codes = sign(start(sample.features))
@@ -171,7 +178,7 @@ def _init(start: KernelHash, sample: Rows, damping: Scalar) -> _Unknowns:
     zero = jnp.zeros((), codes.dtype)
     unknowns = _Unknowns(anchors.T, zero, start.projection, codes.mean(0), class_codes)
     hidden = _hidden(unknowns, _coordinates(start, sample.features))
-    gram = dot(hidden.T, hidden) / len(hidden) + damping * jnp.eye(len(anchors), dtype=codes.dtype)
+    gram = dot(hidden.T, hidden) / len(hidden) + _DAMPING * jnp.eye(len(anchors), dtype=codes.dtype)
     return unknowns._replace(projection=jnp.linalg.solve(gram, dot(hidden.T, codes) / len(hidden)))
 
 

@@ -95,7 +95,9 @@ def _checked(query_values: Any, database_codes: Any) -> tuple[np.ndarray, Any, A
 
 
 def _shortlist(shortlist: int | None, k: int) -> int:
-    return min(_SHORTLIST * k, 2**31 - 1) if shortlist is None else as_count(shortlist, "shortlist", k)
+    return (
+        min(_SHORTLIST * k, 2**31 - 1) if shortlist is None else as_count(shortlist, "shortlist", k)
+    )
 
 
 def _weigh(value: np.ndarray, differences: np.ndarray) -> np.ndarray:

@@ -39,7 +39,9 @@ def label_pair(queries: Any, database: Any, query_rows: int, database_rows: int)
     """Labels as int32 ids or boolean matrices, with one meaning on both sides."""
     if isinstance(queries, jax.core.Tracer) or isinstance(database, jax.core.Tracer):
         pair = [jax.numpy.asarray(labels) for labels in (queries, database)]
-        pair = [x > 0 if x.ndim == 2 and x.shape[1] > 1 else x.ravel().astype(np.int32) for x in pair]
+        pair = [
+            x > 0 if x.ndim == 2 and x.shape[1] > 1 else x.ravel().astype(np.int32) for x in pair
+        ]
         if pair[0].shape[1:] != pair[1].shape[1:]:
             raise InputError("give the query and the database labels in one form")
     else:

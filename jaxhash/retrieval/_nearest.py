@@ -31,7 +31,7 @@ def block_size(items: int, k: int) -> int:
 
 @partial(jax.jit, static_argnames="block")
 def arrange(database: UInt8[Array, "items bytes"], size: Array | int, block: int) -> Blocks:
-    """Blocks of the first `size` items. Copies of the last fill up, and lower no minimum wrongly."""
+    """Blocks of the first `size` items. The rest are copies of the last, to mislead no minimum."""
     codes = words(database)
     codes = jnp.pad(codes, ((0, -len(codes) % block), (0, 0)))
     codes = jnp.where(jnp.arange(len(codes))[:, None] < size, codes, codes[size - 1])

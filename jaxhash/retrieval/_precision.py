@@ -39,7 +39,9 @@ def expected_hits(counts: Counts, cutoff: int) -> Counts:
     return (counts[..., 1] * slots / xp.maximum(items, 1)).sum(-1)
 
 
-def _precision_sum(items: Counts, hits: Counts, items_before: Counts, hits_before: Counts) -> Counts:
+def _precision_sum(
+    items: Counts, hits: Counts, items_before: Counts, hits_before: Counts
+) -> Counts:
     """What a tie adds to AP's numerator: `(p/n) Σ_{j<n} (P + 1 + j r) / (N + 1 + j)`.
 
     Here `r = (p − 1)/(n − 1)`, and the sum is `n r + (P + 1 − r (N + 1)) Σ 1/(N + 1 + j)`.

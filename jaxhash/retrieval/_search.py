@@ -40,7 +40,9 @@ def search(
 
     layout = Layout(len(database), mesh)
     k = min(k, layout.rows)
-    check_fits(16 * len(queries) * k, f"{k:,} results for each query", "use fewer queries at a time")
+    check_fits(
+        16 * len(queries) * k, f"{k:,} results for each query", "use fewer queries at a time"
+    )
     block = block_size(layout.per_device, k)
     if layout.mesh is None:
         blocks = arrange(database, layout.rows, block)

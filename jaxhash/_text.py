@@ -1,0 +1,73 @@
+"""Tables, and users' text kept as text in each format."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Sequence
+
+Rows = Sequence[Sequence[str]]
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+}
+_LATEX |= {"±": r"$\pm$", "α": r"$\alpha$", "β": r"$\beta$", "λ": r"$\lambda$"}
+_LATEX |= {"[": "{[}", "]": "{]}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+
+
+def printable(text: object) -> str:
+    """One line, with no control character that a terminal or a parser would act on."""
+    return "".join(
+        repr(mark)[1:-1] if unicodedata.category(mark) in ("Cc", "Cs", "Zl", "Zp") else mark
+        for mark in str(text)
+    )
+
+
+def markdown(text: object) -> str:
+    """Links, HTML, emphasis and maths are all disarmed."""
+    line = printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"([\\`*_\[\]|~$#!]|^[-+=]|:(?=//)|(?<=www)\.)", r"\\\1", line)
+
+
+def latex(text: object) -> str:
+    return "".join(_LATEX.get(mark, mark) for mark in printable(text))
+
+
+def csv_table(rows: Sequence[Sequence[object]]) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: object) -> object:
+        formula = isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value)
+        return f"'{value}" if formula else value
+
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows([cell(value) for value in row] for row in rows)
+    return buffer.getvalue()
+
+
+def plain_table(rows: Rows) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def markdown_table(rows: Rows) -> str:
+    lines = [f"| {' | '.join(map(markdown, row))} |" for row in rows]
+    return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
+
+
+def latex_table(rows: Rows, caption: str) -> str:
+    """It needs the booktabs package."""
+    header, *body = (" & ".join(map(latex, row)) + r" \\" for row in rows)
+    opening = [r"\begin{table*}", r"\centering", rf"\caption{{{latex(caption)}}}"]
+    tabular = [
+        rf"\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}",
+        r"\toprule",
+        header,
+        r"\midrule",
+    ]
+    return "\n".join([*opening, *tabular, *body, r"\bottomrule", r"\end{tabular}", r"\end{table*}"])

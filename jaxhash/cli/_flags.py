@@ -1,0 +1,76 @@
+"""Flags made from declared settings, and what else the commands have in common."""
+
+import argparse
+import dataclasses
+import sys
+from collections.abc import Collection
+from typing import Any
+
+from jaxhash._text import printable
+from jaxhash.sweep._config import DataSettings
+from jaxhash.sweep._schema import read, rule
+
+_READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
+
+
+def add_settings(
+    parser: argparse.ArgumentParser, kind: type, required: Collection[str] = ()
+) -> None:
+    """A flag for each setting. One that is not given is None, so that a file's value shows."""
+    reading = parser.add_argument_group("reading --data, where a file is ambiguous")
+    for field in dataclasses.fields(kind):
+        declared, default = rule(field), field.default_factory()  # type: ignore[misc]
+        if declared.kind is dict:
+            continue
+        shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
+        shown = ("on" if default else "off") if declared.kind is bool else shown
+        quiet = shown is None or field.name in required
+        keywords: dict[str, Any] = {
+            "help": declared.help + ("" if quiet else f" (default: {shown})")
+        }
+        if declared.kind is bool:
+            keywords["action"] = argparse.BooleanOptionalAction
+        else:
+            keywords |= {"type": declared.kind, "metavar": declared.metavar}
+            keywords |= {"choices": declared.choices, "nargs": "+" if declared.several else None}
+        group = reading if field.name in _READING else parser
+        flag = f"--{field.name.replace('_', '-')}"
+        group.add_argument(flag, required=field.name in required, **keywords)
+
+
+def add_options(parser: argparse.ArgumentParser, help: str) -> None:
+    """`--set NAME=VALUE`, gathered as the dict `options`."""
+    parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
+
+
+def add_progress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def read_data(args: argparse.Namespace) -> Any:
+    """Load `--data`, and say what was found."""
+    dataset = read(DataSettings, None, vars(args)).load()
+    for note in dataset.notes:
+        say(note)
+    return dataset
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr)
+
+
+class _Pairs(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, pair: Any, flag: Any = None) -> None:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            parser.error(f"{flag} takes NAME=VALUE, not {pair!r}")
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | {name: _value(text)})
+
+
+def _value(text: str) -> object:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)

@@ -1,0 +1,95 @@
+"""Choose the command, and turn its failure into a message and an exit code."""
+
+import argparse
+import io
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxhash import __version__
+from jaxhash._errors import USER_ERRORS
+from jaxhash.cli import _compare, _encode, _evaluate, _features, _fit, _search, _sweep
+from jaxhash.cli._flags import say
+
+_COMMANDS = {
+    "sweep": _sweep,
+    "compare": _compare,
+    "features": _features,
+    "fit": _fit,
+    "encode": _encode,
+    "search": _search,
+    "evaluate": _evaluate,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `jaxhash` with these arguments, and give its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    args = _parse(argv)
+    _cache_compilations()
+    previous = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            _COMMANDS[args.command].run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except USER_ERRORS as error:
+        print(f"jaxhash {args.command}: error: {_message(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as interruption:
+        resumes = args.command in ("sweep", "compare", "features")
+        say("interrupted: repeat the command to go on" if resumes else "interrupted")
+        return 128 + (interruption.args[0] if interruption.args else signal.SIGINT)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="jaxhash", description="Supervised learning to hash.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        described = module.SUMMARY[0].upper() + module.SUMMARY[1:] + "."
+        # An abbreviation that works today would break when a later release adds a flag.
+        command = commands.add_parser(
+            name, help=module.SUMMARY, description=described, allow_abbrev=False
+        )
+        module.add_arguments(command)
+    args, unknown = parser.parse_known_args(argv)
+    if unknown:  # argparse would repeat a URL here, password and all
+        shown = ["URL" if "://" in argument else argument for argument in unknown]
+        commands.choices[args.command].error(f"unrecognized arguments: {' '.join(shown)}")
+    return args
+
+
+def _cache_compilations() -> None:
+    """Set through the environment, so that workers inherit it and a user's own setting wins."""
+    from platformdirs import user_cache_path
+
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_path("jaxhash") / "jax")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # the commands only start more slowly
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _interrupt(number: int, _: object) -> None:
+    raise KeyboardInterrupt(number)
+
+
+def _message(error: BaseException) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or "out of memory"

@@ -1,0 +1,1 @@
+"""The paper's experiments. Their interface is the command, `jaxhash compare`."""

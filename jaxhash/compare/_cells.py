@@ -1,0 +1,100 @@
+"""A cell is one model, fitted and scored on one seed's split. Each is stored as it is finished."""
+
+import hashlib
+import json
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxhash._archive import check_version
+from jaxhash._errors import InputError, NumericalError
+from jaxhash._files import write_text
+from jaxhash._fitting import fit
+from jaxhash.methods import _table
+from jaxhash.sweep._protocol import check_same
+from jaxhash.sweep._task import Task
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]
+
+
+class Cell(NamedTuple):
+    """What to fit, and what to measure beyond the Hamming scores."""
+
+    keywords: Mapping[str, Any]  # of `fit`, with the bits
+    seed: int
+    asymmetric: bool = False
+    timed: bool = False  # a cell of its own, with only the time
+
+    @property
+    def name(self) -> str:
+        """The same for the same model, whichever experiment asks and however it spells it."""
+        options = dict(self.keywords)
+        method, preset, bits = options.pop("method"), options.pop("preset"), options.pop("bits")
+        settings = json.dumps(_table.settings(method, preset, options), sort_keys=True)
+        digest = hashlib.sha256(settings.encode()).hexdigest()[:10]
+        return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
+
+
+class Cells:
+    """The folder of finished cells, all under one protocol."""
+
+    def __init__(self, folder: Path, protocol: Mapping[str, Any]) -> None:
+        self._folder, path = folder / "cells", folder / "protocol.json"
+        if path.exists():
+            check_same(_read(path), protocol, f"cannot add to {folder}, which", "use another --out")
+        else:
+            _write(path, protocol)
+        self._compiled: set[str] = set()
+
+    def get(self, cell: Cell) -> Record | None:
+        path = self._folder / f"{cell.name}.json"
+        record = _read(path) if path.exists() else None
+        lacking = record and cell.asymmetric and not {"map_asymmetric", "failure"} & set(record)
+        return None if lacking else record
+
+    def fill(self, cell: Cell, task: Task) -> None:
+        try:
+            record = self._time(cell, task) if cell.timed else _score(cell, task)
+        except NumericalError as error:
+            record = {"failure": str(error)}
+        self._compiled.add(cell.name)
+        _write(self._folder / f"{cell.name}.json", {**cell.keywords, "seed": cell.seed, **record})
+
+    def _time(self, cell: Cell, task: Task) -> Record:
+        """From raw features, sharing nothing with other cells, and after compilation."""
+        rows = task.training_rows()
+        for _ in range(1 if cell._replace(timed=False).name in self._compiled else 2):
+            start = time.perf_counter()
+            jax.block_until_ready(fit(task.seed, *rows, **cell.keywords))
+        return {"seconds": time.perf_counter() - start}
+
+
+def _score(cell: Cell, task: Task) -> Record:
+    fitted = task.trainer.fit(**cell.keywords)
+    codes = task.database_codes(fitted)
+    scores = task.score(fitted, codes)
+    return {
+        "map": scores.map,
+        "precision": scores.precision,
+        "chance": scores.chance,
+        "database_codes": "learned" if task.ranks_learned_codes(fitted) else "re-encoded",
+        **({"map_asymmetric": task.asymmetric_map(fitted, codes)} if cell.asymmetric else {}),
+    }
+
+
+def _write(path: Path, record: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1) + "\n")
+
+
+def _read(path: Path) -> Record:
+    try:
+        record = dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is damaged: delete it, and it will be made again") from None
+    check_version(record.get("format_version"), FORMAT_VERSION, path)
+    return record

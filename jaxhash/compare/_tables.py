@@ -1,0 +1,96 @@
+"""An experiment's results as Markdown, CSV and LaTeX, each with its protocol and chance level."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhash._files import write_text
+from jaxhash._text import csv_table, latex_table, markdown, markdown_table
+from jaxhash.compare._cells import Cells, Record
+from jaxhash.compare._grids import Grid, Row
+from jaxhash.retrieval._scores import map_name
+from jaxhash.sweep._protocol import describe
+
+
+class Mean(NamedTuple):
+    """A score over the seeds. One failed seed makes it NaN, since the rest would flatter."""
+
+    mean: float
+    deviation: float | None
+
+    def __str__(self) -> str:
+        if np.isnan(self.mean):
+            return "failed"
+        return f"{self.mean:.3f}" + ("" if self.deviation is None else f" ± {self.deviation:.3f}")
+
+
+class Table(NamedTuple):
+    """Results as people read them, and as programs do."""
+
+    caption: str
+    shown: list[list[str]]
+    records: list[dict[str, Any]]
+
+
+def metric_name(score: str, protocol: Mapping[str, Any]) -> str:
+    precision = f"precision@{protocol['precision_at']}"
+    return precision if score == "precision" else map_name(protocol["cutoff"])
+
+
+def means(row: Row, cells: Cells) -> dict[int, Mean]:
+    result = {}
+    for column, seeds in row.columns.items():
+        if scores := [(cells.get(cell) or {}).get(row.score, np.nan) for cell in seeds]:
+            deviation = float(np.std(scores, ddof=1)) if len(scores) > 1 else None
+            result[column] = Mean(float(np.mean(scores)), deviation)
+    return result
+
+
+def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
+    first, learned = grid.rows[0], protocol["database_codes"] == "learned"
+    metric, seeds = metric_name(first.score, protocol), len(next(iter(first.columns.values())))
+    chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)
+    header = ["method", *(f"T = {x}" if grid.axis == "T" else f"{x} bits" for x in first.columns)]
+    header += ["database codes"] * learned
+    header += [f"training at {first.timing.keywords['bits']} bits"] if first.timing else []
+    shown, records = [header], []
+    for row in grid.rows:
+        scores = means(row, cells)
+        codes = next((record["database_codes"] for record in _scored(row, cells)), "")
+        seconds = row.timing and (cells.get(row.timing) or {}).get("seconds")
+        line = [row.label, *(str(scores.get(column, "")) for column in row.columns)]
+        line += [codes] * learned + ([f"{seconds:.2f} s" if seconds else ""] if row.timing else [])
+        shown.append(line)
+        for column, (mean, deviation) in scores.items():
+            record = {"method": row.label, grid.axis: column, "metric": metric, "runs": seeds}
+            record |= {"mean": None if np.isnan(mean) else mean, "deviation": deviation}
+            if row.timing:
+                record["training_seconds"] = (
+                    seconds if column == row.timing.keywords["bits"] else None
+                )
+            records.append(record | {"database_codes": codes, "chance": float(chance)})
+    spread = f"mean ± deviation of {seeds} runs" if seeds > 1 else "one run"
+    return Table(caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records)
+
+
+def caption(subject: str, protocol: Mapping[str, Any], chance: Any) -> str:
+    return f"{subject}. {describe(protocol)}. Chance: {chance:.3f}."
+
+
+def write(stem: Path, table: Table, protocol: Mapping[str, Any]) -> list[Path]:
+    rows = [[*record.values(), describe(protocol)] for record in table.records]
+    texts = {
+        ".md": f"{markdown(table.caption)}\n\n{markdown_table(table.shown)}\n",
+        ".csv": csv_table([[*table.records[0], "protocol"], *rows]),
+        ".tex": latex_table(table.shown, table.caption) + "\n",
+    }
+    for suffix, text in texts.items():
+        write_text(stem.with_suffix(suffix), text)
+    return [stem.with_suffix(suffix) for suffix in texts]
+
+
+def _scored(row: Row, cells: Cells) -> Sequence[Record]:
+    records = (cells.get(cell) for seeds in row.columns.values() for cell in seeds)
+    return [record for record in records if record and "failure" not in record]

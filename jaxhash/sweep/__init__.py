@@ -1,0 +1,1 @@
+"""Tuning with Optuna. Its interface is the command, `python -m jaxhash.sweep`."""

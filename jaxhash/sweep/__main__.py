@@ -1,0 +1,6 @@
+import sys
+
+from jaxhash.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main(["sweep", *sys.argv[1:]]))

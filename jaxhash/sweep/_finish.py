@@ -1,0 +1,123 @@
+"""After a study: try refinement, refit the winner on all training rows, and test it once."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from optuna import Study
+
+from jaxhash._errors import NumericalError
+from jaxhash._fitting import Fit
+from jaxhash._model_file import save
+from jaxhash.data._labels import label_matrix
+from jaxhash.methods import _table
+from jaxhash.retrieval._scores import Scores
+from jaxhash.sweep import _study
+from jaxhash.sweep._plan import Plan
+
+_MOST_CLASSES = 200  # whose scores are listed
+_HISTORY_POINTS = 200
+
+
+def choice(plan: Plan, study: Study) -> dict[str, Any]:
+    """The best trial so far. A stored result with the same choice need not be made again."""
+    trial, space = _study.best(study), plan.space
+    refinable = space.method == "s2d-boost" and not (space.preset or plan.test.learned)
+    return {
+        "best_params": trial.params,
+        "options": space.fixed,
+        "preset": space.preset,
+        "tuned_method": space.method,
+        "refinement_tried": plan.settings.refine and refinable,
+    }
+
+
+def finish(plan: Plan, study: Study, bits: int, say: Callable[[str], None]) -> dict[str, Any]:
+    """Write the model, and give its entry in the results."""
+    chosen, trial, metric = choice(plan, study), _study.best(study), plan.settings.metric
+    tuned = keywords = plan.space.keywords(trial.params)
+    validation = {name: trial.user_attrs[name] for name in ("map", "precision")}
+    refinement = None
+    if chosen["refinement_tried"]:
+        say(f"{bits} bits: trying refinement")
+        refined, before = keywords | {"method": "s2d-refine"}, validation[metric]
+        fit = plan.validation.trainer.fit(bits=bits, **refined)
+        scores = plan.validation.score(fit)._asdict()
+        kept = bool(fit.history["improved"]) and scores[metric] > before
+        refinement = {"kept": kept, "before": before, "after": scores[metric]}
+        if kept:
+            keywords, validation = refined, scores
+    plan.validation.release()
+
+    fit = plan.test.trainer.fit(bits=bits, **keywords)
+    codes = plan.test.database_codes(fit, reuse=False)
+    test = plan.test.score(fit, codes)
+    digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
+    name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
+    save(fit.model, plan.settings.folder / name)
+    unrefined = fit if keywords is tuned else plan.test.trainer.fit(bits=bits, **tuned)
+    entry = {
+        "method": fit.model.method,
+        "bits": bits,
+        **chosen,
+        "validation_map": validation["map"],
+        "test_map": test.map,
+        "model": name,
+        "test_precision": test.precision,
+        "test_precision_radius_2": test.radius_2,
+        "test_map_asymmetric": plan.test.asymmetric_map(fit, codes),
+        "chance": test.chance,
+        "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
+        "refinement": refinement,
+        "baselines": _baselines(plan, bits, None if unrefined is fit else unrefined),
+        "by_radius": {
+            key: curve[: bits + 1].tolist() for key, curve in test.curve._asdict().items()
+        },
+        "by_class": _by_class(plan, test),
+        "history": _history(unrefined),
+    }
+    plan.test.release()
+    return entry
+
+
+def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
+    """Test scores to set beside the winner's. They come after every choice, and decide nothing."""
+    space, test = plan.space, plan.test
+    fits = {"tuned, unrefined": unrefined} if unrefined else {}
+    others = {"paper's values": space.keywords(space.values("paper"))}
+    if not space.preset and _table.find(space.method).paper:
+        others["paper preset"] = others["paper's values"] | {"preset": "paper"}
+    baselines: dict[str, Any] = {}
+    for name in (*fits, *others):
+        try:
+            scores = test.score(fits.get(name) or test.trainer.fit(bits=bits, **others[name]))
+        except NumericalError:
+            continue  # a baseline's failure must not cost the user their model
+        baselines[name] = {"test_map": scores.map, "test_precision": scores.precision}
+    return baselines
+
+
+def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
+    names, test = plan.protocol.class_names, plan.test
+    if len(names) > _MOST_CLASSES:
+        return []
+    classes = np.unique(test.relevance) if test.relevance.ndim == 1 else None
+    members = label_matrix(test.relevance[test.split.query], classes).T
+    return [
+        {"class": name, "queries": int(rows.sum()), "map": float(scores.by_query[rows].mean())}
+        for name, rows in zip(names, members, strict=True)
+        if rows.any()
+    ]
+
+
+def _history(fit: Fit) -> dict[str, list[list[float]]]:
+    """A curve for each run, of what was tracked by iteration. A long one is thinned."""
+    tracked = (name for name in ("objective", "flipped", "loss") if name in fit.history)
+    curves = {name: np.atleast_2d(fit.history[name]) for name in tracked}
+    return {
+        name: runs[:, :: -(-runs.shape[1] // _HISTORY_POINTS)].tolist()
+        for name, runs in curves.items()
+        if np.isfinite(runs).all()
+    }

@@ -1,0 +1,73 @@
+"""A sweep in words: its closing table, and the note that the dashboard shows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from optuna import Study
+
+from jaxhash._text import markdown, plain_table
+from jaxhash.retrieval._scores import map_name
+from jaxhash.sweep._plan import Plan
+from jaxhash.sweep._protocol import describe
+from jaxhash.sweep._results import NAME, Entry
+
+_CLASSES_IN_NOTE = 20
+
+
+def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[list[str]]:
+    """Each tuned model's test scores, above those of its baselines."""
+    header = ["bits", "model", f"test {map_name(protocol['cutoff'])}"]
+    rows = [[*header, f"precision@{protocol['precision_at']}", "parameters"]]
+    for entry in entries:
+        params = ", ".join(f"{name}={value:.3g}" for name, value in entry["best_params"].items())
+        for name, scores in {f"tuned {entry['method']}": entry, **entry["baselines"]}.items():
+            figures = [f"{scores[key]:.4f}" for key in ("test_map", "test_precision")]
+            rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
+    return rows
+
+
+def remarks(entry: Entry) -> list[str]:
+    failed = f" ({entry['failed_trials']} failed)" if entry["failed_trials"] else ""
+    lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
+    if tried := entry["refinement"]:
+        verdict = "kept" if tried["kept"] else "not kept"
+        change = f"{tried['before']:.4f} before, {tried['after']:.4f} after"
+        lines.append(f"refinement was {verdict}: on validation, {change}")
+    if entry["database_codes"] == "learned":
+        lines.append("the database holds the learned codes")
+    gain = entry["test_map_asymmetric"] - entry["test_map"]
+    return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:.4f} ({gain:+.4f})"]
+
+
+def summarise(plan: Plan, entries: Sequence[Entry]) -> str:
+    folder = plan.settings.folder
+    lines = [plain_table(score_rows(entries, plan.record)), ""]
+    lines += [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
+    lines += [f"a random ranking has a precision of {entries[0]['chance']:.3f}", ""]
+    files = [["model", str(folder / entry["model"])] for entry in entries]
+    files += [["results", str(folder / NAME)], ["report", str(folder / "report.html")]]
+    dashboard = "To inspect the study (this needs the dashboard extra):"
+    return "\n".join([*lines, plain_table(files), "", dashboard, plan.address.dashboard_command()])
+
+
+def leave_note(study: Study, plan: Plan) -> None:
+    """Explain the study to the dashboard, if that is installed and shows no note yet."""
+    try:
+        from optuna_dashboard import get_note, save_note
+    except ImportError:
+        return
+    if get_note(study):
+        return
+    names, record = plan.protocol.class_names, plan.record
+    metrics = {
+        "map": map_name(record["cutoff"]),
+        "precision": f"precision@{record['precision_at']}",
+    }
+    more = f" and {len(names) - _CLASSES_IN_NOTE:,} more" if len(names) > _CLASSES_IN_NOTE else ""
+    paragraphs = [
+        f"Study {study.study_name}. Trials maximise {metrics[record['metric']]} on "
+        f"{record['validation_queries']:,} validation queries, taken from the training rows.",
+        f"Protocol: {describe(record)}.",
+        f"Classes: {', '.join(names[:_CLASSES_IN_NOTE])}{more}.",
+    ]
+    save_note(study, "\n\n".join(map(markdown, paragraphs)))

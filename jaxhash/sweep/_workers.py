@@ -1,0 +1,81 @@
+"""Worker processes. Each is a new interpreter, since JAX does not survive a fork."""
+
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from jaxhash._errors import USER_ERRORS
+from jaxhash._memory import cores
+from jaxhash.sweep._config import SweepSettings
+
+
+@contextmanager
+def running(settings: SweepSettings) -> Iterator[list[subprocess.Popen[bytes]]]:
+    """Start the workers, and see that none outlives the block."""
+    share = max(cores() // settings.workers, 1)
+    environment = {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes most of a GPU
+        **os.environ,
+        "OMP_NUM_THREADS": str(share),
+        "OPENBLAS_NUM_THREADS": str(share),
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    workers = []
+    try:
+        for number in range(settings.workers):
+            command = [sys.executable, "-P", "-m", __name__, str(number)]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            workers.append(
+                worker := subprocess.Popen(command, env=environment, process_group=0, **pipes)
+            )  # type: ignore[call-overload]
+            # The settings may hold a password, which an argument would show to every user.
+            worker.stdin.write(json.dumps(dataclasses.asdict(settings)).encode() + b"\n")
+            worker.stdin.flush()
+        yield workers
+    finally:
+        for worker in workers:
+            worker.kill()
+            with suppress(OSError):
+                worker.communicate()
+
+
+def failure(workers: list[subprocess.Popen[bytes]]) -> str:
+    """Why workers that have all ended left work undone."""
+    messages = [worker.stdout.read().decode().strip() for worker in workers if worker.stdout]
+    codes = ", ".join(str(worker.returncode) for worker in workers)
+    return max(messages) or f"every worker died (exit codes {codes}): repeat the command to go on"
+
+
+def _main(number: int) -> int:
+    settings = SweepSettings(**json.loads(sys.stdin.buffer.readline()))
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    if hasattr(os, "sched_setaffinity"):  # before JAX starts, and sizes its thread pool
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, allowed[number % len(allowed) :: settings.workers])
+
+    from jaxhash.sweep._plan import Plan
+    from jaxhash.sweep._storage import open_store
+
+    try:
+        plan = Plan(settings)
+        with open_store(plan.address, settings.heartbeat) as store:
+            for bits in settings.bits:
+                plan.work(store, plan.open(store, bits), bits, after_each=lambda: None)
+    except USER_ERRORS as error:
+        sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
+        return 1
+    return 0
+
+
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)  # returns when the parent's end of the pipe closes
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    sys.exit(_main(int(sys.argv[1])))
