@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 Scalar = float | Array
 Tree = TypeVar("Tree")
 
-BLOCK = 2048
+BLOCK = 1024
 """Rows handled at once, so that temporaries stay in cache and do not grow with the data."""
 
 

@@ -1,7 +1,8 @@
 """A small network on fixed features, trained on a pairwise loss.
 
 DHN and DSH were published as whole networks on images. These heads keep only their losses. The
-hidden layer is as wide as the kernel map, so that encoding costs what the kernel methods' does.
+hidden layer is as wide as the kernel map, so that encoding costs what the kernel methods' does,
+and the steps, batches and input noise are those of `s2d-refine`.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash._arrays import dot
-from jaxhash.methods._descent import BATCH, adam, default_steps
+from jaxhash.methods._descent import adam, default_steps, noisy_batches, scarcity
 from jaxhash.methods._functions import LinearHash
 from jaxhash.methods._linear import centre
 from jaxhash.methods._method import ROW_OPTIONS, Method, Trained, count, non_negative, positive
@@ -48,6 +49,7 @@ def fit_head(
     learning_rate: float,
     weight_decay: float,
     quantization: float,
+    noise: float,
 ) -> tuple[Head, Array]:
     """The trained head, and the loss at each step."""
     centred, mean = centre(features, normalize)
@@ -55,26 +57,24 @@ def fit_head(
     first, second, batches = jax.random.split(key, 3)
     normal = partial(jax.nn.initializers.lecun_normal(), dtype=centred.dtype)
     zeros = partial(jnp.zeros, dtype=centred.dtype)
-    start = (
-        normal(first, (len(mean), hidden)),
-        zeros(hidden),
-        normal(second, (hidden, bits)),
-        zeros(bits),
-    )
+    weights = normal(first, (len(mean), hidden)), normal(second, (hidden, bits))
+    start = weights[0], zeros(hidden), weights[1], zeros(bits)
     optimiser = adam(steps, learning_rate, weight_decay)
+    noise *= scarcity(hidden, len(features))
+    draws, batch = noisy_batches(batches, scale * centred, noise, steps)
 
-    def batch_loss(layers: Any, rows: Array) -> Array:
-        outputs = dot(jax.nn.relu(dot(scale * centred[rows], layers[0]) + layers[1]), layers[2])
-        return loss(outputs + layers[3], dot(labels[rows], labels[rows].T) > 0, quantization)
+    def batch_loss(layers: Any, draw: Array) -> Array:
+        rows, noisy = batch(draw)
+        outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
+        return loss(outputs, dot(labels[rows], labels[rows].T) > 0, quantization)
 
-    def step(carry: Any, rows: Array) -> tuple[Any, Array]:
+    def step(carry: Any, draw: Array) -> tuple[Any, Array]:
         layers, state = carry
-        value, gradient = jax.value_and_grad(batch_loss)(layers, rows)
+        value, gradient = jax.value_and_grad(batch_loss)(layers, draw)
         updates, state = optimiser.update(gradient, state, layers)
         return (optax.apply_updates(layers, updates), state), value
 
-    rows = jax.random.randint(batches, (steps, BATCH), 0, len(features))
-    (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), rows)
+    (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws)
     layer = LinearHash(jnp.asarray(normalize), mean, scale * layers[0], layers[1])
     return Head(layer, *layers[2:]), losses
 
@@ -90,9 +90,10 @@ def method(title: str, loss: PairLoss, quantization: float) -> Method:
         return Trained(head, history={"loss": losses})
 
     options = {
-        "learning_rate": positive(3e-3, search=(5e-4, 2e-2)),
+        "learning_rate": positive(3e-3, search=(3e-4, 1e-2)),
         "weight_decay": non_negative(0.1, search=(0.01, 3)),
         "quantization": non_negative(quantization, search=(quantization / 30, quantization * 3)),
+        "noise": non_negative(0.3, search=(0.1, 1.5)),
         "hidden": count(1000),
         "steps": count(None),
         **ROW_OPTIONS,

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxhash._sharding import to_host
 from jaxhash.methods import _s2d, refinement
-from jaxhash.methods._descent import default_steps
+from jaxhash.methods._descent import default_steps, scarcity
 from jaxhash.methods._functions import KernelHash
 from jaxhash.methods._method import Method, Trained, count, non_negative, positive
 from jaxhash.methods._training_set import TrainingSet
@@ -32,9 +32,9 @@ def train(
         part = data.subset(rows[held:])
         start = _s2d.train(key, part, bits, **boosting).function
         assert isinstance(start, KernelHash)
-        scarcity = min(10 * len(start.projection) / len(part), 1)  # few rows an anchor overfit
+        need = scarcity(len(start.projection), len(part))
         hyper = refinement.Hyperparameters(
-            anchor_rate=learning_rate, noise=noise * scarcity, decay=0.12 * scarcity
+            anchor_rate=learning_rate, noise=noise * need, decay=0.12 * need
         )
         training = refinement.Rows(part.device_features, part.device_labels)
         held_out = refinement.Rows(*data.fetch(rows[:held]))

@@ -24,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxhash._arrays import Scalar, dot, scale_rows, sign
-from jaxhash.methods._descent import BATCH, adam
+from jaxhash.methods._descent import adam, noisy_batches
 from jaxhash.methods._functions import KernelHash
 from jaxhash.methods._losses import class_loss, ranking_loss
 from jaxhash.methods._validation import query_scores
@@ -84,10 +84,8 @@ def run(
     `start` should not have been fitted to the held-out rows, or the comparison favours it.
     """
     per_stage = -(-steps // _STAGES)
-    noise_key, batch_key = jax.random.split(key)
     rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))
-    noise = jax.random.normal(noise_key, (_SAMPLE, rows.shape[1]), rows.dtype)
-    noise *= hyper.noise * jnp.sqrt(jnp.mean(rows[:_SAMPLE] ** 2))
+    draws, batch = noisy_batches(key, rows, hyper.noise, per_stage * _STAGES)
     optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, _Unknowns(True, *[False] * 4))
     rates = _Unknowns(hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2)  # type: ignore[arg-type]
 
@@ -97,34 +95,24 @@ def run(
         score = partial(query_scores, values, held_out.labels)
         return (score(database) + score()) / 2
 
-    def step(whitening: Array, carry: Any, draw: tuple[Array, Array]) -> tuple[Any, Array]:
-        unknowns, state = carry
-        batch = rows[draw[0]] + noise[draw[1]]
-        loss, gradient = jax.value_and_grad(_loss)(
-            unknowns, batch, train.labels[draw[0]]
-        )
+    def step(whitening: Array, carry: Any, draw: Array) -> tuple[Any, Array]:
+        (unknowns, state), (numbers, noisy) = carry, batch(draw)
+        loss, gradient = jax.value_and_grad(_loss)(unknowns, noisy, train.labels[numbers])
         gradient = gradient._replace(projection=dot(whitening, gradient.projection))
         change, state = optimiser.update(gradient, state, unknowns)
-        change = change._replace(
-            projection=dot(whitening, change.projection) / len(whitening) ** 0.5
-        )
-        return (
-            optax.apply_updates(unknowns, jax.tree.map(jnp.multiply, rates, change)),
-            state,
-        ), loss
+        projection = dot(whitening, change.projection) / len(whitening) ** 0.5
+        change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
+        return (optax.apply_updates(unknowns, change), state), loss
 
-    def stage(carry: Any, draws: tuple[Array, Array]) -> tuple[Any, Any]:
+    def stage(carry: Any, draws: Array) -> tuple[Any, Any]:
         whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]))
         carry, losses = lax.scan(partial(step, whitening), carry, draws)
         function = _as_function(start, carry[0], sample.features)
         return carry, (function, scores(function), losses)
 
     unknowns = _init(start, sample)
-    limits = jnp.array([len(rows), _SAMPLE])[:, None, None, None]
-    draws = jax.random.randint(batch_key, (2, _STAGES, per_stage, BATCH), 0, limits)
-    _, (functions, after, losses) = lax.scan(
-        stage, (unknowns, optimiser.init(unknowns)), tuple(draws)
-    )
+    carry, draws = (unknowns, optimiser.init(unknowns)), draws.reshape(_STAGES, per_stage, 2, -1)
+    _, (functions, after, losses) = lax.scan(stage, carry, draws)
 
     before = scores(start)
     best = jnp.argmax(after.mean(1))

@@ -27,7 +27,9 @@ def unpack(codes: UInt8[Array, "items bytes"], bits: int) -> Shaped[Array, "item
 
 
 def words(codes: UInt8[Array, "items bytes"]) -> UInt32[Array, "items words"]:
-    """Packed codes as 32-bit words, the widest that every device has."""
+    """Packed codes as 32-bit words, the widest that every device has. Words stay as they are."""
+    if codes.dtype == jnp.uint32:
+        return codes
     padded = jnp.pad(codes, ((0, 0), (0, -codes.shape[1] % 4)))
     return lax.bitcast_convert_type(padded.reshape(len(codes), padded.shape[1] // 4, 4), jnp.uint32)
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Int32, UInt32
 
 from jaxhash.retrieval._bits import hamming, pack, words
 
+_STRETCH = 128  # items that `walk` prepares and sums at once, around its serial part
+
 
 class Items(NamedTuple):
     """Codes and labels with the items on the last axis.
@@ -75,19 +77,29 @@ def walk(
     """
     width, distances, _ = before.shape
     first = jnp.arange(width, dtype=jnp.uint32) * distances
-    columns = jax.tree.map(jnp.transpose, database)
+    length = min(_STRETCH, database.codes.shape[1])
 
-    def visit(index: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        seen, hits, total, lost = carry
-        slots = first + hamming(queries.codes, columns.codes[index]).astype(jnp.uint32)
-        hit = relevant(queries.labels, columns.labels[index])
-        steps = jnp.stack([jnp.ones(width, jnp.int32), hit.astype(jnp.int32)], axis=1)
+    def stretches(rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % length)))
+        return padded.reshape(len(rows), -1, length, 1).swapaxes(0, 1)
+
+    def visit(seen: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        slots, steps = item
         seen = seen.at[slots].add(steps, mode="promise_in_bounds", unique_indices=True)
-        rank, found = seen.at[slots].get(mode="promise_in_bounds").T
+        return seen, seen.at[slots].get(mode="promise_in_bounds")
+
+    def stretch(carry: tuple[Array, ...], items: Items) -> tuple[tuple[Array, ...], None]:
+        start, seen, hits, total, lost = carry
+        slots = first + hamming(queries.codes, items.codes).astype(jnp.uint32)
+        hit = relevant(queries.labels, items.labels) & (start + jnp.arange(length)[:, None] < size)
+        steps = jnp.stack([jnp.ones_like(hit), hit], axis=-1).astype(jnp.int32)
+        seen, places = lax.scan(visit, seen, (slots, steps))
+        rank, found = places[..., 0], places[..., 1]
         hit &= rank <= cutoff
-        term = jnp.where(hit, found / rank, 0).astype(jnp.float32) - lost  # Kahan's summation
-        return seen, hits + hit, total + term, (total + term - total) - term
+        term = jnp.where(hit, found / rank, 0).sum(0, dtype=jnp.float32) - lost  # Kahan's summation
+        hits += hit.sum(0, dtype=jnp.int32)
+        return (start + length, seen, hits, total + term, (total + term - total) - term), None
 
     zeros = jnp.zeros(width, jnp.float32)
-    start = (before.reshape(-1, 2), zeros.astype(jnp.int32), zeros, zeros)
-    return lax.fori_loop(0, size, visit, start)[1:3]
+    carry = (jnp.int32(0), before.reshape(-1, 2), zeros.astype(jnp.int32), zeros, zeros)
+    return lax.scan(stretch, carry, jax.tree.map(stretches, database))[0][2:4]

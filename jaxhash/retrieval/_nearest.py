@@ -5,7 +5,6 @@ blocks go to the earlier one. So one pass takes each block's minimum, and only k
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +14,12 @@ from jaxtyping import Array, Int32, UInt8, UInt32
 from jaxhash.retrieval._bits import hamming, words
 
 FAR = 1 << 20  # beyond any distance, and exact in float32
+QUERIES_AT_ONCE = 32
+_TILE = 64  # blocks that stay in cache while those queries pass over them
 
-
-class Blocks(NamedTuple):
-    """The database twice: as the pass reads it, and as the chosen blocks are fetched."""
-
-    across: UInt32[Array, "words block blocks"]  # so that XLA vectorises across blocks
-    along: UInt32[Array, "blocks block words"]
+Codes = UInt8[Array, "items bytes"]
+Tiles = UInt32[Array, "tiles words block tile"]
+Found = tuple[Int32[Array, "queries k"], Int32[Array, "queries k"]]
 
 
 def block_size(items: int, k: int) -> int:
@@ -30,29 +28,47 @@ def block_size(items: int, k: int) -> int:
 
 
 @partial(jax.jit, static_argnames="block")
-def arrange(database: UInt8[Array, "items bytes"], size: Array | int, block: int) -> Blocks:
-    """Blocks of the first `size` items. The rest are copies of the last, to mislead no minimum."""
+def arrange(database: Codes, size: Array | int, block: int) -> Tiles:
+    """The first `size` items, laid out so that XLA vectorises across blocks.
+
+    Copies of the last one fill up, since they can only tie with a block that comes earlier.
+    """
     codes = words(database)
-    codes = jnp.pad(codes, ((0, -len(codes) % block), (0, 0)))
+    codes = jnp.pad(codes, ((0, -len(codes) % (block * _TILE)), (0, 0)))
     codes = jnp.where(jnp.arange(len(codes))[:, None] < size, codes, codes[size - 1])
-    along = codes.reshape(-1, block, codes.shape[1])
-    return Blocks(along.T, along)
+    return codes.reshape(-1, _TILE, block, codes.shape[1]).transpose(0, 3, 2, 1)
 
 
 @partial(jax.jit, static_argnames="k")
-def nearest(
-    queries: UInt8[Array, "queries bytes"], blocks: Blocks, size: Array | int, k: int
-) -> tuple[Int32[Array, "queries k"], Int32[Array, "queries k"]]:
+def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k: int) -> Found:
     """Distances and ids, by distance and then id. Places beyond `size` items get `FAR`."""
-    count, block, _ = blocks.along.shape
+    block = tiles.shape[2]
 
-    def one(query: Array) -> tuple[Array, Array]:
-        minima = hamming(query, blocks.across).min(0)
-        chosen = jnp.sort(smallest(minima, min(k, count))[1])
-        ids = (chosen[:, None] * block + jnp.arange(block, dtype=jnp.int32)).ravel()
-        distances = hamming(query, jnp.moveaxis(blocks.along[chosen], 2, 0)).ravel()
-        distances, places = smallest(jnp.where(ids < size, distances, FAR), k)
-        return distances, ids[places]
+    def rank(query: Array, minima: Array) -> Found:
+        ids = _candidates(minima.ravel(), block, k)
+        codes = words(database.at[ids].get(mode="clip"))
+        return _best(hamming(query, codes.T), ids, size, k)
+
+    def some(queries: Array) -> Found:
+        minima = lax.map(lambda tile: lax.map(lambda x: hamming(x, tile).min(0), queries), tiles)
+        return lax.map(lambda pair: rank(*pair), (queries, minima.swapaxes(0, 1)))
+
+    group = min(len(queries), QUERIES_AT_ONCE)
+    padded = jnp.pad(words(queries), ((0, -len(queries) % group), (0, 0)))
+    distances, ids = lax.map(some, padded.reshape(-1, group, padded.shape[1]))
+    return distances.reshape(-1, k)[: len(queries)], ids.reshape(-1, k)[: len(queries)]
+
+
+@partial(jax.jit, static_argnames="k")
+def nearest_directly(queries: Codes, database: Codes, k: int) -> Found:
+    """The same for so few queries that `arrange` would not pay."""
+    block = block_size(len(database), k)
+
+    def one(query: Array) -> Found:
+        distances = lax.optimization_barrier(hamming(query, words(database).T))
+        distances = jnp.pad(distances, (0, -len(database) % block), constant_values=FAR)
+        ids = _candidates(distances.reshape(-1, block).min(1), block, k)
+        return _best(distances[ids], ids, len(database), k)
 
     return lax.map(one, words(queries))
 
@@ -61,3 +77,13 @@ def smallest(distances: Array, k: int) -> tuple[Array, Array]:
     """The k least and their places, earlier ones first. `top_k` is fast only on float32."""
     values, places = lax.top_k(-distances.astype(jnp.float32), k)
     return (-values).astype(jnp.int32), places
+
+
+def _candidates(minima: Array, block: int, k: int) -> Array:
+    chosen = jnp.sort(smallest(minima, min(k, len(minima)))[1])
+    return (chosen[:, None] * block + jnp.arange(block, dtype=jnp.int32)).ravel()
+
+
+def _best(distances: Array, ids: Array, size: Array | int, k: int) -> Found:
+    distances, places = smallest(jnp.where(ids < size, distances, FAR), k)
+    return distances, ids[places]

@@ -1,7 +1,7 @@
 """Every query's ranking of a database, held as counts by distance, and its per-query scores."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -39,15 +39,19 @@ class Ranking:
         self._traced = is_traced(queries, database, labels)
         self._mesh, self.size = None, len(database)
         self._shards: Any = (database, labels[1]), np.int32([self.size])
-        distances = 8 * queries.shape[1] + 1
+        self._distances = 8 * queries.shape[1] + 1
         if not self._traced:
-            needed = 32 * len(queries) * distances
+            needed = 32 * len(queries) * self._distances
             check_fits(needed, f"scoring {len(queries):,} queries", "use fewer at a time")
             layout = Layout(len(database), mesh)
             self._mesh, self.size = layout.mesh, layout.rows
             self._shards = jax.tree.map(layout.place, self._shards[0]), layout.extents()[1]
+
+    @cached_property
+    def counts(self) -> Any:
+        """The irrelevant and the relevant items, by query and distance."""
         counts = self._over_queries(partial(_count, shards=self._shards, mesh=self._mesh))
-        self.counts = counts[:, :distances].astype(float)
+        return counts[:, : self._distances].astype(float)
 
     def average_precision(self, k: int | None, ties: str) -> Any:
         """Each query's AP over the first k, or over all."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
@@ -13,9 +14,16 @@ from jaxhash._memory import check_fits
 from jaxhash._sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._inputs import code_pair
-from jaxhash.retrieval._nearest import arrange, block_size, nearest, smallest
+from jaxhash.retrieval._nearest import (
+    QUERIES_AT_ONCE,
+    arrange,
+    block_size,
+    nearest,
+    nearest_directly,
+    smallest,
+)
 
-_QUERIES_AT_ONCE = 32
+_FEW_QUERIES = 4
 
 
 def search(
@@ -36,28 +44,30 @@ def search(
     k = as_count(k, "k")
     if is_traced(queries, database):
         size, k = len(database), min(k, len(database))
-        return nearest(queries, arrange(database, size, block_size(size, k)), size, k)
+        return nearest(queries, database, arrange(database, size, block_size(size, k)), size, k)
 
     layout = Layout(len(database), mesh)
-    k = min(k, layout.rows)
-    check_fits(
-        16 * len(queries) * k, f"{k:,} results for each query", "use fewer queries at a time"
-    )
-    block = block_size(layout.per_device, k)
-    if layout.mesh is None:
-        blocks = arrange(database, layout.rows, block)
-        program = partial(nearest, blocks=blocks, size=layout.rows, k=k)
-    else:
+    k, mesh = min(k, layout.rows), layout.mesh
+    check_fits(16 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
+    if isinstance(database, np.ndarray) and database.shape[1] % 4 == 0:
+        database = np.ascontiguousarray(database).view(np.uint32)  # free here, and not in XLA
+    database, block = layout.place(database), block_size(layout.per_device, k)
+    if mesh is not None:
         firsts, sizes = layout.extents()
-        blocks = _arrange_shards(layout.place(database), sizes, block, layout.mesh)
-        program = partial(_nearest_of_shards, shards=(blocks, firsts, sizes), k=k, mesh=layout.mesh)
-    return map_chunks(program, queries, _QUERIES_AT_ONCE, layout.mesh)
+        shards = database, _arrange_shards(database, sizes, block, mesh), firsts, sizes
+        program = partial(_nearest_of_shards, shards=shards, k=k, mesh=mesh)
+    elif len(queries) <= _FEW_QUERIES:
+        program = partial(nearest_directly, database=database, k=k)
+    else:
+        tiles = arrange(database, layout.rows, block)
+        program = partial(nearest, database=database, tiles=tiles, size=layout.rows, k=k)
+    return map_chunks(program, queries, QUERIES_AT_ONCE, mesh)
 
 
 @partial(jax.jit, static_argnames=("block", "mesh"))
-def _arrange_shards(database: Array, sizes: Array, block: int, mesh: Mesh) -> Any:
-    def shard(database: Array, size: Array) -> Any:
-        return jax.tree.map(lambda array: array[None], arrange(database, size[0], block))
+def _arrange_shards(database: Array, sizes: Array, block: int, mesh: Mesh) -> Array:
+    def shard(database: Array, size: Array) -> Array:
+        return arrange(database, size[0], block)
 
     return on_shards(shard, mesh, (BY_ROW, BY_ROW), BY_ROW)(database, sizes)
 
@@ -65,8 +75,8 @@ def _arrange_shards(database: Array, sizes: Array, block: int, mesh: Mesh) -> An
 @partial(jax.jit, static_argnames=("k", "mesh"))
 def _nearest_of_shards(queries: Array, shards: Any, k: int, mesh: Mesh) -> tuple[Array, Array]:
     def shard(queries: Array, mine: Any) -> tuple[Array, Array]:
-        blocks, first, size = jax.tree.map(lambda array: array[0], mine)
-        distances, ids = nearest(queries, blocks, size, min(k, blocks.across[0].size))
+        database, tiles, first, size = mine
+        distances, ids = nearest(queries, database, tiles, size[0], min(k, len(database)))
         distances, ids = lax.all_gather((distances, first + ids), AXIS, axis=1, tiled=True)
         distances, places = smallest(distances, k)  # the shards are in order of id
         return distances, jnp.take_along_axis(ids, places, axis=1)

@@ -1,0 +1,44 @@
+"""Each stage's arithmetic rate, as a share of the rate of a large matrix product."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+import jaxhash
+from benchmarks.timing import MATMUL_FLOPS, measure
+from benchmarks.workload import BITS, Workload
+from jaxhash.methods import s2dhmlr
+from jaxhash.solvers import _gram, kernel
+
+
+def run(workload: Workload) -> list[list[str]]:
+    features = jnp.asarray(workload.features)
+    kernel_map, values = kernel.centre(
+        kernel.init(features[:: len(features) // 1000][:1000]), features
+    )
+    labels = jnp.unique(workload.labels)[None] == workload.labels[:, None]
+    problem, hyper = s2dhmlr.prepare(values, labels), s2dhmlr.Hyperparameters()
+    state, _ = s2dhmlr.run(jax.random.key(0), problem, hyper, BITS)
+    shrinkage = _gram.find_shrinkage(values[::59])
+    gram = _gram.shrunk_gram(shrinkage, values)
+    (n, d), m = features.shape, values.shape[1]
+    stages = {  # with the operations that each needs at the least
+        "kernel map": (partial(kernel.apply, kernel_map, features), 2 * n * d * m),
+        "Gram matrix": (partial(_gram.shrunk_gram, shrinkage, values), n * m * m),
+        "its eigendecomposition": (partial(_gram.diagonalise, shrinkage, gram), 4 * m**3),
+        "H update": (partial(s2dhmlr.update_codes, problem, state, hyper), 6 * n * BITS**2),
+        "P update": (
+            partial(s2dhmlr.update_projection, problem, state.codes, hyper),
+            2 * n * m * BITS,
+        ),
+        "encode": (
+            partial(jaxhash.encode, workload.model, workload.features),
+            2 * n * m * (d + BITS),
+        ),
+    }
+    rows = [["stage", "matmuls", "share of the arithmetic limit"]]
+    for name, (work, operations) in stages.items():
+        ratio = measure(work, repeats=3).ratio
+        rows.append([name, f"{ratio:.2f}", f"{operations / MATMUL_FLOPS / ratio:.0%}"])
+    return rows
