@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxhash._arrays import scale_rows
 from jaxhash._checks import as_count, as_features, check_finite, check_same_rows, is_traced
 from jaxhash._errors import InputError, NumericalError
 from jaxhash._model import Model, project
@@ -127,7 +128,8 @@ class Trainer:
             raise InputError(f"{method} trains on one device only; these take a mesh: {able}")
         data.streamed = _footprint.must_stream(chosen, data, bits, settings, stream)
 
-        function, codes, history = chosen.train(self._key, data, bits, **settings)
+        with jax.enable_x64(False):  # a model is float32, whatever the caller's own setting
+            function, codes, history = chosen.train(self._key, data, bits, **settings)
         if data.layout.mesh is not None:
             function = jax.device_put(to_host(function))
         model = Model(function, method, bits, data.features.shape[1])
@@ -176,7 +178,11 @@ def _check_usable(model: Model, data: TrainingSet) -> None:
             "a setting, or the scale of the features, is too extreme for float32"
         )
     if ((values >= 0) == (values[0] >= 0)).all():
-        cause = "the rows are all alike" if (rows == rows[0]).all() else "try other settings"
+        cause = "try other settings"
+        if (rows == rows[0]).all():
+            cause = "the rows are all alike"
+        elif np.ptp(scale_rows(rows, True), axis=0).max() < 1e-6:
+            cause = "the rows differ only in length, which needs normalize=False"
         message = f"{model.method} gave the same code to all {len(rows)} rows tried: {cause}"
         if model.bits >= 8:  # a few bits may well be constant by chance
             raise NumericalError(message)

@@ -48,6 +48,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the hash function from features and class ids or a multi-hot matrix."""
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
+        if (self.options or {}).get("normalize", True):  # one feature has no direction to keep
+            checks["ensure_min_features"] = 2
         if _table.find(self.method).supervised:
             X, y = validate_data(self, X, y, multi_output=True, **checks)
         else:

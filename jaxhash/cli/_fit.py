@@ -47,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from jaxhash import fit, save
     from jaxhash._checks import check_finite
+    from jaxhash.methods import _table
 
     check_output(args.out, [args.data, args.labels])
     dataset = read_data(args)
@@ -56,11 +57,13 @@ def run(args: argparse.Namespace) -> None:
         rows = dataset.split.train
         features, labels = features[rows], None if labels is None else labels[rows]
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
+    options |= args.options or {}
+    _table.settings(args.method, args.preset, options)
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     start = time.perf_counter()
-    model = fit(args.seed, features, labels, **(args.options or {}) | options)
+    model = fit(args.seed, features, labels, **options)
     save(model, args.out)
     seconds = time.perf_counter() - start
     print(
-        f"wrote {args.out}: {args.method}, {args.bits} bits, {len(features):,} rows, {seconds:.1f} s"
+        f"wrote {args.out}: {args.method}, {args.bits} bits, {len(features)} rows, {seconds:.1f} s"
     )

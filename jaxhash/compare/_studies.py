@@ -31,7 +31,7 @@ class Studies:
         self._store, self._settings, self._validation = store, settings, validation
         self._record = {**record, "validation_queries": len(validation.split.query)}
 
-    def tune(self, method: str, after_each: Callable[[], None]) -> dict[str, Any]:
+    def tune(self, method: str, after_each: Callable[[], object]) -> dict[str, Any]:
         """The best options within the budget. The first trials are the published ones and ours."""
         settings = self._settings
         space = make_space(method, fixed=shared_options(settings, method))
@@ -39,13 +39,13 @@ class Studies:
             return {}
         study, objective = self._open(method, space, "map")
         sampler = _study.seeded_tpe(settings.seed, settings.focus_bits)
-        search = sampler, space.suggest, objective, space.starts()
-        _study.work(self._store, study, settings.trials, *search, after_each)
+        search = _study.Search(sampler, space.suggest, objective, space.starts())
+        _study.work(self._store, study, settings.trials, search, after_each)
         with suppress(NumericalError):  # its cells will then say why it fails
             return _study.best(study, settings.trials).params
         return {}
 
-    def sensitivity(self, other: str, after_each: Callable[[], None]) -> np.ndarray:
+    def sensitivity(self, other: str, after_each: Callable[[], object]) -> np.ndarray:
         """The paper preset's precision, with α by row and `other` by column. NaN if it fails."""
         grid = {"alpha": ALPHAS, other: DECADES}
         fixed = shared_options(self._settings, "s2dhmlr")
@@ -59,7 +59,7 @@ class Studies:
         sampler = GridSampler(grid, seed=0)
         # Queued by name, so that a point whose worker was killed is not taken as visited.
         search = lambda _: sampler, space.suggest, objective, points
-        _study.work(self._store, study, len(points), *search, after_each)
+        _study.work(self._store, study, len(points), search, after_each)
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
         for trial in study.get_trials(states=[TrialState.COMPLETE]):
             scores[ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])] = (

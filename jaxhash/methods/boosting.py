@@ -85,7 +85,7 @@ def select_greedily(
         return (costs + weight * agreement[bit] ** 2, ranks.at[bit].set(taken)), bit
 
     ranks = jnp.where(jnp.abs(codes.mean(0)) > _ALIKE, constant, new).astype(jnp.int32)
-    return lax.scan(take, (costs, ranks), length=bits)[1]
+    return lax.scan(take, (costs.astype(agreement.dtype), ranks), length=bits)[1]
 
 
 @partial(jax.jit, static_argnames="bits")
@@ -107,7 +107,7 @@ def select_by_retrieval(
     costs = jnp.vstack(
         [jnp.tile(imbalance, (len(_DECORRELATION), 1)), imbalance + 4 * in_other_run]
     )
-    weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run))
+    weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run), projected.dtype)
 
     def candidates(scale: Array) -> tuple[Array, Array]:
         codes = sign(projected + scale * pool.intercept)
@@ -116,7 +116,7 @@ def select_by_retrieval(
         score = partial(query_scores, labels=labels, queries=_QUERIES)
         return selections, lax.map(lambda chosen: score(codes[:, chosen]).mean(), selections)
 
-    scales = jnp.array(_INTERCEPT_SCALES)
+    scales = jnp.array(_INTERCEPT_SCALES, projected.dtype)
     selections, scores = lax.map(candidates, scales)
     scale, best = jnp.unravel_index(jnp.argmax(scores), scores.shape)
     chosen = selections[scale, best]

@@ -31,7 +31,7 @@ def block_size(items: int, k: int) -> int:
 def arrange(database: Codes, size: Array | int, block: int) -> Tiles:
     """The first `size` items, laid out so that XLA vectorises across blocks.
 
-    Copies of the last one fill up, since they can only tie with a block that comes earlier.
+    Copies of the last one fill up, so that its block's minimum stays right.
     """
     codes = words(database)
     codes = jnp.pad(codes, ((0, -len(codes) % (block * _TILE)), (0, 0)))
@@ -45,7 +45,8 @@ def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k:
     block = tiles.shape[2]
 
     def rank(query: Array, minima: Array) -> Found:
-        ids = _candidates(minima.ravel(), block, k)
+        real = block * jnp.arange(minima.size) < size
+        ids = _candidates(jnp.where(real, minima.ravel(), FAR), block, k)
         codes = words(database.at[ids].get(mode="clip"))
         return _best(hamming(query, codes.T), ids, size, k)
 

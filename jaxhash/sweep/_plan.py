@@ -51,5 +51,5 @@ class Plan:
     def work(self, store: Store, study: Study, bits: int, after_each: Callable[[], None]) -> None:
         sampler = _study.seeded_tpe(self.settings.seed, bits)
         objective = make_objective(self.validation, self.space, bits, self.settings.metric)
-        starts, suggest = self.space.starts(), self.space.suggest
-        _study.work(store, study, self.budget, sampler, suggest, objective, starts, after_each)
+        search = _study.Search(sampler, self.space.suggest, objective, self.space.starts())
+        _study.work(store, study, self.budget, search, after_each)

@@ -1,6 +1,7 @@
 """Storage that workers share: its lock, and who is still alive."""
 
 import secrets
+import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 import optuna
 import sqlalchemy
 from filelock import FileLock, Timeout
-from optuna.exceptions import StorageInternalError
+from optuna.exceptions import ExperimentalWarning, StorageInternalError
 from optuna.storages import BaseStorage, RDBStorage
 
 from jaxhash._errors import InputError
@@ -114,6 +115,7 @@ Store = FileStore | ServerStore
 def open_store(address: Address, heartbeat: int = 20) -> Iterator[Store]:
     """A database's failure within the block becomes a short message, with no password."""
     optuna.logging.set_verbosity(optuna.logging.CRITICAL)  # we report trials and errors ourselves
+    warnings.filterwarnings("ignore", category=ExperimentalWarning)  # of heartbeats
     store: Store | None = None
     try:
         if address.path is not None:

@@ -4,17 +4,16 @@ Workers take turns to look at a study and claim a trial. So none overshoots the 
 running trial that nobody has signed belongs to a worker that died in its turn.
 """
 
-import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
-from typing import Any
+from contextlib import ExitStack
+from time import sleep
+from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
 from optuna import Study, Trial
-from optuna.exceptions import ExperimentalWarning, UpdateFinishedTrialError
+from optuna.exceptions import UpdateFinishedTrialError
 from optuna.samplers import BaseSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState
 
@@ -29,6 +28,15 @@ _WAIT = 0.2  # seconds between looks at other workers' trials
 
 Params = dict[str, Any]
 Objective = Callable[[Params, Trial], float]
+
+
+class Search(NamedTuple):
+    """How trials are chosen and scored."""
+
+    sampler: Callable[[int], BaseSampler]  # for a trial's number
+    suggest: Callable[[Trial], Params]
+    objective: Objective
+    starts: Mapping[str, Params]  # points, by name, that come before any that are sampled
 
 
 def open_study(store: Store, name: str, identity: Mapping[str, Any]) -> Study:
@@ -76,47 +84,43 @@ def seeded_tpe(seed: int, bits: int) -> Callable[[int], BaseSampler]:
 
 
 def work(
-    store: Store,
-    study: Study,
-    budget: int,
-    sampler: Callable[[int], BaseSampler],
-    suggest: Callable[[Trial], Params],
-    objective: Objective,
-    starts: Mapping[str, Params],
-    after_each: Callable[[], None] = lambda: None,
+    store: Store, study: Study, budget: int, search: Search, after_each: Callable[[], object]
 ) -> None:
     """Run trials, or wait for those of other workers, until the study has spent its budget."""
     while True:
-        with ExitStack() as turn, warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExperimentalWarning)
+        with ExitStack() as turn:
             turn.enter_context(store.turn())
             fail_dead_trials(store, study)
             trials = study.get_trials(deepcopy=False)
             done = sum(map(_is_spent, trials))
-            running = sum(trial.state is TrialState.RUNNING for trial in trials)
             if done >= budget:
                 return
-            if done + running < budget:
-                _queue(study, trials, starts)
-                waiting = study.get_trials(deepcopy=False, states=[TrialState.WAITING])
-                study.sampler = sampler(waiting[0].number if waiting else len(trials))
-
-                def run(trial: Trial, turn: ExitStack = turn) -> float:
-                    store.sign(trial)
-                    params = suggest(trial)
-                    turn.close()
-                    try:
-                        return objective(params, trial)
-                    except NumericalError as error:
-                        trial.set_user_attr("failure", str(error))
-                        raise
-
-                with suppress(UpdateFinishedTrialError):  # we were silent, and taken for dead
-                    study.optimize(run, n_trials=1, catch=NumericalError)
+            if done + sum(trial.state is TrialState.RUNNING for trial in trials) < budget:
+                study.sampler = search.sampler(_queue_next(study, trials, search.starts))
+                _run_trial(store, study, search, end_turn=turn.close)
             else:
                 turn.close()
-                time.sleep(_WAIT)
+                sleep(_WAIT)
         after_each()
+
+
+def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
+    def run(trial: Trial) -> float:
+        store.sign(trial)
+        params = search.suggest(trial)
+        end_turn()
+        try:
+            return search.objective(params, trial)
+        except NumericalError as error:
+            trial.set_user_attr("failure", str(error))
+            raise
+
+    try:
+        study.optimize(run, n_trials=1, catch=NumericalError)
+    except UpdateFinishedTrialError:
+        pass  # we were silent for too long, and taken for dead
+    except (AssertionError, UnboundLocalError) as error:  # Optuna's, when it cannot end a trial
+        raise error.__context__ or error from None
 
 
 def _is_spent(trial: FrozenTrial) -> bool:
@@ -131,15 +135,17 @@ def fail_dead_trials(store: Store, study: Study) -> None:
             study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
 
 
-def _queue(study: Study, trials: list[FrozenTrial], starts: Mapping[str, Params]) -> None:
-    """Queue the starting points that are new, and any point whose trials were all interrupted."""
+def _queue_next(study: Study, trials: list[FrozenTrial], starts: Mapping[str, Params]) -> int:
+    """Queue a new starting point, or one that was interrupted. Gives the next trial's number."""
     attempts: dict[str, list[FrozenTrial]] = defaultdict(list, {point: [] for point in starts})
     for trial in trials:
+        if trial.state is TrialState.WAITING:
+            return trial.number
         attempts[trial.user_attrs.get("point", f"trial {trial.number}")].append(trial)
     for point, tried in attempts.items():
-        interrupted = all(
-            trial.state is TrialState.FAIL and not _is_spent(trial) for trial in tried
-        )
+        interrupted = all(x.state is TrialState.FAIL and not _is_spent(x) for x in tried)
         if interrupted and len(tried) < _ATTEMPTS:
             params = starts[point] if point in starts else tried[0].params
             study.enqueue_trial(params, user_attrs={"point": point})
+            break
+    return len(trials)

@@ -28,7 +28,15 @@ def running(settings: SweepSettings) -> Iterator[list[subprocess.Popen[bytes]]]:
     workers = []
     try:
         for number in range(settings.workers):
-            command = [sys.executable, "-P", "-m", __name__, str(number)]
+            command = [
+                sys.executable,
+                "-P",
+                "-W",
+                "ignore:Error reading persistent",
+                "-m",
+                __name__,
+                str(number),
+            ]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             workers.append(
                 worker := subprocess.Popen(command, env=environment, process_group=0, **pipes)

@@ -3,13 +3,14 @@
 import struct
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxhash._errors import InputError
 from jaxhash.data import load_dataset
 from tests.data import sample_files as files
 from tests.data.sample_files import FEATURES, LABELS
+from tests.support import seeded
 
 
 def write_pytorch(folder):
@@ -33,10 +34,6 @@ WRITERS = {
     "hdf5": lambda folder: files.write_hdf5(folder, X=FEATURES, Y=list("abcabc")),
 }
 IN_A_WORKER = ("mat", "mat73", "hdf5")
-
-
-def seeded(examples):
-    return settings(max_examples=examples, derandomize=True, database=None, deadline=None)
 
 
 @pytest.mark.parametrize("kind", WRITERS)

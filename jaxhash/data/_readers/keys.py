@@ -41,7 +41,7 @@ _ROLE_WORDS = {
     Role.IDS: "id ids path paths file files filename filenames name names",
     Role.TEXT: "t text texts txt tag tags",
     Role.FEATURES: "feature features feat feats fea data x i f embedding embeddings emb "
-    "vectors image images img imgs",
+    "vectors image images img imgs code codes hash hashes",
     Role.Y: "y",
 }
 PARTS = {word: part for part, words in _PART_WORDS.items() for word in words.split()}

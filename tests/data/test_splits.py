@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from jaxhash.data import Split
+from jaxhash.data._splits import carve_validation, hold_out_classes, make_split
+from tests.support import blobs, tags
+
+LABELS = blobs()[1]
+
+
+def test_a_split_is_seeded_and_keeps_queries_apart():
+    split = make_split(LABELS, 3, queries=50, train_size=100)
+    assert list(map(len, split)) == [100, 50, 251]
+    assert set(split.train) <= set(split.database) == set(range(301)) - set(split.query)
+    np.testing.assert_array_equal(make_split(LABELS, 3, queries=50).query, split.query)
+    assert set(make_split(LABELS, 4, queries=50).query) != set(split.query)
+    inner = carve_validation(LABELS, split, 3)
+    assert set(inner.query) | set(inner.train) == set(split.train)
+    assert set(inner.query).isdisjoint([*inner.train, *inner.database])
+
+
+def test_a_stored_split_stands_unless_queries_are_asked_for():
+    stored = Split(np.arange(200), np.arange(290, 301), np.arange(290))
+    assert make_split(LABELS, 0, stored) is stored
+    assert len(make_split(LABELS, 0, stored, queries=30).query) == 30
+
+
+def test_a_row_with_no_label_is_never_drawn_as_a_query():
+    labels = tags()[1]
+    assert not labels.any(1).all()
+    assert labels[make_split(labels, 0).query].any(1).all()
+
+
+def test_unseen_classes_never_reach_training():
+    labels = tags()[1]
+    split, unseen = hold_out_classes(labels, make_split(labels, 0), 0, share=0.5)
+    assert len(unseen) == 2 and not labels[split.train][:, unseen].any()
+    assert labels[[*split.query, *split.database]][:, unseen].any(1).all()
+
+
+@pytest.mark.parametrize("sizes", [{"queries": 301}, {"train_size": 300}])
+def test_sizes_that_do_not_fit_are_refused(sizes):
+    with pytest.raises(ValueError, match=r"leave nothing|rows are left"):
+        make_split(LABELS, 0, **sizes)

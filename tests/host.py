@@ -1,0 +1,33 @@
+"""One of the two hosts of `test_devices`. Their rows differ in number and in classes."""
+
+import sys
+
+import jax
+import numpy as np
+
+import jaxhash
+from tests.support import blobs, small
+
+
+def main(port, number, folder):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, number, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    mesh = jax.make_mesh((jax.device_count(),), ("data",))
+    features, labels = blobs()
+    mine = np.split(np.argsort(labels, kind="stable"), [120])[number]
+    model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **small("s2d-boost"))
+    jaxhash.save(model, f"{folder}/model{number}.npz")
+    codes = jaxhash.encode(model, features[:20]), jaxhash.encode(model, features[mine], mesh=mesh)
+    arrays = *codes, labels[:20], labels[mine]
+    scores = [
+        jaxhash.mean_average_precision(*arrays, ties=x, mesh=mesh) for x in ("expected", "index")
+    ]
+    np.savez(
+        f"{folder}/{number}.npz", neighbours=jaxhash.search(*codes, 100, mesh=mesh), scores=scores
+    )
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])

@@ -1,0 +1,50 @@
+"""What every method promises."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhash
+from jaxhash.methods._table import METHODS
+from jaxhash.sweep._space import make_space
+from tests.support import blobs, score, small, tags
+
+
+@pytest.mark.parametrize("method", jaxhash.METHODS)
+def test_contract(method, tmp_path):
+    features, labels = blobs()
+    model = jaxhash.fit(jax.random.key(0), features, labels, **small(method))
+    codes = jaxhash.encode(model, features)
+    assert (codes.dtype, codes.shape) == (np.uint8, (301, 2))
+    assert codes[:, 1].max() < 16  # the padding is zero
+    np.testing.assert_array_equal(jaxhash.pack(jaxhash.project(model, features) >= 0), codes)
+    np.testing.assert_array_equal(jax.jit(jaxhash.encode)(model, features), codes)
+    assert score(model) > (0.8 if METHODS[method].supervised else 0.45)  # chance is 0.25
+
+    jaxhash.save(model, tmp_path / "model.npz")
+    loaded = jaxhash.load(tmp_path / "model.npz")
+    assert (loaded.method, loaded.bits, loaded.dimensions) == (method, 12, 10)
+    np.testing.assert_array_equal(jaxhash.encode(loaded, features), codes)
+
+    for same in (np.eye(4)[labels], np.array(list("abcd"))[labels], 2 * np.eye(4)[labels] - 1):
+        again = jaxhash.fit(jax.random.key(0), features, same, **small(method))
+        np.testing.assert_array_equal(jaxhash.encode(again, features), codes)
+    assert score(jaxhash.fit(0, *tags(), **small(method)), tags) > 0.35  # chance is 0.23
+
+    with pytest.raises(ValueError, match="does not take the option 'colour'"):
+        jaxhash.fit(0, features, labels, method=method, colour=1)
+    for end in (0, 1):  # both corners of its search space train, or say why not
+        corner = {name: ends[end] for name, ends in make_space(method).ranges.items()}
+        try:
+            assert score(jaxhash.fit(0, features, labels, **small(method, **corner))) > 0.25
+        except jaxhash.NumericalError as error:
+            assert "same code" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("method", "bits"), [("s2d-boost", 1), ("s2dhmlr", 1024), ("pca-itq", 48), ("sh", 24)]
+)
+def test_code_lengths_below_the_classes_and_above_the_features(method, bits):
+    model = jaxhash.fit(0, *blobs(), **small(method, bits=bits))
+    assert jaxhash.encode(model, blobs()[0]).shape == (301, -(-bits // 8))
+    assert score(model) > 0.35

@@ -1,0 +1,40 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxhash
+from tests.released import V1
+
+DATA = V1 / "data.npz"
+SMALL = ["--data", DATA, "--set", "anchors=8", "--bits", 12]
+
+
+@pytest.mark.parametrize("path", sorted((V1 / "models").iterdir()), ids=lambda path: path.stem)
+def test_a_model_gives_its_codes(path):
+    codes = jaxhash.encode(jaxhash.load(path), np.load(DATA)["features"])
+    np.testing.assert_array_equal(codes, np.load(V1 / "expected.npz")[path.stem])
+
+
+def test_every_method_has_a_released_model():
+    assert {path.stem for path in V1.parent.glob("*/models/*")} == set(jaxhash.METHODS)
+
+
+def test_codes_are_searched(command):
+    printed = command("search", V1 / "codes.npz", "--rows", 0, 1, "--asymmetric")
+    assert printed == (V1 / "neighbours.txt").read_text()
+
+
+def test_a_sweep_resumes_with_nothing_left_to_do(command, tmp_path):
+    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
+    command("sweep", *SMALL, "--trials", 3, "--no-refine", "--out", out)
+    before, after = (json.loads((x / "results.json").read_text()) for x in (V1 / "sweep", out))
+    assert after["results"] == before["results"]
+
+
+def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeypatch):
+    out = shutil.copytree(V1 / "compare", tmp_path / "compare")
+    monkeypatch.setattr("jaxhash.compare._cells.Cells.fill", None)
+    command("compare", *SMALL, "--methods", "fsdh", "--seeds", 2, "--trials", 0, "--out", out)
+    assert "FSDH" in (out / "table.md").read_text()

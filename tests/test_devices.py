@@ -1,0 +1,123 @@
+"""Several devices, several hosts, and the programs that an accelerator would run."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhash
+from jaxhash.methods import _training_set, boosting, refinement, s2dhmlr
+from jaxhash.solvers import _gram, kernel
+from tests.support import blobs, free_port, small, start
+
+FEATURES, LABELS = blobs()  # 301 rows, which four devices do not divide
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return jax.make_mesh((4,), ("data",))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jaxhash.fit(0, FEATURES, LABELS, **small("s2d-boost"))
+
+
+@pytest.mark.parametrize(
+    "options", [small("s2d-boost"), small("s2d-boost", preset="paper"), small("sdh")]
+)
+def test_a_sharded_fit_agrees_with_one_device(options, mesh):
+    one, four = (jaxhash.Trainer(0, FEATURES, LABELS, mesh=x).fit(**options) for x in (None, mesh))
+    np.testing.assert_array_equal(four.codes, one.codes)
+    values = jaxhash.project(four.model, FEATURES, mesh=mesh)
+    np.testing.assert_allclose(values, jaxhash.project(one.model, FEATURES), atol=2e-3)
+
+
+def test_only_small_sums_cross_between_devices(mesh):
+    trainer = jaxhash.Trainer(0, FEATURES, LABELS, mesh=mesh)
+    _, problem = trainer._data.problem(40, 1.0, True)
+    assert {shard.data.shape for shard in problem.features.addressable_shards} == {(76, 40)}
+    lowered = boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3)
+    crossing = re.findall(
+        r"= (.*) (all-\w+|collective-permute)[\w-]*\(", lowered.compile().as_text()
+    )
+    assert {kind for _, kind in crossing} == {"all-reduce"}
+    assert not any(re.search(r"\b(76|304)\b", shapes) for shapes, _ in crossing)
+
+
+@pytest.mark.parametrize("rows", [301, 2])
+def test_sharded_retrieval_agrees_with_one_device(rows, mesh, model):
+    codes = jaxhash.encode(model, FEATURES, mesh=mesh)
+    np.testing.assert_array_equal(codes, jaxhash.encode(model, FEATURES))
+    arrays = codes[:20], codes[:rows], LABELS[:20], LABELS[:rows]
+    np.testing.assert_array_equal(*(jaxhash.search(*arrays[:2], 100, mesh=x) for x in (mesh, None)))
+    for ties in ("expected", "index"):
+        metric = partial(jaxhash.mean_average_precision, *arrays, 50, ties)
+        assert metric(mesh=mesh) == pytest.approx(metric(), abs=1e-6)
+
+
+def test_two_hosts_each_with_its_own_rows(tmp_path):
+    port = free_port()
+    hosts = [start("-m", "tests.host", port, number, tmp_path) for number in (0, 1)]
+    try:
+        for host in hosts:
+            output = host.communicate(timeout=240)[0]
+            assert host.returncode == 0, output
+    finally:
+        for host in hosts:
+            host.kill()
+    order = np.argsort(LABELS, kind="stable")
+    features, labels = FEATURES[order], LABELS[order]
+    model = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    for number in (0, 1):
+        theirs, found = (
+            jaxhash.load(tmp_path / f"model{number}.npz"),
+            np.load(tmp_path / f"{number}.npz"),
+        )
+        np.testing.assert_allclose(
+            *(jaxhash.project(x, features) for x in (theirs, model)), atol=2e-3
+        )
+        arrays = (
+            *(jaxhash.encode(theirs, x) for x in (FEATURES[:20], features)),
+            LABELS[:20],
+            labels,
+        )
+        np.testing.assert_array_equal(found["neighbours"], jaxhash.search(*arrays[:2], 100))
+        scores = [jaxhash.mean_average_precision(*arrays, ties=x) for x in ("expected", "index")]
+        np.testing.assert_allclose(found["scores"], scores, atol=1e-6)
+
+
+def training(key, features, labels):
+    kernel_map = kernel.init(features[:40])
+    shrinkage = _gram.find_shrinkage(kernel.apply(kernel_map, features[:40]))
+    kernel_map, problem = _training_set.prepare(
+        kernel_map, shrinkage, features, labels, np.arange(301)
+    )
+    pool, _ = boosting.run(key, problem, s2dhmlr.Hyperparameters(), 12)
+    chosen, intercept = boosting.select_by_retrieval(pool, problem.features, labels, 12)
+    boosted = refinement.KernelHash(kernel_map, pool.projection[:, chosen], intercept)
+    rows = refinement.Rows(features, labels)
+    return refinement.run(key, boosted, rows, rows, refinement.Hyperparameters(), steps=8)[1].loss
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_programs_lower_for_accelerators(platform, model):
+    codes = jaxhash.encode(model, FEATURES)
+    scored = codes[:20], codes, LABELS[:20], LABELS
+    programs = [
+        (training, (jax.random.key(0), FEATURES, np.eye(4, dtype="f4")[LABELS])),
+        (partial(jaxhash.encode, model), (FEATURES,)),
+        (partial(jaxhash.search, k=5), scored[:2]),
+        (partial(jaxhash.mean_average_precision, k=50), scored),
+        (partial(jaxhash.mean_average_precision, ties="index"), scored),
+        (jaxhash.precision_recall_by_radius, scored),
+    ]
+    products = []
+    for program, arguments in programs:
+        text = jax.export.export(jax.jit(program), platforms=[platform])(*arguments).mlir_module()
+        assert "callback" not in text
+        products += [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert len(products) > 30
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []

@@ -1,0 +1,28 @@
+import numpy as np
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxhash
+from tests.support import blobs, small
+
+
+def test_check_estimator():
+    results = check_estimator(
+        jaxhash.HashTransformer(8, method="s2dhmlr", anchors=10), on_skip=None
+    )
+    assert sum(result["status"] == "passed" for result in results) > 35
+
+
+def test_it_classifies_in_a_pipeline():
+    hashing = jaxhash.HashTransformer(12, anchors=40)
+    pipeline = make_pipeline(StandardScaler(), hashing, KNeighborsClassifier(metric="hamming"))
+    assert pipeline.fit(*blobs()).score(*blobs(seed=1)) > 0.9
+
+
+def test_packed_output_is_what_encode_gives():
+    features, labels = blobs()
+    ours = jaxhash.HashTransformer(12, anchors=40, packed=True).fit_transform(features, labels)
+    model = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    np.testing.assert_array_equal(ours, jaxhash.encode(model, features))
