@@ -181,7 +181,7 @@ def _check_usable(model: Model, data: TrainingSet) -> None:
         cause = "try other settings"
         if (rows == rows[0]).all():
             cause = "the rows are all alike"
-        elif np.ptp(scale_rows(rows, True), axis=0).max() < 1e-6:
+        elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
             cause = "the rows differ only in length, which needs normalize=False"
         message = f"{model.method} gave the same code to all {len(rows)} rows tried: {cause}"
         if model.bits >= 8:  # a few bits may well be constant by chance

@@ -68,7 +68,8 @@ class Layout:
     def place(self, array: Any, fill: int = 0) -> jax.Array:
         """This host's rows as their part of one sharded array."""
         if self.mesh is None:
-            return array if isinstance(array, jax.Array) else jax.device_put(np.asarray(array))
+            placed = isinstance(array, jax.Array) and len(array.devices()) == 1
+            return array if placed else jax.device_put(np.asarray(array))
         shards = []
         for number, device in enumerate(self.mesh.local_devices):
             shard = np.asarray(array[number * self.per_device :][: self.per_device])
@@ -81,14 +82,16 @@ class Layout:
     def extents(self) -> tuple[jax.Array, jax.Array]:
         """For each device, the number of its first row, and how many of its rows are real."""
         if self.mesh is None:
-            return jax.device_put((np.int32([0]), np.int32([self.rows])))
-        devices = self.mesh.local_devices
+            return jax.device_put((np.zeros(1, np.int32), np.array([self.rows], np.int32)))
+        mesh, devices = self.mesh, self.mesh.local_devices
         starts = self.per_device * np.arange(len(devices), dtype=np.int32)[:, None]
-        sizes = np.clip(self.local_rows - starts, 0, self.per_device)
-        firsts, sizes = (
-            list(map(jax.device_put, x, devices)) for x in (self.first + starts, sizes)
+
+        def spread(values: np.ndarray) -> jax.Array:
+            return _join(list(map(jax.device_put, values, devices)), mesh)
+
+        return spread(self.first + starts), spread(
+            (self.local_rows - starts).clip(0, self.per_device)
         )
-        return _join(firsts, self.mesh), _join(sizes, self.mesh)
 
     def numbers(self) -> jax.Array:
         """Each placed row's number, and −1 for padding."""

@@ -1,9 +1,8 @@
 """jaxhash compare"""
 
 import argparse
-from pathlib import Path
 
-from jaxhash.cli._flags import add_options, add_progress, add_settings, say
+from jaxhash.cli._flags import add_config, say
 from jaxhash.compare._config import CompareSettings
 from jaxhash.sweep._schema import read
 
@@ -11,11 +10,9 @@ SUMMARY = "run the paper's experiments on any data, and write their tables and f
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    help = "settings, named as the flags are; a flag overrides the file"
-    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help=help)
-    add_settings(parser, CompareSettings)
-    add_options(parser, "fix an option of every method that takes it, such as anchors=500")
-    add_progress(parser)
+    add_config(
+        parser, CompareSettings, "fix an option wherever a method has it, such as anchors=500"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import sys
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 from jaxhash._text import printable
@@ -19,7 +20,7 @@ def add_settings(
     """A flag for each setting. One that is not given is None, so that a file's value shows."""
     reading = parser.add_argument_group("reading --data, where a file is ambiguous")
     for field in dataclasses.fields(kind):
-        declared, default = rule(field), field.default_factory()  # type: ignore[misc]
+        declared, default = rule(field), field.default
         if declared.kind is dict:
             continue
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
@@ -38,13 +39,18 @@ def add_settings(
         group.add_argument(flag, required=field.name in required, **keywords)
 
 
+def add_config(parser: argparse.ArgumentParser, kind: type, options_help: str) -> None:
+    """The arguments of a command whose settings may come from a TOML file."""
+    help = "settings, named as the flags are; a flag overrides the file"
+    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help=help)
+    add_settings(parser, kind)
+    add_options(parser, options_help)
+    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
 def add_options(parser: argparse.ArgumentParser, help: str) -> None:
     """`--set NAME=VALUE`, gathered as the dict `options`."""
     parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
-
-
-def add_progress(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
 
 
 def read_data(args: argparse.Namespace) -> Any:

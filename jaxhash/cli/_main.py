@@ -5,9 +5,12 @@ import io
 import os
 import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxhash import __version__
 from jaxhash._errors import USER_ERRORS
@@ -32,9 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = _parse(argv)
     _cache_compilations()
-    previous = signal.signal(signal.SIGTERM, _interrupt)
     try:
-        with warnings.catch_warnings():
+        with _interruptible(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             _COMMANDS[args.command].run(args)
         sys.stdout.flush()
@@ -47,9 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         resumes = args.command in ("sweep", "compare", "features")
         say("interrupted: repeat the command to go on" if resumes else "interrupted")
-        return 128 + (interruption.args[0] if interruption.args else signal.SIGINT)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+        return 128 + _signal_of(interruption)
     return 0
 
 
@@ -85,8 +85,31 @@ def _cache_compilations() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def _interrupt(number: int, _: object) -> None:
-    raise KeyboardInterrupt(number)
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Make SIGTERM act as Ctrl-C does, and see that neither is lost."""
+
+    def interrupt(number: int, _: object) -> None:
+        raise KeyboardInterrupt(number)
+
+    def send_again(event: Any) -> None:
+        """Python drops an exception in a garbage collector's callback, and JAX has one."""
+        if isinstance(event.exc_value, KeyboardInterrupt):
+            threading.Timer(0.05, signal.raise_signal, [_signal_of(event.exc_value)]).start()
+        else:
+            hook(event)
+
+    hook, sys.unraisablehook = sys.unraisablehook, send_again
+    handler = signal.signal(signal.SIGTERM, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+        sys.unraisablehook = hook
+
+
+def _signal_of(interruption: KeyboardInterrupt) -> int:
+    return interruption.args[0] if interruption.args else signal.SIGINT
 
 
 def _message(error: BaseException) -> str:

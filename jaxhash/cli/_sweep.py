@@ -1,9 +1,8 @@
 """jaxhash sweep"""
 
 import argparse
-from pathlib import Path
 
-from jaxhash.cli._flags import add_options, add_progress, add_settings, say
+from jaxhash.cli._flags import add_config, say
 from jaxhash.sweep._config import SweepSettings
 from jaxhash.sweep._schema import read
 
@@ -11,11 +10,7 @@ SUMMARY = "tune a method with Optuna, and test the best model once"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    help = "settings, named as the flags are; a flag overrides the file"
-    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help=help)
-    add_settings(parser, SweepSettings)
-    add_options(parser, "fix one of the method's options, such as anchors=500")
-    add_progress(parser)
+    add_config(parser, SweepSettings, "fix one of the method's options, such as anchors=500")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -58,13 +58,12 @@ class Studies:
         }
         sampler = GridSampler(grid, seed=0)
         # Queued by name, so that a point whose worker was killed is not taken as visited.
-        search = lambda _: sampler, space.suggest, objective, points
+        search = _study.Search(lambda _: sampler, space.suggest, objective, points)
         _study.work(self._store, study, len(points), search, after_each)
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
         for trial in study.get_trials(states=[TrialState.COMPLETE]):
-            scores[ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])] = (
-                trial.value
-            )
+            row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
+            scores[row, column] = trial.value
         return scores
 
     def _open(self, subject: str, space: Space, metric: str) -> tuple[Any, _study.Objective]:

@@ -40,7 +40,8 @@ class Codes:
     def class_names(self, row: int) -> tuple[str, ...]:
         if self.labels is None:
             return ()
-        label, names = self.labels[row], dict(enumerate(self.classes or ()))
+        label = self.labels[row]
+        names: dict[Any, Any] = dict(enumerate(self.classes or ()))
         values = np.flatnonzero(label) if label.ndim else [label]
         return tuple(str(names.get(value, value)) for value in values)
 
@@ -75,7 +76,9 @@ def read_codes(path: Path, **reading: Any) -> Codes:
     header, arrays = _archive.read(path, "codes", FORMAT_VERSION)
     try:
         rows = len(arrays["codes"])
-        fields = {key: header[key] for key in _HEADER} | {key: arrays.get(key) for key in _BY_ROW}
+        fields: dict[str, Any] = {key: header[key] for key in _HEADER} | {
+            key: arrays.get(key) for key in _BY_ROW
+        }
         if "query_index" in arrays:
             fields["split"] = Split(*(np.arange(rows)[arrays[f"{x}_index"]] for x in Split._fields))
         if any(len(arrays[key]) != rows for key in _BY_ROW if key in arrays):

@@ -77,7 +77,7 @@ def hold_out_classes(
             f"{len(present)} classes cannot give {count} unseen ones and two or more to train on"
         )
     columns = np.sort(np.random.default_rng([seed, 2]).choice(present, count, replace=False))
-    unseen = labels[:, columns].any(1)
+    unseen = labels[:, columns].sum(1) > 0
     split = Split(
         *(rows[unseen[rows] == keep] for rows, keep in zip(split, (0, 1, 1), strict=True))
     )
@@ -88,4 +88,4 @@ def hold_out_classes(
 
 
 def _labelled(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows if labels.ndim == 1 else rows[labels.any(1)[rows]]
+    return rows if labels.ndim == 1 else rows[labels[rows].any(1)]

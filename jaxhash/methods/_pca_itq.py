@@ -18,7 +18,7 @@ from jaxhash.methods._training_set import TrainingSet
 def rotate(projected: Array, rotation: Array, iterations: int) -> tuple[Array, Array]:
     """Descend `‖B − V R‖²` by turns of sign and Procrustes. Gives R, and that error by turn."""
 
-    def step(rotation: Array, _: None) -> tuple[Array, Array]:
+    def step(rotation: Array, turn: None) -> tuple[Array, Array]:
         rotated = dot(projected, rotation)
         codes = sign(rotated)
         left, _, right = jnp.linalg.svd(dot(projected.T, codes), full_matrices=False)

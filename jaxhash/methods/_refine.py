@@ -37,7 +37,7 @@ def train(
             anchor_rate=learning_rate, noise=noise * need, decay=0.12 * need
         )
         training = refinement.Rows(part.device_features, part.device_labels)
-        held_out = refinement.Rows(*data.fetch(rows[:held]))
+        held_out = refinement.Rows._make(data.fetch(rows[:held]))
         steps = steps or default_steps(len(part))
         function, info = refinement.run(key, start, training, held_out, hyper, steps)
         history = to_host(info)._asdict()

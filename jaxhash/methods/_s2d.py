@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxhash._arrays import dot
-from jaxhash._checks import for_device
 from jaxhash.methods import _streaming, boosting, s2dhmlr
 from jaxhash.methods._functions import KernelHash
 from jaxhash.methods._method import (
@@ -55,10 +55,12 @@ def train(
     else:
         rows = data.sample(_SAMPLE, purpose=1)
         if data.streamed:
-            sample = kernel.apply(kernel_map, for_device(data.features[rows])), data.labels[rows]
+            features, labels = data.fetch(rows)
+            sample = kernel.apply(kernel_map, features), labels
         else:
             sample = _take_rows((problem.features, problem.labels), data.layout.slots(rows))
-        chosen, intercept = boosting.select_by_retrieval(pool._replace(codes=None), *sample, bits)
+        uncoded = pool._replace(codes=jnp.zeros(0))  # or each number of rows would compile anew
+        chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
     function = KernelHash(kernel_map, pool.projection[:, chosen], intercept)
     return Trained(function, None if data.streamed else pool.codes[:, chosen], history)
 

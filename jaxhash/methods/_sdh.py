@@ -60,7 +60,8 @@ def alternate(
         return new, jnp.sum(new != codes)
 
     codes, flipped = lax.scan(step, random_codes(key, problem.rows, bits), length=iterations)
-    return codes, *regress(codes), flipped
+    projection, intercept = regress(codes)
+    return codes, projection, intercept, flipped
 
 
 def method(title: str, update: CodeUpdate) -> Method:

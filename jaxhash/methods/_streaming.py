@@ -84,7 +84,7 @@ def run(
             sums.feature_moments
         )
         flipped.append(sums.flipped)
-    pool = Pool(None, jnp.hstack(list(projection)), intercept.ravel())  # type: ignore[arg-type]
+    pool = Pool(jnp.zeros((0, runs * bits)), jnp.hstack(list(projection)), intercept.ravel())
     return kernel_map, pool, {"flipped": jnp.stack(flipped, axis=1)}
 
 

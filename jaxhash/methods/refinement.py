@@ -86,8 +86,9 @@ def run(
     per_stage = -(-steps // _STAGES)
     rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))
     draws, batch = noisy_batches(key, rows, hyper.noise, per_stage * _STAGES)
-    optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, _Unknowns(True, *[False] * 4))
-    rates = _Unknowns(hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2)  # type: ignore[arg-type]
+    rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
+    decayed = _Unknowns._make(name == "anchors" for name in _Unknowns._fields)
+    optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, decayed)
 
     def scores(function: KernelHash) -> Array:
         """Against trained and untrained rows alike, since a database may hold either."""

@@ -13,7 +13,7 @@ def pack(values: Shaped[Array, "items bits"]) -> UInt8[Array, "items bytes"]:
     >>> pack(jnp.array([[1, -1, 1]])).tolist()
     [[5]]
     """
-    return jnp.packbits(values > 0, axis=-1, bitorder="little")
+    return jnp.packbits(jnp.asarray(values) > 0, axis=-1, bitorder="little")
 
 
 def unpack(codes: UInt8[Array, "items bytes"], bits: int) -> Shaped[Array, "items bits"]:

@@ -3,7 +3,7 @@
 Nothing is sorted, and one query's distances are held at a time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,5 +101,5 @@ def walk(
         return (start + length, seen, hits, total + term, (total + term - total) - term), None
 
     zeros = jnp.zeros(width, jnp.float32)
-    carry = (jnp.int32(0), before.reshape(-1, 2), zeros.astype(jnp.int32), zeros, zeros)
+    carry: Any = (jnp.int32(0), before.reshape(-1, 2), zeros.astype(jnp.int32), zeros, zeros)
     return lax.scan(stretch, carry, jax.tree.map(stretches, database))[0][2:4]

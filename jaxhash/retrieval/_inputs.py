@@ -38,7 +38,7 @@ def code_pair(queries: Any, database: Any) -> tuple[Any, Any]:
 def label_pair(queries: Any, database: Any, query_rows: int, database_rows: int) -> tuple[Any, Any]:
     """Labels as int32 ids or boolean matrices, with one meaning on both sides."""
     if isinstance(queries, jax.core.Tracer) or isinstance(database, jax.core.Tracer):
-        pair = [jax.numpy.asarray(labels) for labels in (queries, database)]
+        pair: list[Any] = [jax.numpy.asarray(labels) for labels in (queries, database)]
         pair = [
             x > 0 if x.ndim == 2 and x.shape[1] > 1 else x.ravel().astype(np.int32) for x in pair
         ]

@@ -38,7 +38,7 @@ class Ranking:
         self._queries = queries, labels[0]
         self._traced = is_traced(queries, database, labels)
         self._mesh, self.size = None, len(database)
-        self._shards: Any = (database, labels[1]), np.int32([self.size])
+        self._shards: Any = (database, labels[1]), np.array([self.size], np.int32)
         self._distances = 8 * queries.shape[1] + 1
         if not self._traced:
             needed = 32 * len(queries) * self._distances

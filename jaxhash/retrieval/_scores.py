@@ -30,8 +30,8 @@ class Scoring(NamedTuple):
         by_query = ranking.average_precision(self.cutoff, self.ties)
         precision = ranking.precision(self.depth, self.ties).mean()
         curve = RadiusCurve(*(scores.mean(0) for scores in ranking.by_radius()))
-        means = by_query.mean(), precision, curve.precision[2], curve.precision[-1]
-        return Scores(*map(float, means), curve, by_query)  # type: ignore[call-arg, arg-type]
+        radius_2, chance = curve.precision[[2, -1]].tolist()
+        return Scores(float(by_query.mean()), float(precision), radius_2, chance, curve, by_query)
 
     def scaled(self, share: float) -> "Scoring":
         """The same depths, in a sample of the database."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from optuna import Study
 
-from jaxhash._errors import NumericalError
+from jaxhash._errors import InputError, NumericalError
 from jaxhash._fitting import Fit
 from jaxhash._model_file import save
 from jaxhash.data._labels import label_matrix
@@ -42,13 +42,16 @@ def finish(plan: Plan, study: Study, bits: int, say: Callable[[str], None]) -> d
     refinement = None
     if chosen["refinement_tried"]:
         say(f"{bits} bits: trying refinement")
-        refined, before = keywords | {"method": "s2d-refine"}, validation[metric]
-        fit = plan.validation.trainer.fit(bits=bits, **refined)
-        scores = plan.validation.score(fit)._asdict()
-        kept = bool(fit.history["improved"]) and scores[metric] > before
-        refinement = {"kept": kept, "before": before, "after": scores[metric]}
-        if kept:
-            keywords, validation = refined, scores
+        refined: dict[str, Any] = keywords | {"method": "s2d-refine"}
+        try:
+            fit = plan.validation.trainer.fit(bits=bits, **refined)
+        except InputError as error:  # it needs more memory than the trials did
+            say(f"{bits} bits: no refinement, since {error}")
+        else:
+            scores, before = plan.validation.score(fit)._asdict(), validation[metric]
+            kept = bool(fit.history["improved"]) and scores[metric] > before
+            refinement = {"kept": kept, "before": before, "after": scores[metric]}
+            keywords, validation = (refined, scores) if kept else (keywords, validation)
     plan.validation.release()
 
     fit = plan.test.trainer.fit(bits=bits, **keywords)
@@ -86,9 +89,10 @@ def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
     """Test scores to set beside the winner's. They come after every choice, and decide nothing."""
     space, test = plan.space, plan.test
     fits = {"tuned, unrefined": unrefined} if unrefined else {}
-    others = {"paper's values": space.keywords(space.values("paper"))}
+    published = space.keywords(space.values("paper"))
+    others = {"paper's values" if "paper" in space.starts() else "defaults": published}
     if not space.preset and _table.find(space.method).paper:
-        others["paper preset"] = others["paper's values"] | {"preset": "paper"}
+        others["paper preset"] = published | {"preset": "paper"}
     baselines: dict[str, Any] = {}
     for name in (*fits, *others):
         try:

@@ -34,7 +34,9 @@ class Rule(NamedTuple):
 
 def setting(default: Any, kind: type, help: str, metavar: str | None = None, **limits: Any) -> Any:
     metadata = {"rule": Rule(kind, help, metavar, **limits)}
-    return field(default_factory=lambda: {} if kind is dict else default, metadata=metadata)
+    if kind is dict:
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 def rule(declared: Field[Any]) -> Rule:
@@ -77,9 +79,9 @@ def _checked(value: Any, rule: Rule, name: str) -> Any:
         return tuple(dict.fromkeys(_checked(item, one, name) for item in values))
     if rule.kind is float and type(value) is int and abs(value) < 2**63:
         value = float(value)
-    if type(value) is not rule.kind:
+    if (found := type(value)) != rule.kind:
         raise InputError(
-            f"{name} must be {_KINDS[rule.kind]}, not {_KINDS.get(type(value), 'that')}"
+            f"{name} must be {_KINDS[rule.kind]}, not {_KINDS.get(found, found.__name__)}"
         )
     if rule.kind is str and (not value or "\0" in value):
         raise InputError(f"{name} is empty, or holds a null character")

@@ -19,12 +19,11 @@ class Space(NamedTuple):
     ranges: dict[str, tuple[Any, Any]]
 
     def suggest(self, trial: Trial) -> dict[str, Any]:
-        return {
-            name: (trial.suggest_int if type(low) is int else trial.suggest_float)(
-                name, low, high, log=True
-            )  # type: ignore[operator]
-            for name, (low, high) in self.ranges.items()
-        }
+        params: dict[str, Any] = {}
+        for name, (low, high) in self.ranges.items():
+            draw: Any = trial.suggest_int if type(low) is int else trial.suggest_float
+            params[name] = draw(name, low, high, log=True)
+        return params
 
     def values(self, preset: str | None) -> dict[str, Any]:
         """What the searched options are under a preset."""

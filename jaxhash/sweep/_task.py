@@ -81,8 +81,8 @@ class Task:
 
     def chance(self) -> float:
         """The precision of a random ranking."""
-        alike = (np.zeros((len(rows), 1), np.uint8) for rows in self.split[1:])
-        return self.scoring(Ranking(*alike, *self._relevance())).chance  # type: ignore[call-arg]
+        queries, database = (np.zeros((len(rows), 1), np.uint8) for rows in self.split[1:])
+        return self.scoring(Ranking(queries, database, *self._relevance())).chance
 
     def _relevance(self) -> tuple[np.ndarray, np.ndarray]:
         return self.relevance[self.split.query], self.relevance[self.split.database]

@@ -3,19 +3,22 @@
 import dataclasses
 import json
 import os
-import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from subprocess import PIPE, Popen
 
 from jaxhash._errors import USER_ERRORS
 from jaxhash._memory import cores
 from jaxhash.sweep._config import SweepSettings
 
+# Import as the parent did, and be as quiet about a cache entry that another worker is writing.
+_INTERPRETER_FLAGS = ["-P", "-W", "ignore:Error reading persistent"]
+
 
 @contextmanager
-def running(settings: SweepSettings) -> Iterator[list[subprocess.Popen[bytes]]]:
+def running(settings: SweepSettings) -> Iterator[list[Popen[bytes]]]:
     """Start the workers, and see that none outlives the block."""
     share = max(cores() // settings.workers, 1)
     environment = {
@@ -28,19 +31,10 @@ def running(settings: SweepSettings) -> Iterator[list[subprocess.Popen[bytes]]]:
     workers = []
     try:
         for number in range(settings.workers):
-            command = [
-                sys.executable,
-                "-P",
-                "-W",
-                "ignore:Error reading persistent",
-                "-m",
-                __name__,
-                str(number),
-            ]
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            workers.append(
-                worker := subprocess.Popen(command, env=environment, process_group=0, **pipes)
-            )  # type: ignore[call-overload]
+            command = [sys.executable, *_INTERPRETER_FLAGS, "-m", __name__, str(number)]
+            worker = Popen(command, stdin=PIPE, stdout=PIPE, env=environment, process_group=0)
+            workers.append(worker)
+            assert worker.stdin is not None
             # The settings may hold a password, which an argument would show to every user.
             worker.stdin.write(json.dumps(dataclasses.asdict(settings)).encode() + b"\n")
             worker.stdin.flush()
@@ -52,7 +46,7 @@ def running(settings: SweepSettings) -> Iterator[list[subprocess.Popen[bytes]]]:
                 worker.communicate()
 
 
-def failure(workers: list[subprocess.Popen[bytes]]) -> str:
+def failure(workers: list[Popen[bytes]]) -> str:
     """Why workers that have all ended left work undone."""
     messages = [worker.stdout.read().decode().strip() for worker in workers if worker.stdout]
     codes = ", ".join(str(worker.returncode) for worker in workers)

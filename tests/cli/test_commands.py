@@ -2,6 +2,7 @@
 
 import csv
 import json
+import signal
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy.io import savemat
 
 import jaxhash
 from jaxhash.cli import main
-from tests.support import HOSTILE, blobs, small
+from tests.support import HOSTILE, blobs, small, wait_until
 
 FEATURES, LABELS = blobs(376)
 FIT = ["--bits", 12, "--anchors", 40]
@@ -114,3 +115,16 @@ def test_mistakes_are_named(folder, command):
     }
     for line, cause in mistakes.items():
         assert cause in command(*line.split(), fails=True)
+
+
+def test_a_signal_that_python_would_drop_still_stops_the_command(monkeypatch):
+    class Collected:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def run(_):
+        Collected()
+        wait_until(lambda: False, seconds=20)
+
+    monkeypatch.setattr("jaxhash.cli._sweep.run", run)
+    assert main(["sweep"]) == 128 + signal.SIGTERM
