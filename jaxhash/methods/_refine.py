@@ -12,6 +12,8 @@ from jaxhash.methods._method import Method, Trained, count, non_negative, positi
 from jaxhash.methods._training_set import TrainingSet
 
 MOST_ROWS = 150_000  # the default steps would meet each of these only twice
+_DECAY = 0.12
+_MANY_ROWS = 7000
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 
 
@@ -27,24 +29,29 @@ def train(
 ) -> Trained:
     rows = data.sample(MOST_ROWS, purpose=2)
     held = min(len(rows) // 5, max(500, len(rows) // 20), 2000)
-    history: dict[str, Any] = {"improved": False}
-    if held >= _FEWEST_HELD_OUT:
-        part = data.subset(rows[held:])
+
+    def refine(part: TrainingSet, keep: int) -> tuple[KernelHash, refinement.Info]:
         start = _s2d.train(key, part, bits, **boosting).function
         assert isinstance(start, KernelHash)
         need = scarcity(len(start.projection), len(part))
-        hyper = refinement.Hyperparameters(
-            anchor_rate=learning_rate, noise=noise * need, decay=0.12 * need
-        )
+        hyper = refinement.Hyperparameters(learning_rate, noise=noise * need, decay=_DECAY * need)
         training = refinement.Rows(part.device_features, part.device_labels)
         held_out = refinement.Rows._make(data.fetch(rows[:held]))
-        steps = steps or default_steps(len(part))
-        function, info = refinement.run(key, start, training, held_out, hyper, steps)
+        length = steps or default_steps(len(part))
+        return refinement.run(key, start, training, held_out, hyper, length, keep)
+
+    history: dict[str, Any] = {"kept": 0}
+    if held >= _FEWEST_HELD_OUT:
+        # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
+        # check. So the first run only decides, on anchors of its own, and a second uses every row.
+        few = len(rows) < max(_MANY_ROWS, 5 * boosting["anchors"])
+        function, info = refine(data.subset(rows[held:], same_anchors=not few), keep=0)
         history = to_host(info)._asdict()
-        if info.improved:
+        if info.kept and few:
+            function, _ = refine(data.subset(rows, same_anchors=True), keep=int(info.kept))
+        if info.kept:
             return Trained(function, history=history)
-    boosted = _s2d.train(key, data, bits, **boosting)
-    return Trained(boosted.function, history=history)
+    return Trained(_s2d.train(key, data, bits, **boosting).function, history=history)
 
 
 METHOD = Method(

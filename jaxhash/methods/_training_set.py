@@ -51,10 +51,10 @@ class TrainingSet:
         features, labels = (self.layout.fetch(x, rows) for x in (self.features, self.labels))
         return for_device(features), labels
 
-    def subset(self, rows: np.ndarray) -> "TrainingSet":
-        """Some of the rows, on one device and with the same anchors."""
+    def subset(self, rows: np.ndarray, same_anchors: bool) -> "TrainingSet":
+        """Some of the rows, on one device."""
         part = TrainingSet(self._key, *self.fetch(rows))
-        part._whole = self
+        part._whole = self if same_anchors else None
         return part
 
     def kernel_map(self, anchors: int, width: float, normalize: bool) -> tuple[KernelMap, Any]:

@@ -10,7 +10,7 @@ of the same size, so encoding costs what it did.
 >>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
 >>> train, held_out = Rows(*(x[:500] for x in rows)), Rows(*(x[500:] for x in rows))
 >>> function, info = run(jax.random.key(1), start, train, held_out, Hyperparameters(), steps=40)
->>> function.projection.shape, bool(info.improved)
+>>> function.projection.shape, bool(info.kept)
 ((20, 8), True)
 """
 
@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash._arrays import Scalar, dot, scale_rows, sign
 from jaxhash.methods._descent import adam, noisy_batches
@@ -58,8 +58,8 @@ class Info(NamedTuple):
     """What happened."""
 
     loss: Float[Array, " steps"]
-    held_out: Float[Array, " checks"]  # the retrieval score of the start, then of each stage
-    improved: Bool[Array, ""]  # if not, the start is given back
+    held_out: Float[Array, "checks 2"]  # the start's scores, then each stage's
+    kept: Int[Array, ""]  # the stage that is given back, from 1; 0 is the start
 
 
 class _Unknowns(NamedTuple):
@@ -78,10 +78,12 @@ def run(
     held_out: Rows,
     hyper: Hyperparameters,
     steps: int = 1200,
+    keep: Array | int = 0,
 ) -> tuple[KernelHash, Info]:
     """The stage that retrieves best for `held_out`, or `start` if none is clearly better.
 
-    `start` should not have been fitted to the held-out rows, or the comparison favours it.
+    `start` should not have been fitted to the held-out rows, or the comparison favours it. To
+    repeat a run on all the rows, name the stage to `keep`.
     """
     per_stage = -(-steps // _STAGES)
     rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))
@@ -94,7 +96,7 @@ def run(
         """Against trained and untrained rows alike, since a database may hold either."""
         values, database = function(held_out.features), (function(sample.features), sample.labels)
         score = partial(query_scores, values, held_out.labels)
-        return (score(database) + score()) / 2
+        return jnp.stack([score(database), score()])
 
     def step(whitening: Array, carry: Any, draw: Array) -> tuple[Any, Array]:
         (unknowns, state), (numbers, noisy) = carry, batch(draw)
@@ -115,12 +117,18 @@ def run(
     carry, draws = (unknowns, optimiser.init(unknowns)), draws.reshape(_STAGES, per_stage, 2, -1)
     _, (functions, after, losses) = lax.scan(stage, carry, draws)
 
-    before = scores(start)
-    best = jnp.argmax(after.mean(1))
-    gain = after[best] - before
-    improved = gain.mean() > _MARGIN * gain.std() / len(gain) ** 0.5
-    function = jax.tree.map(lambda new, old: jnp.where(improved, new[best], old), functions, start)
-    return function, Info(losses.ravel(), jnp.vstack([before, after]).mean(1), improved)
+    checks = jnp.concatenate([scores(start)[None], after])
+    kept = jnp.where(keep > 0, keep, _choose(checks))
+    function = jax.tree.map(lambda new, old: jnp.where(kept, new[kept - 1], old), functions, start)
+    return function, Info(losses.ravel(), checks.mean(2), kept)
+
+
+def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
+    """The best stage, if it clearly beats the start and loses with neither database."""
+    best = 1 + jnp.argmax(checks[1:].mean((1, 2)))
+    gains = checks[best] - checks[0]
+    error = gains.mean(0).std() / gains.shape[1] ** 0.5
+    return best * ((gains.mean() > _MARGIN * error) & (gains.mean(1) > error).all())
 
 
 def _loss(unknowns: _Unknowns, rows: Array, labels: Array) -> Array:

@@ -49,7 +49,7 @@ def finish(plan: Plan, study: Study, bits: int, say: Callable[[str], None]) -> d
             say(f"{bits} bits: no refinement, since {error}")
         else:
             scores, before = plan.validation.score(fit)._asdict(), validation[metric]
-            kept = bool(fit.history["improved"]) and scores[metric] > before
+            kept = bool(fit.history["kept"]) and scores[metric] > before
             refinement = {"kept": kept, "before": before, "after": scores[metric]}
             keywords, validation = (refined, scores) if kept else (keywords, validation)
     plan.validation.release()
