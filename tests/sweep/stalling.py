@@ -10,6 +10,7 @@ from pathlib import Path
 
 from jaxhash import Trainer
 from jaxhash.cli import main
+from jaxhash.sweep import _report
 
 if __name__ == "__main__":
     calls, fit, mark = itertools.count(1), Trainer.fit, Path(sys.argv[2])
@@ -21,5 +22,7 @@ if __name__ == "__main__":
                 time.sleep(0.05)
         return fit(self, **keywords)
 
+    sys.modules["optuna_dashboard"] = None  # as without the extra, and quicker to start
     Trainer.fit = stalling
+    _report.study_figures = _report.model_figures = lambda _: []
     sys.exit(main(sys.argv[3:]))
