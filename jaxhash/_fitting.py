@@ -133,9 +133,9 @@ class Trainer:
         if data.layout.mesh is not None:
             function = jax.device_put(to_host(function))
         model = Model(function, method, bits, data.features.shape[1])
-        _check_usable(model, data)
         whole = codes is not None and codes.is_fully_addressable
         packed = np.asarray(pack(codes))[: len(data)] if whole else None
+        _check_usable(model, packed, data)
         return Fit(model, packed, to_host(dict(history or {})))
 
 
@@ -168,7 +168,7 @@ def _check_classes(data: TrainingSet, method: str) -> None:
         raise InputError("the labels hold a single class: at least two classes are needed")
 
 
-def _check_usable(model: Model, data: TrainingSet) -> None:
+def _check_usable(model: Model, codes: np.ndarray | None, data: TrainingSet) -> None:
     """A solver that fails does so silently, with NaNs or with one code for everything."""
     rows, _ = data.fetch(data.sample(_PROBE, purpose=3))
     values = project(model, rows)
@@ -177,13 +177,15 @@ def _check_usable(model: Model, data: TrainingSet) -> None:
             f"{model.method} gave values that are not finite: "
             "a setting, or the scale of the features, is too extreme for float32"
         )
-    if ((values >= 0) == (values[0] >= 0)).all():
-        cause = "try other settings"
-        if (rows == rows[0]).all():
-            cause = "the rows are all alike"
-        elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
-            cause = "the rows differ only in length, which needs normalize=False"
-        message = f"{model.method} gave the same code to all {len(rows)} rows tried: {cause}"
-        if model.bits >= 8:  # a few bits may well be constant by chance
-            raise NumericalError(message)
-        warnings.warn(message, stacklevel=4)
+    if ((values >= 0) != (values[0] >= 0)).any():
+        return
+    message = f"{model.method} gave the same code to all {len(rows)} rows tried"
+    if (rows == rows[0]).all():
+        raise NumericalError(f"{message}: the rows are all alike")
+    collapsed = codes is not None and (codes == codes[0]).all()  # a poor optimum, but no failure
+    if collapsed or (values != values[0]).any():
+        warnings.warn(f"{message}: try more bits, or other settings", stacklevel=4)
+    elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
+        raise NumericalError(f"{message}: they differ only in length, which needs normalize=False")
+    else:
+        raise NumericalError(f"{message}: a setting is too extreme for the features to count")

@@ -58,6 +58,12 @@ def test_bad_input_names_its_cause(change, message):
         jaxhash.fit(**{"key": 0, "features": FEATURES, "labels": LABELS} | change)
 
 
+def test_codes_that_collapse_are_a_poor_model_and_not_an_error():
+    labels = np.arange(301) == 0  # so rare that no ridge regression finds it
+    with pytest.warns(UserWarning, match="same code"):
+        jaxhash.fit(0, FEATURES, np.eye(4)[labels * 1], **small("fsdh", lam=1e4))
+
+
 def test_fewer_rows_than_anchors_uses_them_all():
     model = jaxhash.fit(0, FEATURES[:30], LABELS[:30], bits=12, method="s2d-refine")
     assert len(model.function.kernel.anchors) == 30

@@ -33,12 +33,9 @@ def test_contract(method, tmp_path):
 
     with pytest.raises(ValueError, match="does not take the option 'colour'"):
         jaxhash.fit(0, features, labels, method=method, colour=1)
-    for end in (0, 1):  # both corners of its search space train, or say why not
+    for end in (0, 1):  # both corners of its search space train
         corner = {name: ends[end] for name, ends in make_space(method).ranges.items()}
-        try:
-            assert score(jaxhash.fit(0, features, labels, **small(method, **corner))) > 0.25
-        except jaxhash.NumericalError as error:
-            assert "same code" in str(error)
+        assert score(jaxhash.fit(0, features, labels, **small(method, **corner))) > 0.25
 
 
 @pytest.mark.parametrize(
