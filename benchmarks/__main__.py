@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import metrics, scaling, search, stages, streaming, training
+from benchmarks import metrics, scaling, search, small_ridge, stages, streaming, training
 from benchmarks.workload import Workload
 from jaxhash._text import markdown_table
 
@@ -14,6 +14,7 @@ PARTS = {
     "search": search.run,
     "scaling": scaling.run,
     "streaming": streaming.run,
+    "small-ridge": small_ridge.run,
 }
 
 

@@ -13,7 +13,7 @@ from benchmarks.workload import BITS, Workload
 from jaxhash._files import replacing
 from jaxhash.sweep._figures import new_axes, png
 
-_MULTIPLES = (1, 2, 5, 10)
+_MULTIPLES = (1, 3, 10)
 
 
 def run(workload: Workload) -> list[list[str]]:
@@ -47,7 +47,5 @@ def _measure(path: str, multiple: int) -> tuple[int, float, float, float]:
     labels = np.tile(workload.labels, multiple)
     del workload
     fit = partial(jaxhash.fit, 0, features, labels, bits=BITS)
-    fit()
-    peak = peak_memory()  # before the yardstick's matrices exist
     allowed = (features.nbytes + 1.5 * 4 * 1000 * len(features)) / 1e9 + 1
-    return len(features), measure(fit, repeats=3).ratio, peak, allowed
+    return len(features), measure(fit, repeats=3).ratio, peak_memory(), allowed

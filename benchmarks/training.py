@@ -20,7 +20,7 @@ _TRIALS = 30
 def run(workload: Workload) -> list[list[str]]:
     rows = [["work", "seconds", "matmuls", "target", "compilation"]]
     seconds = {}
-    for method, target, repeats in (("s2dhmlr", 3, 5), ("s2d-boost", 4, 5), ("s2d-refine", 30, 3)):
+    for method, target, repeats in (("s2dhmlr", 3, 5), ("s2d-boost", 4, 5), ("s2d-refine", 30, 2)):
         fit = partial(jaxhash.fit, 0, workload.features, workload.labels, bits=BITS, method=method)
         timing = measure(fit, repeats=repeats)
         seconds[method] = timing.seconds
