@@ -48,4 +48,4 @@ def _measure(path: str, multiple: int) -> tuple[int, float, float, float]:
     del workload
     fit = partial(jaxhash.fit, 0, features, labels, bits=BITS)
     allowed = (features.nbytes + 1.5 * 4 * 1000 * len(features)) / 1e9 + 1
-    return len(features), measure(fit, repeats=3).ratio, peak_memory(), allowed
+    return len(features), measure(fit, repeats=2).ratio, peak_memory(), allowed

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import _training_set, boosting, refinement, s2dhmlr
+from jaxhash.methods import _s2d, _training_set, boosting, refinement, s2dhmlr
 from jaxhash.solvers import _gram, kernel
 from tests.support import blobs, free_port, small, start
 
@@ -39,12 +39,15 @@ def test_only_small_sums_cross_between_devices(mesh):
     trainer = jaxhash.Trainer(0, FEATURES, LABELS, mesh=mesh)
     _, problem = trainer._data.problem(40, 1.0, True)
     assert {shard.data.shape for shard in problem.features.addressable_shards} == {(76, 40)}
-    lowered = boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3)
-    crossing = re.findall(
-        r"= (.*) (all-\w+|collective-permute)[\w-]*\(", lowered.compile().as_text()
-    )
-    assert {kind for _, kind in crossing} == {"all-reduce"}
-    assert not any(re.search(r"\b(76|304)\b", shapes) for shapes, _ in crossing)
+    programs = [
+        boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3),
+        _s2d._take_rows.lower((problem.features, problem.labels), np.arange(10)),
+    ]
+    for program in programs:
+        text = program.compile().as_text()
+        crossing = re.findall(r"= (.*) (all-\w+|collective-permute)[\w-]*\(", text)
+        assert {kind for _, kind in crossing} == {"all-reduce"}
+        assert not any(re.search(r"\b(76|304)\b", shapes) for shapes, _ in crossing)
 
 
 @pytest.mark.parametrize("rows", [301, 2])

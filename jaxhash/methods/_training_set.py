@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxhash._arrays import dot
+from jaxhash._arrays import dot, fold_blocks
 from jaxhash._checks import for_device
 from jaxhash._sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.methods.s2dhmlr import Problem
@@ -73,7 +73,8 @@ class TrainingSet:
             start = self.kernel_map(*settings)
             if self.layout.mesh is not None:
                 start = jax.device_get(start)  # so that each host's copy is taken as the same
-            rows = self.device_features, self.device_labels, self.layout.numbers()
+            features = self.layout.place(for_device(self.features))  # not kept: V replaces it
+            rows = features, self.device_labels, self.layout.numbers()
             self._kernel = settings, prepare(*start, *rows, mesh=self.layout.mesh)
         return self._kernel[1]
 
@@ -103,7 +104,14 @@ def prepare(
         present = (rows >= 0).astype(kernel_map.mean.dtype)
         values = kernel.apply(kernel_map, features)
         shift = total(dot(present, values)) / total(present.sum())
-        values = (values - shift) * present[:, None]
+
+        def centre(values: Array, start: Array, size: int) -> Array:
+            block, real = (lax.dynamic_slice_in_dim(x, start, size) for x in (values, present))
+            return lax.dynamic_update_slice_in_dim(
+                values, (block - shift) * real[:, None], start, 0
+            )
+
+        values = fold_blocks(centre, values, len(values))  # in place, where XLA would make a copy
         return values, shift, total(_gram.shrunk_gram(shrinkage, values))
 
     sharded = on_shards(shard, mesh, (SHARED, SHARED, BY_ROW, BY_ROW), (BY_ROW, SHARED, SHARED))

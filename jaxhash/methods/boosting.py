@@ -25,6 +25,7 @@ __all__ = ["Pool", "run", "select_by_balance", "select_by_retrieval", "select_gr
 
 _DECORRELATION = (1.0, 0.1, 10.0)  # weights of correlation against balance
 _INTERCEPT_SCALES = (1.0, 0.5, 0.0)
+_MOST_AT_ONCE = 1 << 25  # entries of all runs' H; beyond it the runs take turns, to spare memory
 _QUERIES = 1024
 _ALIKE = 0.999  # bits that agree this well are duplicates
 
@@ -49,13 +50,21 @@ def run(
 ) -> tuple[Pool, s2dhmlr.Info]:
     """Pool `runs` runs of S2DHMLR. Run t starts from `jax.random.fold_in(key, t)`."""
 
-    def one(number: Array) -> tuple[Pool, s2dhmlr.Info]:
+    def one(number: Array, axis_name: str | None = None) -> tuple[Pool, s2dhmlr.Info]:
         seed = jax.random.fold_in(key, number)
-        state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, "runs")
+        state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name)
         return Pool(state.codes, state.projection, state.intercept), info
 
-    pools, history = jax.vmap(one, out_axes=(-2, 0), axis_name="runs")(jnp.arange(runs))
-    return jax.tree.map(lambda array: lax.collapse(array, array.ndim - 2), pools), history
+    def side_by_side(array: Array) -> Array:
+        return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
+
+    if len(problem.features) * bits * runs <= _MOST_AT_ONCE:
+        pools, history = jax.vmap(partial(one, axis_name="runs"), axis_name="runs")(
+            jnp.arange(runs)
+        )
+    else:
+        pools, history = lax.map(one, jnp.arange(runs))
+    return jax.tree.map(side_by_side, pools), history
 
 
 @partial(jax.jit, static_argnames="bits")

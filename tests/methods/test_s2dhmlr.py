@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import boosting, s2dhmlr
-from jaxhash.solvers import kernel
+from jaxhash.methods import _training_set, boosting, s2dhmlr
+from jaxhash.solvers import _gram, kernel
 from tests import reference
 from tests.support import blobs, compilations, small, tags
 
@@ -69,6 +69,24 @@ def test_vmap_equals_separate_runs(problem):
     ]
     np.testing.assert_array_equal(pool.codes, np.hstack([run.codes for run in runs]))
     np.testing.assert_allclose(pool.projection, np.hstack([x.projection for x in runs]), atol=1e-4)
+
+
+def test_runs_that_take_turns_give_the_same_pool(problem, monkeypatch):
+    together, _ = boosting.run(KEY, problem, HYPER, 12, runs=3, iterations=8)
+    monkeypatch.setattr(boosting, "_MOST_AT_ONCE", 0)
+    in_turn, _ = boosting.run.__wrapped__(KEY, problem, HYPER, 12, runs=3, iterations=8)
+    np.testing.assert_array_equal(in_turn.codes, together.codes)
+
+
+def test_preparing_holds_one_kernel_matrix():
+    def shape(*sizes):
+        return jax.ShapeDtypeStruct(sizes, "f4")
+
+    kernel_map = jax.eval_shape(kernel.init, shape(40, 10))
+    shrinkage = jax.eval_shape(_gram.find_shrinkage, shape(40, 40))
+    rows = shape(100_000, 10), shape(100_000, 4), np.arange(100_000)
+    memory = _training_set.prepare.lower(kernel_map, shrinkage, *rows).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 
 
 def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
