@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks import metrics, scaling, search, small_ridge, stages, streaming, training
 from benchmarks.workload import Workload
-from jaxhash._text import markdown_table
+from jaxhash.base.text import markdown_table
 
 PARTS = {
     "training": training.run,

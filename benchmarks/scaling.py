@@ -10,8 +10,8 @@ import numpy as np
 import jaxhash
 from benchmarks.timing import measure
 from benchmarks.workload import BITS, Workload
-from jaxhash._files import replacing
-from jaxhash.sweep._figures import new_axes, png
+from jaxhash.base.files import replacing
+from jaxhash.experiment.drawing import new_axes, png
 
 _MULTIPLES = (1, 3, 10)
 

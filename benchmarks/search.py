@@ -8,8 +8,8 @@ import numpy as np
 import jaxhash
 from benchmarks.timing import measure
 from benchmarks.workload import Workload
-from jaxhash._extras import require
-from jaxhash._memory import cores
+from jaxhash.base.extras import require
+from jaxhash.base.memory import cores
 
 _ITEMS, _QUERIES, _K = 1_000_000, 512, 100
 

@@ -9,7 +9,8 @@ import jaxhash
 from benchmarks.timing import MATMUL_FLOPS, measure
 from benchmarks.workload import BITS, Workload
 from jaxhash.methods import s2dhmlr
-from jaxhash.solvers import _gram, kernel
+from jaxhash.solvers import kernel
+from jaxhash.solvers.gram import diagonalise, find_shrinkage, shrunk_gram
 
 
 def run(workload: Workload) -> list[list[str]]:
@@ -20,13 +21,13 @@ def run(workload: Workload) -> list[list[str]]:
     labels = jnp.unique(workload.labels)[None] == workload.labels[:, None]
     problem, hyper = s2dhmlr.prepare(values, labels), s2dhmlr.Hyperparameters()
     state, _ = s2dhmlr.run(jax.random.key(0), problem, hyper, BITS)
-    shrinkage = _gram.find_shrinkage(values[::59])
-    gram = _gram.shrunk_gram(shrinkage, values)
+    shrinkage = find_shrinkage(values[::59])
+    gram = shrunk_gram(shrinkage, values)
     (n, d), m = features.shape, values.shape[1]
     stages = {  # with the operations that each needs at the least
         "kernel map": (partial(kernel.apply, kernel_map, features), 2 * n * d * m),
-        "Gram matrix": (partial(_gram.shrunk_gram, shrinkage, values), n * m * m),
-        "its eigendecomposition": (partial(_gram.diagonalise, shrinkage, gram), 4 * m**3),
+        "Gram matrix": (partial(shrunk_gram, shrinkage, values), n * m * m),
+        "its eigendecomposition": (partial(diagonalise, shrinkage, gram), 4 * m**3),
         "H update": (partial(s2dhmlr.update_codes, problem, state, hyper), 6 * n * BITS**2),
         "P update": (
             partial(s2dhmlr.update_projection, problem, state.codes, hyper),

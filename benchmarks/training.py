@@ -9,9 +9,9 @@ import numpy as np
 import jaxhash
 from benchmarks.timing import matmul, measure, once
 from benchmarks.workload import BITS, Workload
-from jaxhash.sweep._config import SweepSettings
+from jaxhash.experiment.storage import open_store
 from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._storage import open_store
+from jaxhash.sweep.config import SweepSettings
 from tests import reference
 
 _TRIALS = 30

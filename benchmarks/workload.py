@@ -4,7 +4,7 @@ from functools import cached_property
 from pathlib import Path
 
 import jaxhash
-from jaxhash.data._splits import make_split
+from jaxhash.data.splits import make_split
 
 BITS = 32
 

@@ -3,14 +3,14 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxhash._errors import InputError, MissingExtraError, NumericalError
+from jaxhash.base.errors import InputError, MissingExtraError, NumericalError
 
 if TYPE_CHECKING:
-    from jaxhash._fitting import METHODS, Fit, Trainer, fit
-    from jaxhash._model import Model, encode, project
-    from jaxhash._model_file import load, save
-    from jaxhash._transformer import HashTransformer
     from jaxhash.data import Dataset, Split, load_dataset
+    from jaxhash.models.fitting import METHODS, Fit, Trainer, fit
+    from jaxhash.models.model import Model, encode, project
+    from jaxhash.models.model_file import load, save
+    from jaxhash.models.transformer import HashTransformer
     from jaxhash.retrieval import (
         asymmetric_mean_average_precision,
         asymmetric_search,
@@ -55,10 +55,10 @@ __all__ = [
 
 # Names are imported on first use, so that `--help` does not wait for JAX.
 _HOMES = {
-    "_fitting": ("METHODS", "Fit", "Trainer", "fit"),
-    "_model": ("Model", "encode", "project"),
-    "_model_file": ("load", "save"),
-    "_transformer": ("HashTransformer",),
+    "models.fitting": ("METHODS", "Fit", "Trainer", "fit"),
+    "models.model": ("Model", "encode", "project"),
+    "models.model_file": ("load", "save"),
+    "models.transformer": ("HashTransformer",),
     "data": ("Dataset", "Split", "load_dataset"),
 }
 

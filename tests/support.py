@@ -13,7 +13,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import jaxhash
-from jaxhash.methods._table import METHODS
+from jaxhash.methods.registry import METHODS
 
 ROOT = Path(__file__).parents[1]
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "50% \"a_b\" 'c'", "猫 & $x$ \\{y} | [a](b)"]

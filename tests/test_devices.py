@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import _s2d, _training_set, boosting, refinement, s2dhmlr
-from jaxhash.solvers import _gram, kernel
+from jaxhash.methods import boosting, refinement, s2dhmlr
+from jaxhash.methods._s2d import boosted
+from jaxhash.solvers import gram, kernel
+from jaxhash.training import training_set
 from tests.support import blobs, free_port, small, start
 
 FEATURES, LABELS = blobs()  # 301 rows, which four devices do not divide
@@ -41,7 +43,7 @@ def test_only_small_sums_cross_between_devices(mesh):
     assert {shard.data.shape for shard in problem.features.addressable_shards} == {(76, 40)}
     programs = [
         boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3),
-        _s2d._take_rows.lower((problem.features, problem.labels), np.arange(10)),
+        boosted._take_rows.lower((problem.features, problem.labels), np.arange(10)),
     ]
     for program in programs:
         text = program.compile().as_text()
@@ -94,8 +96,8 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
 
 def training(key, features, labels):
     kernel_map = kernel.init(features[:40])
-    shrinkage = _gram.find_shrinkage(kernel.apply(kernel_map, features[:40]))
-    kernel_map, problem = _training_set.prepare(
+    shrinkage = gram.find_shrinkage(kernel.apply(kernel_map, features[:40]))
+    kernel_map, problem = training_set.prepare(
         kernel_map, shrinkage, features, labels, np.arange(301)
     )
     pool, _ = boosting.run(key, problem, s2dhmlr.Hyperparameters(), 12)

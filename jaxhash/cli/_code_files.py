@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.cli._flags import say
 
 
@@ -31,7 +31,7 @@ def read_code_files(args: argparse.Namespace) -> tuple[Any, Any, Any, Any]:
     """The queries and the database, and the rows of each. The query rows may be None."""
     import numpy as np
 
-    from jaxhash.data._codes import check_comparable, read_codes
+    from jaxhash.data.codes import check_comparable, read_codes
 
     if args.shortlist is not None and not args.asymmetric:
         raise InputError("--shortlist goes with --asymmetric")

@@ -3,8 +3,8 @@
 import argparse
 
 from jaxhash.cli._flags import add_config, say
-from jaxhash.compare._config import CompareSettings
-from jaxhash.sweep._schema import read
+from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.schema import read
 
 SUMMARY = "run the paper's experiments on any data, and write their tables and figures"
 
@@ -18,6 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = read(CompareSettings, args.config, vars(args))
 
-    from jaxhash.compare import _run
+    from jaxhash.compare.run import run_compare
 
-    print(_run.run(settings, say, progress=not args.no_progress))
+    print(run_compare(settings, say, progress=not args.no_progress))

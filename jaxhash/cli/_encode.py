@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from jaxhash._files import check_output
+from jaxhash.base.files import check_output
 from jaxhash.cli._flags import add_settings, read_data
-from jaxhash.sweep._config import DataSettings
+from jaxhash.experiment.settings import DataSettings
 
 SUMMARY = "turn every row of a file into a packed code"
 
@@ -32,9 +32,9 @@ def run(args: argparse.Namespace) -> None:
     import jax
 
     from jaxhash import encode, load, project
-    from jaxhash._fingerprint import fingerprint
-    from jaxhash.data._codes import Codes, image_root, write_codes
-    from jaxhash.data._labels import as_labels
+    from jaxhash.base.fingerprint import fingerprint
+    from jaxhash.data.codes import Codes, image_root, write_codes
+    from jaxhash.data.labels import as_labels
 
     check_output(args.out, [args.model, args.data, args.labels])
     model, dataset = load(args.model), read_data(args)

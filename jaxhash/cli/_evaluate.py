@@ -3,12 +3,12 @@
 import argparse
 import json
 
-from jaxhash._errors import InputError
-from jaxhash._text import plain_table
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import plain_table
 from jaxhash.cli._code_files import add_code_files, read_code_files
 from jaxhash.cli._flags import add_settings, say
-from jaxhash.sweep._config import ScoreSettings
-from jaxhash.sweep._schema import read
+from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import ScoreSettings
 
 SUMMARY = "score codes, ours or another program's, by mAP and precision"
 
@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.data._splits import make_split
+    from jaxhash.data.splits import make_split
     from jaxhash.retrieval import asymmetric_mean_average_precision
-    from jaxhash.retrieval._ranking import Ranking
-    from jaxhash.retrieval._scores import Scoring, map_name, precision_depth
+    from jaxhash.retrieval.ranking import Ranking
+    from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
 
     cutoff, ties, depth = vars(read(ScoreSettings, None, vars(args))).values()
     queries, database, query_rows, database_rows = read_code_files(args)

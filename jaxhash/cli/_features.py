@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.data._images.features import write_features
+    from jaxhash.images.features import write_features
 
     written, skipped = write_features(
         args.source,

@@ -4,9 +4,9 @@ import argparse
 import time
 from pathlib import Path
 
-from jaxhash._files import check_output
+from jaxhash.base.files import check_output
 from jaxhash.cli._flags import add_options, add_settings, read_data
-from jaxhash.sweep._config import DataSettings
+from jaxhash.experiment.settings import DataSettings
 
 SUMMARY = "train a model on a file's training rows, or on all if it has no split"
 
@@ -46,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import fit, save
-    from jaxhash._checks import check_finite
-    from jaxhash.methods import _table
+    from jaxhash.base.checks import check_finite
+    from jaxhash.methods import registry
 
     check_output(args.out, [args.data, args.labels])
     dataset = read_data(args)
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         features, labels = features[rows], None if labels is None else labels[rows]
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
     options |= args.options or {}
-    _table.settings(args.method, args.preset, options)
+    registry.settings(args.method, args.preset, options)
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     start = time.perf_counter()
     model = fit(args.seed, features, labels, **options)

@@ -7,9 +7,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from jaxhash._text import printable
-from jaxhash.sweep._config import DataSettings
-from jaxhash.sweep._schema import read, rule
+from jaxhash.base.text import printable
+from jaxhash.experiment.schema import read, rule
+from jaxhash.experiment.settings import DataSettings
 
 _READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash import __version__
-from jaxhash._errors import USER_ERRORS
+from jaxhash.base.errors import USER_ERRORS
 from jaxhash.cli import _compare, _encode, _evaluate, _features, _fit, _search, _sweep
 from jaxhash.cli._flags import say
 

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash._errors import InputError
-from jaxhash._files import check_output, write_text
-from jaxhash._text import csv_table, plain_table
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import check_output, write_text
+from jaxhash.base.text import csv_table, plain_table
 from jaxhash.cli._code_files import add_code_files, read_code_files
 from jaxhash.cli._flags import say
 
@@ -76,7 +76,7 @@ def _search(
     args: argparse.Namespace, queries: Any, database: Any, query_rows: list[int], database_rows: Any
 ) -> list[list[_Neighbour]]:
     """For each query, itself and then its neighbours."""
-    from jaxhash._checks import as_count
+    from jaxhash.base.checks import as_count
     from jaxhash.retrieval import asymmetric_search, search
 
     own = queries is database
@@ -112,7 +112,7 @@ def _relevant(query: _Neighbour, found: _Neighbour) -> bool | None:
 
 
 def _draw(path: Path, results: list[list[_Neighbour]], query_root: Any, root: Any) -> None:
-    from jaxhash.data._images.contact_sheet import Tile, write_contact_sheet
+    from jaxhash.images.contact_sheet import Tile, write_contact_sheet
 
     if not (root and query_root):
         raise InputError("a sheet needs codes of images: use jaxhash features, or give --images")

@@ -3,8 +3,8 @@
 import argparse
 
 from jaxhash.cli._flags import add_config, say
-from jaxhash.sweep._config import SweepSettings
-from jaxhash.sweep._schema import read
+from jaxhash.experiment.schema import read
+from jaxhash.sweep.config import SweepSettings
 
 SUMMARY = "tune a method with Optuna, and test the best model once"
 
@@ -16,6 +16,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
 
-    from jaxhash.sweep import _run
+    from jaxhash.sweep.run import run_sweep
 
-    print(_run.run(settings, say, progress=not args.no_progress))
+    print(run_sweep(settings, say, progress=not args.no_progress))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxhash._archive import check_version
-from jaxhash._errors import InputError, NumericalError
-from jaxhash._files import write_text
-from jaxhash._fitting import fit
-from jaxhash.methods import _table
-from jaxhash.sweep._protocol import check_same
-from jaxhash.sweep._task import Task
+from jaxhash.base.archive import check_version
+from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.files import write_text
+from jaxhash.experiment.protocol import check_same
+from jaxhash.experiment.task import Task
+from jaxhash.methods import registry
+from jaxhash.models.fitting import fit
 
 FORMAT_VERSION = 1
 
@@ -35,7 +35,7 @@ class Cell(NamedTuple):
         """The same for the same model, whichever experiment asks and however it spells it."""
         options = dict(self.keywords)
         method, preset, bits = options.pop("method"), options.pop("preset"), options.pop("bits")
-        settings = json.dumps(_table.settings(method, preset, options), sort_keys=True)
+        settings = json.dumps(registry.settings(method, preset, options), sort_keys=True)
         digest = hashlib.sha256(settings.encode()).hexdigest()[:10]
         return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
 

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from jaxhash._text import printable
+from jaxhash.base.text import printable
 from jaxhash.compare._tables import Mean
-from jaxhash.sweep._figures import new_axes
+from jaxhash.experiment.drawing import new_axes
 
 _MARKERS = "osD^vP"
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxhash.compare._cells import Cell
-from jaxhash.compare._config import CompareSettings
-from jaxhash.methods import _table
+from jaxhash.compare.config import CompareSettings
+from jaxhash.methods import registry
 
 Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options
 
@@ -31,7 +31,7 @@ class Grid(NamedTuple):
 
 
 def shared_options(settings: CompareSettings, method: str) -> dict[str, Any]:
-    options = _table.find(method).options
+    options = registry.find(method).options
     return {name: value for name, value in settings.options.items() if name in options}
 
 
@@ -49,10 +49,10 @@ def _method_rows(settings: CompareSettings, tuned: Tuned, lengths: tuple[int, ..
     for method in ("s2dhmlr", "s2d-boost"):
         if method in tuned:
             models.append(
-                (f"{_table.find(method).title}, paper preset", method, {"preset": "paper"})
+                (f"{registry.find(method).title}, paper preset", method, {"preset": "paper"})
             )
     ours = [name for name in tuned if name.startswith("s2d")]
-    titled = {name: (_table.find(name).title, name, options) for name, options in tuned.items()}
+    titled = {name: (registry.find(name).title, name, options) for name, options in tuned.items()}
     models = [*(titled[x] for x in tuned if x not in ours), *models, *(titled[x] for x in ours)]
     return [
         Row(label, {bits: _cells(settings, method, bits, **options) for bits in lengths})
@@ -92,7 +92,7 @@ def runs(settings: CompareSettings, _: Tuned) -> Grid:
 
 
 def ablation(settings: CompareSettings, _: Tuned) -> Grid:
-    ridge = {"preset": "paper", "lam": _table.find("s2d-boost").options["lam"].default}
+    ridge = {"preset": "paper", "lam": registry.find("s2d-boost").options["lam"].default}
     steps: dict[str, tuple[str, dict[str, Any]]] = {
         "paper preset, one run": ("s2dhmlr", {"preset": "paper"}),
         "with boosting by balance (the paper)": ("s2d-boost", {"preset": "paper"}),

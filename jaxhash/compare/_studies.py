@@ -9,14 +9,14 @@ import numpy as np
 from optuna.samplers import GridSampler
 from optuna.trial import TrialState
 
-from jaxhash._errors import NumericalError
-from jaxhash.compare._config import CompareSettings
+from jaxhash.base.errors import NumericalError
 from jaxhash.compare._grids import shared_options
-from jaxhash.sweep import _study
-from jaxhash.sweep._objective import make_objective
-from jaxhash.sweep._space import Space, make_space
-from jaxhash.sweep._storage import Store
-from jaxhash.sweep._task import Task
+from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.objective import make_objective
+from jaxhash.experiment.space import Space, make_space
+from jaxhash.experiment.storage import Store
+from jaxhash.experiment.study import Objective, Search, best, open_study, seeded_tpe, work
+from jaxhash.experiment.task import Task
 
 ALPHAS = [0.1, 0.5, 1.0, 2.0, 5.0]
 DECADES = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0]
@@ -38,11 +38,11 @@ class Studies:
         if not (settings.trials and space.ranges):
             return {}
         study, objective = self._open(method, space, "map")
-        sampler = _study.seeded_tpe(settings.seed, settings.focus_bits)
-        search = _study.Search(sampler, space.suggest, objective, space.starts())
-        _study.work(self._store, study, settings.trials, search, after_each)
+        sampler = seeded_tpe(settings.seed, settings.focus_bits)
+        search = Search(sampler, space.suggest, objective, space.starts())
+        work(self._store, study, settings.trials, search, after_each)
         with suppress(NumericalError):  # its cells will then say why it fails
-            return _study.best(study, settings.trials).params
+            return best(study, settings.trials).params
         return {}
 
     def sensitivity(self, other: str, after_each: Callable[[], object]) -> np.ndarray:
@@ -58,16 +58,16 @@ class Studies:
         }
         sampler = GridSampler(grid, seed=0)
         # Queued by name, so that a point whose worker was killed is not taken as visited.
-        search = _study.Search(lambda _: sampler, space.suggest, objective, points)
-        _study.work(self._store, study, len(points), search, after_each)
+        search = Search(lambda _: sampler, space.suggest, objective, points)
+        work(self._store, study, len(points), search, after_each)
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
         for trial in study.get_trials(states=[TrialState.COMPLETE]):
             row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
             scores[row, column] = trial.value
         return scores
 
-    def _open(self, subject: str, space: Space, metric: str) -> tuple[Any, _study.Objective]:
+    def _open(self, subject: str, space: Space, metric: str) -> tuple[Any, Objective]:
         bits, seeds = self._settings.focus_bits, self._settings.seeds
         identity = {**self._record, "metric": metric, "options": space.fixed}
-        study = _study.open_study(self._store, f"{subject}-{bits}bits-{seeds}seeds", identity)
+        study = open_study(self._store, f"{subject}-{bits}bits-{seeds}seeds", identity)
         return study, make_objective(self._validation, space, bits, metric)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash._files import write_text
-from jaxhash._text import csv_table, latex_table, markdown, markdown_table
+from jaxhash.base.files import write_text
+from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table
 from jaxhash.compare._cells import Cells, Record
 from jaxhash.compare._grids import Grid, Row
-from jaxhash.retrieval._scores import map_name
-from jaxhash.sweep._protocol import describe
+from jaxhash.experiment.protocol import describe
+from jaxhash.retrieval.scores import map_name
 
 
 class Mean(NamedTuple):

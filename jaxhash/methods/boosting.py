@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash._arrays import dot, sign
+from jaxhash.base.arrays import dot, sign
 from jaxhash.methods import s2dhmlr
-from jaxhash.methods._validation import query_scores
+from jaxhash.retrieval.validation import query_scores
 
 __all__ = ["Pool", "run", "select_by_balance", "select_by_retrieval", "select_greedily"]
 

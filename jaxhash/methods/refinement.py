@@ -23,12 +23,12 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash._arrays import Scalar, dot, scale_rows, sign
-from jaxhash.methods._descent import adam, noisy_batches
-from jaxhash.methods._functions import KernelHash
-from jaxhash.methods._losses import class_loss, ranking_loss
-from jaxhash.methods._validation import query_scores
+from jaxhash.base.arrays import Scalar, dot, scale_rows, sign
+from jaxhash.methods._s2d.losses import class_loss, ranking_loss
+from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers import kernel, sylvester
+from jaxhash.training.descent import adam, noisy_batches
+from jaxhash.training.functions import KernelHash
 
 __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 

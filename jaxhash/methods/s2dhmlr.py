@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxhash._arrays import Scalar, dot, random_codes, square_norm
+from jaxhash.base.arrays import Scalar, dot, random_codes, square_norm
 from jaxhash.solvers import dcc, ridge, sylvester
 
 __all__ = [

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxhash._checks import as_count, as_features, check_finite
-from jaxhash._errors import InputError
+from jaxhash.base.checks import as_count, as_features, check_finite
+from jaxhash.base.errors import InputError
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision
 from jaxhash.retrieval._search import search

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxhash._memory import cores
-from jaxhash._sharding import to_host
+from jaxhash.base.memory import cores
+from jaxhash.base.sharding import to_host
 
 
 def map_chunks(function: Callable[[Any], Any], queries: Any, size: int, mesh: Mesh | None) -> Any:

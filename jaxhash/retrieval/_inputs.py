@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxhash._checks import as_array, check_same_rows
-from jaxhash._errors import InputError
-from jaxhash.data._labels import as_labels, comparable
+from jaxhash.base.checks import as_array, check_same_rows
+from jaxhash.base.errors import InputError
+from jaxhash.data.labels import as_labels, comparable
 
 TIES = ("expected", "index")
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxhash._checks import as_count
-from jaxhash.retrieval._ranking import Ranking
+from jaxhash.base.checks import as_count
+from jaxhash.retrieval.ranking import Ranking
 
 
 class RadiusCurve(NamedTuple):

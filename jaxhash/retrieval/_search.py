@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxhash._checks import as_count, is_traced
-from jaxhash._memory import check_fits
-from jaxhash._sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
+from jaxhash.base.checks import as_count, is_traced
+from jaxhash.base.memory import check_fits
+from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._inputs import code_pair
 from jaxhash.retrieval._nearest import (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhash._arrays import dot, sign
+from jaxhash.base.arrays import dot, sign
 
 __all__ = ["solve"]
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxhash._arrays import Scalar, dot, map_blocks, scale_rows
+from jaxhash.base.arrays import Scalar, dot, map_blocks, scale_rows
 
 __all__ = ["KernelMap", "apply", "centre", "init"]
 

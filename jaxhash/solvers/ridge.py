@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhash._arrays import Scalar, dot
-from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
+from jaxhash.base.arrays import Scalar, dot
+from jaxhash.solvers.gram import diagonalise, find_shrinkage, shrunk_gram
 
 __all__ = ["Factorisation", "factorise", "solve"]
 

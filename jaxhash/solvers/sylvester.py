@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhash._arrays import Scalar, dot
+from jaxhash.base.arrays import Scalar, dot
 
 __all__ = ["Spectrum", "decompose", "solve"]
 

@@ -1,6 +1,5 @@
 """The figures of a study. None holds a user's text, which matplotlib would read as maths."""
 
-import io
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,28 +7,13 @@ from typing import Any
 import numpy as np
 import optuna
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
-SYMBOLS = {"alpha": "α", "beta": "β", "lam": "λ"}
+from jaxhash.experiment.drawing import SYMBOLS, new_axes
+
 _TRACKED = {"objective": "objective", "flipped": "bits flipped", "loss": "loss"}
-
-
-def new_axes(x: str, y: str, size: tuple[float, float] = (4.6, 3.3)) -> Axes:
-    axes = Figure(figsize=size, layout="constrained").subplots()
-    axes.set(xlabel=x, ylabel=y)
-    axes.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
-def png(axes: Axes) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script with no font
-        axes.figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})  # type: ignore[union-attr]
-    return buffer.getvalue()
 
 
 def study_figures(study: Study) -> Iterator[tuple[str, Axes]]:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from optuna import Study
 
-from jaxhash._errors import InputError, NumericalError
-from jaxhash._fitting import Fit
-from jaxhash._model_file import save
-from jaxhash.data._labels import label_matrix
-from jaxhash.methods import _table
-from jaxhash.retrieval._scores import Scores
-from jaxhash.sweep import _study
+from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.data.labels import label_matrix
+from jaxhash.experiment.study import best
+from jaxhash.methods import registry
+from jaxhash.models.fitting import Fit
+from jaxhash.models.model_file import save
+from jaxhash.retrieval.scores import Scores
 from jaxhash.sweep._plan import Plan
 
 _MOST_CLASSES = 200  # whose scores are listed
@@ -23,7 +23,7 @@ _HISTORY_POINTS = 200
 
 def choice(plan: Plan, study: Study) -> dict[str, Any]:
     """The best trial so far. A stored result with the same choice need not be made again."""
-    trial, space = _study.best(study), plan.space
+    trial, space = best(study), plan.space
     refinable = space.method == "s2d-boost" and not (space.preset or plan.test.learned)
     return {
         "best_params": trial.params,
@@ -36,7 +36,7 @@ def choice(plan: Plan, study: Study) -> dict[str, Any]:
 
 def finish(plan: Plan, study: Study, bits: int, say: Callable[[str], None]) -> dict[str, Any]:
     """Write the model, and give its entry in the results."""
-    chosen, trial, metric = choice(plan, study), _study.best(study), plan.settings.metric
+    chosen, trial, metric = choice(plan, study), best(study), plan.settings.metric
     tuned = keywords = plan.space.keywords(trial.params)
     validation = {name: trial.user_attrs[name] for name in ("map", "precision")}
     refinement = None
@@ -91,7 +91,7 @@ def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
     fits = {"tuned, unrefined": unrefined} if unrefined else {}
     published = space.keywords(space.values("paper"))
     others = {"paper's values" if "paper" in space.starts() else "defaults": published}
-    if not space.preset and _table.find(space.method).paper:
+    if not space.preset and registry.find(space.method).paper:
         others["paper preset"] = published | {"preset": "paper"}
     baselines: dict[str, Any] = {}
     for name in (*fits, *others):

@@ -5,13 +5,14 @@ from typing import Any
 
 from optuna import Study
 
-from jaxhash._errors import InputError
-from jaxhash.sweep import _address, _study
-from jaxhash.sweep._config import SweepSettings
-from jaxhash.sweep._objective import make_objective
-from jaxhash.sweep._protocol import Protocol
-from jaxhash.sweep._space import make_space
-from jaxhash.sweep._storage import Store
+from jaxhash.base.errors import InputError
+from jaxhash.experiment.address import parse
+from jaxhash.experiment.objective import make_objective
+from jaxhash.experiment.protocol import Protocol
+from jaxhash.experiment.space import make_space
+from jaxhash.experiment.storage import Store
+from jaxhash.experiment.study import Search, open_study, seeded_tpe, work
+from jaxhash.sweep.config import SweepSettings
 
 
 class Plan:
@@ -19,7 +20,7 @@ class Plan:
 
     def __init__(self, settings: SweepSettings) -> None:
         self.settings = settings
-        self.address = _address.parse(settings.storage, settings.folder)
+        self.address = parse(settings.storage, settings.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
             raise InputError(
                 "SQLite takes one worker only: for more, leave out --storage to use a journal "
@@ -46,10 +47,10 @@ class Plan:
             "options": space.fixed,
             "bits": bits,
         }
-        return _study.open_study(store, self.settings.study_name(bits), self.record | model)
+        return open_study(store, self.settings.study_name(bits), self.record | model)
 
     def work(self, store: Store, study: Study, bits: int, after_each: Callable[[], None]) -> None:
-        sampler = _study.seeded_tpe(self.settings.seed, bits)
+        sampler = seeded_tpe(self.settings.seed, bits)
         objective = make_objective(self.validation, self.space, bits, self.settings.metric)
-        search = _study.Search(sampler, self.space.suggest, objective, self.space.starts())
-        _study.work(store, study, self.budget, search, after_each)
+        search = Search(sampler, self.space.suggest, objective, self.space.starts())
+        work(store, study, self.budget, search, after_each)

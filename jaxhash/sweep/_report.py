@@ -8,11 +8,12 @@ from typing import Any
 import jinja2
 import optuna
 
-from jaxhash.sweep._figures import model_figures, png, study_figures
+from jaxhash.experiment.drawing import png
+from jaxhash.experiment.protocol import describe
+from jaxhash.experiment.storage import Store
+from jaxhash.sweep._figures import model_figures, study_figures
 from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._protocol import describe
 from jaxhash.sweep._results import Entry
-from jaxhash.sweep._storage import Store
 from jaxhash.sweep._summary import remarks, score_rows
 
 

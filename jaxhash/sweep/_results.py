@@ -7,10 +7,10 @@ from typing import Any
 
 from filelock import FileLock
 
-from jaxhash._archive import check_version
-from jaxhash._errors import InputError
-from jaxhash._files import write_text
-from jaxhash.sweep._protocol import check_same
+from jaxhash.base.archive import check_version
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import write_text
+from jaxhash.experiment.protocol import check_same
 
 FORMAT_VERSION = 1
 NAME = "results.json"

@@ -5,10 +5,10 @@ from typing import Any
 
 from optuna import Study
 
-from jaxhash._text import markdown, plain_table
-from jaxhash.retrieval._scores import map_name
+from jaxhash.base.text import markdown, plain_table
+from jaxhash.experiment.protocol import describe
+from jaxhash.retrieval.scores import map_name
 from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._protocol import describe
 from jaxhash.sweep._results import NAME, Entry
 
 _CLASSES_IN_NOTE = 20

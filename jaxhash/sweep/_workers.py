@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from subprocess import PIPE, Popen
 
-from jaxhash._errors import USER_ERRORS
-from jaxhash._memory import cores
-from jaxhash.sweep._config import SweepSettings
+from jaxhash.base.errors import USER_ERRORS
+from jaxhash.base.memory import cores
+from jaxhash.sweep.config import SweepSettings
 
 # Import as the parent did, and be as quiet about a cache entry that another worker is writing.
 _INTERPRETER_FLAGS = ["-P", "-W", "ignore:Error reading persistent"]
@@ -60,8 +60,8 @@ def _main(number: int) -> int:
         allowed = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, allowed[number % len(allowed) :: settings.workers])
 
+    from jaxhash.experiment.storage import open_store
     from jaxhash.sweep._plan import Plan
-    from jaxhash.sweep._storage import open_store
 
     try:
         plan = Plan(settings)

@@ -7,9 +7,9 @@ import pytest
 import jaxhash
 from jaxhash.cli import main
 from jaxhash.compare._cells import Cells
-from jaxhash.data._splits import make_split
-from jaxhash.sweep._config import ProtocolSettings
-from jaxhash.sweep._protocol import Protocol
+from jaxhash.data.splits import make_split
+from jaxhash.experiment.protocol import Protocol
+from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small
 from tests.sweep.support import trials_in
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from jaxhash.data._images.decoding import UnreadableImageError, square_pixels
+from jaxhash.images.decoding import UnreadableImageError, square_pixels
 
 
 def flat(mode, colour):

@@ -10,12 +10,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 from safetensors.numpy import save_file
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.cli import _features
-from jaxhash.data._images import extraction
-from jaxhash.data._images.features import write_features
-from jaxhash.data._images.resnet import pooled_features
-from jaxhash.data._images.weights import load_resnet
+from jaxhash.images import extraction
+from jaxhash.images.features import write_features
+from jaxhash.images.resnet import pooled_features
+from jaxhash.images.weights import load_resnet
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (7, 32, 32, 3), np.uint8)
 BLOCKS = ["layer1.0", "layer2.0", "layer2.1", "layer3.0", "layer4.0"]
@@ -164,7 +164,7 @@ def test_cifar_batches_give_features_and_a_split(tmp_path, settings):
 KILLED_AT_THE_THIRD_BATCH = """
 import os, signal
 from pathlib import PosixPath
-from jaxhash.data._images import extraction, features
+from jaxhash.images import extraction, features
 
 def network(*arguments, compute=extraction.pooled_features, calls=[]):
     calls.append(1)
@@ -193,7 +193,7 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxhash.data._images.features.replacing", stop)
+        patch.setattr("jaxhash.images.features.replacing", stop)
         run(settings)
     pixels, seed = PIXELS.copy(), 0
     if change == "model":

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from PIL import Image, ImageColor
 
-from jaxhash._errors import InputError
-from jaxhash.data._images.contact_sheet import Tile, write_contact_sheet
-from jaxhash.data._images.thumbnails import BACKGROUND, STYLES
+from jaxhash.base.errors import InputError
+from jaxhash.images.contact_sheet import Tile, write_contact_sheet
+from jaxhash.images.thumbnails import BACKGROUND, STYLES
 
 COLOURS = {"query": (250, 200, 0), "right": (0, 200, 250), "wrong": (120, 0, 200)}
 MARKUP = '"><script>alert(1)</script> & {{ 7 * 7 }}'

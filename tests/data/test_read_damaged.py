@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from tests.data import sample_files as files
 from tests.data.sample_files import FEATURES, LABELS

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from tests.data import sample_files as files
 from tests.data.sample_files import FEATURES, LABELS, ONE_HOT

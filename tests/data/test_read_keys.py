@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from tests.data.sample_files import FEATURES, LABELS, ONE_HOT, write_npz
 

@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from tests.data.sample_files import write_table
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxhash.data import Split
-from jaxhash.data._splits import carve_validation, hold_out_classes, make_split
+from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from tests.support import blobs, tags
 
 LABELS = blobs()[1]

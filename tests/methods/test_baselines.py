@@ -10,8 +10,8 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 import jaxhash
-from jaxhash._arrays import random_codes
-from jaxhash.methods import _cosdish, _dhn, _dsh, _mfh
+from jaxhash.base.arrays import random_codes
+from jaxhash.methods._baselines import cosdish, dhn, dsh, mfh
 from tests import reference
 from tests.support import blobs, small
 
@@ -82,7 +82,7 @@ def test_mfh_alternates_the_exact_minimisers():
     for _ in range(6):
         U, P = ridge(V.T, X.T, gamma / lam).T, ridge(X.T, V.T, gamma / mu).T
         V = np.linalg.solve(lam * U.T @ U + (mu + gamma) * np.eye(4), lam * U.T @ X + mu * P @ X)
-    ours, objectives = _mfh.factorise(start, np.sum(X**2, 1), lam, mu, gamma, iterations=6)
+    ours, objectives = mfh.factorise(start, np.sum(X**2, 1), lam, mu, gamma, iterations=6)
     np.testing.assert_allclose(ours, P, atol=1e-3)
     fit = lam * np.sum((X - U @ V) ** 2) + mu * np.sum((V - P @ X) ** 2)
     assert objectives[-1] == pytest.approx(fit + gamma * sum(np.sum(x**2) for x in (U, V, P)), 1e-3)
@@ -94,7 +94,7 @@ def test_cosdish_finds_a_planted_balanced_bit():
     quadratic, linear = (noise + noise.T - np.outer(planted, planted)) * (1 - np.eye(8)), -planted
     balanced = [np.array(b) for b in itertools.product([-1, 1], repeat=8) if sum(b) == 0]
     best = min(balanced, key=lambda b: b @ quadratic @ b + linear @ b)
-    np.testing.assert_array_equal(jax.jit(_cosdish.balanced_bit)(quadratic, 1.0 * linear), best)
+    np.testing.assert_array_equal(jax.jit(cosdish.balanced_bit)(quadratic, 1.0 * linear), best)
 
 
 def test_cosdish_codes_reproduce_the_similarities():
@@ -107,16 +107,16 @@ def test_cosdish_codes_reproduce_the_similarities():
 def test_the_pair_losses_are_the_published_ones():
     outputs, similar = np.random.default_rng(0).normal(size=(5, 3)), np.eye(5) + np.eye(5)[::-1] > 0
     pairs, u = list(itertools.product(range(5), repeat=2)), np.tanh(outputs)
-    dhn = [np.log1p(np.exp(u[i] @ u[j] / 2)) - similar[i, j] * u[i] @ u[j] / 2 for i, j in pairs]
-    expected = np.mean(dhn) + 0.1 * np.log(np.cosh(abs(u) - 1)).mean()
-    assert jax.jit(_dhn.loss)(outputs, similar, 0.1) == pytest.approx(expected, 1e-5)
+    terms = [np.log1p(np.exp(u[i] @ u[j] / 2)) - similar[i, j] * u[i] @ u[j] / 2 for i, j in pairs]
+    expected = np.mean(terms) + 0.1 * np.log(np.cosh(abs(u) - 1)).mean()
+    assert jax.jit(dhn.loss)(outputs, similar, 0.1) == pytest.approx(expected, 1e-5)
     squares = {(i, j): np.sum((outputs[i] - outputs[j]) ** 2) for i, j in pairs}
-    dsh = [(D if similar[pair] else max(6 - D, 0)) / 2 for pair, D in squares.items()]
-    expected = np.mean(dsh) + 0.01 * abs(abs(outputs) - 1).sum(1).mean()
-    assert jax.jit(_dsh.loss)(outputs, similar, 0.01) == pytest.approx(expected, 1e-5)
+    terms = [(D if similar[pair] else max(6 - D, 0)) / 2 for pair, D in squares.items()]
+    expected = np.mean(terms) + 0.01 * abs(abs(outputs) - 1).sum(1).mean()
+    assert jax.jit(dsh.loss)(outputs, similar, 0.01) == pytest.approx(expected, 1e-5)
 
 
-@pytest.mark.parametrize("loss", [_dhn.loss, _dsh.loss])
+@pytest.mark.parametrize("loss", [dhn.loss, dsh.loss])
 def test_a_pair_loss_is_finite_at_inner_products_of_200(loss):
     outputs = 20.0 * np.array([[1], [1], [-1]]) * np.ones(400)
     value, gradient = jax.jit(jax.value_and_grad(loss))(outputs, np.eye(3, dtype=bool), 0.1)

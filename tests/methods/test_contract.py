@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods._table import METHODS
-from jaxhash.sweep._space import make_space
+from jaxhash.experiment.space import make_space
+from jaxhash.methods.registry import METHODS
 from tests.support import blobs, score, small, tags
 
 

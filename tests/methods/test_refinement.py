@@ -3,7 +3,7 @@ import numpy as np
 
 import jaxhash
 from jaxhash.methods import refinement
-from jaxhash.methods._losses import ranking_loss
+from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
 from tests.support import blobs, hidden_rule, score, small
 

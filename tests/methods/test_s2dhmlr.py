@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import _training_set, boosting, s2dhmlr
-from jaxhash.solvers import _gram, kernel
+from jaxhash.methods import boosting, s2dhmlr
+from jaxhash.solvers import gram, kernel
+from jaxhash.training import training_set
 from tests import reference
 from tests.support import blobs, compilations, small, tags
 
@@ -83,9 +84,9 @@ def test_preparing_holds_one_kernel_matrix():
         return jax.ShapeDtypeStruct(sizes, "f4")
 
     kernel_map = jax.eval_shape(kernel.init, shape(40, 10))
-    shrinkage = jax.eval_shape(_gram.find_shrinkage, shape(40, 40))
+    shrinkage = jax.eval_shape(gram.find_shrinkage, shape(40, 40))
     rows = shape(100_000, 10), shape(100_000, 4), np.arange(100_000)
-    memory = _training_set.prepare.lower(kernel_map, shrinkage, *rows).compile().memory_analysis()
+    memory = training_set.prepare.lower(kernel_map, shrinkage, *rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 
 
@@ -107,7 +108,7 @@ def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
 def test_one_kernel_matrix_serves_every_fit(monkeypatch):
     trainer = jaxhash.Trainer(0, *blobs())
     first = trainer.fit(**small("s2d-boost")).model
-    monkeypatch.setattr("jaxhash.methods._training_set.prepare", None)
+    monkeypatch.setattr("jaxhash.training.training_set.prepare", None)
     assert trainer.fit(**small("fsdh", lam=3.0)).model.function.kernel is first.function.kernel
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import _footprint, _streaming
+from jaxhash.training import blocks, needs
 from tests.support import blobs, small
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (_streaming, _footprint):
+    for module in (blocks, needs):
         monkeypatch.setattr(module, "BLOCK_ROWS", 64)
 
 

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 
 from jaxhash import InputError
-from jaxhash.compare._config import CompareSettings
-from jaxhash.sweep._config import SweepSettings
-from jaxhash.sweep._schema import read
-from jaxhash.sweep._space import make_space
+from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.schema import read
+from jaxhash.experiment.space import make_space
+from jaxhash.sweep.config import SweepSettings
 from tests.support import ROOT, damaged, seeded
 
 EXAMPLE = (ROOT / "sweeps" / "digits.toml").read_bytes()

@@ -54,7 +54,7 @@ def test_a_live_workers_trial_is_waited_for(stall, command, data_file, tmp_path,
             seen.extend(states(trials_in(tmp_path)))
             resume()
 
-    monkeypatch.setattr("jaxhash.sweep._study.sleep", let_it_go_on)
+    monkeypatch.setattr("jaxhash.experiment.study.sleep", let_it_go_on)
     command(*quick(data_file, tmp_path))
     assert seen == ["RUNNING", "COMPLETE", "COMPLETE", "COMPLETE"]
     assert states(trials_in(tmp_path)) == ["COMPLETE"] * 4

@@ -58,7 +58,7 @@ def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, dat
 
 
 def test_a_silent_server_is_given_up(command, data_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.sweep._storage._PATIENCE", {"connect_timeout": 2})
+    monkeypatch.setattr("jaxhash.experiment.storage._PATIENCE", {"connect_timeout": 2})
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"postgresql://me@127.0.0.1:{silent.getsockname()[1]}/db?password={PASSWORD}"
         error = command(*quick(data_file, tmp_path), "--storage", url, fails=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.data._splits import make_split
+from jaxhash.data.splits import make_split
 from tests.support import blobs, hidden_rule
 from tests.sweep.support import quick, results, states, trials_in
 
@@ -95,7 +95,7 @@ def test_results_from_a_later_release_are_refused(command, data_file, tmp_path):
 
 
 def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.methods._refine._MANY_ROWS", 0)  # half as much to compile
+    monkeypatch.setattr("jaxhash.methods._s2d.refined._MANY_ROWS", 0)  # half as much to compile
     features, labels = hidden_rule(376)
     np.savez(tmp_path / "hard.npz", features=features, labels=labels)
     arguments = [
@@ -109,7 +109,7 @@ def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monke
     assert entry["method"] == jaxhash.load(tmp_path / "a" / entry["model"]).method == "s2d-refine"
     assert entry["validation_map"] == entry["refinement"]["after"] > entry["refinement"]["before"]
 
-    monkeypatch.setattr("jaxhash.methods._refine.scarcity", lambda *_: 1e3)  # ruinous noise
+    monkeypatch.setattr("jaxhash.methods._s2d.refined.scarcity", lambda *_: 1e3)  # ruinous noise
     assert "refinement was not kept" in command(*arguments, "--out", tmp_path / "b")
     assert results(tmp_path / "b")["results"][0]["method"] == "s2d-boost"
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxhash._errors import InputError
-from jaxhash._memory import check_fits
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.companions import class_names, index_entries, item_ids, unused_notes
 from jaxhash.data._readers.entry import Entry

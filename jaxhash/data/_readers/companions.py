@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import Family, named, with_role
 from jaxhash.data._readers.keys import Role

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhash._memory import check_fits
+from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.messages import USE_NPY, dimensions, parsing
 
 

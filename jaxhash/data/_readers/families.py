@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import PARTS, Role, parse_key
 from jaxhash.data._readers.messages import listing

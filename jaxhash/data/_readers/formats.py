@@ -6,7 +6,7 @@ from enum import Enum, auto
 from itertools import islice
 from pathlib import Path
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers import vectors
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.idx import idx_entry, idx_folder_entries, is_idx, open_maybe_gzipped

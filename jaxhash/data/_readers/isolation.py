@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 
 PATIENCE_SECONDS = 20.0  # for a small file; the worker allows more for a large one

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import choose_labels, contents, group

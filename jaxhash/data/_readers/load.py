@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from jaxhash._files import PathLike
+from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.assemble import assemble
 from jaxhash.data._readers.entry import Entry

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 
 USE_NPY = "save the features as a .npy file, which is memory-mapped, and pass --labels FILE"
 PICKLED = "holds Python objects, which are unsafe to unpickle: save plain numbers or strings"

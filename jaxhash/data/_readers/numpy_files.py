@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy_format
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import PICKLED, dimensions, parsing
 from jaxhash.data._readers.sparse import sparse_entry

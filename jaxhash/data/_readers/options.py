@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 
 NONE = "none"
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash._errors import InputError
-from jaxhash._extras import require
-from jaxhash._memory import check_fits
+from jaxhash.base.errors import InputError
+from jaxhash.base.extras import require
+from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import USE_NPY, parsing
 

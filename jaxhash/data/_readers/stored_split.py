@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._dataset import Split
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import listing

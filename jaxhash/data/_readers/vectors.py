@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 
 DTYPES: dict[str, np.dtype] = {

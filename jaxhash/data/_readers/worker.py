@@ -14,8 +14,8 @@ from pathlib import Path
 
 import psutil
 
-from jaxhash._errors import InputError
-from jaxhash._memory import available
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import available
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import parsing
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.labels import Labels, from_lists, is_missing, tidy_labels
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, character

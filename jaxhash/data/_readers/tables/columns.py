@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.keys import PARTS
 from jaxhash.data._readers.labels import is_missing
 from jaxhash.data._readers.messages import listing

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash._errors import InputError
-from jaxhash._memory import check_fits
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.labels import Labels, as_text
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.tables import columns

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.options import Options, character
 from jaxhash.data._readers.tables.names import is_known_name
 from jaxhash.data._readers.tables.numbers import is_number

@@ -3,7 +3,7 @@
 import re
 from fnmatch import fnmatchcase
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.keys import words_of
 from jaxhash.data._readers.messages import listing
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 
 _NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?(?<!,)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,'’\s])\d{3})(?:\1\d{3})*(?:[.,]\d+)?")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash._errors import InputError
-from jaxhash._memory import check_fits
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.data._dataset import Dataset, Split
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import PARTS

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxhash._errors import InputError
+from jaxhash.base.errors import InputError
 from jaxhash.data._readers.idx import open_maybe_gzipped
 from jaxhash.data._readers.messages import parsing
 

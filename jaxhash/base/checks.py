@@ -1,0 +1,93 @@
+"""Checks on users' arrays and numbers, made on the host."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
+
+_BYTES_AT_ONCE = 1 << 24
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether the caller is under `jit`, `vmap` or the like, where arrays have no values."""
+    probe = jax.lax.iota(np.int32, 1)  # under `jit`, even work on constants is traced
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """`value` as a NumPy array, without a copy where possible. Sparse matrices become dense.
+
+    A traced array stays as it is, so that its shape can still be checked.
+    """
+    if isinstance(value, jax.core.Tracer):
+        return value  # type: ignore[return-value]
+    if hasattr(value, "toarray"):
+        size = float(np.prod(value.shape, dtype=float)) * value.dtype.itemsize
+        check_fits(size, f"a dense copy of the sparse {name}", "use fewer rows or columns")
+        return value.toarray()
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array: {error}") from None
+
+
+def as_features(value: Any, name: str = "features") -> np.ndarray:
+    """A matrix of real numbers with an item in each row."""
+    array = as_array(value, name)
+    if array.ndim != 2:
+        raise InputError(f"{name} must have the shape (items, features), not {array.shape}")
+    if array.dtype.kind in "OV":  # mixed columns of a data frame, and bfloat16
+        try:
+            array = array.astype(np.float32)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must be real numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be real numbers, not {array.dtype}")
+    return array
+
+
+def for_device(rows: np.ndarray) -> np.ndarray:
+    """Rows in a type that every device takes: float32, unless they are narrower already."""
+    narrow = rows.dtype.itemsize < 4 and rows.dtype.isnative
+    return np.ascontiguousarray(rows, None if narrow else np.float32)
+
+
+def check_finite(features: np.ndarray, name: str = "features", first_row: int = 0) -> None:
+    """Refuse NaN and whatever is infinite in float32, naming the first such row."""
+    if features.dtype.kind != "f":
+        return
+    step = max(1, _BYTES_AT_ONCE // max(1, features[:1].nbytes))
+    for start in range(0, len(features), step):
+        with np.errstate(over="ignore"):
+            block = for_device(features[start : start + step])
+        half = block.dtype == np.float16  # its exponent bits are far quicker to test directly
+        finite = block.view(np.uint16) & 0x7C00 != 0x7C00 if half else np.isfinite(block)
+        if not finite.all():
+            row, column = np.argwhere(~finite)[0]
+            value = features[start + row, column]
+            kind = "NaN" if np.isnan(value) else "an infinite value"
+            kind = f"{value:g}, which is infinite in float32," if np.isfinite(value) else kind
+            place = f"row {first_row + start + row}, column {column} (from 0)"
+            raise InputError(f"{name} hold {kind} in {place}")
+
+
+def check_same_rows(first: int, first_name: str, second: int, second_name: str) -> None:
+    if first != second:
+        raise InputError(
+            f"different row counts: {first_name} have {first} rows and {second_name} have {second}"
+        )
+
+
+def as_count(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
+    """A whole number from `low` to `high`."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, numbers.Integral) and not isinstance(number, bool)
+    if not whole or number < low or number > (2**31 - 1 if high is None else high):
+        bounds = f"from {low} to {2**31 - 1 if high is None else high:,}"
+        bounds = f"of at least {low}" if high is None and not (whole and number > low) else bounds
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
+    return int(number)

@@ -1,0 +1,67 @@
+"""The settings of a comparison. Each is a key of the TOML file, and a flag."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxhash.base.limits import MOST_BITS
+from jaxhash.experiment.schema import setting
+from jaxhash.experiment.settings import ProtocolSettings
+
+EXPERIMENTS = ("table", "precision", "sensitivity", "runs", "ablation")
+
+
+@dataclass(frozen=True)
+class CompareSettings(ProtocolSettings):
+    """All that `jaxhash compare` takes."""
+
+    experiments: tuple[str, ...] = setting(
+        ("table",),
+        str,
+        f"any of {', '.join(EXPERIMENTS)}",
+        "NAME",
+        several=True,
+        choices=EXPERIMENTS,
+    )
+    methods: tuple[str, ...] | None = setting(
+        None,
+        str,
+        "those in the table and the precision figure (default: all)",
+        "NAME",
+        several=True,
+    )
+    bits: tuple[int, ...] = setting(
+        (12, 24, 32, 48),
+        int,
+        "the code lengths of the table and the ablation",
+        "L",
+        several=True,
+        high=MOST_BITS,
+    )
+    precision_bits: tuple[int, ...] = setting(
+        (12, 24, 32, 48, 64, 128),
+        int,
+        "those of the precision figure",
+        "L",
+        several=True,
+        high=MOST_BITS,
+    )
+    focus_bits: int = setting(
+        32,
+        int,
+        "the one length for tuning, sensitivity, runs and asymmetric search",
+        "L",
+        high=MOST_BITS,
+    )
+    seeds: int = setting(
+        5, int, "how many runs each figure is the mean of, each with its own split", "N", high=1000
+    )
+    trials: int = setting(8, int, "every method's tuning budget, or 0 for its defaults", "N", low=0)
+    out: str | None = setting(
+        None, str, "the folder for the results (default: runs/compare- and the data's name)", "DIR"
+    )
+    options: dict[str, Any] = setting(None, dict, "options fixed for every method that takes them")
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.out or Path("runs", f"compare-{Path(self.data).stem}")).expanduser()

@@ -1,0 +1,144 @@
+"""A comparison from start to end: tune, fill the cells that are missing, and write."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from tqdm import tqdm
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import check_writable, replacing, write_text
+from jaxhash.base.text import plain_table, printable
+from jaxhash.compare import _figures, _tables
+from jaxhash.compare._cells import Cell, Cells
+from jaxhash.compare._grids import GRIDS, Grid, shared_options
+from jaxhash.compare._studies import ALPHAS, DECADES, Studies
+from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.address import parse
+from jaxhash.experiment.drawing import SYMBOLS, png
+from jaxhash.experiment.protocol import Protocol, describe
+from jaxhash.experiment.storage import open_store
+from jaxhash.experiment.task import Task
+from jaxhash.methods import registry
+
+
+def run_compare(
+    settings: CompareSettings, say: Callable[[str], None], progress: bool = True
+) -> str:
+    """Run or resume the experiments, and give their tables."""
+    methods, folder = _checked_methods(settings), settings.folder
+    protocol = Protocol(settings.load(), settings)
+    tasks = {
+        seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
+    }
+    record = protocol.record(tasks[settings.seed])
+    for line in (*protocol.dataset.notes, describe(record)):
+        say(line)
+    check_writable(folder)
+    cells, outputs = Cells(folder, record), []
+
+    tuned: dict[str, Any] = {method: {} for method in methods}
+    tuning = settings.trials and {"table", "precision"} & set(settings.experiments)
+    if tuning or "sensitivity" in settings.experiments:
+        validation = protocol.validation(tasks[settings.seed], tuple(tasks.values()))
+        address = parse(None, folder)
+        with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
+            studies = Studies(store, settings, validation, record)
+            for method in methods if tuning else ():
+                bar.set_description(f"tuning {method}")
+                tuned[method] = studies.tune(method, bar.update)
+            for other in ("beta", "lam") if "sensitivity" in settings.experiments else ():
+                bar.set_description(f"alpha against {other}")
+                scores = studies.sensitivity(other, bar.update)
+                outputs.append(_write_sensitivity(settings, record, validation, other, scores))
+        validation.release()
+        if tuning:
+            write_text(folder / "tuned.json", json.dumps(tuned, indent=1) + "\n")
+        say(f"to inspect the studies: {address.dashboard_command()}")
+
+    grids = {name: GRIDS[name](settings, tuned) for name in settings.experiments if name in GRIDS}
+    _fill(cells, list(grids.values()), tasks, progress)
+    outputs += [_write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
+    return "\n\n".join(outputs)
+
+
+def _checked_methods(settings: CompareSettings) -> list[str]:
+    methods = list(settings.methods or registry.METHODS)
+    for method in (*methods, "s2d-refine"):
+        registry.settings(method, None, shared_options(settings, method))
+    known = {name for method in registry.METHODS.values() for name in method.options}
+    if unknown := [name for name in settings.options if name not in known]:
+        raise InputError(f"no method takes the option {unknown[0]!r}")
+    return methods
+
+
+def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: bool) -> None:
+    """Seed by seed, so that one kernel matrix serves all of a seed's cells."""
+    rows = [row for grid in grids for row in grid.rows]
+    asked: list[Cell] = [cell for row in rows for seeds in row.columns.values() for cell in seeds]
+    asked += [row.timing for row in rows if row.timing]
+    wanted = {cell.name: cell for cell in sorted(asked, key=lambda cell: cell.asymmetric)}
+    missing = [cell for cell in wanted.values() if cells.get(cell) is None]
+    missing.sort(key=lambda cell: (cell.timed, cell.seed))
+    done = len(wanted) - len(missing)
+    with tqdm(
+        missing, total=len(wanted), initial=done, unit="fit", disable=not (progress and missing)
+    ) as bar:
+        for cell in bar:
+            bar.set_description(f"seed {cell.seed}, {cell.keywords['method']}")
+            for seed, task in tasks.items():
+                if seed != cell.seed:
+                    task.release()
+            cells.fill(cell, tasks[cell.seed])
+
+
+def _write_grid(stem: Path, grid: Grid, cells: Cells, record: Mapping[str, Any]) -> str:
+    table, figure = _tables.tabulate(grid, cells, record), None
+    if grid.drawn:
+        rows = {row.label: _tables.means(row, cells) for row in grid.rows}
+        metric = _tables.metric_name(grid.rows[0].score, record)
+        figure = _figures.curves(rows, grid.axis, metric, table.caption)
+    return _write(stem, table, figure, record)
+
+
+def _write_sensitivity(
+    settings: CompareSettings,
+    record: Mapping[str, Any],
+    validation: Task,
+    other: str,
+    scores: np.ndarray,
+) -> str:
+    metric, symbol, chance = (
+        _tables.metric_name("precision", record),
+        SYMBOLS[other],
+        validation.chance(),
+    )
+    subject = (
+        f"{metric} of S2DHMLR's paper preset by α and {symbol}, at {settings.focus_bits} bits; "
+        f"one run, on {len(validation.split.query):,} validation queries from the training rows"
+    )
+    shown = [["α", *(f"{symbol} = {value:g}" for value in DECADES)]]
+    shown += [
+        [f"{a:g}", *(str(_tables.Mean(x, None)) for x in row)]
+        for a, row in zip(ALPHAS, scores, strict=True)
+    ]
+    records = [
+        {"alpha": ALPHAS[row], other: DECADES[column], metric: float(score), "chance": chance}
+        for (row, column), score in np.ndenumerate(scores)
+    ]
+    table = _tables.Table(_tables.caption(subject, record, chance), shown, records)
+    figure = _figures.heat_map(scores, (symbol, DECADES), ("α", ALPHAS), table.caption)
+    return _write(settings.folder / f"sensitivity-{other}", table, figure, record)
+
+
+def _write(stem: Path, table: _tables.Table, figure: Axes | None, record: Mapping[str, Any]) -> str:
+    paths = _tables.write(stem, table, record)
+    if figure is not None:
+        paths.append(stem.with_suffix(".png"))
+        with replacing(paths[-1]) as file:
+            file.write(png(figure))
+    written = f"wrote {stem} as {', '.join(path.suffix for path in paths)}"
+    return "\n".join([printable(table.caption), plain_table(table.shown), printable(written)])

@@ -1,0 +1,1 @@
+"""Protocols, tasks and studies, for both `sweep` and `compare`."""

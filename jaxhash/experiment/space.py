@@ -1,0 +1,74 @@
+"""What a study searches, what it holds fixed, and where it starts."""
+
+from typing import Any, NamedTuple
+
+from optuna import Trial
+
+from jaxhash.base.errors import InputError
+from jaxhash.methods import registry
+
+_WIDTHS = [0.25, 8.0]
+
+
+class Space(NamedTuple):
+    """Every range is searched on a log scale, over whole numbers if its ends are `int`."""
+
+    method: str
+    preset: str | None
+    fixed: dict[str, Any]
+    ranges: dict[str, tuple[Any, Any]]
+
+    def suggest(self, trial: Trial) -> dict[str, Any]:
+        params: dict[str, Any] = {}
+        for name, (low, high) in self.ranges.items():
+            draw: Any = trial.suggest_int if type(low) is int else trial.suggest_float
+            params[name] = draw(name, low, high, log=True)
+        return params
+
+    def values(self, preset: str | None) -> dict[str, Any]:
+        """What the searched options are under a preset."""
+        settings = registry.settings(self.method, preset, {})
+        return {name: settings[name] for name in self.ranges}
+
+    def starts(self) -> dict[str, dict[str, Any]]:
+        """The paper's values and our defaults, each moved into the ranges if it lies outside."""
+        paper, defaults = (
+            {
+                name: min(max(value, self.ranges[name][0]), self.ranges[name][1])
+                for name, value in self.values(preset).items()
+                if value is not None
+            }
+            for preset in ("paper", None)
+        )
+        return (
+            {"defaults": defaults} if paper == defaults else {"paper": paper, "defaults": defaults}
+        )
+
+    def keywords(self, params: dict[str, Any]) -> dict[str, Any]:
+        """The keywords of `fit` for a trial's parameters."""
+        return {"method": self.method, "preset": self.preset, **self.fixed, **params}
+
+
+def make_space(
+    method: str,
+    preset: str | None = None,
+    fixed: dict[str, Any] | None = None,
+    ranges: dict[str, Any] | None = None,
+    tune_width: bool = False,
+) -> Space:
+    """The method's own ranges, less the `fixed` options, under those in `ranges`."""
+    options, fixed, ranges = registry.find(method).options, fixed or {}, ranges or {}
+    ranges = {"width": _WIDTHS, **ranges} if tune_width else ranges
+    settings = registry.settings(method, preset, fixed)
+    if both := [name for name in ranges if name in fixed]:
+        raise InputError(f"{both[0]} is both fixed and searched")
+    searched = {name: x.search for name, x in options.items() if x.search and name not in fixed}
+    searched = {name: (float(low), float(high)) for name, (low, high) in searched.items()}
+    for name, ends in ranges.items():
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise InputError(f"the space of {name} must be [low, high], not {ends!r}")
+        low, high = (registry.settings(method, preset, {name: end})[name] for end in ends)
+        if type(low) not in (int, float) or not 0 < low <= high:
+            raise InputError(f"the space of {name} is a log scale, so needs 0 < low ≤ high: {ends}")
+        searched[name] = low, high
+    return Space(method, preset, {name: settings[name] for name in fixed}, searched)

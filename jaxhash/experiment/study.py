@@ -1,0 +1,151 @@
+"""Studies that several workers share, and that resume after any of them is killed.
+
+Workers take turns to look at a study and claim a trial. So none overshoots the budget, and a
+running trial that nobody has signed belongs to a worker that died in its turn.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from time import sleep
+from typing import Any, NamedTuple
+
+import numpy as np
+import optuna
+from optuna import Study, Trial
+from optuna.exceptions import UpdateFinishedTrialError
+from optuna.samplers import BaseSampler, TPESampler
+from optuna.trial import FrozenTrial, TrialState
+
+from jaxhash.base.archive import check_version
+from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.experiment.protocol import check_same
+from jaxhash.experiment.storage import Store
+
+FORMAT_VERSION = 1
+_ATTEMPTS = 3  # a point that kills its worker this often is given up
+_WAIT = 0.2  # seconds between looks at other workers' trials
+
+Params = dict[str, Any]
+Objective = Callable[[Params, Trial], float]
+
+
+class Search(NamedTuple):
+    """How trials are chosen and scored."""
+
+    sampler: Callable[[int], BaseSampler]  # for a trial's number
+    suggest: Callable[[Trial], Params]
+    objective: Objective
+    starts: Mapping[str, Params]  # points, by name, that come before any that are sampled
+
+
+def open_study(store: Store, name: str, identity: Mapping[str, Any]) -> Study:
+    """Create the study, or check that the stored one was made under the same `identity`."""
+    with store.turn():
+        study = optuna.create_study(
+            storage=store.storage, study_name=name, direction="maximize", load_if_exists=True
+        )
+        stored = study.user_attrs.get("jaxhash")
+        way_out = "use another --out, --name or --storage"
+        ours = isinstance(stored, dict) or not study.get_trials(deepcopy=False)
+        if not ours or study.directions != [optuna.study.StudyDirection.MAXIMIZE]:
+            raise InputError(f"the study {name!r} was not made by jaxhash: {way_out}")
+        if stored is None:
+            study.set_user_attr("jaxhash", {"format_version": FORMAT_VERSION, **identity})
+        else:
+            check_version(stored.get("format_version"), FORMAT_VERSION, f"the study {name!r}")
+            check_same(stored, identity, f"cannot resume the study {name!r}, which", way_out)
+    return study
+
+
+def spent(study: Study) -> list[FrozenTrial]:
+    """The trials that count: those that gave a score, or failed for a recorded reason."""
+    return [trial for trial in study.get_trials(deepcopy=False) if _is_spent(trial)]
+
+
+def best(study: Study, first: int | None = None) -> FrozenTrial:
+    """The earliest trial with the highest score, among all that count or the `first` few."""
+    trials = spent(study)[:first]
+    if complete := [trial for trial in trials if trial.state is TrialState.COMPLETE]:
+        return max(complete, key=lambda trial: trial.values[0])
+    reasons = "; ".join(list(dict.fromkeys(trial.user_attrs["failure"] for trial in trials))[:3])
+    raise NumericalError(f"all {len(trials)} trials of {study.study_name!r} failed: {reasons}")
+
+
+def seeded_tpe(seed: int, bits: int) -> Callable[[int], BaseSampler]:
+    """A sampler for each trial number, so that neither workers nor resumed runs repeat a draw."""
+
+    def sampler(number: int) -> BaseSampler:
+        return TPESampler(
+            seed=int(np.random.SeedSequence([seed, bits, number]).generate_state(1)[0])
+        )
+
+    return sampler
+
+
+def work(
+    store: Store, study: Study, budget: int, search: Search, after_each: Callable[[], object]
+) -> None:
+    """Run trials, or wait for those of other workers, until the study has spent its budget."""
+    while True:
+        with ExitStack() as turn:
+            turn.enter_context(store.turn())
+            fail_dead_trials(store, study)
+            trials = study.get_trials(deepcopy=False)
+            done = sum(map(_is_spent, trials))
+            if done >= budget:
+                return
+            if done + sum(trial.state is TrialState.RUNNING for trial in trials) < budget:
+                study.sampler = search.sampler(_queue_next(study, trials, search.starts))
+                _run_trial(store, study, search, end_turn=turn.close)
+            else:
+                turn.close()
+                sleep(_WAIT)
+        after_each()
+
+
+def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
+    def run(trial: Trial) -> float:
+        store.sign(trial)
+        params = search.suggest(trial)
+        end_turn()
+        try:
+            return search.objective(params, trial)
+        except NumericalError as error:
+            trial.set_user_attr("failure", str(error))
+            raise
+
+    try:
+        study.optimize(run, n_trials=1, catch=NumericalError)
+    except UpdateFinishedTrialError:
+        pass  # we were silent for too long, and taken for dead
+    except (AssertionError, UnboundLocalError) as error:  # Optuna's, when it cannot end a trial
+        raise error.__context__ or error from None
+
+
+def _is_spent(trial: FrozenTrial) -> bool:
+    failed = trial.state is TrialState.FAIL and "failure" in trial.user_attrs
+    return failed or trial.state is TrialState.COMPLETE
+
+
+def fail_dead_trials(store: Store, study: Study) -> None:
+    optuna.storages.fail_stale_trials(study)
+    for trial in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
+        if "worker" not in trial.user_attrs or store.has_died(trial.user_attrs["worker"]):
+            study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+
+
+def _queue_next(study: Study, trials: list[FrozenTrial], starts: Mapping[str, Params]) -> int:
+    """Queue a new starting point, or one that was interrupted. Gives the next trial's number."""
+    attempts: dict[str, list[FrozenTrial]] = defaultdict(list, {point: [] for point in starts})
+    for trial in trials:
+        if trial.state is TrialState.WAITING:
+            return trial.number
+        attempts[trial.user_attrs.get("point", f"trial {trial.number}")].append(trial)
+    for point, tried in attempts.items():
+        interrupted = all(x.state is TrialState.FAIL and not _is_spent(x) for x in tried)
+        if interrupted and len(tried) < _ATTEMPTS:
+            params = starts[point] if point in starts else tried[0].params
+            study.enqueue_trial(params, user_attrs={"point": point})
+            break
+    return len(trials)

@@ -1,0 +1,107 @@
+"""One split of a data set, to be fitted and scored many times."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxhash.base.checks import for_device
+from jaxhash.base.memory import available, check_fits
+from jaxhash.data import Split
+from jaxhash.models.fitting import Fit, Trainer
+from jaxhash.models.model import encode, project
+from jaxhash.retrieval import asymmetric_mean_average_precision, pack
+from jaxhash.retrieval.ranking import Ranking
+from jaxhash.retrieval.scores import Scores, Scoring
+from jaxhash.solvers import kernel
+from jaxhash.training.functions import KernelHash
+
+_ROWS_AT_ONCE = 32_768
+
+
+class Task:
+    """Training sees `labels`, on the training rows alone. `relevance` judges the rankings."""
+
+    def __init__(
+        self,
+        features: np.ndarray,
+        labels: np.ndarray,
+        relevance: np.ndarray,
+        split: Split,
+        seed: int,
+        scoring: Scoring,
+        learned: bool,
+    ) -> None:
+        self.features, self.labels, self.relevance = features, labels, relevance
+        self.split, self.seed, self.scoring, self.learned = split, seed, scoring, learned
+        self._database_values: tuple[Any, jax.Array] | None = None
+
+    @cached_property
+    def trainer(self) -> Trainer:
+        return Trainer(self.seed, *self.training_rows())
+
+    def training_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.split.train
+        size = len(rows) * self.features[:1].nbytes
+        check_fits(size, f"a copy of {len(rows):,} training rows", "lower --train-size")
+        return self.features[rows], self.labels[rows]
+
+    def release(self) -> None:
+        """Free the kernel matrices."""
+        self.__dict__.pop("trainer", None)
+        self._database_values = None
+
+    def ranks_learned_codes(self, fit: Fit) -> bool:
+        return self.learned and fit.codes is not None
+
+    def database_codes(self, fit: Fit, reuse: bool = True) -> np.ndarray:
+        """With `reuse`, the database's kernel features are kept for the next model."""
+        if self.ranks_learned_codes(fit):
+            return np.asarray(fit.codes)
+        if reuse and (values := self._kernel_features(fit.model.function)) is not None:
+            return np.asarray(_encode_kernel_features(fit.model.function, values))
+        starts = range(_ROWS_AT_ONCE, len(self.split.database), _ROWS_AT_ONCE)
+        parts = np.split(self.split.database, starts)
+        return np.concatenate([encode(fit.model, self.features[rows]) for rows in parts])
+
+    def score(self, fit: Fit, database_codes: np.ndarray | None = None) -> Scores:
+        database = self.database_codes(fit) if database_codes is None else database_codes
+        queries = encode(fit.model, self.features[self.split.query])
+        return self.scoring(Ranking(queries, database, *self._relevance()))
+
+    def asymmetric_map(self, fit: Fit, database_codes: np.ndarray) -> float:
+        values, (cutoff, ties, _) = (
+            project(fit.model, self.features[self.split.query]),
+            self.scoring,
+        )
+        return asymmetric_mean_average_precision(
+            values, database_codes, *self._relevance(), cutoff, ties
+        )
+
+    def chance(self) -> float:
+        """The precision of a random ranking."""
+        queries, database = (np.zeros((len(rows), 1), np.uint8) for rows in self.split[1:])
+        return self.scoring(Ranking(queries, database, *self._relevance())).chance
+
+    def _relevance(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.relevance[self.split.query], self.relevance[self.split.database]
+
+    def _kernel_features(self, function: Any) -> jax.Array | None:
+        held = self.trainer._data.held_kernel
+        if not (isinstance(function, KernelHash) and held and function.kernel is held[0]):
+            return None
+        if np.array_equal(self.split.train, self.split.database):
+            return held[1].features
+        if self._database_values is None or self._database_values[0] is not function.kernel:
+            self._database_values = None
+            if 8 * len(self.split.database) * sum(function.kernel.anchors.shape) > available():
+                return None
+            rows = for_device(self.features[self.split.database])
+            self._database_values = function.kernel, kernel.apply(function.kernel, rows)
+        return self._database_values[1]
+
+
+@jax.jit
+def _encode_kernel_features(function: KernelHash, values: jax.Array) -> jax.Array:
+    return pack(function.from_kernel(values) >= 0)

@@ -1,0 +1,52 @@
+"""Any image that Pillow reads, as upright 8-bit RGB."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.extras import require
+from jaxhash.images.collection import is_file
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+
+class UnreadableImageError(InputError):
+    """One image cannot be decoded. The message gives the reason, without the path."""
+
+
+def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
+    """Decode an image that will be shown at `size` pixels: a far larger JPEG is decoded in part."""
+    pillow, operations = require("PIL.Image", "images"), require("PIL.ImageOps", "images")
+    if isinstance(image, np.ndarray):
+        return pillow.fromarray(image)
+    if not is_file(image):
+        raise UnreadableImageError("no such file")
+    try:
+        with pillow.open(image) as opened:
+            opened.draft(None, (2 * size, 2 * size))
+            return _as_rgb(operations.exif_transpose(opened))
+    except pillow.UnidentifiedImageError as error:
+        raise UnreadableImageError("not an image in a format that Pillow reads") from error
+    except Exception as error:  # each of Pillow's decoders has its own ways to fail
+        raise UnreadableImageError(str(error) or type(error).__name__) from error
+
+
+def square_pixels(image: Path | np.ndarray, size: int) -> np.ndarray:
+    """The whole image, resized bilinearly to `(size, size, 3)`."""
+    bilinear = require("PIL.Image", "images").Resampling.BILINEAR
+    return np.asarray(open_rgb(image, size).resize((size, size), bilinear))
+
+
+def _as_rgb(image: "Image") -> "Image":
+    pillow = require("PIL.Image", "images")
+    if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255
+        levels = np.nan_to_num(np.asarray(image, np.float32), posinf=0).clip(min=0)
+        white = max(1 if image.mode == "F" else 65535, levels.max())
+        image = pillow.fromarray(np.rint(levels / white * 255).astype(np.uint8))
+    if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
+        paper = pillow.new("RGBA", image.size, "white")
+        image = pillow.alpha_composite(paper, image.convert("RGBA"))
+    return image.convert("RGB")

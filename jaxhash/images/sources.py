@@ -1,0 +1,37 @@
+"""Recognise what kind of source a path is, and read it."""
+
+from pathlib import Path
+
+from jaxhash.base.errors import InputError
+from jaxhash.images import cifar, coco, folders, lists
+from jaxhash.images.collection import Collection
+
+
+def read_source(source: Path, images: Path | None = None) -> Collection:
+    """List the images of `source`. `images` is the folder that a list or COCO file refers to."""
+    for path in (source, images):
+        if path is not None and not path.exists():
+            raise InputError(f"{path} does not exist")
+    if images is not None and not images.is_dir():
+        raise InputError(f"--images must be a folder, and {images} is a file")
+    source, images = source.absolute(), images and images.absolute()
+    suffix = source.suffix.lower() if source.is_file() else None
+
+    if suffix == ".json":
+        return coco.read_instances(source, images)
+    if suffix == ".txt":
+        return lists.read_lists({source.stem: source}, images)
+    if source.is_dir() and (files := lists.find_lists(source)):
+        return lists.read_lists(files, images)
+    if images is not None:
+        raise InputError(f"--images goes with a list or a COCO file, and {source} is neither")
+    if cifar.holds_batches(source):
+        return cifar.read_cifar(source)
+    if source.is_dir():
+        return folders.read_folder(source)
+    if suffix in folders.IMAGE_SUFFIXES:
+        return Collection(source.parent, [source.name])
+    raise InputError(
+        f"{source} is not a folder of images, an image, the CIFAR-10 download, a COCO instances "
+        ".json file or a .txt list; if it is an archive of images, unpack it first"
+    )

@@ -1,0 +1,1 @@
+"""The compared methods, one in each file."""

@@ -1,0 +1,46 @@
+"""The control of Sablayrolles et al. (2017): classify, and encode the predicted labels."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxhash.base.arrays import dot
+from jaxhash.methods.s2dhmlr import Hyperparameters, update_projection
+from jaxhash.training.functions import KernelHash
+from jaxhash.training.method import KERNEL_OPTIONS, LAM, Method, Trained
+from jaxhash.training.training_set import TrainingSet
+
+
+class ClassifierHash(NamedTuple):
+    """The sum of the codewords of the best class and of any other that scores `threshold`."""
+
+    scores: KernelHash
+    threshold: Float[Array, ""]
+    codewords: Float[Array, "classes bits"]
+
+    def __call__(self, features: Array) -> Array:
+        scores = self.scores(features)
+        predicted = scores >= jnp.minimum(scores.max(1, keepdims=True), self.threshold)
+        return dot(predicted.astype(scores.dtype), self.codewords)
+
+
+def codewords(key: Array, classes: int, bits: int) -> Array:
+    """Random rows whose first signs spell the class's number, so that they differ if they can."""
+    digits = min(bits, (classes - 1).bit_length())
+    spelled = 2 * (jnp.arange(classes)[:, None] >> jnp.arange(digits) & 1) - 1
+    words = jax.random.normal(key, (classes, bits))
+    return words.at[:, :digits].set(jnp.abs(words[:, :digits]) * spelled)
+
+
+def train(key: Array, data: TrainingSet, bits: int, *, lam: float, **options: Any) -> Trained:
+    kernel_map, problem = data.problem(**options)
+    regression = update_projection(problem, problem.labels, Hyperparameters(lam=lam))
+    several = data.labels.sum(1).max() > 1
+    threshold = jnp.float32(0.5 if several else jnp.finfo(jnp.float32).max)
+    words = codewords(key, data.labels.shape[1], bits)
+    return Trained(ClassifierHash(KernelHash(kernel_map, *regression), threshold, words))
+
+
+METHOD = Method("Classifier", train, ClassifierHash, {"lam": LAM, **KERNEL_OPTIONS})

@@ -1,0 +1,109 @@
+"""Column sampling based discrete supervised hashing (Kang et al., 2016).
+
+It fits `L S ≈ B Bᵀ` on a few columns Ω of the similarity matrix at a time. Γ is the other items.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import dot, random_codes, sign
+from jaxhash.solvers import ridge
+from jaxhash.training.functions import LinearHash
+from jaxhash.training.linear import centre
+from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.training.training_set import TrainingSet
+
+_ALTERNATIONS = 3
+
+
+def balanced_bit(quadratic: Array, linear: Array) -> Array:
+    """A balanced b in ±1 with a low `bᵀ Q b + pᵀ b`, by the paper's reduction to clustering.
+
+    In 0/1 form, with one more variable fixed at 1, the aim is the tightest cluster of half the
+    points whose Gram matrix is `shift · I − Q̃`. Each point is tried as the centre. Their squared
+    distances are `2 (shift + Q̃)`, so we rank by Q̃ and need neither the shift nor its factor.
+    """
+    size = len(linear)
+    to_fixed = linear - 2 * quadratic.sum(1)
+    distances = jnp.vstack([jnp.where(jnp.eye(size), -jnp.inf, 4 * quadratic), to_fixed])
+    members = lax.top_k(-distances, (size + 1) // 2)[1]
+    bits = jnp.put_along_axis(-jnp.ones_like(distances), members, 1, axis=1, inplace=False)
+    return bits[jnp.argmin(jnp.sum(bits * (dot(bits, quadratic) + linear), axis=1))]
+
+
+def _sampled_codes(within: Array, across: Array, others: Array) -> Array:
+    """B^Ω, a bit at a time, from S^Ω, S^Γ and B^Γ."""
+    size, bits = len(within), others.shape[1]
+    pulls, overlaps = bits * dot(across.T, others), dot(others.T, others)
+
+    def update(bit: Array, codes: Array) -> Array:  # the bits still to come are zero
+        quadratic = -2 * (bits * within - dot(codes, codes.T)) * (1 - jnp.eye(size))
+        linear = -2 * (pulls[:, bit] - dot(codes, overlaps[bit]))
+        return codes.at[:, bit].set(balanced_bit(quadratic, linear))
+
+    return lax.fori_loop(0, bits, update, jnp.zeros((size, bits), others.dtype))
+
+
+@partial(jax.jit, static_argnames=("bits", "columns", "iterations"))
+def learn_codes(key: Array, labels: Array, bits: int, columns: int, iterations: int) -> Array:
+    items = len(labels)
+
+    def sampling(codes: Array, key: Array) -> tuple[Array, None]:
+        sampled = lax.top_k(jax.random.uniform(key, (items,)), columns)[1]
+        shared = dot(labels, labels[sampled].T) > 0
+        similarity = jnp.where(shared, 1, -shared.sum() / jnp.maximum((~shared).sum(), 1))
+        across = similarity.at[sampled].set(0)
+
+        def alternation(_: Array, codes: Array) -> Array:
+            chosen = _sampled_codes(similarity[sampled], across, codes.at[sampled].set(0))
+            votes = dot(across, chosen)
+            return jnp.where(votes == 0, codes, sign(votes)).at[sampled].set(chosen)
+
+        return lax.fori_loop(0, _ALTERNATIONS, alternation, codes), None
+
+    keys = jax.random.split(key, iterations + 1)
+    start = random_codes(keys[0], jnp.arange(items), bits).astype(labels.dtype)
+    return lax.scan(sampling, start, keys[1:])[0]
+
+
+@jax.jit
+def _regress(features: Array, codes: Array, lam: float, normalize: bool) -> LinearHash:
+    centred, mean = centre(features, normalize)
+    deviation = centred.std(0)
+    scale = jnp.where(deviation > 1e-6 * deviation.max(), 1 / deviation, 0)
+    scores = centred * scale
+    projection = ridge.solve(ridge.factorise(scores), dot(scores.T, codes), lam)
+    return LinearHash(jnp.asarray(normalize), mean, scale[:, None] * projection, codes.mean(0))
+
+
+def train(
+    key: Array,
+    data: TrainingSet,
+    bits: int,
+    *,
+    lam: float,
+    columns: int | None,
+    iterations: int,
+    normalize: bool,
+) -> Trained:
+    columns = min(columns or bits, max(len(data) // 2, 1))
+    codes = learn_codes(key, data.device_labels, bits, columns, iterations)
+    return Trained(_regress(data.device_features, codes, lam, normalize), codes)
+
+
+METHOD = Method(
+    "COSDISH",
+    train,
+    LinearHash,
+    {
+        "lam": positive(1.0, search=(0.01, 1e5)),
+        "columns": count(None)._replace(default=64),  # None: one for each bit, as published
+        "iterations": count(10),
+        **ROW_OPTIONS,
+    },
+    paper={"columns": None},
+    learns_codes=True,
+)

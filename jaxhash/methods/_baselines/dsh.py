@@ -1,0 +1,19 @@
+"""The loss of deep supervised hashing (Liu et al., 2016), on a head."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhash.base.arrays import dot
+from jaxhash.methods._baselines import head
+
+
+def loss(outputs: Array, similar: Array, quantization: float) -> Array:
+    """`½ [s D + (1 − s) max(2 L − D, 0)]` with `D = ‖uᵢ − uⱼ‖²`, plus `‖|u| − 1‖₁`."""
+    lengths = jnp.sum(outputs**2, axis=1)
+    distances = lengths[:, None] + lengths - 2 * dot(outputs, outputs.T)
+    pairs = jnp.where(similar, distances, jax.nn.relu(2 * outputs.shape[1] - distances)) / 2
+    return pairs.mean() + quantization * jnp.abs(jnp.abs(outputs) - 1).sum(1).mean()
+
+
+METHOD = head.method("DSH", loss, quantization=0.01)

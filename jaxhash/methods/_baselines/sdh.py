@@ -1,0 +1,94 @@
+"""Supervised discrete hashing (Shen et al., 2015): regress the labels on the codes.
+
+It descends `‖Y − H W‖² + label_lam ‖W‖² + nu (‖H − V P − b‖² + lam ‖P‖²)`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import dot, random_codes
+from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
+from jaxhash.solvers import dcc, sylvester
+from jaxhash.training.functions import KernelHash
+from jaxhash.training.method import (
+    KERNEL_OPTIONS,
+    LAM,
+    Method,
+    Trained,
+    count,
+    non_negative,
+    positive,
+)
+from jaxhash.training.training_set import TrainingSet
+
+_SWEEPS = 10
+
+CodeUpdate = Callable[[Problem, Array, Array, float], Array]
+
+
+def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) -> Array:
+    """`W = ridge(H, Y)`, then DCC on `Y Wᵀ + pull`, where `pull` is `nu (V P + b)`."""
+    gram, nothing = sylvester.decompose(dot(codes.T, codes)), jnp.zeros(problem.labels.shape[1])
+    right = problem.label_spectrum._replace(values=nothing)
+    weights = sylvester.solve(gram, right, dot(codes.T, problem.labels), label_lam)
+    return dcc.solve(codes, weights, dot(problem.labels, weights.T) + pull, _SWEEPS)
+
+
+@partial(jax.jit, static_argnames=("update", "bits", "iterations"))
+def alternate(
+    update: CodeUpdate,
+    key: Array,
+    problem: Problem,
+    bits: int,
+    iterations: int,
+    lam: float,
+    nu: float,
+    label_lam: float,
+) -> tuple[Array, Array, Array, Array]:
+    """Alternate P and `update`, from random codes. Gives H, P, b and the bits flipped."""
+    regress = partial(update_projection, problem, hyper=Hyperparameters(lam=lam))
+
+    def step(codes: Array, _: None) -> tuple[Array, Array]:
+        projection, intercept = regress(codes)
+        pull = nu * (dot(problem.features, projection) + intercept)
+        new = update(problem, codes, pull, label_lam) * problem.present
+        return new, jnp.sum(new != codes)
+
+    codes, flipped = lax.scan(step, random_codes(key, problem.rows, bits), length=iterations)
+    projection, intercept = regress(codes)
+    return codes, projection, intercept, flipped
+
+
+def method(title: str, update: CodeUpdate) -> Method:
+    """SDH, or a variant that differs in the update of the codes."""
+
+    def train(
+        key: Array,
+        data: TrainingSet,
+        bits: int,
+        *,
+        anchors: int,
+        width: float,
+        normalize: bool,
+        **options: Any,
+    ) -> Trained:
+        kernel_map, problem = data.problem(anchors, width, normalize)
+        codes, projection, intercept, flipped = alternate(update, key, problem, bits, **options)
+        return Trained(KernelHash(kernel_map, projection, intercept), codes, {"flipped": flipped})
+
+    options = {
+        "lam": LAM,
+        "nu": non_negative(1e-5, search=(1e-6, 1)),
+        "label_lam": positive(1.0, search=(0.01, 1e4)),
+        "iterations": count(5),
+        **KERNEL_OPTIONS,
+    }
+    return Method(title, train, KernelHash, options, learns_codes=True, shards=True)
+
+
+METHOD = method("SDH", update_codes)

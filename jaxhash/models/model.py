@@ -1,0 +1,99 @@
+"""A trained model, and encoding with it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxhash.base.checks import as_count, as_features, check_finite, for_device, is_traced
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
+from jaxhash.base.sharding import Layout, line_up
+from jaxhash.retrieval import pack
+from jaxhash.training.functions import HashFunction
+
+_CHUNK_ROWS = 8192
+_CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """A hash function, as a pytree of arrays.
+
+    Attributes:
+        function: maps `(n, dimensions)` features to `(n, bits)` values, whose signs are the code.
+        method: the name of the method that trained it.
+        bits: the code length.
+        dimensions: the number of features in a row.
+    """
+
+    function: HashFunction = field(repr=False)
+    method: str = field(metadata={"static": True})
+    bits: int = field(metadata={"static": True})
+    dimensions: int = field(metadata={"static": True})
+
+
+def encode(
+    model: Model, features: Any, *, chunk_size: int | None = None, mesh: Mesh | None = None
+) -> Any:
+    """Packed codes, uint8 `(n, ceil(bits / 8))`: the first bit lowest, and padding zero.
+
+    The features go to the device `chunk_size` rows at a time, so they may be memory-mapped, and
+    the result is a NumPy array. Under `jit` it is traced, and the values are not checked. With a
+    `mesh`, each host encodes its own rows on its own devices.
+    """
+    return _apply(_codes, model, features, chunk_size, mesh)
+
+
+def project(
+    model: Model, features: Any, *, chunk_size: int | None = None, mesh: Mesh | None = None
+) -> Any:
+    """The float32 `(n, bits)` values whose signs `encode` packs, for asymmetric search."""
+    return _apply(_values, model, features, chunk_size, mesh)
+
+
+@jax.jit
+def _values(function: HashFunction, rows: jax.Array) -> jax.Array:
+    return function(rows)
+
+
+@jax.jit
+def _codes(function: HashFunction, rows: jax.Array) -> jax.Array:
+    return pack(function(rows) >= 0)
+
+
+def _apply(
+    program: Any, model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None
+) -> Any:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
+    features = as_features(features)
+    if features.shape[1] != model.dimensions:
+        raise InputError(
+            f"wrong feature width: the model takes {model.dimensions} features a row, "
+            f"and these have {features.shape[1]}"
+        )
+    if is_traced(model, features):
+        return program(model.function, features)
+
+    mesh = None if mesh is None else line_up(mesh, local=True)
+    largest = min(_CHUNK_ROWS, max(_CHUNK_VALUES // model.dimensions, 1))
+    size = largest if chunk_size is None else as_count(chunk_size, "chunk_size")
+    function = model.function if mesh is None else jax.device_get(model.function)
+    columns, dtype = (model.bits, "f4") if program is _values else (-(-model.bits // 8), "u1")
+    needed = len(features) * columns * np.dtype(dtype).itemsize
+    check_fits(needed, f"the result for {len(features):,} rows", "take fewer rows at a time")
+    result = np.empty((len(features), columns), dtype)
+
+    for start in range(0, len(features), size):
+        rows = features[start : start + size]
+        check_finite(rows, first_row=start)
+        padded = min(size, 1 << (len(rows) - 1).bit_length())  # few shapes, so few compilations
+        chunk = for_device(rows)
+        chunk = np.pad(chunk, ((0, padded - len(rows)), (0, 0))) if padded > len(rows) else chunk
+        output = program(function, Layout(padded, mesh).place(chunk))
+        result[start : start + size] = np.asarray(output)[: len(rows)]
+    return result

@@ -1,0 +1,113 @@
+"""Every query's ranking of a database, held as counts by distance, and its per-query scores."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+
+from jaxhash.base.checks import as_count, is_traced
+from jaxhash.base.memory import check_fits
+from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
+from jaxhash.retrieval._chunks import map_chunks
+from jaxhash.retrieval._counting import as_items, count, walk
+from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
+from jaxhash.retrieval._precision import expected_average_precision, expected_hits
+
+_QUERIES_AT_ONCE = 128
+_SCORED_AT_ONCE = 1024
+
+
+class Ranking:
+    """One pass over the database serves every tie-aware score. They are float64 unless traced."""
+
+    def __init__(
+        self,
+        query_codes: Any,
+        database_codes: Any,
+        query_labels: Any,
+        database_labels: Any,
+        mesh: Mesh | None = None,
+    ) -> None:
+        queries, database = code_pair(query_codes, database_codes)
+        labels = label_pair(query_labels, database_labels, len(queries), len(database))
+        self._queries = queries, labels[0]
+        self._traced = is_traced(queries, database, labels)
+        self._mesh, self.size = None, len(database)
+        self._shards: Any = (database, labels[1]), np.array([self.size], np.int32)
+        self._distances = 8 * queries.shape[1] + 1
+        if not self._traced:
+            needed = 32 * len(queries) * self._distances
+            check_fits(needed, f"scoring {len(queries):,} queries", "use fewer at a time")
+            layout = Layout(len(database), mesh)
+            self._mesh, self.size = layout.mesh, layout.rows
+            self._shards = jax.tree.map(layout.place, self._shards[0]), layout.extents()[1]
+
+    @cached_property
+    def counts(self) -> Any:
+        """The irrelevant and the relevant items, by query and distance."""
+        counts = self._over_queries(partial(_count, shards=self._shards, mesh=self._mesh))
+        return counts[:, : self._distances].astype(float)
+
+    def average_precision(self, k: int | None, ties: str) -> Any:
+        """Each query's AP over the first k, or over all."""
+        check_ties(ties)
+        cutoff = self.size if k is None else min(as_count(k, "k"), self.size)
+        if ties == "index":
+            hits, total = self._walk(cutoff)
+            return total / hits.clip(1)
+        score = partial(expected_average_precision, cutoff=cutoff if cutoff < self.size else None)
+        if self._traced:
+            return score(self.counts)
+        starts = range(_SCORED_AT_ONCE, len(self.counts), _SCORED_AT_ONCE)
+        return np.concatenate([score(part) for part in np.split(self.counts, starts)])
+
+    def precision(self, k: int, ties: str) -> Any:
+        """Each query's share of hits among the first k, or among all if there are fewer."""
+        check_ties(ties)
+        cutoff = min(as_count(k, "k"), self.size)
+        hits = self._walk(cutoff)[0] if ties == "index" else expected_hits(self.counts, cutoff)
+        return hits / cutoff
+
+    def by_radius(self) -> tuple[Any, Any]:
+        """Each query's precision and recall within each radius."""
+        hits, items = self.counts[..., 1].cumsum(1), self.counts.sum(2).cumsum(1)
+        return hits / items.clip(1), hits / hits[:, -1:].clip(1)
+
+    def _walk(self, cutoff: int) -> tuple[Any, Any]:
+        program = partial(_walk, shards=self._shards, cutoff=cutoff, mesh=self._mesh)
+        hits, total = self._over_queries(program)
+        return hits.astype(float), total.astype(float)
+
+    def _over_queries(self, program: Callable[[Any], Any]) -> Any:
+        if self._traced:
+            return program(self._queries)
+        return map_chunks(program, self._queries, _QUERIES_AT_ONCE, self._mesh)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _count(queries: Any, shards: Any, mesh: Mesh | None) -> Array:
+    def shard(queries: Any, mine: Any) -> Array:
+        counts = count(as_items(*queries), as_items(*mine[0]), mine[1][0])
+        return counts if mesh is None else lax.psum(counts, AXIS)
+
+    return on_shards(shard, mesh, (SHARED, BY_ROW), SHARED)(queries, shards)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _walk(queries: Any, shards: Any, cutoff: int, mesh: Mesh | None) -> tuple[Array, Array]:
+    def shard(queries: Any, mine: Any, cutoff: Array) -> tuple[Array, Array]:
+        items = as_items(*queries), as_items(*mine[0]), mine[1][0]
+        counts = count(*items)
+        counts = counts.at[..., 0].add(counts[..., 1])  # items and hits
+        everywhere = counts[None] if mesh is None else lax.all_gather(counts, AXIS)
+        earlier = (everywhere.cumsum(0) - everywhere)[0 if mesh is None else lax.axis_index(AXIS)]
+        nearer = everywhere.sum(0).cumsum(1) - everywhere.sum(0)
+        sums = walk(*items, (nearer + earlier).astype(jnp.int32), cutoff)
+        return sums if mesh is None else lax.psum(sums, AXIS)
+
+    return on_shards(shard, mesh, (SHARED, BY_ROW, SHARED), SHARED)(queries, shards, cutoff)

@@ -1,0 +1,49 @@
+"""The settings of a sweep. Each is a key of the TOML file, and a flag."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxhash.base.limits import MOST_BITS
+from jaxhash.experiment.schema import setting
+from jaxhash.experiment.settings import ProtocolSettings
+
+
+@dataclass(frozen=True)
+class SweepSettings(ProtocolSettings):
+    """All that `python -m jaxhash.sweep` takes."""
+
+    bits: tuple[int, ...] = setting(
+        (32,), int, "code lengths, with a study for each", "L", several=True, high=MOST_BITS
+    )
+    trials: int = setting(
+        30, int, "each study's total, so that repeating a command resumes it", "N"
+    )
+    method: str = setting("s2d-boost", str, "the method to tune", "NAME")
+    preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
+    metric: str = setting("map", str, "what the trials maximise", choices=("map", "precision"))
+    tune_width: bool = setting(False, bool, "search the kernel width too")
+    refine: bool = setting(True, bool, "try s2d-refine on the best s2d-boost trial")
+    workers: int = setting(1, int, "processes that run trials", "N", high=1024)
+    storage: str | None = setting(
+        None,
+        str,
+        "a journal's path, sqlite:///FILE or postgresql://... (default: DIR/study.log)",
+        "URL",
+    )
+    heartbeat: int = setting(
+        20, int, "on PostgreSQL, the seconds between a worker's signs of life", "SECONDS", high=3600
+    )
+    name: str | None = setting(None, str, "begins the studies' names (default: the method)", "TEXT")
+    out: str | None = setting(
+        None, str, "the folder for the results (default: runs/ and the data's name)", "DIR"
+    )
+    options: dict[str, Any] = setting(None, dict, "the method's options that stay fixed")
+    space: dict[str, Any] = setting(None, dict, "[low, high] for the options to search")
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.out or Path("runs", Path(self.data).stem or "sweep")).expanduser()
+
+    def study_name(self, bits: int) -> str:
+        return f"{self.name or self.method}-{bits}bits"

@@ -1,0 +1,1 @@
+"""What every method trains on, and how a method declares itself."""
