@@ -21,7 +21,7 @@ class Items(NamedTuple):
     The labels are one row of class ids (int32), or packed multi-hot rows (uint32).
     """
 
-    codes: UInt32[Array, "words *items"]
+    codes: UInt32[Array, " words *items"]
     labels: Array
 
 

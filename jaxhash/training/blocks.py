@@ -18,7 +18,8 @@ from jaxhash.base.checks import for_device
 from jaxhash.methods import s2dhmlr
 from jaxhash.methods.boosting import Pool
 from jaxhash.retrieval import pack, unpack
-from jaxhash.solvers import gram, kernel, ridge, sylvester
+from jaxhash.solvers import gram as _gram
+from jaxhash.solvers import kernel, ridge, sylvester
 from jaxhash.solvers.kernel import KernelMap
 from jaxhash.training.training_set import TrainingSet
 
@@ -65,7 +66,7 @@ def run(
     shift = feature_sum / len(data)
     kernel_map = kernel_map._replace(mean=kernel_map.mean + shift)
     gram -= len(data) * jnp.outer(shrinkage.apply(shift), shrinkage.apply(shift))
-    factorisation = ridge.Factorisation(*gram.diagonalise(shrinkage, gram))
+    factorisation = ridge.Factorisation(*_gram.diagonalise(shrinkage, gram))
     shared = kernel_map, factorisation, sylvester.decompose(label_gram)
 
     projection, intercept = jnp.zeros_like(sums.feature_moments), jnp.zeros_like(sums.code_sum)
@@ -111,12 +112,12 @@ def _sums(values: Array, labels: Array, codes: Array, old: Array) -> _Sums:
 
 @partial(jax.jit, static_argnames="bits")
 def _start(
-    keys: Array, kernel_map: KernelMap, shrinkage: gram.Shrinkage, block: _Block, bits: int
+    keys: Array, kernel_map: KernelMap, shrinkage: _gram.Shrinkage, block: _Block, bits: int
 ) -> tuple[Array, Any]:
     values = kernel.apply(kernel_map, block.features) * (block.rows[:, None] >= 0)
     codes = jax.vmap(lambda key: random_codes(key, block.rows, bits))(keys)
     sums = jax.vmap(partial(_sums, values, block.labels))(codes, codes)
-    gram = gram.shrunk_gram(shrinkage, values)
+    gram = _gram.shrunk_gram(shrinkage, values)
     return pack(codes), (gram, values.sum(0), dot(block.labels.T, block.labels), sums)
 
 

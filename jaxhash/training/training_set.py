@@ -12,7 +12,8 @@ from jaxhash.base.arrays import dot, fold_blocks
 from jaxhash.base.checks import for_device
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.methods.s2dhmlr import Problem
-from jaxhash.solvers import gram, kernel, ridge, sylvester
+from jaxhash.solvers import gram as _gram
+from jaxhash.solvers import kernel, ridge, sylvester
 from jaxhash.solvers.kernel import KernelMap
 
 
@@ -63,7 +64,7 @@ class TrainingSet:
             return self._whole.kernel_map(anchors, width, normalize)
         rows, _ = self.fetch(self.sample(anchors, purpose=0))
         kernel_map = kernel.init(rows, width, normalize)
-        return kernel_map, gram.find_shrinkage(kernel.apply(kernel_map, rows))
+        return kernel_map, _gram.find_shrinkage(kernel.apply(kernel_map, rows))
 
     def problem(self, anchors: int, width: float, normalize: bool) -> tuple[KernelMap, Problem]:
         """The kernel map, and the factorised problem with 0/1 labels. The last one is kept."""
@@ -89,7 +90,7 @@ class TrainingSet:
 @partial(jax.jit, static_argnames="mesh")
 def prepare(
     kernel_map: KernelMap,
-    shrinkage: gram.Shrinkage,
+    shrinkage: _gram.Shrinkage,
     features: Array,
     labels: Array,
     rows: Array,
@@ -112,11 +113,11 @@ def prepare(
             )
 
         values = fold_blocks(centre, values, len(values))  # in place, where XLA would make a copy
-        return values, shift, total(gram.shrunk_gram(shrinkage, values))
+        return values, shift, total(_gram.shrunk_gram(shrinkage, values))
 
     sharded = on_shards(shard, mesh, (SHARED, SHARED, BY_ROW, BY_ROW), (BY_ROW, SHARED, SHARED))
     values, shift, gram = sharded(kernel_map, shrinkage, features, rows)
-    factorisation = ridge.Factorisation(*gram.diagonalise(shrinkage, gram))
+    factorisation = ridge.Factorisation(*_gram.diagonalise(shrinkage, gram))
     problem = Problem(
         values, labels, factorisation, sylvester.decompose(dot(labels.T, labels)), rows
     )
