@@ -56,23 +56,30 @@ def for_device(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rows, None if narrow else np.float32)
 
 
-def check_finite(features: np.ndarray, name: str = "features", first_row: int = 0) -> None:
-    """Refuse NaN and whatever is infinite in float32, naming the first such row."""
+def finite_for_device(rows: np.ndarray, name: str = "features", first_row: int = 0) -> np.ndarray:
+    """`for_device`, refusing NaN and whatever is infinite in float32 by its row and column."""
+    with np.errstate(over="ignore"):
+        block = for_device(rows)
+    if rows.dtype.kind != "f":
+        return block
+    half = block.dtype == np.float16  # its exponent bits are far quicker to test directly
+    finite = block.view(np.uint16) & 0x7C00 != 0x7C00 if half else np.isfinite(block)
+    if not finite.all():
+        row, column = np.argwhere(~finite)[0]
+        value = rows[row, column]
+        kind = "NaN" if np.isnan(value) else "an infinite value"
+        kind = f"{value:g}, which is infinite in float32," if np.isfinite(value) else kind
+        raise InputError(f"{name} hold {kind} in row {first_row + row}, column {column} (from 0)")
+    return block
+
+
+def check_finite(features: np.ndarray, name: str = "features") -> None:
+    """The check of `finite_for_device` alone, a block of rows at a time."""
     if features.dtype.kind != "f":
         return
     step = max(1, _BYTES_AT_ONCE // max(1, features[:1].nbytes))
     for start in range(0, len(features), step):
-        with np.errstate(over="ignore"):
-            block = for_device(features[start : start + step])
-        half = block.dtype == np.float16  # its exponent bits are far quicker to test directly
-        finite = block.view(np.uint16) & 0x7C00 != 0x7C00 if half else np.isfinite(block)
-        if not finite.all():
-            row, column = np.argwhere(~finite)[0]
-            value = features[start + row, column]
-            kind = "NaN" if np.isnan(value) else "an infinite value"
-            kind = f"{value:g}, which is infinite in float32," if np.isfinite(value) else kind
-            place = f"row {first_row + start + row}, column {column} (from 0)"
-            raise InputError(f"{name} hold {kind} in {place}")
+        finite_for_device(features[start : start + step], name, start)
 
 
 def check_same_rows(first: int, first_name: str, second: int, second_name: str) -> None:

@@ -7,7 +7,17 @@ import numpy as np
 
 
 class Split(NamedTuple):
-    """Row numbers. `train` and `database` may overlap; neither holds a query."""
+    """Row numbers, from 0. `train` and `database` may overlap; neither holds a query.
+
+    Attributes:
+        train: the rows to learn from.
+        query: the rows to search with.
+        database: the rows to search among.
+
+    >>> split = Split(train=np.arange(1, 3), query=np.arange(1), database=np.arange(1, 4))
+    >>> np.array(["a", "b", "c", "d"])[split.database].tolist()
+    ['b', 'c', 'd']
+    """
 
     train: np.ndarray
     query: np.ndarray
@@ -26,6 +36,11 @@ class Dataset:
         ids: a name for each row (an id column, or an image's path), if the file has them.
         classes: the names of a label matrix's columns, or of the ids 0, 1, ..., if known.
         notes: what the reader found and chose, a line each. Commands print these.
+
+    >>> from jaxhash import load_dataset
+    >>> data = load_dataset("digits")
+    >>> data.features.shape, data.labels[:3].tolist(), data.split
+    ((1797, 64), [0, 1, 2], None)
     """
 
     features: np.ndarray

@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import NDArray
 
-from jaxhash.base.checks import as_count, as_features, check_finite, for_device, is_traced
+from jaxhash.base.checks import as_count, as_features, finite_for_device, is_traced
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.base.sharding import Layout, line_up
+from jaxhash.base.types import FeaturesLike
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import HashFunction
 
@@ -21,13 +23,20 @@ _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """A hash function, as a pytree of arrays.
+    """A hash function, as a pytree of arrays. `fit` and `load` give one.
 
     Attributes:
-        function: maps `(n, dimensions)` features to `(n, bits)` values, whose signs are the code.
+        function: maps `(items, dimensions)` features to `(items, bits)` values, whose signs are
+            the code.
         method: the name of the method that trained it.
         bits: the code length.
         dimensions: the number of features in a row.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> model = jaxhash.fit(0, data.features, data.labels, bits=12, anchors=50)
+    >>> model
+    Model(method='s2d-boost', bits=12, dimensions=64)
     """
 
     function: HashFunction = field(repr=False)
@@ -37,21 +46,63 @@ class Model:
 
 
 def encode(
-    model: Model, features: Any, *, chunk_size: int | None = None, mesh: Mesh | None = None
-) -> Any:
-    """Packed codes, uint8 `(n, ceil(bits / 8))`: the first bit lowest, and padding zero.
+    model: Model, features: FeaturesLike, *, chunk_size: int | None = None, mesh: Mesh | None = None
+) -> NDArray[np.uint8]:
+    """The packed codes of some rows. Bit j is set where `project(model, features)[:, j] ≥ 0`.
 
-    The features go to the device `chunk_size` rows at a time, so they may be memory-mapped, and
-    the result is a NumPy array. Under `jit` it is traced, and the values are not checked. With a
-    `mesh`, each host encodes its own rows on its own devices.
+    Args:
+        model: from `fit` or `load`.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped.
+        chunk_size: the rows that go to the device at a time. By default, at most 8,192.
+        mesh: devices to divide each chunk among. Each host works on its own rows and devices.
+
+    Returns:
+        uint8 `(items, ceil(bits / 8))`, with the first bit lowest and the padding zero. It is a
+        NumPy array, or under `jit` a traced one.
+
+    Raises:
+        InputError: the features have the wrong shape or are not finite, or the result would not
+            fit in memory. Under `jit`, only shapes and types are checked.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> model = jaxhash.fit(0, data.features, data.labels, bits=12, anchors=50)
+    >>> codes = encode(model, data.features)
+    >>> codes.shape, codes.dtype.name
+    ((1797, 2), 'uint8')
+    >>> jaxhash.mean_average_precision(codes, codes, data.labels, data.labels) > 0.8
+    True
     """
     return _apply(_codes, model, features, chunk_size, mesh)
 
 
 def project(
-    model: Model, features: Any, *, chunk_size: int | None = None, mesh: Mesh | None = None
-) -> Any:
-    """The float32 `(n, bits)` values whose signs `encode` packs, for asymmetric search."""
+    model: Model, features: FeaturesLike, *, chunk_size: int | None = None, mesh: Mesh | None = None
+) -> NDArray[np.float32]:
+    """The real values whose signs `encode` packs, for `asymmetric_search`.
+
+    Args:
+        model: from `fit` or `load`.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped.
+        chunk_size: the rows that go to the device at a time. By default, at most 8,192.
+        mesh: devices to divide each chunk among. Each host works on its own rows and devices.
+
+    Returns:
+        float32 `(items, bits)`. It is a NumPy array, or under `jit` a traced one.
+
+    Raises:
+        InputError: the features have the wrong shape or are not finite, or the result would not
+            fit in memory. Under `jit`, only shapes and types are checked.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> model = jaxhash.fit(0, data.features, data.labels, bits=12, anchors=50)
+    >>> values = project(model, data.features)
+    >>> values.shape
+    (1797, 12)
+    >>> np.array_equal(pack(values >= 0), encode(model, data.features))
+    True
+    """
     return _apply(_values, model, features, chunk_size, mesh)
 
 
@@ -90,9 +141,8 @@ def _apply(
 
     for start in range(0, len(features), size):
         rows = features[start : start + size]
-        check_finite(rows, first_row=start)
         padded = min(size, 1 << (len(rows) - 1).bit_length())  # few shapes, so few compilations
-        chunk = for_device(rows)
+        chunk = finite_for_device(rows, first_row=start)
         chunk = np.pad(chunk, ((0, padded - len(rows)), (0, 0))) if padded > len(rows) else chunk
         output = program(function, Layout(padded, mesh).place(chunk))
         result[start : start + size] = np.asarray(output)[: len(rows)]

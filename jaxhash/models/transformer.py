@@ -1,12 +1,15 @@
 """jaxhash as a scikit-learn transformer."""
 
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.methods import registry
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
@@ -15,11 +18,36 @@ _NAMED_OPTIONS = ("anchors", "width", "alpha", "beta", "lam", "runs", "iteration
 
 
 class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """`fit` and `encode` as a step of a `Pipeline`.
+    """`fit` and `encode` as a step of a scikit-learn `Pipeline`.
 
-    The parameters are those of `jaxhash.fit`, where None means the method's default, and `options`
-    holds any others. `transform` gives a uint8 0/1 column for each bit, ready for a next step
-    with `metric="hamming"`, or with `packed=True` what `encode` gives. The model is `model_`.
+    An option that is None takes the method's default.
+
+    Args:
+        bits: the code length.
+        method: one of `METHODS`.
+        preset: "paper" for the published settings.
+        anchors: the number of training rows that the kernel map compares a row with.
+        width: a factor on the kernel's width.
+        alpha: α, in S2DHMLR's objective.
+        beta: β, in the same.
+        lam: λ, the ridge penalty.
+        runs: T, the number of runs that boosting chooses its bits from.
+        iterations: the iterations of each run.
+        options: any other keywords of `jaxhash.fit`.
+        packed: whether `transform` gives packed codes, in place of a column for each bit.
+        random_state: a seed, a NumPy generator to draw one from, or None for NumPy's global one.
+
+    Attributes:
+        model_: the `Model`, once fitted.
+
+    >>> from sklearn.neighbors import KNeighborsClassifier
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from jaxhash import load_dataset
+    >>> data = load_dataset("digits")
+    >>> steps = HashTransformer(12, anchors=50), KNeighborsClassifier(metric="hamming")
+    >>> pipeline = make_pipeline(*steps).fit(data.features, data.labels)
+    >>> pipeline.predict(data.features[:2]).tolist()
+    [0, 1]
     """
 
     def __init__(
@@ -35,7 +63,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         lam: float | None = None,
         runs: int | None = None,
         iterations: int | None = None,
-        options: dict[str, Any] | None = None,
+        options: Mapping[str, float | str | None] | None = None,
         packed: bool = False,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
@@ -45,8 +73,25 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self.runs, self.iterations, self.options = runs, iterations, options
         self.packed, self.random_state = packed, random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the hash function from features and class ids or a multi-hot matrix."""
+    def fit(self, X: FeaturesLike, y: LabelsLike | None = None) -> Self:
+        """Learn the hash function.
+
+        Args:
+            X: `(items, features)` real numbers.
+            y: class ids `(items,)` or a multi-hot matrix `(items, classes)`. Unsupervised methods
+                ignore it.
+
+        Returns:
+            This transformer, with its `model_`.
+
+        Raises:
+            ValueError: scikit-learn's checks or those of `jaxhash.fit` refuse the input.
+
+        >>> from jaxhash import load_dataset
+        >>> data = load_dataset("digits")
+        >>> HashTransformer(12, anchors=50).fit(data.features, data.labels).model_
+        Model(method='s2d-boost', bits=12, dimensions=64)
+        """
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
         if (self.options or {}).get("normalize", True):  # one feature has no direction to keep
             checks["ensure_min_features"] = 2
@@ -66,15 +111,34 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self._n_features_out = -(-self.bits // 8) if self.packed else self.bits
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """The codes of these rows."""
+    def transform(self, X: FeaturesLike) -> NDArray[np.uint8]:
+        """The codes of some rows.
+
+        Args:
+            X: `(items, features)` real numbers, as wide as in `fit`.
+
+        Returns:
+            uint8 0/1 `(items, bits)`, ready for a next step with `metric="hamming"`, or with
+            `packed=True` what `encode` gives.
+
+        Raises:
+            NotFittedError: `fit` has not been called.
+            ValueError: the rows have the wrong width or are not finite.
+
+        >>> from jaxhash import load_dataset
+        >>> data = load_dataset("digits")
+        >>> hashing = HashTransformer(12, anchors=50).fit(data.features, data.labels)
+        >>> codes = hashing.transform(data.features)
+        >>> codes.shape, np.unique(codes).tolist()
+        ((1797, 12), [0, 1])
+        """
         check_is_fitted(self)
         codes = encode(self.model_, validate_data(self, X, accept_sparse="csr", reset=False))
         if self.packed:
             return codes
         return np.unpackbits(codes, axis=1, count=self.model_.bits, bitorder="little")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         method = registry.METHODS.get(self.method)
         tags.target_tags.required = method is None or method.supervised

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxhash.base.checks import as_count, as_features, check_finite
 from jaxhash.base.errors import InputError
+from jaxhash.base.types import FeaturesLike, LabelsLike, PackedCodes
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision
 from jaxhash.retrieval._search import search
@@ -20,14 +21,30 @@ _BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0, bitorde
 
 
 def asymmetric_search(
-    query_values: Any,
-    database_codes: Any,
+    query_values: FeaturesLike,
+    database_codes: PackedCodes,
     k: int = 100,
     *,
     shortlist: int | None = None,
     mesh: Mesh | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `search`, for queries from `project`: the best k of a Hamming shortlist (10 k long).
+    """Each query's best k of a Hamming shortlist, re-ranked by how sure its own bits are.
+
+    The distance from values v to a ±1 code h is `Σⱼ |vⱼ|` over the bits where `sgn(vⱼ) ≠ hⱼ`.
+
+    Args:
+        query_values: real `(queries, bits)`, from `project`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        k: the number of neighbours. A database with fewer items is given whole.
+        shortlist: how many of the nearest codes to re-rank: at least k, and by default 10 k.
+        mesh: devices of one host to divide the database among.
+
+    Returns:
+        The float32 distances and the int32 row numbers, both `(queries, min(k, items))`.
+
+    Raises:
+        InputError: the queries are codes or not finite, the lengths disagree, `k` or `shortlist`
+            is invalid, or the mesh spans hosts.
 
     >>> distances, ids = asymmetric_search([[0.25, 2.0]], np.uint8([[0b01], [0b10]]), k=2)
     >>> distances.tolist(), ids.tolist()
@@ -45,19 +62,41 @@ def asymmetric_search(
 
 
 def asymmetric_mean_average_precision(
-    query_values: Any,
-    database_codes: Any,
-    query_labels: Any,
-    database_labels: Any,
+    query_values: FeaturesLike,
+    database_codes: PackedCodes,
+    query_labels: LabelsLike,
+    database_labels: LabelsLike,
     k: int | None = None,
     ties: str = "expected",
     *,
     shortlist: int | None = None,
 ) -> float:
-    """`mean_average_precision`, with the `shortlist` nearest items (10 k, or all) re-ranked.
+    """`mean_average_precision`, with the nearest items re-ranked as in `asymmetric_search`.
 
     The shortlist is extended to the end of its last Hamming tie, so that the database's order
     plays no part. What lies beyond it stays in Hamming order.
+
+    Args:
+        query_values: real `(queries, bits)`, from `project`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
+            relevant to a query when they share a label.
+        database_labels: in the same form, `(items,)` or `(items, classes)`.
+        k: the cut-off, or None for the whole database.
+        ties: "expected" for the exact mean over all orders of equally distant items, or "index"
+            for the database's order, as a stable sort gives.
+        shortlist: how many items to re-rank: at least k, and by default 10 k, or all with no k.
+
+    Returns:
+        The mean over the queries.
+
+    Raises:
+        InputError: the queries are codes or not finite, the shapes disagree, or `k`, `ties` or
+            `shortlist` is invalid.
+
+    >>> database = np.uint8([[0b01], [0b10]])  # each differs from the query in one bit
+    >>> round(asymmetric_mean_average_precision([[0.25, 2.0]], database, ["a"], ["b", "a"]), 4)
+    1.0
     """
     check_ties(ties)
     values, queries, database = _checked(query_values, database_codes)
@@ -85,7 +124,9 @@ def asymmetric_mean_average_precision(
     return float(np.mean(list(map(average_precision, values, queries, labels))))
 
 
-def _checked(query_values: Any, database_codes: Any) -> tuple[np.ndarray, Any, Any]:
+def _checked(
+    query_values: FeaturesLike, database_codes: PackedCodes
+) -> tuple[np.ndarray, Any, Any]:
     values = as_features(query_values, "query values")
     if values.dtype == np.uint8:
         raise InputError("asymmetric search takes the queries' values from project, not codes")

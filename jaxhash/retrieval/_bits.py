@@ -2,13 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int32, Shaped, UInt8, UInt32
+from jaxtyping import Array, Float, Int32, Shaped, UInt8, UInt32
+
+from jaxhash.base.types import PackedCodes
 
 
 @jax.jit
-def pack(values: Shaped[Array, "items bits"]) -> UInt8[Array, "items bytes"]:
-    """Pack ±1, 0/1 or boolean codes. A bit is set where the value is above zero.
+def pack(values: Shaped[Array | np.ndarray, "items bits"]) -> UInt8[Array, "items bytes"]:
+    """Pack codes eight bits to a byte, as `search` and the metrics take them.
+
+    Args:
+        values: `(items, bits)` of ±1, 0/1 or booleans. A bit is set where its value is above zero.
+
+    Returns:
+        A JAX array, uint8 `(items, ceil(bits / 8))`, with the first bit lowest and padding zero.
 
     >>> pack(jnp.array([[1, -1, 1]])).tolist()
     [[5]]
@@ -16,8 +25,15 @@ def pack(values: Shaped[Array, "items bits"]) -> UInt8[Array, "items bytes"]:
     return jnp.packbits(jnp.asarray(values) > 0, axis=-1, bitorder="little")
 
 
-def unpack(codes: UInt8[Array, "items bytes"], bits: int) -> Shaped[Array, "items bits"]:
-    """The first `bits` bits of packed codes, as ±1 floats.
+def unpack(codes: PackedCodes, bits: int) -> Float[Array, "items bits"]:
+    """Packed codes as ±1, which undoes `pack`.
+
+    Args:
+        codes: packed, uint8 `(items, bytes)`.
+        bits: the code length, which leaves out the padding. It is static under `jit`.
+
+    Returns:
+        A JAX array, float32 `(items, bits)`.
 
     >>> unpack(jnp.array([[5]], jnp.uint8), 3).tolist()
     [[1.0, -1.0, 1.0]]

@@ -1,8 +1,4 @@
-"""Retrieval metrics. An item is relevant to a query when they share a label.
-
-Each takes packed codes, and labels as `fit` does. With a `mesh`, the database is divided as in
-`search`. Under `jit` they are traced in float32, and labels must be numbers.
-"""
+"""Retrieval metrics. An item is relevant to a query when they share a label."""
 
 from typing import Any, NamedTuple
 
@@ -10,81 +6,172 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxhash.base.checks import as_count
+from jaxhash.base.types import LabelsLike, PackedCodes
 from jaxhash.retrieval.ranking import Ranking
 
 
 class RadiusCurve(NamedTuple):
-    """Means over the queries. Entry r is for the items at distance r or less."""
+    """What `precision_recall_by_radius` gives. Entry r is for the items at distance r or less.
+
+    Attributes:
+        precision: `(8 bytes + 1,)`, the mean share of those items that are relevant.
+        recall: `(8 bytes + 1,)`, the mean share of the relevant items that are among them.
+
+    >>> codes = np.uint8([[0b0], [0b1]])
+    >>> curve = precision_recall_by_radius(codes, codes, ["a", "b"], ["a", "b"])
+    >>> float(curve.precision[1]), float(curve.recall[1])
+    (0.5, 1.0)
+    """
 
     precision: np.ndarray
     recall: np.ndarray
 
 
 def mean_average_precision(
-    query_codes: Any,
-    database_codes: Any,
-    query_labels: Any,
-    database_labels: Any,
+    query_codes: PackedCodes,
+    database_codes: PackedCodes,
+    query_labels: LabelsLike,
+    database_labels: LabelsLike,
     k: int | None = None,
     ties: str = "expected",
     *,
     mesh: Mesh | None = None,
 ) -> float:
-    """mAP over the whole ranking, or over its first k items.
+    """mAP over the whole Hamming ranking, or over its first k items.
 
-    AP divides by the hits within the top k. A query with none scores 0 and stays in the mean.
-    `ties="expected"` is the exact mean over all orders of equally distant items, and
-    `ties="index"` keeps the database's order, as a stable sort does.
+    `AP = Σᵢ relᵢ · precision@i / Σᵢ relᵢ` over the ranks i ≤ k, so it divides by the hits within
+    the top k. A query with none scores 0 and stays in the mean.
 
-    >>> codes = np.zeros((4, 1), np.uint8)
-    >>> round(mean_average_precision(codes[:1], codes, ["a"], ["a", "a", "b", "b"]), 4)
+    Args:
+        query_codes: packed, uint8 `(queries, bytes)`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
+            relevant to a query when they share a label.
+        database_labels: in the same form, `(items,)` or `(items, classes)`.
+        k: the cut-off, or None for the whole database.
+        ties: "expected" for the exact mean over all orders of equally distant items, or "index"
+            for the database's order, as a stable sort gives.
+        mesh: devices to divide the database among, as in `search`.
+
+    Returns:
+        The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
+
+    Raises:
+        InputError: the codes are not packed, the shapes disagree, or `k` or `ties` is invalid.
+
+    >>> codes, labels = np.zeros((4, 1), np.uint8), ["a", "a", "b", "b"]
+    >>> round(mean_average_precision(codes[:1], codes, ["a"], labels), 4)
     0.6806
+    >>> mean_average_precision(codes[:1], codes, ["a"], labels, ties="index")
+    1.0
     """
     ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
     return _mean(ranking.average_precision(k, ties))
 
 
 def precision_at_k(
-    query_codes: Any,
-    database_codes: Any,
-    query_labels: Any,
-    database_labels: Any,
+    query_codes: PackedCodes,
+    database_codes: PackedCodes,
+    query_labels: LabelsLike,
+    database_labels: LabelsLike,
     k: int = 5000,
     ties: str = "expected",
     *,
     mesh: Mesh | None = None,
 ) -> float:
-    """The mean share of relevant items among the first k, or among all if there are fewer."""
+    """The share of relevant items among the k nearest: `Σᵢ relᵢ / k` over the ranks i ≤ k.
+
+    Args:
+        query_codes: packed, uint8 `(queries, bytes)`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
+            relevant to a query when they share a label.
+        database_labels: in the same form, `(items,)` or `(items, classes)`.
+        k: the depth. A database with fewer items is taken whole.
+        ties: "expected" for the exact mean over all orders of equally distant items, or "index"
+            for the database's order, as a stable sort gives.
+        mesh: devices to divide the database among, as in `search`.
+
+    Returns:
+        The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
+
+    Raises:
+        InputError: the codes are not packed, the shapes disagree, or `k` or `ties` is invalid.
+
+    >>> query, database = np.uint8([[0b00]]), np.uint8([[0b00], [0b01], [0b11]])
+    >>> precision_at_k(query, database, ["a"], ["a", "b", "a"], k=2)
+    0.5
+    """
     ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
     return _mean(ranking.precision(k, ties))
 
 
 def precision_recall_by_radius(
-    query_codes: Any,
-    database_codes: Any,
-    query_labels: Any,
-    database_labels: Any,
+    query_codes: PackedCodes,
+    database_codes: PackedCodes,
+    query_labels: LabelsLike,
+    database_labels: LabelsLike,
     *,
     mesh: Mesh | None = None,
 ) -> RadiusCurve:
-    """Precision and recall for each radius from 0 to eight times the bytes of a code.
+    """Precision and recall of the items within each Hamming radius, from 0 to `8 bytes`.
 
     An empty ball has precision 0, and a query with no relevant item has recall 0.
+
+    Args:
+        query_codes: packed, uint8 `(queries, bytes)`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
+            relevant to a query when they share a label.
+        database_labels: in the same form, `(items,)` or `(items, classes)`.
+        mesh: devices to divide the database among, as in `search`.
+
+    Returns:
+        A `RadiusCurve` of means over the queries.
+        Under `jit` it is traced in float32, and labels must be numbers.
+
+    Raises:
+        InputError: the codes are not packed, or the shapes disagree.
+
+    >>> query, database = np.uint8([[0b00]]), np.uint8([[0b00], [0b01], [0b11]])
+    >>> curve = precision_recall_by_radius(query, database, ["a"], ["a", "b", "a"])
+    >>> curve.precision[:3].round(2).tolist(), curve.recall[:3].tolist()
+    ([1.0, 0.5, 0.67], [0.5, 0.5, 1.0])
     """
     ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
     return RadiusCurve(*(scores.mean(0) for scores in ranking.by_radius()))
 
 
 def precision_within_radius(
-    query_codes: Any,
-    database_codes: Any,
-    query_labels: Any,
-    database_labels: Any,
+    query_codes: PackedCodes,
+    database_codes: PackedCodes,
+    query_labels: LabelsLike,
+    database_labels: LabelsLike,
     radius: int = 2,
     *,
     mesh: Mesh | None = None,
 ) -> float:
-    """One point of `precision_recall_by_radius`. Radius 2 includes distance 2."""
+    """The share of relevant items among those within a Hamming radius. An empty ball scores 0.
+
+    Args:
+        query_codes: packed, uint8 `(queries, bytes)`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
+            relevant to a query when they share a label.
+        database_labels: in the same form, `(items,)` or `(items, classes)`.
+        radius: the greatest distance that counts.
+        mesh: devices to divide the database among, as in `search`.
+
+    Returns:
+        The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
+
+    Raises:
+        InputError: the codes are not packed, the shapes disagree, or `radius` is invalid.
+
+    >>> query, database = np.uint8([[0b00]]), np.uint8([[0b00], [0b01], [0b11]])
+    >>> precision_within_radius(query, database, ["a"], ["a", "b", "a"], radius=1)
+    0.5
+    """
     radius = as_count(radius, "radius", low=0)
     arrays = query_codes, database_codes, query_labels, database_labels
     precision = precision_recall_by_radius(*arrays, mesh=mesh).precision

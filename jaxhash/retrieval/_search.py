@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from numpy.typing import NDArray
 
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.memory import check_fits
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
+from jaxhash.base.types import PackedCodes
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._inputs import code_pair
 from jaxhash.retrieval._nearest import (
@@ -27,15 +29,25 @@ _FEW_QUERIES = 4
 
 
 def search(
-    query_codes: Any, database_codes: Any, k: int = 100, *, mesh: Mesh | None = None
-) -> tuple[Any, Any]:
-    """The distances and row numbers of each query's k nearest codes, by distance and then row.
+    query_codes: PackedCodes, database_codes: PackedCodes, k: int = 100, *, mesh: Mesh | None = None
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Each query's k nearest codes, exactly, by Hamming distance and then by row.
 
-    Both are int32 `(queries, k)`, with fewer columns if the database has fewer than k rows. With a
-    `mesh`, the database is divided among its devices: each host passes its own rows, which are
-    numbered host by host, and the same queries.
+    Args:
+        query_codes: packed, uint8 `(queries, bytes)`.
+        database_codes: packed, uint8 `(items, bytes)`.
+        k: the number of neighbours. A database with fewer items is given whole.
+        mesh: devices to divide the database among. Each host passes the same queries and its own
+            rows, which are numbered host by host.
 
-    >>> import numpy as np
+    Returns:
+        The distances and the row numbers, both int32 `(queries, min(k, items))`. They are NumPy
+        arrays, or under `jit` traced ones.
+
+    Raises:
+        InputError: the codes are empty, not packed or of different lengths, `k` is invalid, or
+            the result would not fit in memory.
+
     >>> distances, ids = search(np.uint8([[0b01]]), np.uint8([[0b10], [0b11], [0b00]]), k=2)
     >>> distances.tolist(), ids.tolist()
     ([[1, 1]], [[1, 2]])

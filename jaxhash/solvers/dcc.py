@@ -23,6 +23,15 @@ def solve(
 
     Bit l becomes `sgn(m_l − H′ W′ w_l)`, where H′ and W′ leave that bit out.
 
+    Args:
+        codes: H to start from, ±1 `(items, bits)`.
+        weights: W, `(bits, classes)`.
+        target: M, `(items, bits)`.
+        sweeps: the passes over all the bits. It is static.
+
+    Returns:
+        The new H, ±1 `(items, bits)`, whose objective is no higher.
+
     >>> solve(jnp.ones((1, 2)), jnp.eye(2), target=jnp.array([[3.0, -3.0]])).tolist()
     [[1.0, -1.0]]
     """

@@ -12,7 +12,16 @@ __all__ = ["Spectrum", "decompose", "solve"]
 
 
 class Spectrum(NamedTuple):
-    """A symmetric matrix as `vectors @ diag(values) @ vectors.T`."""
+    """A symmetric matrix as `vectors @ diag(values) @ vectors.T`.
+
+    Attributes:
+        values: the eigenvalues, `(size,)`.
+        vectors: orthonormal `(size, size)`, with an eigenvector in each column.
+
+    >>> values, vectors = Spectrum(jnp.array([1.0, 2.0]), jnp.eye(2))
+    >>> (vectors * values @ vectors.T).tolist()
+    [[1.0, 0.0], [0.0, 2.0]]
+    """
 
     values: Float[Array, " size"]
     vectors: Float[Array, "size size"]
@@ -20,7 +29,17 @@ class Spectrum(NamedTuple):
 
 @jax.jit
 def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
-    """The eigendecomposition of a positive semi-definite matrix."""
+    """The eigendecomposition of a positive semi-definite matrix.
+
+    Args:
+        matrix: symmetric, `(size, size)`.
+
+    Returns:
+        Its `Spectrum`, in ascending order. Values that rounding made negative are zero.
+
+    >>> decompose(jnp.array([[3.0, 0.0], [0.0, 1.0]])).values.tolist()
+    [1.0, 3.0]
+    """
     values, vectors = jnp.linalg.eigh(matrix)
     return Spectrum(jnp.maximum(values, 0), vectors)
 
@@ -33,6 +52,15 @@ def solve(
 
     C must vanish where both A and B do, as it does in any normal equations. What rounding
     leaves there is dropped, since a small λ would magnify it.
+
+    Args:
+        left: A, `(rows, rows)`, from `decompose`.
+        right: B, `(columns, columns)`, from `decompose`.
+        target: C, `(rows, columns)`.
+        lam: λ, which is not negative.
+
+    Returns:
+        X, `(rows, columns)`.
 
     >>> a, b = decompose(jnp.eye(2)), decompose(2 * jnp.eye(1))
     >>> solve(a, b, jnp.array([[4.0], [8.0]]), lam=1.0).tolist()

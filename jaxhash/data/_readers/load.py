@@ -47,8 +47,12 @@ def load_dataset(
         decimal: a table's decimal mark, "." or ",".
         label_separator: the character between several labels in one cell, "space" or "none".
 
+    Returns:
+        A `Dataset` of all the file's rows, with features `(items, features)`.
+
     Raises:
         InputError: the file is missing, damaged, ambiguous or too large for memory.
+        MissingExtraError: it is a PyTorch file, and the `torch` extra is not installed.
 
     >>> load_dataset("digits").features.shape
     (1797, 64)
