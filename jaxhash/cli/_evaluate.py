@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from jaxhash.data.labels import as_labels
     from jaxhash.data.splits import make_split
     from jaxhash.retrieval import asymmetric_mean_average_precision
     from jaxhash.retrieval.ranking import Ranking
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
         if codes.labels is None:
             raise InputError(f"{path} has no labels: name them with {flag}")
     if query_rows is None:
-        _, query_rows, database_rows = make_split(database.labels, seed=0)
+        _, query_rows, database_rows = make_split(as_labels(database.labels), seed=0)
         say(
             "no queries are given, so they are drawn at random: if the model was trained on these "
             "rows, the scores flatter it"
@@ -61,4 +62,4 @@ def run(args: argparse.Namespace) -> None:
         print(
             "{queries:,} queries, a database of {database_size:,}, ties: {ties}".format(**protocol)
         )
-        print(plain_table([[name, f"{value:.4f}"] for name, value in figures.values()]))
+        print(plain_table([[name, f"{value:z.4f}"] for name, value in figures.values()]))

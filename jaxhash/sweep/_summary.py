@@ -21,7 +21,7 @@ def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[li
     for entry in entries:
         params = ", ".join(f"{name}={value:.3g}" for name, value in entry["best_params"].items())
         for name, scores in {f"tuned {entry['method']}": entry, **entry["baselines"]}.items():
-            figures = [f"{scores[key]:.4f}" for key in ("test_map", "test_precision")]
+            figures = [f"{scores[key]:z.4f}" for key in ("test_map", "test_precision")]
             rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
     return rows
 
@@ -31,19 +31,19 @@ def remarks(entry: Entry) -> list[str]:
     lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
     if tried := entry["refinement"]:
         verdict = "kept" if tried["kept"] else "not kept"
-        change = f"{tried['before']:.4f} before, {tried['after']:.4f} after"
+        change = f"{tried['before']:z.4f} before, {tried['after']:z.4f} after"
         lines.append(f"refinement was {verdict}: on validation, {change}")
     if entry["database_codes"] == "learned":
         lines.append("the database holds the learned codes")
     gain = entry["test_map_asymmetric"] - entry["test_map"]
-    return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:.4f} ({gain:+.4f})"]
+    return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:z.4f} ({gain:+z.4f})"]
 
 
 def summarise(plan: Plan, entries: Sequence[Entry]) -> str:
     folder = plan.settings.folder
     lines = [plain_table(score_rows(entries, plan.record)), ""]
     lines += [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
-    lines += [f"a random ranking has a precision of {entries[0]['chance']:.3f}", ""]
+    lines += [f"a random ranking has a precision of {entries[0]['chance']:z.3f}", ""]
     files = [["model", str(folder / entry["model"])] for entry in entries]
     files += [["results", str(folder / NAME)], ["report", str(folder / "report.html")]]
     dashboard = "To inspect the study (this needs the dashboard extra):"

@@ -5,7 +5,13 @@ import numpy as np
 import pytest
 
 import jaxhash
+from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
+from jaxhash.experiment.storage import open_store
+from jaxhash.sweep._plan import Plan
+from jaxhash.sweep._report import render_report
+from jaxhash.sweep._summary import summarise
+from jaxhash.sweep.config import SweepSettings
 from tests.support import blobs, hidden_rule
 from tests.sweep.support import quick, results, states, trials_in
 
@@ -20,9 +26,10 @@ def test_a_sweep_reports_what_its_model_scores(command, data_file, tmp_path):
     assert (entry["best_params"], entry["validation_map"]) == (best.params, best.value)
 
     (features, labels), model = blobs(376), jaxhash.load(tmp_path / entry["model"])
-    rows = make_split(labels, 0)[1:]
+    rows = make_split(as_labels(labels), 0)[1:]
     arrays = *(jaxhash.encode(model, features[x]) for x in rows), *(labels[x] for x in rows)
     assert entry["test_map"] == pytest.approx(jaxhash.mean_average_precision(*arrays, k=50))
+    assert entry["test_map"] > 0.8 and len({trial.value for trial in trials}) > 1
     assert f"{entry['test_map']:.4f}" in printed and "paper's values" in printed
     assert shlex.split(printed.splitlines()[-1]) == [
         "optuna-dashboard",
@@ -30,9 +37,23 @@ def test_a_sweep_reports_what_its_model_scores(command, data_file, tmp_path):
     ]
 
 
+def test_no_figure_is_printed_as_negative_zero(command, data_file, tmp_path):
+    command(*quick(data_file, tmp_path, trials=1))
+    stored, tiny = results(tmp_path), -1e-9
+    (entry,) = stored["results"]
+    entry |= {"test_map": tiny, "test_map_asymmetric": 2 * tiny, "test_precision": -0.0}
+    entry |= {"chance": tiny, "refinement": {"kept": False, "before": tiny, "after": tiny}}
+    entry["by_class"][0]["map"] = tiny
+    plan = Plan(SweepSettings(data=str(data_file), out=str(tmp_path)))
+    with open_store(plan.address) as store:
+        texts = summarise(plan, [entry]), render_report(plan, [entry], store)
+    for text in texts:
+        assert "gives 0.0000 (+0.0000)" in text and "-0.0" not in text
+
+
 def test_test_queries_decide_nothing(command, data_file, tmp_path):
     features, labels = blobs(376)
-    features[make_split(labels, 0).query] *= -1
+    features[make_split(as_labels(labels), 0).query] *= -1
     np.savez(tmp_path / "other.npz", features=features, labels=labels)
     entries = []
     for data, out in ((data_file, tmp_path / "a"), (tmp_path / "other.npz", tmp_path / "b")):
