@@ -26,3 +26,6 @@ def test_packed_output_is_what_encode_gives():
     ours = jaxhash.HashTransformer(12, anchors=40, packed=True).fit_transform(features, labels)
     model = jaxhash.fit(0, features, labels, **small("s2d-boost"))
     np.testing.assert_array_equal(ours, jaxhash.encode(model, features))
+    assert jaxhash.mean_average_precision(ours, ours, labels, labels) > 0.8
+    columns = jaxhash.HashTransformer(12, anchors=40).fit_transform(features, labels)
+    np.testing.assert_array_equal(columns, jaxhash.unpack(ours, 12) > 0)

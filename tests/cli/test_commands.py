@@ -31,7 +31,9 @@ def folder(tmp_path, monkeypatch, command):
 @pytest.fixture(scope="module")
 def codes():
     model = jaxhash.fit(0, FEATURES[75:], LABELS[75:], **small("s2d-boost"))
-    return jaxhash.encode(model, FEATURES)
+    codes = jaxhash.encode(model, FEATURES)
+    assert expected_map(codes) > 0.8  # constant codes would agree with anything done to them
+    return codes
 
 
 def expected_map(codes):
@@ -42,7 +44,7 @@ def expected_map(codes):
     "name", ["sweep", "compare", "features", "fit", "encode", "search", "evaluate"]
 )
 def test_help(name, capsys):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main([name, "--help"])
     assert f"usage: jaxhash {name}" in capsys.readouterr().out
 
@@ -51,7 +53,11 @@ def test_the_commands_agree_with_the_functions(folder, command, codes):
     np.testing.assert_array_equal(np.load("c.npz")["codes"], codes)  # so fit saw no query
     scores = json.loads(command("evaluate", "c.npz", "--asymmetric", "--json"))
     assert scores["map"] == pytest.approx(expected_map(codes))
-    assert scores["map_asymmetric"] > 0.8
+    values = jaxhash.project(jaxhash.load("m.npz"), FEATURES[:75])
+    asymmetric = jaxhash.asymmetric_mean_average_precision(
+        values, codes[75:], LABELS[:75], LABELS[75:]
+    )
+    assert scores["map_asymmetric"] == pytest.approx(asymmetric) != scores["map"]
     command("search", "c.npz", "-k", 3, "--out", "found.csv")
     with (folder / "found.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))

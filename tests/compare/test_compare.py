@@ -7,6 +7,7 @@ import pytest
 import jaxhash
 from jaxhash.cli import main
 from jaxhash.compare._cells import Cells
+from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
 from jaxhash.experiment.protocol import Protocol
 from jaxhash.sweep.config import ProtocolSettings
@@ -29,10 +30,11 @@ def test_the_table_is_the_mean_of_separate_runs(command, data_file, tmp_path):
     command(*quick(data_file, tmp_path), "--experiments", "table", "precision")
     (features, labels), scores = blobs(376), []
     for seed in (0, 1):
-        train, *rows = make_split(labels, seed)
+        train, *rows = make_split(as_labels(labels), seed)
         model = jaxhash.fit(seed, features[train], labels[train], **small("fsdh"))
         arrays = *(jaxhash.encode(model, features[x]) for x in rows), *(labels[x] for x in rows)
         scores.append(jaxhash.mean_average_precision(*arrays))
+    assert min(scores) > 0.7 and scores[0] != scores[1]
     (record,) = records(tmp_path / "table.csv")
     assert float(record["mean"]) == pytest.approx(np.mean(scores))
     assert float(record["deviation"]) == pytest.approx(np.std(scores, ddof=1))
@@ -68,7 +70,7 @@ def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file,
     protocol = Protocol(jaxhash.load_dataset(data_file), ProtocolSettings())
     tests = protocol.test(0), protocol.test(1)
     used = np.concatenate(protocol.validation(tests[0], tests).split)
-    assert not np.isin(used, [task.split.query for task in tests]).any()
+    assert len(used) and not np.isin(used, [task.split.query for task in tests]).any()
 
 
 def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
@@ -80,7 +82,8 @@ def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
         trials = trials_in(tmp_path, f"alpha-{other}-12bits-2seeds")
         scores = {(x.params["alpha"], x.params[other]): x.value for x in trials}
         rows = records(tmp_path / f"sensitivity-{other}.csv")
-        assert len(trials) == 35
+        assert len(trials) == len(scores) == 35
+        assert max(scores.values()) > 0.7 and len(set(scores.values())) > 1
         assert scores == {
             (float(x["alpha"]), float(x[other])): float(x["precision@30"]) for x in rows
         }

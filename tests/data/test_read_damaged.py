@@ -2,6 +2,7 @@
 
 import struct
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -61,7 +62,7 @@ def test_altered(tmp_path, monkeypatch, kind):
 @pytest.mark.parametrize("kind", WRITERS)
 def test_truncated(tmp_path, kind):
     path = WRITERS[kind](tmp_path)
-    sound = path.read_bytes()
+    sound, features = path.read_bytes(), np.array(load_dataset(path).features)
 
     @seeded(2 if kind in IN_A_WORKER else 20)
     @given(st.integers(1, len(sound)))
@@ -73,7 +74,8 @@ def test_truncated(tmp_path, kind):
             assert str(error).startswith(f"{path}: ")
         else:  # only these can end between two rows, or two variables, and still be valid
             assert kind in ("csv", "utf-16", "fvecs", "mat")
-            assert len(dataset.features) <= len(FEATURES)
+            whole = max(len(dataset.features) - 1, 0)  # a table may end within its last number
+            assert dataset.features[:whole].tolist() == features[:whole].tolist()
 
     check()
 

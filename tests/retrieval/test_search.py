@@ -32,6 +32,7 @@ def test_faiss_takes_our_codes_unchanged():
     faiss = pytest.importorskip("faiss")
     features, labels = blobs()
     codes = jaxhash.encode(jaxhash.fit(0, features, labels, **small("s2d-boost")), features)
+    assert len(np.unique(codes, axis=0)) >= 4  # or every distance would be zero
     index = faiss.IndexBinaryFlat(16)  # 12 bits, rounded up to whole bytes
     index.add(codes)
     np.testing.assert_array_equal(index.search(codes, 200)[0], jaxhash.search(codes, codes, 200)[0])

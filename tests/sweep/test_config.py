@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import pytest
 from hypothesis import given
@@ -33,7 +34,7 @@ def test_every_setting_is_documented():
     for kind, page in pages.items():
         text = (common + (ROOT / "docs" / page).read_text()).replace("-", "_")
         names = [field.name for field in dataclasses.fields(kind)]
-        assert [name for name in names if f"__{name}" not in text and f"[{name}]" not in text] == []
+        assert [name for name in names if not re.search(rf"__{name}\b|\[{name}\]", text)] == []
 
 
 @pytest.mark.parametrize(
