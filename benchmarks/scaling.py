@@ -20,7 +20,7 @@ def run(workload: Workload) -> list[list[str]]:
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         measured = pool.map(partial(_measure, workload.path), _MULTIPLES)
-        sizes, matmuls, peaks, allowed = np.array(list(measured)).T
+        sizes, matmuls, peaks = np.array(list(measured)).T
     axes = new_axes("training rows", "fit of s2d-boost, in matmuls", size=(5.5, 3.4))
     axes.plot(sizes, matmuls[0] * sizes / sizes[0], ":", color="grey", label="in proportion")
     axes.plot(sizes, matmuls, "o-", label="measured")
@@ -29,9 +29,9 @@ def run(workload: Workload) -> list[list[str]]:
     axes.legend(frameon=False)
     with replacing(workload.out / "scaling.png") as file:
         file.write(png(axes))
-    return [["rows", "matmuls", "times the first", "peak memory, GB", "allowed, GB"]] + [
-        [f"{rows:,.0f}", f"{time:.1f}", f"{time / matmuls[0]:.1f}", f"{peak:.2f}", f"{most:.2f}"]
-        for rows, time, peak, most in zip(sizes, matmuls, peaks, allowed, strict=True)
+    return [["rows", "matmuls", "times the first", "peak memory, GB"]] + [
+        [f"{rows:,.0f}", f"{time:.1f}", f"{time / matmuls[0]:.1f}", f"{peak:.2f}"]
+        for rows, time, peak in zip(sizes, matmuls, peaks, strict=True)
     ]
 
 
@@ -41,11 +41,10 @@ def peak_memory() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def _measure(path: str, multiple: int) -> tuple[int, float, float, float]:
+def _measure(path: str, multiple: int) -> tuple[int, float, float]:
     workload = Workload(path, Path())
     features = np.tile(workload.features, (multiple, 1))
     labels = np.tile(workload.labels, multiple)
     del workload
     fit = partial(jaxhash.fit, 0, features, labels, bits=BITS)
-    allowed = (features.nbytes + 1.5 * 4 * 1000 * len(features)) / 1e9 + 1
-    return len(features), measure(fit, repeats=2).ratio, peak_memory(), allowed
+    return len(features), measure(fit, repeats=2).ratio, peak_memory()

@@ -18,24 +18,22 @@ _TRIALS = 30
 
 
 def run(workload: Workload) -> list[list[str]]:
-    rows = [["work", "seconds", "matmuls", "target", "compilation"]]
+    rows = [["work", "seconds", "matmuls", "compilation"]]
     seconds = {}
-    for method, target, repeats in (("s2dhmlr", 3, 5), ("s2d-boost", 4, 5), ("s2d-refine", 30, 2)):
+    for method, repeats in (("s2dhmlr", 5), ("s2d-boost", 5), ("s2d-refine", 2)):
         fit = partial(jaxhash.fit, 0, workload.features, workload.labels, bits=BITS, method=method)
         timing = measure(fit, repeats=repeats)
         seconds[method] = timing.seconds
-        figures = f"{timing.seconds:.2f}", f"{timing.ratio:.2f}", f"≤ {target}"
+        figures = f"{timing.seconds:.2f}", f"{timing.ratio:.2f}"
         rows.append([f"fit, {method}", *figures, f"{timing.compilation:.1f} s"])
     trial, unit = _trials(workload)
-    rows.append(
-        [f"a sweep trial, mean of {_TRIALS}", f"{trial:.2f}", f"{trial / unit:.2f}", "≤ 2", ""]
-    )
+    rows.append([f"a sweep trial, mean of {_TRIALS}", f"{trial:.2f}", f"{trial / unit:.2f}", ""])
     plain = once(partial(_transcription, workload))
     name = f"s2dhmlr in float64 NumPy, {plain / seconds['s2dhmlr']:.0f} times ours"
     return [
         *rows,
-        [name, f"{plain:.2f}", f"{plain / unit:.2f}", "", ""],
-        ["a matmul", f"{unit:.2f}", "1", "", ""],
+        [name, f"{plain:.2f}", f"{plain / unit:.2f}", ""],
+        ["a matmul", f"{unit:.2f}", "1", ""],
     ]
 
 
