@@ -10,7 +10,7 @@ from benchmarks.timing import MATMUL_FLOPS, measure
 from benchmarks.workload import BITS, Workload
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
-from jaxhash.solvers.gram import diagonalise, find_shrinkage, shrunk_gram
+from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
 
 
 def run(workload: Workload) -> list[list[str]]:

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxhash.base.errors import InputError, MissingExtraError, NumericalError
+from jaxhash.base.moved import keep_old_pickles_working
 
 if TYPE_CHECKING:
     from jaxhash.data import Dataset, Split, load_dataset
@@ -61,6 +62,8 @@ _HOMES = {
     "models.transformer": ("HashTransformer",),
     "data": ("Dataset", "Split", "load_dataset"),
 }
+
+keep_old_pickles_working()
 
 
 def __getattr__(name: str) -> Any:

@@ -55,6 +55,12 @@ def score(model, make=blobs):
     return jaxhash.mean_average_precision(*codes, query_labels, labels)
 
 
+def constant_score(make=blobs):
+    """What `score` gives a model that has learned nothing."""
+    codes = np.zeros((301, 2), np.uint8)
+    return jaxhash.mean_average_precision(codes, codes, make(seed=1)[1], make(seed=2)[1])
+
+
 @contextmanager
 def compilations():
     """Gives a list that gains an entry for each compilation."""

@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import boosting, refinement, s2dhmlr
+from jaxhash.methods import _problem, boosting, refinement, s2dhmlr
 from jaxhash.methods._s2d import boosted
-from jaxhash.solvers import gram, kernel
-from jaxhash.training import training_set
+from jaxhash.solvers import kernel
 from tests.support import blobs, free_port, small, start
 
 FEATURES, LABELS = blobs()  # 301 rows, which four devices do not divide
@@ -39,7 +38,7 @@ def test_a_sharded_fit_agrees_with_one_device(options, mesh):
 
 def test_only_small_sums_cross_between_devices(mesh):
     trainer = jaxhash.Trainer(0, FEATURES, LABELS, mesh=mesh)
-    _, problem = trainer._data.problem(40, 1.0, True)
+    _, problem = _problem.kernel_problem(trainer._data, 40, 1.0, True)
     assert {shard.data.shape for shard in problem.features.addressable_shards} == {(76, 40)}
     programs = [
         boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3),
@@ -95,16 +94,14 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
 
 
 def training(key, features, labels):
-    kernel_map = kernel.init(features[:40])
-    shrinkage = gram.find_shrinkage(kernel.apply(kernel_map, features[:40]))
-    kernel_map, problem = training_set.prepare(
-        kernel_map, shrinkage, features, labels, np.arange(301)
+    kernel_map, problem = _problem.prepare(
+        kernel.init(features[:40]), features[:40], features, labels, np.arange(301)
     )
     pool, _ = boosting.run(key, problem, s2dhmlr.Hyperparameters(), 12)
     chosen, intercept = boosting.select_by_retrieval(pool, problem.features, labels, 12)
-    boosted = refinement.KernelHash(kernel_map, pool.projection[:, chosen], intercept)
+    function = refinement.KernelHash(kernel_map, pool.projection[:, chosen], intercept)
     rows = refinement.Rows(features, labels)
-    return refinement.run(key, boosted, rows, rows, refinement.Hyperparameters(), steps=8)[1].loss
+    return refinement.run(key, function, rows, rows, refinement.Hyperparameters(), steps=8)[1].loss
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -1,3 +1,7 @@
+import collections
+import dataclasses
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -42,6 +46,31 @@ def test_a_damaged_file_gives_the_same_codes_or_an_error(tmp_path_factory, data)
     else:
         expected = jaxhash.encode(jaxhash.load(MODEL), features)
         np.testing.assert_array_equal(jaxhash.encode(model, features), expected)
+
+
+def test_a_model_loads_under_any_method_name(tmp_path):
+    for path in (V1 / "models").iterdir():
+        model = dataclasses.replace(jaxhash.load(path), method="my own")
+        jaxhash.save(model, tmp_path / "m.npz")
+        loaded = jaxhash.load(tmp_path / "m.npz")
+        assert (loaded.method, type(loaded.function)) == ("my own", type(model.function))
+
+
+def test_what_would_not_load_is_not_saved(tmp_path):
+    model = jaxhash.load(MODEL)
+    own = collections.namedtuple("Own", model.function._fields)(*model.function)
+    for change, message in (({"function": own}, "cannot save a Own"), ({"bits": 3}, "3 bits")):
+        with pytest.raises(jaxhash.InputError, match=message):
+            jaxhash.save(dataclasses.replace(model, **change), tmp_path / "m.npz")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_pickle_that_names_former_modules_opens():
+    model = jaxhash.load(MODEL)
+    data = pickle.dumps(model, protocol=0).replace(b"jaxhash.models.model", b"jaxhash._model")
+    data = data.replace(b"jaxhash.training.functions", b"jaxhash.methods._functions")
+    assert data.count(b"jaxhash._model\n") == data.count(b"methods._functions\n") == 1
+    np.testing.assert_array_equal(pickle.loads(data).function.projection, model.function.projection)
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):

@@ -39,7 +39,7 @@ def scale_rows(rows: Array, normalize: bool | Array) -> Array:
     return jnp.where(normalize, bounded / jnp.maximum(length, 1), rows)
 
 
-def random_codes(key: Array, rows: Array, bits: int) -> Array:
+def random_codes(key: Array, rows: Array, bits: int, dtype: Any = jnp.float32) -> Array:
     """±1 codes that depend on each row's number alone, however the rows are divided up.
 
     A negative number marks padding, which gets zeros.
@@ -47,8 +47,8 @@ def random_codes(key: Array, rows: Array, bits: int) -> Array:
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
     words = jax.vmap(lambda key: jax.random.bits(key, (-(-bits // 32),), jnp.uint32))(keys)
     ones = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    codes = 2 * ones.reshape(len(rows), -1)[:, :bits].astype(jnp.float32) - 1
-    return codes * (rows[:, None] >= 0)
+    codes = 2 * ones.reshape(len(rows), -1)[:, :bits].astype(dtype) - 1
+    return jnp.where(rows[:, None] >= 0, codes, 0)
 
 
 def fold_blocks(

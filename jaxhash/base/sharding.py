@@ -30,6 +30,13 @@ def on_shards(function: Any, mesh: Mesh | None, inputs: Any, outputs: Any) -> An
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
+def summed_over_shards(function: Any, mesh: Mesh | None, inputs: Any) -> Any:
+    """The sum of `function` of each device's share."""
+    if mesh is None:
+        return function
+    return on_shards(lambda *shares: jax.lax.psum(function(*shares), AXIS), mesh, inputs, SHARED)
+
+
 def from_all_hosts(array: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
     """Every host's small array. They may differ in length, and strings in width."""
     if mesh is None or not mesh.is_multi_process:

@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     codes = Codes(
         encode(model, dataset.features),
         model.bits,
-        labels=None if dataset.labels is None else as_labels(dataset.labels),
+        labels=None if dataset.labels is None else as_labels(dataset.labels).values(),
         ids=dataset.ids,
         values=project(model, dataset.features) if args.values else None,
         split=dataset.split,

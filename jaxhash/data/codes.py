@@ -87,7 +87,7 @@ def read_codes(path: Path, **reading: Any) -> Codes:
         raise InputError(f"the codes file {path} is damaged: {error!r}") from None
     if reading.get("labels"):
         labelled = load_dataset(path, features="codes", labels=reading["labels"])
-        fields |= {"labels": as_labels(labelled.labels), "classes": labelled.classes}
+        fields |= {"labels": as_labels(labelled.labels).values(), "classes": labelled.classes}
     return Codes(arrays["codes"], **fields)
 
 
@@ -144,7 +144,7 @@ def _read_foreign(path: Path, reading: dict[str, Any]) -> Codes:
             f"{path} holds no codes: they must be ±1, 0/1 or packed integers. For features, run "
             "jaxhash encode; for real-valued outputs, take their signs"
         )
-    labels = None if dataset.labels is None else as_labels(dataset.labels)
+    labels = None if dataset.labels is None else as_labels(dataset.labels).values()
     notes = (*dataset.notes, f"codes: {form}")
     return Codes(
         codes, bits, labels, dataset.ids, split=dataset.split, classes=dataset.classes, notes=notes

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.data._dataset import Split
+from jaxhash.data.labels import Labels
 
 _QUERIES = 1000
 _FEWEST_ROWS = 10
@@ -14,7 +16,7 @@ def default_queries(rows: int) -> int:
 
 
 def make_split(
-    labels: np.ndarray,
+    labels: Labels,
     seed: int,
     stored: Split | None = None,
     queries: int | None = None,
@@ -46,11 +48,10 @@ def make_split(
     return stored._replace(train=np.sort(order[np.isin(order, stored.train)][:train_size]))
 
 
-def carve_validation(
-    labels: np.ndarray, split: Split, seed: int, queries: int | None = None
-) -> Split:
+def carve_validation(labels: Labels, split: Split, seed: int, queries: int | None = None) -> Split:
     """A split without the test queries, whose own queries come from the training rows."""
-    eligible = _labelled(labels, np.random.default_rng([seed, 1]).permutation(split.train))
+    generator = np.random.default_rng([seed, SplitDraw.VALIDATION_QUERIES])
+    eligible = _labelled(labels, generator.permutation(split.train))
     queries = queries or default_queries(len(eligible))
     if queries > len(eligible) - 2:
         raise InputError(
@@ -63,21 +64,22 @@ def carve_validation(
 
 
 def hold_out_classes(
-    labels: np.ndarray, split: Split, seed: int, share: float
+    labels: Labels, split: Split, seed: int, share: float
 ) -> tuple[Split, np.ndarray]:
     """Train on some classes, and retrieve among the rest (Sablayrolles et al., 2017).
 
-    `labels` is a matrix. No training row has an unseen class; every query and database row has.
+    No training row has an unseen class; every query and database row has.
     Gives the split and the unseen columns, which alone decide relevance.
     """
-    present = np.flatnonzero(labels.any(0))
+    present = np.flatnonzero(labels.sizes)
     count = max(round(share * len(present)), 2)
     if len(present) - count < 2:
         raise InputError(
             f"{len(present)} classes cannot give {count} unseen ones and two or more to train on"
         )
-    columns = np.sort(np.random.default_rng([seed, 2]).choice(present, count, replace=False))
-    unseen = labels[:, columns].sum(1) > 0
+    generator = np.random.default_rng([seed, SplitDraw.UNSEEN_CLASSES])
+    columns = np.sort(generator.choice(present, count, replace=False))
+    unseen = labels.only(columns).labelled
     split = Split(
         *(rows[unseen[rows] == keep] for rows, keep in zip(split, (0, 1, 1), strict=True))
     )
@@ -87,5 +89,5 @@ def hold_out_classes(
     return split, columns
 
 
-def _labelled(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return rows if labels.ndim == 1 else rows[labels[rows].any(1)]
+def _labelled(labels: Labels, rows: np.ndarray) -> np.ndarray:
+    return rows[labels.labelled[rows]]

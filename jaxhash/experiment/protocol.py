@@ -10,10 +10,11 @@ import numpy as np
 
 from jaxhash import __version__
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
+from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.fingerprint import fingerprint
 from jaxhash.data import Dataset, Split
-from jaxhash.data.labels import as_labels, label_matrix
+from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import Task
@@ -33,7 +34,7 @@ class Protocol:
         self.features, self.labels = as_features(dataset.features), as_labels(dataset.labels)
         check_same_rows(len(self.features), "features", len(self.labels), "labels")
         check_finite(self.features)
-        if self.labels.ndim == 1 and len(np.unique(self.labels)) < 2:
+        if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
 
     def test(self, seed: int) -> Task:
@@ -43,9 +44,8 @@ class Protocol:
             relevance, seed, self.dataset.split, settings.queries, settings.train_size
         )
         if settings.unseen_classes:
-            relevance = label_matrix(relevance)
             split, columns = hold_out_classes(relevance, split, seed, settings.unseen_classes)
-            relevance = relevance & np.isin(np.arange(relevance.shape[1]), columns)
+            relevance = relevance.only(columns)
         learned = settings.database_codes == "learned"
         if learned and not np.array_equal(split.train, split.database):
             raise InputError("learned database codes need the database to be the training set")
@@ -64,7 +64,7 @@ class Protocol:
         inner = carve_validation(self.labels, Split(train, queries, database), test.seed, size)
         scoring = test.scoring
         if len(inner.database) > _MOST_VALIDATION_ROWS and not test.learned:
-            generator = np.random.default_rng([test.seed, 3])
+            generator = np.random.default_rng([test.seed, SplitDraw.VALIDATION_DATABASE])
             rows = np.sort(generator.choice(inner.database, _MOST_VALIDATION_ROWS, replace=False))
             inner, scoring = (
                 inner._replace(database=rows),
@@ -97,9 +97,9 @@ class Protocol:
 
     @cached_property
     def class_names(self) -> list[str]:
-        """A name for each column of `label_matrix(labels)`."""
+        """A name for each column of the labels."""
         names = self.dataset.classes
-        ids = np.unique(self.labels) if self.labels.ndim == 1 else np.arange(self.labels.shape[1])
+        ids = np.arange(self.labels.classes) if self.labels.ids is None else self.labels.ids
         named = names and ids.dtype.kind in "iu" and ids[0] >= 0 and ids[-1] < len(names)
         return [str(names[value] if names and named else value) for value in ids]
 
@@ -109,10 +109,8 @@ class Protocol:
         step = max((1 << 22) // self.features.shape[1], 1)
         blocks = (self.features[at : at + step] for at in range(0, len(self.features), step))
         digests = "".join(fingerprint(block.astype("<f4")) for block in blocks).encode()
-        labels = self.labels
-        labels = (
-            np.unique(labels, return_inverse=True)[1].astype("<i8") if labels.ndim == 1 else labels
-        )
+        labels = self.labels.dense() if self.labels.ids is None else self.labels.matrix.indices
+        labels = labels.astype("<i8") if labels.ndim == 1 else labels
         return fingerprint(np.frombuffer(digests, np.uint8), labels)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from jaxhash.base.checks import for_device
 from jaxhash.base.memory import available, check_fits
 from jaxhash.data import Split
-from jaxhash.models.fitting import Fit, Trainer
+from jaxhash.data.labels import Labels
+from jaxhash.models.fitting import Fit, Trainer, encode_kernel_features
 from jaxhash.models.model import encode, project
-from jaxhash.retrieval import asymmetric_mean_average_precision, pack
+from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.ranking import Ranking
 from jaxhash.retrieval.scores import Scores, Scoring
 from jaxhash.solvers import kernel
@@ -26,8 +27,8 @@ class Task:
     def __init__(
         self,
         features: np.ndarray,
-        labels: np.ndarray,
-        relevance: np.ndarray,
+        labels: Labels,
+        relevance: Labels,
         split: Split,
         seed: int,
         scoring: Scoring,
@@ -41,7 +42,7 @@ class Task:
     def trainer(self) -> Trainer:
         return Trainer(self.seed, *self.training_rows())
 
-    def training_rows(self) -> tuple[np.ndarray, np.ndarray]:
+    def training_rows(self) -> tuple[np.ndarray, Labels]:
         rows = self.split.train
         size = len(rows) * self.features[:1].nbytes
         check_fits(size, f"a copy of {len(rows):,} training rows", "lower --train-size")
@@ -59,8 +60,13 @@ class Task:
         """With `reuse`, the database's kernel features are kept for the next model."""
         if self.ranks_learned_codes(fit):
             return np.asarray(fit.codes)
-        if reuse and (values := self._kernel_features(fit.model.function)) is not None:
-            return np.asarray(_encode_kernel_features(fit.model.function, values))
+        if reuse and np.array_equal(self.split.train, self.split.database):
+            return self.trainer.encode(fit.model)
+        function = fit.model.function
+        if reuse and isinstance(function, KernelHash):
+            values = self._kernel_features(function)
+            if values is not None:
+                return encode_kernel_features(function, values)
         starts = range(_ROWS_AT_ONCE, len(self.split.database), _ROWS_AT_ONCE)
         parts = np.split(self.split.database, starts)
         return np.concatenate([encode(fit.model, self.features[rows]) for rows in parts])
@@ -84,15 +90,10 @@ class Task:
         queries, database = (np.zeros((len(rows), 1), np.uint8) for rows in self.split[1:])
         return self.scoring(Ranking(queries, database, *self._relevance())).chance
 
-    def _relevance(self) -> tuple[np.ndarray, np.ndarray]:
+    def _relevance(self) -> tuple[Labels, Labels]:
         return self.relevance[self.split.query], self.relevance[self.split.database]
 
-    def _kernel_features(self, function: Any) -> jax.Array | None:
-        held = self.trainer._data.held_kernel
-        if not (isinstance(function, KernelHash) and held and function.kernel is held[0]):
-            return None
-        if np.array_equal(self.split.train, self.split.database):
-            return held[1].features
+    def _kernel_features(self, function: KernelHash) -> jax.Array | None:
         if self._database_values is None or self._database_values[0] is not function.kernel:
             self._database_values = None
             if 8 * len(self.split.database) * sum(function.kernel.anchors.shape) > available():
@@ -100,8 +101,3 @@ class Task:
             rows = for_device(self.features[self.split.database])
             self._database_values = function.kernel, kernel.apply(function.kernel, rows)
         return self._database_values[1]
-
-
-@jax.jit
-def _encode_kernel_features(function: KernelHash, values: jax.Array) -> jax.Array:
-    return pack(function.from_kernel(values) >= 0)

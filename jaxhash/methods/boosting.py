@@ -1,13 +1,4 @@
-"""Hash boosting: run S2DHMLR from T seeds, and keep L of the T·L bits.
-
->>> from jaxhash.solvers import kernel
->>> features = jax.random.normal(jax.random.key(0), (200, 3))
->>> _, values = kernel.centre(kernel.init(features[:20]), features)
->>> problem = s2dhmlr.prepare(values, jax.nn.one_hot(features.argmax(1), 3))
->>> pool, _ = run(jax.random.key(1), problem, s2dhmlr.Hyperparameters(), bits=8, runs=3)
->>> pool.projection[:, select_by_balance(pool.intercept, bits=8)].shape
-(20, 8)
-"""
+"""Hash boosting: run S2DHMLR from T seeds, and keep L of the T·L bits."""
 
 from functools import partial
 from typing import NamedTuple
@@ -18,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import dot, sign
+from jaxhash.base.blocks import held
 from jaxhash.methods import s2dhmlr
 from jaxhash.retrieval.validation import query_scores
 
@@ -31,11 +23,22 @@ _ALIKE = 0.999  # bits that agree this well are duplicates
 
 
 class Pool(NamedTuple):
-    """The bits of all runs, side by side."""
+    """The bits of all runs, side by side.
+
+    Attributes:
+        codes: each run's H.
+        projection: each run's P.
+        intercept: each run's b, which is each bit's mean over the items.
+
+    >>> problem = s2dhmlr.prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> pool, info = run(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), bits=4, runs=3)
+    >>> pool.codes.shape
+    (2, 12)
+    """
 
     codes: Float[Array, "items pool"]
     projection: Float[Array, "anchors pool"]
-    intercept: Float[Array, " pool"]  # each bit's mean over the items
+    intercept: Float[Array, " pool"]
 
 
 @partial(jax.jit, static_argnames=("bits", "runs", "iterations", "sweeps"))
@@ -48,17 +51,35 @@ def run(
     iterations: int = 5,
     sweeps: int = 3,
 ) -> tuple[Pool, s2dhmlr.Info]:
-    """Pool `runs` runs of S2DHMLR. Run t starts from `jax.random.fold_in(key, t)`."""
+    """Pool T runs of S2DHMLR, by `vmap` over their seeds.
+
+    Args:
+        key: run t starts from `jax.random.fold_in(key, t)`.
+        problem: from `s2dhmlr.prepare`.
+        hyper: α, β and λ.
+        bits: L, the code length of each run.
+        runs: T.
+        iterations: the steps of each run.
+        sweeps: DCC's passes over the bits in each step.
+
+    Returns:
+        The T·L bits, and the runs' reports, as `(runs, iterations)`.
+
+    >>> problem = s2dhmlr.prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> pool, info = run(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), bits=4, runs=3)
+    >>> pool.projection.shape, info.flipped.shape
+    ((1, 12), (3, 5))
+    """
 
     def one(number: Array, axis_name: str | None = None) -> tuple[Pool, s2dhmlr.Info]:
         seed = jax.random.fold_in(key, number)
         state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name)
-        return Pool(state.codes, state.projection, state.intercept), info
+        return Pool(held(state.codes), state.projection, state.intercept), info
 
     def side_by_side(array: Array) -> Array:
         return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
 
-    if len(problem.features) * bits * runs <= _MOST_AT_ONCE:
+    if len(held(problem.rows)) * bits * runs <= _MOST_AT_ONCE:
         pools, history = jax.vmap(partial(one, axis_name="runs"), axis_name="runs")(
             jnp.arange(runs)
         )
@@ -69,7 +90,18 @@ def run(
 
 @partial(jax.jit, static_argnames="bits")
 def select_by_balance(means: Float[Array, " pool"], bits: int) -> Int[Array, " bits"]:
-    """The paper's choice: the bits whose sum over the items is nearest to zero."""
+    """The paper's choice: the bits whose sum over the items is nearest to zero.
+
+    Args:
+        means: each bit's mean over the items, as in `Pool.intercept`.
+        bits: how many to keep.
+
+    Returns:
+        Their places in the pool.
+
+    >>> select_by_balance(jnp.array([0.9, -0.1, 0.3]), bits=2).tolist()
+    [1, 2]
+    """
     return jnp.argsort(jnp.abs(means), stable=True)[:bits]
 
 
@@ -83,6 +115,19 @@ def select_greedily(
     """Take in turn the bit of least `cost + weight · Σ (agreement with a chosen bit)²`.
 
     A duplicate is taken only when no new bit is left, and a constant bit last of all.
+
+    Args:
+        codes: the pool's bits, in ±1.
+        costs: what each costs by itself, such as its imbalance.
+        weight: of agreement against cost.
+        bits: how many to keep.
+
+    Returns:
+        Their places in the pool, in the order taken.
+
+    >>> codes = jnp.array([[1.0, 1, 1], [1, 1, -1], [-1, -1, 1], [-1, -1, -1]])
+    >>> select_greedily(codes, jnp.array([0.0, 0.1, 0.2]), 0.0, bits=2).tolist()
+    [0, 2]
     """
     agreement = dot(codes.T, codes) / len(codes)
     new, duplicate, constant, taken = range(4)
@@ -109,6 +154,21 @@ def select_by_retrieval(
     The candidates are balanced, decorrelated selections, which suit single labels, and each run
     whole, which suits several. Each is tried with its intercepts shrunk, since ridge regression
     pulls an uncertain item towards a bit's commoner value.
+
+    Args:
+        pool: from `run`.
+        features: V, for a few thousand training rows in random order.
+        labels: their Y, in 0/1.
+        bits: L, the length of each run, and how many bits to keep.
+
+    Returns:
+        The bits' places in the pool, and their intercepts.
+
+    >>> problem = s2dhmlr.prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> pool, info = run(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), bits=4, runs=3)
+    >>> chosen, intercept = select_by_retrieval(pool, problem.features, problem.labels, bits=4)
+    >>> pool.projection[:, chosen].shape, intercept.shape
+    ((1, 4), (4,))
     """
     size, projected = len(pool.intercept), dot(features, pool.projection)
     imbalance = jnp.abs(pool.intercept)

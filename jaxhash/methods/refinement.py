@@ -4,14 +4,6 @@ Measured from the data's centre, in units of the kernel's width, an anchor a giv
 value `exp(g (x·a − ‖x‖²/2))` times a factor of the anchor's own. We standardise each value over
 the batch, which removes that factor and lets anchors move far. The result is again a `KernelHash`
 of the same size, so encoding costs what it did.
-
->>> features = jax.random.normal(jax.random.key(0), (600, 3))
->>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
->>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
->>> train, held_out = Rows(*(x[:500] for x in rows)), Rows(*(x[500:] for x in rows))
->>> function, info = run(jax.random.key(1), start, train, held_out, Hyperparameters(), steps=40)
->>> function.projection.shape, bool(info.kept)
-((20, 8), True)
 """
 
 from functools import partial
@@ -39,27 +31,54 @@ _MARGIN = 1.5  # standard errors by which a stage must beat the start
 
 
 class Hyperparameters(NamedTuple):
-    """They are traced, so a new value compiles nothing."""
+    """They are traced, so a new value compiles nothing.
 
-    anchor_rate: Scalar = 0.03  # Adam's peak rates
+    Attributes:
+        anchor_rate: Adam's peak rate for the anchors.
+        projection_rate: the same for the projection.
+        noise: added to the rows, relative to their spread.
+        decay: of the anchors, towards the centre.
+
+    >>> Hyperparameters(noise=0.0).anchor_rate
+    0.03
+    """
+
+    anchor_rate: Scalar = 0.03
     projection_rate: Scalar = 0.12
-    noise: Scalar = 0.3  # added to the rows, relative to their spread
-    decay: Scalar = 0.04  # of the anchors, towards the centre
+    noise: Scalar = 0.3
+    decay: Scalar = 0.04
 
 
 class Rows(NamedTuple):
-    """Items, in random order, and their 0/1 labels."""
+    """Items, in random order, and their labels.
+
+    Attributes:
+        features: the items, as the hash function takes them.
+        labels: in 0/1.
+
+    >>> Rows(jnp.zeros((5, 3)), jnp.eye(5)).labels.shape
+    (5, 5)
+    """
 
     features: Float[Array, "items features"]
     labels: Float[Array, "items classes"]
 
 
 class Info(NamedTuple):
-    """What happened."""
+    """What a refinement reports.
+
+    Attributes:
+        loss: at each step.
+        held_out: the start's scores and then each stage's, against trained and untrained rows.
+        kept: the stage that is given back, from 1, or 0 for the start.
+
+    >>> bool(Info(jnp.ones(40), jnp.zeros((5, 2)), kept=jnp.array(0)).kept)
+    False
+    """
 
     loss: Float[Array, " steps"]
-    held_out: Float[Array, "checks 2"]  # the start's scores, then each stage's
-    kept: Int[Array, ""]  # the stage that is given back, from 1; 0 is the start
+    held_out: Float[Array, "checks 2"]
+    kept: Int[Array, ""]
 
 
 class _Unknowns(NamedTuple):
@@ -80,10 +99,27 @@ def run(
     steps: int = 1200,
     keep: Array | int = 0,
 ) -> tuple[KernelHash, Info]:
-    """The stage that retrieves best for `held_out`, or `start` if none is clearly better.
+    """Descend a smooth mAP in four stages, each of which ends with a check on held-out rows.
 
-    `start` should not have been fitted to the held-out rows, or the comparison favours it. To
-    repeat a run on all the rows, name the stage to `keep`.
+    Args:
+        key: draws the batches and the noise.
+        start: the function to refine. If it was fitted to `held_out`, the checks favour it.
+        train: the rows to descend on.
+        held_out: the rows that choose a stage.
+        hyper: the rates, the noise and the decay.
+        steps: batches of 256 rows, over all stages.
+        keep: a stage to give back whatever the checks say, to repeat a run on all the rows.
+
+    Returns:
+        The stage that retrieves best, or `start` if none is clearly better, and the report.
+
+    >>> features = jax.random.normal(jax.random.key(0), (600, 3))
+    >>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
+    >>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
+    >>> train, held_out = Rows(*(x[:500] for x in rows)), Rows(*(x[500:] for x in rows))
+    >>> function, info = run(jax.random.key(1), start, train, held_out, Hyperparameters(), steps=40)
+    >>> function.projection.shape, bool(info.kept)
+    ((20, 8), True)
     """
     per_stage = -(-steps // _STAGES)
     rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))

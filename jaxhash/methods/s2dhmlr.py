@@ -4,13 +4,8 @@ Rows are items here, so V, Y and H are the transposes of the paper's. The three 
 
     ‖Y − H W‖² + α ‖H − Y Wᵀ‖² + λ ‖W‖² + β (‖H − V P − b‖² + λ ‖P‖²),    H in ±1.
 
->>> from jaxhash.solvers import kernel
->>> features = jax.random.normal(jax.random.key(0), (200, 3))
->>> _, values = kernel.centre(kernel.init(features[:20]), features)
->>> problem = prepare(values, jax.nn.one_hot(features.argmax(1), 3))
->>> state, info = run(jax.random.key(1), problem, Hyperparameters(alpha=1.0), bits=8)
->>> state.codes.shape, int(info.flipped[-1])
-((200, 8), 0)
+These are the functions that `jaxhash.fit` runs. `by_row` and `total` only call the function that
+they are given, unless `fit` is streaming the rows in blocks.
 """
 
 from functools import partial
@@ -19,9 +14,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, random_codes, square_norm
+from jaxhash.base.blocks import by_row, centred_product, remembered, total
 from jaxhash.solvers import dcc, ridge, sylvester
 
 __all__ = [
@@ -41,7 +38,16 @@ __all__ = [
 
 
 class Hyperparameters(NamedTuple):
-    """α, β and λ. They are traced, so a new value compiles nothing."""
+    """The weights of the objective's terms. They are traced, so a new value compiles nothing.
+
+    Attributes:
+        alpha: α, of regressing the codes on the labels.
+        beta: β, of fitting the codes to the features.
+        lam: λ, the ridge.
+
+    >>> Hyperparameters(lam=1.0)  # the paper's
+    Hyperparameters(alpha=1.0, beta=1e-05, lam=1.0)
+    """
 
     alpha: Scalar = 1.0
     beta: Scalar = 1e-5
@@ -49,13 +55,24 @@ class Hyperparameters(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What every iteration, seed, code length and hyperparameter shares."""
+    """What every iteration, seed, code length and hyperparameter shares. `prepare` makes it.
 
-    features: Float[Array, "items anchors"]  # V, centred
-    labels: Float[Array, "items classes"]  # Y
-    feature_factorisation: ridge.Factorisation  # of Vᵀ V
-    label_spectrum: sylvester.Spectrum  # of Yᵀ Y
-    rows: Int[Array, " items"]  # row numbers; −1 marks a row of zeros that only pads a shard
+    Attributes:
+        features: V, centred.
+        labels: Y.
+        feature_factorisation: of Vᵀ V.
+        label_spectrum: of Yᵀ Y.
+        rows: each row's number, or −1 for a row of zeros that only pads a shard.
+
+    >>> prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)).rows.tolist()
+    [0, 1]
+    """
+
+    features: Float[Array, "items anchors"]
+    labels: Float[Array, "items classes"]
+    feature_factorisation: ridge.Factorisation
+    label_spectrum: sylvester.Spectrum
+    rows: Int[Array, " items"]
 
     @property
     def present(self) -> Bool[Array, "items 1"]:
@@ -64,102 +81,234 @@ class Problem(NamedTuple):
 
 
 class State(NamedTuple):
-    """The unknowns."""
+    """The unknowns.
 
-    weights: Float[Array, "bits classes"]  # W
-    codes: Float[Array, "items bits"]  # H
-    projection: Float[Array, "anchors bits"]  # P
-    intercept: Float[Array, " bits"]  # b
-    fitted: Float[Array, "items bits"]  # V P + b, the costliest product, kept for the next step
+    Attributes:
+        weights: W.
+        codes: H, in ±1.
+        projection: P.
+        intercept: b.
+        fitted: `V P + b`, the costliest product, kept for the next step.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> [unknown.shape for unknown in init(jax.random.key(0), problem, bits=4)]
+    [(4, 2), (2, 4), (1, 4), (4,), (2, 4)]
+    """
+
+    weights: Float[Array, "bits classes"]
+    codes: Float[Array, "items bits"]
+    projection: Float[Array, "anchors bits"]
+    intercept: Float[Array, " bits"]
+    fitted: Float[Array, "items bits"]
 
 
 class Info(NamedTuple):
-    """What an iteration reports. `run` stacks them."""
+    """What an iteration reports. `run` stacks them.
+
+    Attributes:
+        objective: its value after the iteration.
+        flipped: the entries of H that changed.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> run(jax.random.key(0), problem, Hyperparameters(), bits=4)[1].objective.shape
+    (5,)
+    """
 
     objective: Float[Array, "*iterations"]
     flipped: Int[Array, "*iterations"]
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="mesh")
 def prepare(
-    features: Float[Array, "items anchors"], labels: Float[Array, "items classes"]
+    features: Float[Array, "items anchors"],
+    labels: Float[Array, "items classes"],
+    *,
+    sample: Float[Array, "few anchors"] | None = None,
+    rows: Int[Array, " items"] | None = None,
+    mesh: Mesh | None = None,
 ) -> Problem:
-    """Factorise once, from centred kernel features and 0/1 (or the paper's ±1) labels."""
-    labels = labels.astype(features.dtype)
-    spectrum = sylvester.decompose(dot(labels.T, labels))
-    rows = jnp.arange(len(features))
-    return Problem(features, labels, ridge.factorise(features), spectrum, rows)
+    """Factorise `Vᵀ V` and `Yᵀ Y`, once for all that follows.
+
+    Args:
+        features: V, centred kernel features, as from `kernel.centre`.
+        labels: Y, in 0/1 or the paper's ±1.
+        sample: as in `ridge.factorise`.
+        rows: the rows' numbers, with −1 for padding. By default 0, 1, ….
+        mesh: as in `ridge.factorise`.
+
+    Returns:
+        The problem.
+
+    >>> prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)).label_spectrum.values.tolist()
+    [1.0, 1.0]
+    """
+    labels = by_row(lax.convert_element_type, labels, new_dtype=features.dtype)
+    factorisation = ridge.factorise(features, sample=sample, mesh=mesh)
+    rows = jnp.arange(len(features)) if rows is None else rows
+    return Problem(features, labels, factorisation, _spectrum(labels), rows)
 
 
 @partial(jax.jit, static_argnames="bits")
 def init(key: PRNGKeyArray, problem: Problem, bits: int) -> State:
-    """Random codes, and zeros for the rest."""
-    (items, anchors), classes = problem.features.shape, problem.labels.shape[1]
+    """The start of a run.
+
+    Args:
+        key: draws H. A row's code depends on its number alone, however the rows are divided.
+        problem: from `prepare`.
+        bits: L, the code length.
+
+    Returns:
+        Random codes, and zeros for the rest.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> abs(init(jax.random.key(0), problem, bits=4).codes).min().item()
+    1.0
+    """
+    anchors, classes = problem.features.shape[1], problem.labels.shape[1]
     zeros = partial(jnp.zeros, dtype=problem.features.dtype)
-    codes = random_codes(key, problem.rows, bits).astype(problem.features.dtype)
-    return State(
-        zeros((bits, classes)), codes, zeros((anchors, bits)), zeros(bits), zeros((items, bits))
-    )
+    codes = by_row(random_codes, key, problem.rows, bits=bits, dtype=problem.features.dtype)
+    fitted = by_row(jnp.zeros_like, codes)
+    return State(zeros((bits, classes)), codes, zeros((anchors, bits)), zeros(bits), fitted)
 
 
 @jax.jit
 def update_weights(
     problem: Problem, codes: Float[Array, "items bits"], hyper: Hyperparameters
 ) -> Float[Array, "bits classes"]:
-    """Step 1 (Eq. 12): solve `Hᵀ H W + W (α Yᵀ Y + λ I) = (1 + α) Hᵀ Y`."""
-    gram, moments = dot(codes.T, codes), dot(codes.T, problem.labels)
-    return _solve_weights(gram, moments, problem.label_spectrum, hyper)
+    """Step 1 (Eq. 12): solve `Hᵀ H W + W (α Yᵀ Y + λ I) = (1 + α) Hᵀ Y`.
 
+    Args:
+        problem: from `prepare`.
+        codes: H.
+        hyper: α and λ count.
 
-def _solve_weights(
-    gram: Array, moments: Array, labels: sylvester.Spectrum, hyper: Hyperparameters
-) -> Array:
-    right = labels._replace(values=hyper.alpha * labels.values)
-    return sylvester.solve(sylvester.decompose(gram), right, (1 + hyper.alpha) * moments, hyper.lam)
+    Returns:
+        W.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> update_weights(problem, jnp.array([[1.0], [-1.0]]), Hyperparameters(lam=1.0)).tolist()
+    [[0.5, -0.5]]
+    """
+    left, right = _spectrum(codes), problem.label_spectrum
+    target = (1 + hyper.alpha) * total(_inner, codes, problem.labels)
+    right = right._replace(values=hyper.alpha * right.values)
+    return sylvester.solve(left, right, target, hyper.lam)
 
 
 @partial(jax.jit, static_argnames="sweeps")
 def update_codes(
     problem: Problem, state: State, hyper: Hyperparameters, sweeps: int = 3
 ) -> Float[Array, "items bits"]:
-    """Step 2 (Eq. 15, 16): DCC, with `M = (1 + α) Y Wᵀ + β (V P + b)`."""
+    """Step 2 (Eq. 15, 16): DCC on `‖H W‖² − 2 tr(Hᵀ M)`, with `M = (1 + α) Y Wᵀ + β (V P + b)`.
+
+    Args:
+        problem: from `prepare`.
+        state: W, the fitted values, and the H to start from.
+        hyper: α and β count.
+        sweeps: passes over the bits.
+
+    Returns:
+        H.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> state = init(jax.random.key(0), problem, bits=1)._replace(weights=jnp.array([[1.0, -1]]))
+    >>> update_codes(problem, state, Hyperparameters()).tolist()
+    [[1.0], [-1.0]]
+    """
+    return remembered(by_row(_descend, problem, state, hyper, sweeps=sweeps))
+
+
+def _descend(problem: Problem, state: State, hyper: Hyperparameters, sweeps: int) -> Array:
     target = (1 + hyper.alpha) * dot(problem.labels, state.weights.T) + hyper.beta * state.fitted
-    return dcc.solve(state.codes, state.weights, target, sweeps) * problem.present
+    return jnp.where(problem.present, dcc.solve(state.codes, state.weights, target, sweeps), 0)
 
 
 @jax.jit
 def update_projection(
     problem: Problem, codes: Float[Array, "items bits"], hyper: Hyperparameters
 ) -> tuple[Float[Array, "anchors bits"], Float[Array, " bits"]]:
-    """Step 3 (Eq. 18): `P = (Vᵀ V + λ I)⁻¹ Vᵀ (H − b)`, and b, the mean code."""
-    intercept = codes.sum(0) / problem.present.sum()
-    moments = dot(problem.features.T, codes - intercept)
-    return ridge.solve(problem.feature_factorisation, moments, hyper.lam), intercept
+    """Step 3 (Eq. 18): `P = (Vᵀ V + λ I)⁻¹ Vᵀ (H − b)`, where b is the mean code.
+
+    Args:
+        problem: from `prepare`.
+        codes: H.
+        hyper: λ counts.
+
+    Returns:
+        P and b.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> P, b = update_projection(problem, jnp.array([[1.0], [-1.0]]), Hyperparameters(lam=2.0))
+    >>> P.round(4).tolist(), b.tolist()
+    ([[0.5]], [0.0])
+    """
+    return _regress(problem, codes, hyper)[:2]
+
+
+def _regress(problem: Problem, codes: Array, hyper: Hyperparameters) -> tuple[Array, Array, Array]:
+    """P, b, and for ±1 codes `‖H − V P − b‖² + λ ‖P‖²`, which at its minimum needs no new pass."""
+    items = total(_count, problem.rows)
+    moments, intercept = centred_product(problem.features, codes, items)
+    projection = ridge.solve(problem.feature_factorisation, moments, hyper.lam)
+    spread = items.astype(intercept.dtype) * jnp.sum(1 - intercept**2)
+    return projection, intercept, spread - jnp.sum(projection * moments)
 
 
 @jax.jit
 def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[Array, ""]:
-    """Eq. 10, with `β λ ‖P‖²` for its `λ ‖P‖²`: the function that Eq. 18 minimises."""
-    labels, (weights, codes, projection, _, fitted) = problem.labels, state
-    return (
-        square_norm(labels - dot(codes, weights))
-        + hyper.alpha * square_norm(codes - dot(labels, weights.T))
-        + hyper.lam * square_norm(weights)
-        + hyper.beta * (square_norm(codes - fitted) + hyper.lam * square_norm(projection))
-    )
+    """Eq. 10, with `β λ ‖P‖²` for its `λ ‖P‖²`: the function that Eq. 18 minimises.
+
+    Args:
+        problem: from `prepare`.
+        state: the unknowns.
+        hyper: α, β and λ.
+
+    Returns:
+        The value of the sum at the top of this module.
+
+    >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
+    >>> objective(problem, init(jax.random.key(0), problem, 4), Hyperparameters(beta=1.0)).item()
+    18.0
+    """
+    misfit = square_norm(state.codes - state.fitted) + hyper.lam * square_norm(state.projection)
+    return _objective(problem, state, hyper, misfit)
+
+
+def _objective(problem: Problem, state: State, hyper: Hyperparameters, misfit: Array) -> Array:
+    mutual = total(_mutual_loss, problem.labels, state.codes, state.weights, hyper.alpha)
+    return mutual + hyper.lam * square_norm(state.weights) + hyper.beta * misfit
+
+
+def _mutual_loss(labels: Array, codes: Array, weights: Array, alpha: Scalar) -> Array:
+    to_labels = square_norm(labels - dot(codes, weights))
+    return to_labels + alpha * square_norm(codes - dot(labels, weights.T))
 
 
 @partial(jax.jit, static_argnames="sweeps")
 def step(
     problem: Problem, state: State, hyper: Hyperparameters, sweeps: int = 3
 ) -> tuple[State, Info]:
-    """One iteration: W, then H, then P."""
+    """One iteration: W, then H, then P.
+
+    Args:
+        problem: from `prepare`.
+        state: from `init`, or the last step.
+        hyper: α, β and λ.
+        sweeps: DCC's passes over the bits.
+
+    Returns:
+        The new state, and what the iteration reports.
+
+    >>> problem, hyper = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)), Hyperparameters()
+    >>> start = init(jax.random.key(0), problem, bits=4)
+    >>> bool(step(problem, start, hyper)[1].objective < objective(problem, start, hyper))
+    True
+    """
     weights = update_weights(problem, state.codes, hyper)
     codes = update_codes(problem, state._replace(weights=weights), hyper, sweeps)
-    projection, intercept = update_projection(problem, codes, hyper)
-    fitted = (dot(problem.features, projection) + intercept) * problem.present
-    new = State(weights, codes, projection, intercept, fitted)
-    return new, Info(objective(problem, new, hyper), jnp.sum(codes != state.codes))
+    projection, intercept, misfit = _regress(problem, codes, hyper)
+    new = State(weights, codes, projection, intercept, by_row(_fit, problem, projection, intercept))
+    return new, Info(_objective(problem, new, hyper, misfit), total(_flips, codes, state.codes))
 
 
 @partial(jax.jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
@@ -174,7 +323,25 @@ def run(
 ) -> tuple[State, Info]:
     """Iterate from random codes. Once an iteration changes nothing, the rest are skipped.
 
-    Under `vmap`, give its `axis_name` to keep that saving: the runs then stop together.
+    Args:
+        key: draws the first H.
+        problem: from `prepare`.
+        hyper: α, β and λ.
+        bits: L, the code length.
+        iterations: how many steps to take.
+        sweeps: DCC's passes over the bits in each.
+        axis_name: that of an enclosing `vmap`, to keep the skipping: the runs then stop together.
+
+    Returns:
+        The last state, and the reports of all iterations.
+
+    >>> from jaxhash.solvers import kernel
+    >>> features = jax.random.normal(jax.random.key(0), (200, 3))
+    >>> _, values = kernel.centre(kernel.init(features[:20]), features)
+    >>> problem = prepare(values, jax.nn.one_hot(features.argmax(1), 3))
+    >>> state, info = run(jax.random.key(1), problem, Hyperparameters(alpha=1.0), bits=8)
+    >>> state.codes.shape, int(info.flipped[-1])
+    ((200, 8), 0)
     """
 
     def advance(state: State, info: Info) -> tuple[State, Info]:
@@ -187,6 +354,26 @@ def run(
         return (state, info), info
 
     state = init(key, problem, bits)
-    start = Info(jnp.zeros((), state.codes.dtype), jnp.zeros((), int))
+    start = Info(jnp.zeros((), state.weights.dtype), jnp.zeros((), int))
     (state, _), history = lax.scan(iterate, (state, start), jnp.arange(iterations))
     return state, history
+
+
+def _spectrum(matrix: Array) -> sylvester.Spectrum:
+    return sylvester.decompose(total(_inner, matrix, matrix))
+
+
+def _inner(left: Array, right: Array) -> Array:
+    return dot(left.T, right)
+
+
+def _fit(problem: Problem, projection: Array, intercept: Array) -> Array:
+    return jnp.where(problem.present, dot(problem.features, projection) + intercept[None], 0)
+
+
+def _count(rows: Array) -> Array:
+    return jnp.sum(rows >= 0)
+
+
+def _flips(new: Array, old: Array) -> Array:
+    return jnp.sum(new != old)

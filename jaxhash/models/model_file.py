@@ -14,38 +14,91 @@ from jaxhash.methods import registry
 from jaxhash.models.model import Model
 
 FORMAT_VERSION = 1
+_FUNCTIONS = tuple(dict.fromkeys(method.function for method in registry.METHODS.values()))
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write a model, atomically, as a .npz with a format version and no pickle."""
+    """Write a model, atomically, as a .npz with a format version and no pickle.
+
+    Args:
+        model: from `fit`, or your own around one of our hash functions, under any method name.
+        path: the file, which is replaced if it exists.
+
+    Raises:
+        InputError: `load` could not give this model back.
+        OSError: the file cannot be written. An earlier one stays whole.
+
+    >>> import jaxhash, os, tempfile
+    >>> data = jaxhash.load_dataset("digits")
+    >>> model = jaxhash.fit(0, data.features, data.labels, bits=12, anchors=50)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.npz")
+    ...     os.listdir(folder)
+    ['model.npz']
+    """
     if not isinstance(model, Model):
         raise InputError(f"save takes a model and then a path, not a {type(model).__name__}")
+    if type(model.function) not in _FUNCTIONS:
+        raise InputError(
+            f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
+            "code, so its function must be one of ours, such as a KernelHash"
+        )
     arrays = {
         jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
         for fields, array in jax.tree.leaves_with_path(model.function)
     }
     header = {"method": model.method, "bits": model.bits, "dimensions": model.dimensions}
+    _read_model(header, arrays, "the model cannot be saved")
     write_archive(path, "model", FORMAT_VERSION, header, arrays)
 
 
 def load(path: PathLike) -> Model:
     """Read a model that this or any earlier release saved.
 
+    Args:
+        path: the file that `save`, `jaxhash fit` or a sweep wrote.
+
+    Returns:
+        The model, on the default device.
+
     Raises:
         InputError: the file is damaged, is no model, or has a newer format.
+
+    >>> import jaxhash, tempfile
+    >>> data = jaxhash.load_dataset("digits")
+    >>> model = jaxhash.fit(0, data.features, data.labels, bits=12, anchors=50)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.npz")
+    ...     load(f"{folder}/model.npz")
+    Model(method='s2d-boost', bits=12, dimensions=64)
     """
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
+    return _read_model(header, arrays, f"the model file {path} is damaged")
+
+
+def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
+    """The arrays' names tell the kind of function, so the method's name is only a label."""
+    kind = min(_FUNCTIONS, key=lambda kind: len(_keys(kind) ^ set(arrays)))
     try:
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
-        function = _assemble(registry.find(method).function, arrays, prefix="")
+        if not isinstance(method, str):
+            raise ValueError(f"its method's name is {method!r}")
+        function = _assemble(kind, arrays, prefix="")
         row = jax.ShapeDtypeStruct((1, dimensions), jnp.float32)
         if jax.eval_shape(lambda rows: function(rows), row).shape != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:
-        raise InputError(f"the model file {path} is damaged: it lacks {error}") from None
+        raise InputError(f"{failure}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
-        raise InputError(f"the model file {path} is damaged: {error}") from None
+        raise InputError(f"{failure}: {error}") from None
     return Model(function, method, bits, dimensions)
+
+
+def _keys(kind: Any, prefix: str = "") -> set[str]:
+    if not hasattr(kind, "_fields"):
+        return {prefix[:-1]}
+    fields = get_type_hints(kind).items()
+    return {key for name, declared in fields for key in _keys(declared, f"{prefix}{name}.")}
 
 
 def _assemble(kind: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhash.base.checks import as_array, check_same_rows
 from jaxhash.base.errors import InputError
-from jaxhash.data.labels import as_labels, comparable
+from jaxhash.data.labels import Labels, as_labels, comparable
 
 TIES = ("expected", "index")
 
@@ -48,7 +48,7 @@ def label_pair(queries: Any, database: Any, query_rows: int, database_rows: int)
         pair = [as_labels(queries, "query labels"), as_labels(database, "database labels")]
     check_same_rows(query_rows, "query codes", len(pair[0]), "query labels")
     check_same_rows(database_rows, "database codes", len(pair[1]), "database labels")
-    return comparable(*pair) if isinstance(pair[0], np.ndarray) else (pair[0], pair[1])
+    return comparable(*pair) if isinstance(pair[0], Labels) else (pair[0], pair[1])
 
 
 def check_ties(ties: object) -> None:

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.memory import check_fits
-from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
+from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
@@ -92,10 +92,9 @@ class Ranking:
 @partial(jax.jit, static_argnames="mesh")
 def _count(queries: Any, shards: Any, mesh: Mesh | None) -> Array:
     def shard(queries: Any, mine: Any) -> Array:
-        counts = count(as_items(*queries), as_items(*mine[0]), mine[1][0])
-        return counts if mesh is None else lax.psum(counts, AXIS)
+        return count(as_items(*queries), as_items(*mine[0]), mine[1][0])
 
-    return on_shards(shard, mesh, (SHARED, BY_ROW), SHARED)(queries, shards)
+    return summed_over_shards(shard, mesh, (SHARED, BY_ROW))(queries, shards)
 
 
 @partial(jax.jit, static_argnames="mesh")
@@ -107,7 +106,6 @@ def _walk(queries: Any, shards: Any, cutoff: int, mesh: Mesh | None) -> tuple[Ar
         everywhere = counts[None] if mesh is None else lax.all_gather(counts, AXIS)
         earlier = (everywhere.cumsum(0) - everywhere)[0 if mesh is None else lax.axis_index(AXIS)]
         nearer = everywhere.sum(0).cumsum(1) - everywhere.sum(0)
-        sums = walk(*items, (nearer + earlier).astype(jnp.int32), cutoff)
-        return sums if mesh is None else lax.psum(sums, AXIS)
+        return walk(*items, (nearer + earlier).astype(jnp.int32), cutoff)
 
-    return on_shards(shard, mesh, (SHARED, BY_ROW, SHARED), SHARED)(queries, shards, cutoff)
+    return summed_over_shards(shard, mesh, (SHARED, BY_ROW, SHARED))(queries, shards, cutoff)

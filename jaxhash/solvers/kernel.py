@@ -1,12 +1,17 @@
 """The RBF anchor map, which turns features into the paper's V."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxhash.base.arrays import Scalar, dot, map_blocks, scale_rows
+from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, scale_rows
+from jaxhash.base.blocks import by_row, total
+from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
 
 __all__ = ["KernelMap", "apply", "centre", "init"]
 
@@ -14,14 +19,23 @@ __all__ = ["KernelMap", "apply", "centre", "init"]
 class KernelMap(NamedTuple):
     """`v(x) = exp(log_scale − gamma ‖x − anchors‖²) − mean`, for x at unit length if `normalize`.
 
-    `log_scale` is zero until refinement moves anchors so far that their values would underflow.
+    Attributes:
+        anchors: the points whose similarity to x is measured.
+        gamma: the inverse of the kernel's squared width.
+        log_scale: zero, until refinement moves anchors so far that their values would underflow.
+        mean: what centres the values.
+        origin: a point among the data, from which distances are computed without cancelling.
+        normalize: whether rows are scaled to unit length.
+
+    >>> init(jnp.eye(2)).gamma.item()
+    0.5
     """
 
     anchors: Float[Array, "anchors features"]
     gamma: Float[Array, ""]
     log_scale: Float[Array, " anchors"]
     mean: Float[Array, " anchors"]
-    origin: Float[Array, " features"]  # a point among the data
+    origin: Float[Array, " features"]
     normalize: Bool[Array, ""]
 
 
@@ -31,7 +45,16 @@ def init(
 ) -> KernelMap:
     """A map anchored at `rows`, with `gamma = 1 / (width · their mean squared distance)`.
 
-    It is centred on the anchors, which `centre` corrects to the training rows.
+    Args:
+        rows: the anchors, usually a sample of the training rows.
+        width: the kernel's width, in mean squared distances.
+        normalize: whether to scale every row to unit length.
+
+    Returns:
+        A map that is centred on the anchors, which `centre` corrects to the training rows.
+
+    >>> init(jnp.eye(2), width=2.0).gamma.item()
+    0.25
     """
     anchors = scale_rows(rows, normalize)
     spread = 2 * jnp.var(anchors, axis=0, ddof=min(1, len(rows) - 1)).sum()
@@ -45,7 +68,18 @@ def init(
 def apply(
     kernel: KernelMap, features: Float[Array, "items features"]
 ) -> Float[Array, "items anchors"]:
-    """The kernel features of each row."""
+    """The kernel features v(x) of each row, computed in blocks that stay in cache.
+
+    Args:
+        kernel: the map.
+        features: the rows x.
+
+    Returns:
+        A value for each row and anchor.
+
+    >>> [round(value, 3) for value in apply(init(jnp.eye(2)), jnp.eye(2))[0].tolist()]
+    [0.316, -0.316]
+    """
 
     def block(rows: Array) -> Array:
         return _similarities(kernel, scale_rows(rows, kernel.normalize)) - kernel.mean
@@ -53,20 +87,52 @@ def apply(
     return map_blocks(block, features)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="mesh")
 def centre(
-    kernel: KernelMap, features: Float[Array, "items features"]
+    kernel: KernelMap,
+    features: Float[Array, "items features"],
+    *,
+    rows: Int[Array, " items"] | None = None,
+    mesh: Mesh | None = None,
 ) -> tuple[KernelMap, Float[Array, "items anchors"]]:
-    """The map centred on the training rows, and their kernel features.
+    """Centre a map on the training rows.
+
+    Args:
+        kernel: the map, as from `init`.
+        features: the training rows.
+        rows: their numbers, where −1 marks a row that only pads a shard.
+        mesh: the devices, along an axis named "rows", among which the rows are divided.
+
+    Returns:
+        The centred map, and V, the rows' kernel features. Padding gets zeros.
 
     >>> features = jax.random.normal(jax.random.key(0), (50, 4))
     >>> kernel, values = centre(init(features[:10]), features)
     >>> values.shape, bool(abs(values.mean(0)).max() < 1e-6)
     ((50, 10), True)
     """
-    values = apply(kernel, features)
-    shift = values.mean(0)
-    return kernel._replace(mean=kernel.mean + shift), values - shift
+    rows = jnp.arange(len(features)) if rows is None else rows
+    values = by_row(on_shards(apply, mesh, (SHARED, BY_ROW), BY_ROW), kernel, features)
+    sums, items = total(_sums, values, rows)
+    subtract = on_shards(_subtract, mesh, (BY_ROW, BY_ROW, SHARED), BY_ROW)
+    shift = sums / items
+    return kernel._replace(mean=kernel.mean + shift), by_row(subtract, values, rows, shift)
+
+
+def _sums(values: Array, rows: Array) -> tuple[Array, Array]:
+    present = (rows >= 0).astype(values.dtype)
+    return dot(present, values), present.sum()
+
+
+def _subtract(values: Array, rows: Array, shift: Array) -> Array:
+    """In place, where XLA would make a copy."""
+
+    def block(values: Array, start: Array, size: int) -> Array:
+        old, numbers = (lax.dynamic_slice_in_dim(x, start, size) for x in (values, rows))
+        new = jnp.where(numbers[:, None] >= 0, old - shift[None], 0)
+        return lax.dynamic_update_slice_in_dim(values, new, start, 0)
+
+    return fold_blocks(block, values, len(values))
 
 
 def _similarities(kernel: KernelMap, rows: Array) -> Array:

@@ -1,13 +1,17 @@
 """Ridge regression from one factorisation that serves every target and every λ."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot
-from jaxhash.solvers.gram import diagonalise, find_shrinkage, shrunk_gram
+from jaxhash.base.blocks import total
+from jaxhash.base.sharding import BY_ROW, SHARED, summed_over_shards
+from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
 
 __all__ = ["Factorisation", "factorise", "solve"]
 
@@ -17,8 +21,14 @@ _SAMPLE = 1024
 class Factorisation(NamedTuple):
     """A basis B in which `Vᵀ V` is diagonal, so that `V B / sqrt(values)` is orthonormal.
 
-    B is orthonormal but for a few shrunk directions: `Bᵀ B = I − A Aᵀ`, where A is `coupling`
-    and `I − Aᵀ A = diag(kept)`.
+    Attributes:
+        basis: B, which is orthonormal but for a few shrunk directions: `Bᵀ B = I − A Aᵀ`.
+        values: the diagonal of `Bᵀ Vᵀ V B`.
+        coupling: A.
+        kept: the diagonal of `I − Aᵀ A`.
+
+    >>> factorise(jnp.array([[1.0], [2.0]])).values.round(4).tolist()
+    [5.0]
     """
 
     basis: Float[Array, "columns columns"]
@@ -27,20 +37,48 @@ class Factorisation(NamedTuple):
     kept: Float[Array, " strong"]
 
 
-@jax.jit
-def factorise(features: Float[Array, "items columns"]) -> Factorisation:
-    """Factorise `Vᵀ V`, keeping in float32 the small eigenvalues that a small λ depends on."""
-    shrinkage = find_shrinkage(features[:: max(1, len(features) // _SAMPLE)])
-    return Factorisation(*diagonalise(shrinkage, shrunk_gram(shrinkage, features)))
+@partial(jax.jit, static_argnames="mesh")
+def factorise(
+    features: Float[Array, "items columns"],
+    *,
+    sample: Float[Array, "few columns"] | None = None,
+    mesh: Mesh | None = None,
+) -> Factorisation:
+    """Factorise `Vᵀ V`, keeping in float32 the small eigenvalues that a small λ depends on.
+
+    Args:
+        features: V.
+        sample: rows like V's, in which to find its strongest directions. By default, about a
+            thousand of its own.
+        mesh: the devices, along an axis named "rows", among which the rows are divided.
+
+    Returns:
+        What `solve` needs, for any targets and any λ.
+
+    >>> factorise(jnp.array([[1.0], [2.0]])).basis.shape
+    (1, 1)
+    """
+    sample = features[:: max(1, len(features) // _SAMPLE)] if sample is None else sample
+    shrinkage = find_shrinkage(sample)
+    gram = total(summed_over_shards(shrunk_gram, mesh, (SHARED, BY_ROW)), shrinkage, features)
+    return Factorisation(*diagonalise(shrinkage, gram))
 
 
 @jax.jit
 def solve(
     factorisation: Factorisation, moments: Float[Array, "columns targets"], lam: Scalar
 ) -> Float[Array, "columns targets"]:
-    """`(Vᵀ V + λ I)⁻¹ moments`, where `moments` is `Vᵀ H` for targets H.
+    """The ridge regression `(Vᵀ V + λ I)⁻¹ Vᵀ H`.
 
     In the basis B the matrix is `diag(values + λ) − λ A Aᵀ`, which Woodbury's identity inverts.
+
+    Args:
+        factorisation: from `factorise`.
+        moments: `Vᵀ H`, for the targets H.
+        lam: λ, the ridge.
+
+    Returns:
+        A column of coefficients for each target.
 
     >>> features, targets = jnp.array([[1.0], [2.0]]), jnp.array([[2.0], [5.0]])
     >>> solve(factorise(features), features.T @ targets, lam=1.0).round(4).tolist()

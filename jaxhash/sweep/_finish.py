@@ -6,11 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from optuna import Study
+from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.data.labels import label_matrix
-from jaxhash.experiment.study import best
 from jaxhash.methods import registry
 from jaxhash.models.fitting import Fit
 from jaxhash.models.model_file import save
@@ -21,9 +19,9 @@ _MOST_CLASSES = 200  # whose scores are listed
 _HISTORY_POINTS = 200
 
 
-def choice(plan: Plan, study: Study) -> dict[str, Any]:
-    """The best trial so far. A stored result with the same choice need not be made again."""
-    trial, space = best(study), plan.space
+def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
+    """What the best trial leads to. A stored result with the same choice need not be made again."""
+    space = plan.space
     refinable = space.method == "s2d-boost" and not (space.preset or plan.test.learned)
     return {
         "best_params": trial.params,
@@ -34,9 +32,9 @@ def choice(plan: Plan, study: Study) -> dict[str, Any]:
     }
 
 
-def finish(plan: Plan, study: Study, bits: int, say: Callable[[str], None]) -> dict[str, Any]:
+def finish(plan: Plan, trial: FrozenTrial, bits: int, say: Callable[[str], None]) -> dict[str, Any]:
     """Write the model, and give its entry in the results."""
-    chosen, trial, metric = choice(plan, study), best(study), plan.settings.metric
+    chosen, metric = choice(plan, trial), plan.settings.metric
     tuned = keywords = plan.space.keywords(trial.params)
     validation = {name: trial.user_attrs[name] for name in ("map", "precision")}
     refinement = None
@@ -107,8 +105,7 @@ def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
     names, test = plan.protocol.class_names, plan.test
     if len(names) > _MOST_CLASSES:
         return []
-    classes = np.unique(test.relevance) if test.relevance.ndim == 1 else None
-    members = label_matrix(test.relevance[test.split.query], classes).T
+    members = test.relevance[test.split.query].dense().T
     return [
         {"class": name, "queries": int(rows.sum()), "map": float(scores.by_query[rows].mean())}
         for name, rows in zip(names, members, strict=True)

@@ -18,7 +18,8 @@ from jaxhash.sweep.config import SweepSettings
 class Plan:
     """What the command and each of its workers derive alike from the settings."""
 
-    def __init__(self, settings: SweepSettings) -> None:
+    def __init__(self, settings: SweepSettings, record: dict[str, Any] | None = None) -> None:
+        """A worker is given its parent's `record`, which takes a pass over all the features."""
         self.settings = settings
         self.address = parse(settings.storage, settings.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
@@ -33,7 +34,7 @@ class Plan:
         self.protocol = Protocol(settings.load(), settings)
         self.test = self.protocol.test(settings.seed)
         self.validation = self.protocol.validation(self.test)
-        self.record: dict[str, Any] = {
+        self.record: dict[str, Any] = record or {
             **self.protocol.record(self.test),
             "validation_queries": len(self.validation.split.query),
             "metric": settings.metric,

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from subprocess import PIPE, Popen
+from typing import Any
 
 from jaxhash.base.errors import USER_ERRORS
 from jaxhash.base.memory import cores
@@ -18,7 +19,7 @@ _INTERPRETER_FLAGS = ["-P", "-W", "ignore:Error reading persistent"]
 
 
 @contextmanager
-def running(settings: SweepSettings) -> Iterator[list[Popen[bytes]]]:
+def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Popen[bytes]]]:
     """Start the workers, and see that none outlives the block."""
     share = max(cores() // settings.workers, 1)
     environment = {
@@ -36,7 +37,7 @@ def running(settings: SweepSettings) -> Iterator[list[Popen[bytes]]]:
             workers.append(worker)
             assert worker.stdin is not None
             # The settings may hold a password, which an argument would show to every user.
-            worker.stdin.write(json.dumps(dataclasses.asdict(settings)).encode() + b"\n")
+            worker.stdin.write(json.dumps([dataclasses.asdict(settings), record]).encode() + b"\n")
             worker.stdin.flush()
         yield workers
     finally:
@@ -54,7 +55,8 @@ def failure(workers: list[Popen[bytes]]) -> str:
 
 
 def _main(number: int) -> int:
-    settings = SweepSettings(**json.loads(sys.stdin.buffer.readline()))
+    fields, record = json.loads(sys.stdin.buffer.readline())
+    settings = SweepSettings(**fields)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     if hasattr(os, "sched_setaffinity"):  # before JAX starts, and sizes its thread pool
         allowed = sorted(os.sched_getaffinity(0))
@@ -64,7 +66,7 @@ def _main(number: int) -> int:
     from jaxhash.sweep._plan import Plan
 
     try:
-        plan = Plan(settings)
+        plan = Plan(settings, record)
         with open_store(plan.address, settings.heartbeat) as store:
             for bits in settings.bits:
                 plan.work(store, plan.open(store, bits), bits, after_each=lambda: None)

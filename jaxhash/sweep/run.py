@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from optuna import Study
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 from tqdm import tqdm
 
 from jaxhash.base.errors import InputError
@@ -39,12 +39,13 @@ def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
         _run_trials(plan, store, studies, progress)
         for bits, study in studies.items():
             entry = next((entry for entry in entries if entry["study"] == study.study_name), {})
-            if not _is_current(entry, choice(plan, study), folder):
-                entry = finish(plan, study, bits, say)
-            entries = _results.add(folder, plan.record, entry | _tally(study))
-        by_name = {study.study_name: study for study in studies.values()}
+            trial = best(study)
+            if not _is_current(entry, choice(plan, trial), folder):
+                entry = finish(plan, trial, bits, say)
+            entries = _results.add(folder, plan.record, entry | _tally(study, trial))
         write_text(folder / "report.html", render_report(plan, entries, store))
-    return summarise(plan, [entry for entry in entries if entry["study"] in by_name])
+    names = {study.study_name for study in studies.values()}
+    return summarise(plan, [entry for entry in entries if entry["study"] in names])
 
 
 def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: bool) -> None:
@@ -59,7 +60,7 @@ def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: b
 
         if plan.settings.workers > 1 and done() < total:
             try:
-                with _workers.running(plan.settings) as workers:
+                with _workers.running(plan.settings, plan.record) as workers:
                     while any(worker.poll() is None for worker in workers):
                         time.sleep(0.3)
                         show()
@@ -84,13 +85,13 @@ def _is_current(entry: _results.Entry, chosen: dict[str, object], folder: Path) 
     return True
 
 
-def _tally(study: Study) -> dict[str, object]:
+def _tally(study: Study, winner: FrozenTrial) -> dict[str, object]:
     trials = spent(study)
     seconds = [x.user_attrs["seconds"] for x in trials if x.state is TrialState.COMPLETE]
     return {
         "study": study.study_name,
         "trials": len(trials),
         "failed_trials": len(trials) - len(seconds),
-        "best_trial": best(study).number,
+        "best_trial": winner.number,
         "seconds_per_trial": sum(seconds) / len(seconds),
     }

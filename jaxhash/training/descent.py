@@ -19,6 +19,11 @@ def default_steps(items: int) -> int:
     return min(max(30 * items // BATCH, 200), 1200)
 
 
+def floats_drawn(steps: int | None) -> int:
+    """The memory of the batches' row numbers, which only many steps make large."""
+    return 4 * BATCH * (steps or 0)
+
+
 def scarcity(units: int, items: int) -> float:
     """From 0 to 1, how much a layer of so many units needs regularising on so many rows."""
     return min(10 * units / items, 1)

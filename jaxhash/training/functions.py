@@ -16,7 +16,18 @@ class HashFunction(Protocol):
 
 
 class KernelHash(NamedTuple):
-    """`v(x) P + b`, for the kernel features v."""
+    """`v(x) P + b`, for the kernel features v. Calling it on rows gives these values.
+
+    Attributes:
+        kernel: the map v.
+        projection: P.
+        intercept: b.
+
+    >>> import jax.numpy as jnp
+    >>> function = KernelHash(kernel.init(jnp.eye(2)), jnp.array([[1.0], [-1.0]]), jnp.zeros(1))
+    >>> (function(jnp.eye(2)) >= 0).tolist()
+    [[True], [False]]
+    """
 
     kernel: KernelMap
     projection: Float[Array, "anchors bits"]
@@ -25,8 +36,20 @@ class KernelHash(NamedTuple):
     def __call__(self, features: Array) -> Array:
         return self.from_kernel(kernel.apply(self.kernel, features))
 
-    def from_kernel(self, values: Array) -> Array:
-        """The same, from kernel features that are already computed."""
+    def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
+        """The same, from kernel features that are already computed.
+
+        Args:
+            values: v(x) for each row.
+
+        Returns:
+            `values P + b`.
+
+        >>> import jax.numpy as jnp
+        >>> function = KernelHash(kernel.init(jnp.eye(2)), jnp.ones((2, 1)), jnp.ones(1))
+        >>> function.from_kernel(jnp.eye(2)).tolist()
+        [[2.0], [2.0]]
+        """
         return dot(values, self.projection) + self.intercept
 
 

@@ -13,6 +13,8 @@ from jax import Array
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
 from jaxhash.training.functions import HashFunction
+from jaxhash.training.needs import Need, Settings
+from jaxhash.training.training_set import TrainingSet
 
 
 class Option(NamedTuple):
@@ -38,6 +40,7 @@ class Method:
     title: str  # as printed in tables
     train: Callable[..., Trained]  # (key, data: TrainingSet, bits, **options)
     function: type  # of the hash function that `train` gives
+    need: Callable[[TrainingSet, int, Settings], Need]  # its memory, for (data, bits, options)
     options: Mapping[str, Option]
     paper: Mapping[str, Any] = field(default_factory=dict)  # where the published values differ
     supervised: bool = True

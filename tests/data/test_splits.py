@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from jaxhash.data import Split
+from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from tests.support import blobs, tags
 
-LABELS = blobs()[1]
+LABELS = as_labels(blobs()[1])
 
 
 def test_a_split_is_seeded_and_keeps_queries_apart():
@@ -28,12 +29,14 @@ def test_a_stored_split_stands_unless_queries_are_asked_for():
 def test_a_row_with_no_label_is_never_drawn_as_a_query():
     labels = tags()[1]
     assert not labels.any(1).all()
-    assert labels[make_split(labels, 0).query].any(1).all()
+    assert labels[make_split(as_labels(labels), 0).query].any(1).all()
 
 
 def test_unseen_classes_never_reach_training():
     labels = tags()[1]
-    split, unseen = hold_out_classes(labels, make_split(labels, 0), 0, share=0.5)
+    split, unseen = hold_out_classes(
+        as_labels(labels), make_split(as_labels(labels), 0), 0, share=0.5
+    )
     assert len(unseen) == 2 and not labels[split.train][:, unseen].any()
     assert labels[[*split.query, *split.database]][:, unseen].any(1).all()
 

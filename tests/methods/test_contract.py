@@ -7,7 +7,7 @@ import pytest
 import jaxhash
 from jaxhash.experiment.space import make_space
 from jaxhash.methods.registry import METHODS
-from tests.support import blobs, score, small, tags
+from tests.support import blobs, constant_score, score, small, tags
 
 
 @pytest.mark.parametrize("method", jaxhash.METHODS)
@@ -19,7 +19,7 @@ def test_contract(method, tmp_path):
     assert codes[:, 1].max() < 16  # the padding is zero
     np.testing.assert_array_equal(jaxhash.pack(jaxhash.project(model, features) >= 0), codes)
     np.testing.assert_array_equal(jax.jit(jaxhash.encode)(model, features), codes)
-    assert score(model) > (0.8 if METHODS[method].supervised else 0.45)  # chance is 0.25
+    assert score(model) > constant_score() + (0.5 if METHODS[method].supervised else 0.2)
 
     jaxhash.save(model, tmp_path / "model.npz")
     loaded = jaxhash.load(tmp_path / "model.npz")
@@ -29,13 +29,16 @@ def test_contract(method, tmp_path):
     for same in (np.eye(4)[labels], np.array(list("abcd"))[labels], 2 * np.eye(4)[labels] - 1):
         again = jaxhash.fit(jax.random.key(0), features, same, **small(method))
         np.testing.assert_array_equal(jaxhash.encode(again, features), codes)
-    assert score(jaxhash.fit(0, *tags(), **small(method)), tags) > 0.35  # chance is 0.23
+    assert score(jaxhash.fit(0, *tags(), **small(method)), tags) > constant_score(tags) + 0.1
 
     with pytest.raises(ValueError, match="does not take the option 'colour'"):
         jaxhash.fit(0, features, labels, method=method, colour=1)
     for end in (0, 1):  # both corners of its search space train
         corner = {name: ends[end] for name, ends in make_space(method).ranges.items()}
-        assert score(jaxhash.fit(0, features, labels, **small(method, **corner))) > 0.25
+        assert (
+            score(jaxhash.fit(0, features, labels, **small(method, **corner)))
+            > constant_score() + 0.1
+        )
 
 
 @pytest.mark.parametrize(
@@ -44,4 +47,4 @@ def test_contract(method, tmp_path):
 def test_code_lengths_below_the_classes_and_above_the_features(method, bits):
     model = jaxhash.fit(0, *blobs(), **small(method, bits=bits))
     assert jaxhash.encode(model, blobs()[0]).shape == (301, -(-bits // 8))
-    assert score(model) > 0.35
+    assert score(model) > constant_score() + 0.1

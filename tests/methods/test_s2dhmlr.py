@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import boosting, s2dhmlr
-from jaxhash.solvers import gram, kernel
-from jaxhash.training import training_set
+from jaxhash.methods import _problem, boosting, s2dhmlr
+from jaxhash.solvers import kernel
 from tests import reference
 from tests.support import blobs, compilations, small, tags
 
@@ -46,7 +45,9 @@ def test_each_update_matches_the_transcription(problem):
         np.testing.assert_array_equal(state.codes.T, H)
         np.testing.assert_allclose(state.projection, P, atol=1e-3)
         np.testing.assert_allclose(state.intercept, b, atol=1e-6)
-        assert info.objective == pytest.approx(reference.objective(H, W, P, b, V, Y, *HYPER), 1e-4)
+        expected = pytest.approx(reference.objective(H, W, P, b, V, Y, *HYPER), 1e-4)
+        assert info.objective == expected
+        assert s2dhmlr.objective(problem, state, HYPER) == expected
 
 
 @pytest.mark.parametrize("hyper", [HYPER, (1.0, 1e-5, 1.0), (0.01, 1.0, 1e-4), (0.0, 0.0, 10.0)])
@@ -84,9 +85,8 @@ def test_preparing_holds_one_kernel_matrix():
         return jax.ShapeDtypeStruct(sizes, "f4")
 
     kernel_map = jax.eval_shape(kernel.init, shape(40, 10))
-    shrinkage = jax.eval_shape(gram.find_shrinkage, shape(40, 40))
     rows = shape(100_000, 10), shape(100_000, 4), np.arange(100_000)
-    memory = training_set.prepare.lower(kernel_map, shrinkage, *rows).compile().memory_analysis()
+    memory = _problem.prepare.lower(kernel_map, shape(40, 10), *rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 
 
@@ -108,8 +108,15 @@ def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
 def test_one_kernel_matrix_serves_every_fit(monkeypatch):
     trainer = jaxhash.Trainer(0, *blobs())
     first = trainer.fit(**small("s2d-boost")).model
-    monkeypatch.setattr("jaxhash.training.training_set.prepare", None)
+    monkeypatch.setattr("jaxhash.methods._problem.prepare", None)
     assert trainer.fit(**small("fsdh", lam=3.0)).model.function.kernel is first.function.kernel
+
+
+def test_a_trainer_encodes_its_rows_as_encode_does():
+    trainer = jaxhash.Trainer(0, *blobs())
+    for options in (small("s2d-boost"), small("pca-rr")):
+        model = trainer.fit(**options).model
+        np.testing.assert_array_equal(trainer.encode(model), jaxhash.encode(model, blobs()[0]))
 
 
 def test_the_paper_preset_is_the_published_method():

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.training import blocks, needs
-from tests.support import blobs, small
+from jaxhash.base import blocks
+from jaxhash.methods import s2dhmlr
+from tests.support import blobs, hidden_rule, small
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    for module in (blocks, needs):
-        monkeypatch.setattr(module, "BLOCK_ROWS", 64)
+    monkeypatch.setattr(blocks, "BLOCK_ROWS", 64)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"beta": 0.1}])
@@ -17,8 +17,33 @@ def test_streaming_from_a_mapped_file_gives_the_same_model(options, tmp_path):
     features, labels = blobs()
     np.save(tmp_path / "x.npy", features)
     mapped, options = np.load(tmp_path / "x.npy", mmap_mode="r"), small("s2d-boost", **options)
-    models = [jaxhash.fit(0, mapped, labels, stream=stream, **options) for stream in (False, True)]
-    np.testing.assert_allclose(*(jaxhash.project(x, features) for x in models), atol=2e-3)
+    trainer = jaxhash.Trainer(0, mapped, labels)
+    whole, streamed = (trainer.fit(stream=stream, **options) for stream in (False, True))
+    values = [jaxhash.project(fit.model, features) for fit in (whole, streamed)]
+    np.testing.assert_allclose(*values, atol=2e-3)
+    np.testing.assert_array_equal(streamed.history["flipped"], whole.history["flipped"])
+    np.testing.assert_allclose(streamed.history["objective"], whole.history["objective"], 1e-3)
+
+
+def test_an_iteration_reads_the_features_once(monkeypatch):
+    reads = []
+    monkeypatch.setattr(
+        "jaxhash.training.training_set.for_device", lambda rows: reads.append(len(rows)) or rows
+    )
+    totals = []
+    for iterations in (1, 2):
+        reads.clear()
+        jaxhash.fit(0, *blobs(), stream=True, **small("s2dhmlr", iterations=iterations))
+        totals.append(sum(reads))
+    assert 301 <= totals[1] - totals[0] < 2 * 301
+
+
+def test_refinement_streams_its_start_through_the_public_functions(monkeypatch):
+    given, prepare = [], s2dhmlr.prepare
+    monkeypatch.setattr(s2dhmlr, "prepare", lambda *x, **y: given.append(x[0]) or prepare(*x, **y))
+    fit = jaxhash.Trainer(0, *hidden_rule()).fit(stream=True, **small("s2d-refine", noise=0.3))
+    assert fit.history["kept"]
+    assert given and all(isinstance(values, blocks.Blocks) for values in given)
 
 
 def test_what_does_not_fit_is_streamed_or_refused(monkeypatch):

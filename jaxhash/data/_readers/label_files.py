@@ -10,7 +10,7 @@ from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import choose_labels, contents, group
 from jaxhash.data._readers.formats import Format, detect, opened
-from jaxhash.data._readers.labels import Labels, tidy_labels
+from jaxhash.data._readers.labels import StoredLabels, tidy_labels
 from jaxhash.data._readers.messages import dimensions, naming
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
@@ -30,7 +30,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
             [Entry.of("the labels", stored)],
             None if may_turn else "rows",
         )[0]
-        labels = Labels(stored, classes)
+        labels = StoredLabels(stored, classes)
         if kind is not Format.TABLE or label_axis == COLUMNS:
             labels = tidy_labels(as_rows(stored, label_axis), "it")
         if ids is not None and dataset.ids is not None:

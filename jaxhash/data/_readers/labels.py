@@ -12,19 +12,19 @@ _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
 _MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_ERRORS)
 
 
-class Labels(NamedTuple):
+class StoredLabels(NamedTuple):
     """Class ids or a 0/1 matrix, with the names of its columns if known."""
 
     values: np.ndarray
     classes: tuple[str, ...] | None = None
 
 
-def tidy_labels(stored: np.ndarray, source: str) -> Labels:
+def tidy_labels(stored: np.ndarray, source: str) -> StoredLabels:
     """Convert `(n,)` or `(n, c)` labels, which came from `source`."""
     if stored.dtype.kind not in "biufSU":
         raise InputError(f"{source} holds {stored.dtype} values, which cannot be labels")
     if stored.ndim == 2 and stored.shape[1] != 1:
-        return Labels(_matrix(stored, source))
+        return StoredLabels(_matrix(stored, source))
     ids = np.array(stored).ravel()
     if ids.dtype.kind in "SU":
         ids = as_text(ids)
@@ -34,12 +34,12 @@ def tidy_labels(stored: np.ndarray, source: str) -> Labels:
         present = ~np.isnan(ids)
         ids = _integers(ids[present], source)
     if present.all():
-        return Labels(ids)
+        return StoredLabels(ids)
     classes, columns = np.unique(ids, return_inverse=True)
     return _indicator(len(present), np.flatnonzero(present), columns, classes.tolist())
 
 
-def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
+def from_lists(lists: Sequence[Sequence[str]]) -> StoredLabels:
     """Convert the class names of each row to a matrix. Numbers sort by value."""
     names = sorted({name for row in lists for name in row}.difference(_MISSING))
     if all(name.isdecimal() for name in names):
@@ -87,11 +87,11 @@ def _matrix(stored: np.ndarray, source: str) -> np.ndarray:
     return np.ascontiguousarray(ones).view(np.uint8)
 
 
-def _indicator(count: int, rows: np.ndarray, columns: np.ndarray, names: list) -> Labels:
+def _indicator(count: int, rows: np.ndarray, columns: np.ndarray, names: list) -> StoredLabels:
     if not names:
         raise InputError("every label is empty: pass --labels none to read the features alone")
     what = f"a label matrix of {count:,} rows and {len(names):,} classes"
     check_fits(count * len(names), what, "check that --labels names the classes")
     matrix = np.zeros((count, len(names)), np.uint8)
     matrix[rows, columns] = 1
-    return Labels(matrix, tuple(map(str, names)))
+    return StoredLabels(matrix, tuple(map(str, names)))

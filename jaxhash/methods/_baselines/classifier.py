@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
+from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Hyperparameters, update_projection
 from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import KERNEL_OPTIONS, LAM, Method, Trained
+from jaxhash.training.needs import for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -35,12 +37,12 @@ def codewords(key: Array, classes: int, bits: int) -> Array:
 
 
 def train(key: Array, data: TrainingSet, bits: int, *, lam: float, **options: Any) -> Trained:
-    kernel_map, problem = data.problem(**options)
+    kernel_map, problem = kernel_problem(data, **options)
     regression = update_projection(problem, problem.labels, Hyperparameters(lam=lam))
-    several = data.labels.sum(1).max() > 1
+    several = data.labels.most > 1
     threshold = jnp.float32(0.5 if several else jnp.finfo(jnp.float32).max)
-    words = codewords(key, data.labels.shape[1], bits)
+    words = codewords(key, data.labels.classes, bits)
     return Trained(ClassifierHash(KernelHash(kernel_map, *regression), threshold, words))
 
 
-METHOD = Method("Classifier", train, ClassifierHash, {"lam": LAM, **KERNEL_OPTIONS})
+METHOD = Method("Classifier", train, ClassifierHash, for_kernel, {"lam": LAM, **KERNEL_OPTIONS})

@@ -14,6 +14,7 @@ from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 _ALTERNATIONS = 3
@@ -94,10 +95,16 @@ def train(
     return Trained(_regress(data.device_features, codes, lam, normalize), codes)
 
 
+def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    similarities = 3 * min(settings["columns"] or bits, len(data))
+    return for_linear(data, bits, settings).plus(*for_labels(data)).plus(similarities)
+
+
 METHOD = Method(
     "COSDISH",
     train,
     LinearHash,
+    need,
     {
         "lam": positive(1.0, search=(0.01, 1e5)),
         "columns": count(None)._replace(default=64),  # None: one for each bit, as published

@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
-from jaxhash.training.descent import adam, default_steps, noisy_batches, scarcity
+from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, non_negative, positive
+from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 PairLoss = Callable[[Array, Array, float], Array]  # outputs, similar pairs, quantization weight
@@ -79,6 +80,11 @@ def fit_head(
     return Head(layer, *layers[2:]), losses
 
 
+def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    layer = for_linear(data, bits, settings, units=settings["hidden"])
+    return layer.plus(*for_labels(data)).plus(fixed=floats_drawn(settings["steps"]))
+
+
 def method(title: str, loss: PairLoss, quantization: float) -> Method:
     """The head that descends `loss`, with its published weight for `quantization`."""
 
@@ -98,4 +104,4 @@ def method(title: str, loss: PairLoss, quantization: float) -> Method:
         "steps": count(None),
         **ROW_OPTIONS,
     }
-    return Method(f"{title} (head on fixed features)", train, Head, options)
+    return Method(f"{title} (head on fixed features)", train, Head, _need, options)

@@ -16,6 +16,7 @@ from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -62,6 +63,7 @@ METHOD = Method(
     "MFH",
     train,
     LinearHash,
+    for_linear,
     {
         "lam": positive(1.0, search=(0.1, 100)),
         "mu": positive(100.0, search=(0.1, 1000)),

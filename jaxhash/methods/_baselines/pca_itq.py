@@ -11,6 +11,7 @@ from jaxhash.methods._baselines import pca_rr
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count
+from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -36,5 +37,10 @@ def train(key: Array, data: TrainingSet, bits: int, *, iterations: int, normaliz
 
 
 METHOD = Method(
-    "PCA-ITQ", train, LinearHash, {"iterations": count(50), **ROW_OPTIONS}, supervised=False
+    "PCA-ITQ",
+    train,
+    LinearHash,
+    for_linear,
+    {"iterations": count(50), **ROW_OPTIONS},
+    supervised=False,
 )

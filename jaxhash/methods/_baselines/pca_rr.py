@@ -9,6 +9,7 @@ from jaxhash.base.arrays import dot
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
+from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -24,4 +25,4 @@ def train(key: Array, data: TrainingSet, bits: int, *, normalize: bool) -> Train
     return Trained(linear_hash(normalize, mean, dot(*start(key, centred, bits))))
 
 
-METHOD = Method("PCA-RR", train, LinearHash, ROW_OPTIONS, supervised=False)
+METHOD = Method("PCA-RR", train, LinearHash, for_linear, ROW_OPTIONS, supervised=False)

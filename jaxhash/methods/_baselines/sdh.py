@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes
+from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import dcc, sylvester
 from jaxhash.training.functions import KernelHash
@@ -24,6 +25,7 @@ from jaxhash.training.method import (
     non_negative,
     positive,
 )
+from jaxhash.training.needs import for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 _SWEEPS = 10
@@ -77,7 +79,7 @@ def method(title: str, update: CodeUpdate) -> Method:
         normalize: bool,
         **options: Any,
     ) -> Trained:
-        kernel_map, problem = data.problem(anchors, width, normalize)
+        kernel_map, problem = kernel_problem(data, anchors, width, normalize)
         codes, projection, intercept, flipped = alternate(update, key, problem, bits, **options)
         return Trained(KernelHash(kernel_map, projection, intercept), codes, {"flipped": flipped})
 
@@ -88,7 +90,7 @@ def method(title: str, update: CodeUpdate) -> Method:
         "iterations": count(5),
         **KERNEL_OPTIONS,
     }
-    return Method(title, train, KernelHash, options, learns_codes=True, shards=True)
+    return Method(title, train, KernelHash, for_kernel, options, learns_codes=True, shards=True)
 
 
 METHOD = method("SDH", update_codes)

@@ -11,6 +11,7 @@ from jaxhash.base.arrays import dot
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
+from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -41,4 +42,4 @@ def train(key: Array, data: TrainingSet, bits: int, *, normalize: bool) -> Train
     return Trained(waves(data.device_features, bits, normalize))
 
 
-METHOD = Method("SH", train, SpectralHash, ROW_OPTIONS, supervised=False)
+METHOD = Method("SH", train, SpectralHash, for_linear, ROW_OPTIONS, supervised=False)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.blocks import by_row, streaming
+from jaxhash.base.draws import ModelDraw
 from jaxhash.methods import boosting, s2dhmlr
-from jaxhash.solvers import kernel, sylvester
-from jaxhash.training import blocks
+from jaxhash.methods._problem import kernel_problem
+from jaxhash.solvers import kernel
 from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import (
     KERNEL_OPTIONS,
@@ -20,6 +21,7 @@ from jaxhash.training.method import (
     count,
     non_negative,
 )
+from jaxhash.training.needs import Need, Settings, for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 _SAMPLE = 4096  # training rows on which selections are compared
@@ -41,29 +43,30 @@ def train(
     **kernel_options: Any,
 ) -> Trained:
     hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
-    signed, sizes = label_coding == "signed", (bits, runs, iterations, sweeps)
-    if data.streamed:
-        kernel_map, pool, history = blocks.run(key, data, kernel_options, signed, hyper, *sizes)
-    else:
-        kernel_map, problem = data.problem(**kernel_options)
-        pool, info = boosting.run(key, _signed(problem) if signed else problem, hyper, *sizes)
-        history = info._asdict()
+    kernel_map, problem = kernel_problem(data, **kernel_options)
+    with streaming(data.streamed):
+        coded = _signed(problem) if label_coding == "signed" else problem
+        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps)
     if selection is None:
-        return Trained(KernelHash(kernel_map, pool.projection, pool.intercept), pool.codes, history)
-    if selection == "balance":
+        chosen, intercept = jnp.arange(bits), pool.intercept
+    elif selection == "balance":
         chosen = boosting.select_by_balance(pool.intercept, bits)
         intercept = pool.intercept[chosen]
     else:
-        rows = data.sample(_SAMPLE, purpose=1)
-        if data.streamed:
-            features, labels = data.fetch(rows)
-            sample = kernel.apply(kernel_map, features), labels
-        else:
-            sample = _take_rows((problem.features, problem.labels), data.layout.slots(rows))
+        sample = _sample(data, kernel_map, problem)
         uncoded = pool._replace(codes=jnp.zeros(0))  # or each number of rows would compile anew
         chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
     function = KernelHash(kernel_map, pool.projection[:, chosen], intercept)
-    return Trained(function, None if data.streamed else pool.codes[:, chosen], history)
+    return Trained(function, None if data.streamed else pool.codes[:, chosen], info._asdict())
+
+
+def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Problem) -> Any:
+    """V and Y of the rows on which selections are compared."""
+    rows = data.sample(_SAMPLE, ModelDraw.SELECTION)
+    if not data.streamed:
+        return _take_rows((problem.features, problem.labels), data.layout.slots(rows))
+    part = data.subset(rows)
+    return kernel.apply(kernel_map, part.device_features), part.device_labels
 
 
 @jax.jit
@@ -73,10 +76,16 @@ def _take_rows(arrays: Any, slots: Array) -> Any:
 
 def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:
     """The problem with the paper's ±1 labels."""
-    labels = (2 * problem.labels - 1) * problem.present
-    return problem._replace(
-        labels=labels, label_spectrum=sylvester.decompose(dot(labels.T, labels))
-    )
+    labels = by_row(_as_signs, problem.labels, problem.rows)
+    return problem._replace(labels=labels, label_spectrum=s2dhmlr._spectrum(labels))
+
+
+def _as_signs(labels: Array, rows: Array) -> Array:
+    return jnp.where(rows[:, None] >= 0, 2 * labels - 1, 0)
+
+
+def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    return for_kernel(data, bits, settings, settings["runs"]).plus(fixed=4 * settings["iterations"])
 
 
 _OPTIONS = {
@@ -91,11 +100,12 @@ _OPTIONS = {
 _PAPER = {"lam": 1.0, "label_coding": "signed"}
 _TRAITS = {"learns_codes": True, "shards": True, "streams": True}
 
-SINGLE = Method("S2DHMLR", train, KernelHash, _OPTIONS, _PAPER, **_TRAITS)
+SINGLE = Method("S2DHMLR", train, KernelHash, for_kernel, _OPTIONS, _PAPER, **_TRAITS)
 BOOSTED = Method(
     "S2D-boost",
     train,
     KernelHash,
+    need,
     {**_OPTIONS, "runs": count(3), "selection": choice("retrieval", "balance")},
     {**_PAPER, "selection": "balance"},
     **_TRAITS,

@@ -4,12 +4,14 @@ from typing import Any
 
 from jax import Array
 
+from jaxhash.base.draws import ModelDraw
 from jaxhash.base.sharding import to_host
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted
-from jaxhash.training.descent import default_steps, scarcity
+from jaxhash.training.descent import default_steps, floats_drawn, scarcity
 from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import Method, Trained, count, non_negative, positive
+from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
 
 MOST_ROWS = 150_000  # the default steps would meet each of these only twice
@@ -28,7 +30,7 @@ def train(
     noise: float,
     **boosting: Any,
 ) -> Trained:
-    rows = data.sample(MOST_ROWS, purpose=2)
+    rows = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
     held = min(len(rows) // 5, max(500, len(rows) // 20), 2000)
 
     def refine(part: TrainingSet, keep: int) -> tuple[KernelHash, refinement.Info]:
@@ -37,7 +39,8 @@ def train(
         need = scarcity(len(start.projection), len(part))
         hyper = refinement.Hyperparameters(learning_rate, noise=noise * need, decay=_DECAY * need)
         training = refinement.Rows(part.device_features, part.device_labels)
-        held_out = refinement.Rows._make(data.fetch(rows[:held]))
+        checked = data.subset(rows[:held])
+        held_out = refinement.Rows(checked.device_features, checked.device_labels)
         length = steps or default_steps(len(part))
         return refinement.run(key, start, training, held_out, hyper, length, keep)
 
@@ -55,10 +58,17 @@ def train(
     return Trained(boosted.train(key, data, bits, **boosting).function, history=history)
 
 
+def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    """Boosting, and copies of the sample that is refined on."""
+    sample = min(len(data), MOST_ROWS) * (3 * data.features.shape[1] + data.labels.classes)
+    return boosted.need(data, bits, settings).plus(fixed=sample + floats_drawn(settings["steps"]))
+
+
 METHOD = Method(
     "S2D-refine",
     train,
     KernelHash,
+    _need,
     {
         **{name: option._replace(search=None) for name, option in boosted.BOOSTED.options.items()},
         "learning_rate": positive(0.03, search=(0.01, 0.1)),

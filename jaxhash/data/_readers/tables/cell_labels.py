@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.data._readers.labels import Labels, from_lists, is_missing, tidy_labels
+from jaxhash.data._readers.labels import StoredLabels, from_lists, is_missing, tidy_labels
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, character
 from jaxhash.data._readers.tables.numbers import to_number
@@ -29,7 +29,9 @@ def label_flags(cells: list[str], line: int, names: list[str]) -> list[int]:
     return flags
 
 
-def column_labels(cells: list[str], source: str, separator: str | None, notes: list[str]) -> Labels:
+def column_labels(
+    cells: list[str], source: str, separator: str | None, notes: list[str]
+) -> StoredLabels:
     """Read one column, in which a cell may list several classes."""
     cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     cells = ["" if is_missing(cell) else cell for cell in cells]

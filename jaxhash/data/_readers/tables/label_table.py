@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.data._readers.labels import Labels, as_text
+from jaxhash.data._readers.labels import StoredLabels, as_text
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.tables import columns
 from jaxhash.data._readers.tables.cell_labels import column_labels
@@ -22,7 +22,7 @@ from jaxhash.data._readers.tables.text import read_lines
 
 def read_label_table(
     path: Path, options: Options, notes: list[str]
-) -> tuple[Labels, np.ndarray | None]:
+) -> tuple[StoredLabels, np.ndarray | None]:
     """Give the labels, and the ids if the file has them."""
     check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
     lines = [line.strip() for line in read_lines(path, options.encoding)]

@@ -11,7 +11,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.data._dataset import Dataset, Split
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import PARTS
-from jaxhash.data._readers.labels import Labels, as_text
+from jaxhash.data._readers.labels import StoredLabels, as_text
 from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, USE_NPY
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.stored_split import ORDER, split_of_indices
@@ -51,14 +51,14 @@ def read_table(path: Path, options: Options) -> Dataset:
 
 def labels_of(
     table: Table, indices: list[int], rows: list[Row], options: Options, notes: list[str]
-) -> Labels:
+) -> StoredLabels:
     """Convert the label columns, whose cells alone are in `rows`."""
     if len(indices) == 1:
         cells = [row.cells[0] for row in rows]
         return column_labels(cells, titles(table, indices), options.label_separator, notes)
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
-    return Labels(matrix, tuple(names) if any(table.names) else None)
+    return StoredLabels(matrix, tuple(names) if any(table.names) else None)
 
 
 def _read_rows(table: Table, columns: Columns, decimal: str) -> tuple[np.ndarray, list[Row]]:

@@ -1,0 +1,23 @@
+"""What random numbers are drawn for. One seed gives each purpose a stream of its own.
+
+The numbers decide which rows a seed draws, so stored models and studies depend on them.
+"""
+
+from enum import IntEnum
+
+
+class ModelDraw(IntEnum):
+    """Samples of the training rows."""
+
+    ANCHORS = 0
+    SELECTION = 1  # on which boosting compares its selections of bits
+    REFINEMENT = 2
+    PROBE = 3  # which a new model must tell apart
+
+
+class SplitDraw(IntEnum):
+    """Parts of a protocol, beside the test queries."""
+
+    VALIDATION_QUERIES = 1
+    UNSEEN_CLASSES = 2
+    VALIDATION_DATABASE = 3

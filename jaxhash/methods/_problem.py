@@ -1,0 +1,45 @@
+"""The factorised kernel matrix, which every kernel method and every fit of a training set share."""
+
+from functools import partial
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxhash.base.blocks import streaming
+from jaxhash.methods import s2dhmlr
+from jaxhash.solvers import kernel
+from jaxhash.solvers.kernel import KernelMap
+from jaxhash.training.training_set import TrainingSet
+
+
+def kernel_problem(
+    data: TrainingSet, anchors: int, width: float, normalize: bool
+) -> tuple[KernelMap, s2dhmlr.Problem]:
+    """The kernel map, and the problem with 0/1 labels."""
+
+    def make() -> tuple[KernelMap, s2dhmlr.Problem]:
+        rows = data.anchors(anchors)
+        start: Any = kernel.init(rows, width, normalize), rows
+        if data.layout.mesh is not None:
+            start = jax.device_get(start)  # so that each host's copy is taken as the same
+        with streaming(data.streamed):
+            return prepare(*start, *data.matrices(), mesh=data.layout.mesh)
+
+    return data.keep((anchors, width, normalize), make)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def prepare(
+    kernel_map: KernelMap,
+    anchors: Array,
+    features: Array,
+    labels: Array,
+    rows: Array,
+    mesh: Mesh | None = None,
+) -> tuple[KernelMap, s2dhmlr.Problem]:
+    """Two steps as one program, since a second would copy the kernel matrix."""
+    sample = kernel.apply(kernel_map, anchors)
+    kernel_map, values = kernel.centre(kernel_map, features, rows=rows, mesh=mesh)
+    return kernel_map, s2dhmlr.prepare(values, labels, sample=sample, rows=rows, mesh=mesh)
