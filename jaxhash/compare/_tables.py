@@ -23,7 +23,7 @@ class Mean(NamedTuple):
     def __str__(self) -> str:
         if np.isnan(self.mean):
             return "failed"
-        return f"{self.mean:.3f}" + ("" if self.deviation is None else f" ± {self.deviation:.3f}")
+        return f"{self.mean:z.3f}" + ("" if self.deviation is None else f" ± {self.deviation:.3f}")
 
 
 class Table(NamedTuple):
@@ -76,7 +76,7 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
 
 
 def caption(subject: str, protocol: Mapping[str, Any], chance: Any) -> str:
-    return f"{subject}. {describe(protocol)}. Chance: {chance:.3f}."
+    return f"{subject}. {describe(protocol)}. Chance: {chance:z.3f}."
 
 
 def write(stem: Path, table: Table, protocol: Mapping[str, Any]) -> list[Path]:

@@ -77,7 +77,7 @@ def _importance(study: Study) -> Axes:
         shares = optuna.importance.get_param_importances(study)
     axes = new_axes("share of importance", "")
     bars = axes.barh([SYMBOLS.get(name, name) for name in shares], list(shares.values()))
-    axes.bar_label(bars, fmt="%.2f", padding=3)
+    axes.bar_label(bars, fmt="{:z.2f}", padding=3)
     axes.invert_yaxis()
     return axes
 
