@@ -62,6 +62,7 @@ def test_sharded_retrieval_agrees_with_one_device(rows, mesh, model):
         assert metric(mesh=mesh) == pytest.approx(metric(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_hosts_each_with_its_own_rows(tmp_path):
     port = free_port()
     hosts = [start("-m", "tests.host", port, number, tmp_path) for number in (0, 1)]

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -8,6 +9,7 @@ import jaxhash
 from tests.support import blobs, small
 
 
+@pytest.mark.slow
 def test_check_estimator():
     results = check_estimator(
         jaxhash.HashTransformer(8, method="s2dhmlr", anchors=10), on_skip=None

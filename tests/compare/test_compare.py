@@ -73,6 +73,7 @@ def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file,
     assert len(used) and not np.isin(used, [task.split.query for task in tests]).any()
 
 
+@pytest.mark.slow
 def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhash.compare._grids._MOST_RUNS", 1)
     printed = command(

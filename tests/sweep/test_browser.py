@@ -34,6 +34,7 @@ def listens(port):
 
 
 @pytest.mark.drawn
+@pytest.mark.slow
 def test_the_report_and_the_dashboard(page, spawn, command, tmp_path):
     (features, labels), data = blobs(376), tmp_path / "<img src=x onerror=alert(1)>_%.npz"
     np.savez(data, features=features, labels=np.array(HOSTILE)[labels])

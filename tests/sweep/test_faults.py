@@ -45,6 +45,7 @@ def test_a_journal_cut_at_any_record_is_finished(command, data_file, tmp_path):
         assert set(states(trials)) <= {"COMPLETE", "FAIL"}
 
 
+@pytest.mark.slow
 def test_a_live_workers_trial_is_waited_for(stall, command, data_file, tmp_path, monkeypatch):
     process, resume = stall(1, *quick(data_file, tmp_path))
     seen = []
@@ -61,6 +62,7 @@ def test_a_live_workers_trial_is_waited_for(stall, command, data_file, tmp_path,
     assert process.wait(120) == 0
 
 
+@pytest.mark.slow
 def test_workers_share_a_study_and_die_with_their_parent(spawn, command, data_file, tmp_path):
     parent = spawn("-m", "jaxhash", *quick(data_file, tmp_path, trials=10_000), "--workers", 2)
 

@@ -41,6 +41,7 @@ def server():
             run("pg_ctl", "stop", "-m", "immediate")
 
 
+@pytest.mark.slow
 def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, data_file, tmp_path):
     arguments = [*quick(data_file, tmp_path, trials=6), "--storage", server, "--heartbeat", 2]
     process, _ = stall(2, *arguments)
