@@ -121,6 +121,11 @@ def held(matrix: Any) -> Array:
     return jnp.zeros((0, *matrix.shape[1:]), matrix.dtype) if _is_blocked(matrix) else matrix
 
 
+def first_rows(matrix: Any) -> Any:
+    """A part that has the matrix's type: all of an array, and the first of `Blocks`."""
+    return matrix.block(0) if _is_blocked(matrix) else matrix
+
+
 def _is_blocked(leaf: object) -> bool:
     return isinstance(leaf, Blocks)
 

@@ -13,6 +13,9 @@ class ModelDraw(IntEnum):
     SELECTION = 1  # on which boosting compares its selections of bits
     REFINEMENT = 2
     PROBE = 3  # which a new model must tell apart
+    GUESSING = 4  # rows among which labels are spread
+    METRIC = 5  # rows and left-out classes on which a metric is chosen
+    PAIRS = 6
 
 
 class SplitDraw(IntEnum):
@@ -21,3 +24,4 @@ class SplitDraw(IntEnum):
     VALIDATION_QUERIES = 1
     UNSEEN_CLASSES = 2
     VALIDATION_DATABASE = 3
+    VALIDATION_CLASSES = 4

@@ -9,12 +9,13 @@ from scipy import sparse
 
 from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError
-from jaxhash.base.memory import check_fits
+
+_SMALL_MATRIX = 1 << 26  # entries, up to which users are given a dense matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Each row's set of classes. Only the labels that are present take memory."""
+    """Each row's set of classes, which may be empty. Only the labels present take memory."""
 
     matrix: sparse.csr_array  # boolean (items, classes), with no stored zero
     ids: np.ndarray | None = None  # each column's class id, in order, unless a matrix was given
@@ -62,83 +63,119 @@ class Labels:
         return columns
 
     def dense(self) -> np.ndarray:
-        """The boolean matrix."""
-        what = f"a label matrix of {len(self):,} rows and {self.classes:,} classes"
-        check_fits(len(self) * self.classes, what, "check that these are classes, not item ids")
+        """The boolean matrix, for callers that know the classes to be few."""
         return self.matrix.toarray()
 
-    def values(self) -> np.ndarray:
-        """In the form that was given: class ids, or a boolean matrix."""
-        return self.dense() if self.ids is None else self.ids[self.matrix.indices]
+    def values(self) -> Any:
+        """As users hold them: class ids if every row has one, or a matrix, sparse if large."""
+        if self.ids is not None and self.labelled.all():
+            return self.ids[self.matrix.indices]
+        return self.dense() if len(self) * self.classes <= _SMALL_MATRIX else self.matrix
+
+    def renumbered(self, places: np.ndarray, classes: int) -> "Labels":
+        """With each column moved to its place among so many `classes`, or dropped for −1."""
+        rows, columns = self.matrix.nonzero()
+        kept = places[columns] >= 0
+        return from_pairs(rows[kept], places[columns[kept]], (len(self), classes))
 
     def among(self, ids: np.ndarray) -> "Labels":
         """Class ids with a column for each of these sorted `ids`. Any others are dropped."""
         assert self.ids is not None
-        places = np.minimum(np.searchsorted(ids, self.ids), len(ids) - 1)
-        places = np.append(np.where(ids[places] == self.ids, places, -1), -1)
-        return Labels.from_columns(places[self.columns()], len(ids), ids)
+        places = np.where(np.isin(self.ids, ids), np.searchsorted(ids, self.ids), -1)
+        return Labels(self.renumbered(places, len(ids)).matrix, ids)
 
     def only(self, columns: np.ndarray) -> "Labels":
         """The same columns, with all but these emptied."""
-        mine = self.columns()
-        return Labels.from_columns(np.where(np.isin(mine, columns), mine, -1), self.classes)
+        places = np.full(self.classes, -1)
+        places[columns] = columns
+        return self.renumbered(places, self.classes)
+
+    def without(self, marker: object) -> "Labels":
+        """With no label for the rows whose class id is `marker`, or is spelt like it."""
+        if self.ids is None:
+            raise InputError(
+                f"unlabelled names the class id {marker!r}, but the labels are a matrix, in which "
+                "a row of zeros has no label already"
+            )
+        return self.among(self.ids[~is_marker(self.ids, marker)])
+
+    @property
+    def has_likely_marker(self) -> bool:
+        """Whether −1 is a class here, but looks like scikit-learn's mark for no label."""
+        if self.ids is None or not (marked := is_marker(self.ids, -1)).any():
+            return False
+        if np.strings.startswith(self.ids[~marked].astype(str), "-").any():
+            return False
+        common = 2 * self.sizes[marked].sum() > len(self)
+        return self.classes > 3 or (self.classes == 3 and common)  # ±1, and −1, 0, 1, are classes
+
+
+def is_marker(ids: np.ndarray, marker: object) -> np.ndarray:
+    """Which of these class ids, text or numbers, are `marker`."""
+    text = str(marker).strip()
+    return ids.astype(str) == (text if ids.dtype.kind == "U" else text.removesuffix(".0"))
+
+
+def from_pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Labels:
+    """From the places of the ones, which may repeat."""
+    return Labels(sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape))
 
 
 def as_labels(value: Any, name: str = "labels") -> Labels:
-    """Check class ids or a label matrix. A single column holds ids."""
+    """Check class ids or a label matrix, which may be sparse. A single column holds ids."""
     if isinstance(value, Labels):
         return value
     if value is None:
         raise InputError(f"{name} are missing")
-    array = as_array(value, name)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim == 1:
-        ids, columns = np.unique(_as_ids(array, name), return_inverse=True)
-        return Labels.from_columns(columns[:, None], len(ids), ids)
+    is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
+    array = value if is_sparse else as_array(value, name)
+    if array.ndim == 1 or array.shape[1:] == (1,):
+        return _from_ids(array.ravel(), name)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
         raise InputError(
             f"{name} must be class ids (items,) or a 0/1 matrix (items, classes), "
             f"not {array.dtype} of shape {array.shape}"
         )
-    ones = array == 1
-    if array.dtype != bool and not (valid := ones | (array == 0) | (array == -1)).all():
-        row, column = np.argwhere(~valid)[0]
+    if is_sparse:
+        array = sparse.csr_array(array, copy=True)
+        array.sum_duplicates()
+    values = array.data if is_sparse else array
+    if not (valid := (values == 1) | (values == 0) | (values == -1)).all():
+        place = np.unravel_index(valid.argmin(), valid.shape)
+        row = np.searchsorted(array.indptr, place[0], "right") - 1 if is_sparse else place[0]
         raise InputError(
-            f"a matrix of {name} must hold 0/1 or ±1, but row {row} has {array[row, column]}"
+            f"a matrix of {name} must hold 0/1 or ±1, but row {row} has {values[place]}"
         )
-    return Labels(sparse.csr_array(ones))
+    return Labels(sparse.csr_array(array == 1))
 
 
-def _as_ids(array: np.ndarray, name: str) -> np.ndarray:
+def _from_ids(array: np.ndarray, name: str) -> Labels:
+    """None, NaN and empty text are no label."""
+    present = np.ones(len(array), bool)
     if array.dtype.kind in "OT":
         items = array.tolist()
-        for row, item in enumerate(items):
-            if not np.isscalar(item) or item != item:
-                raise InputError(f"{name} must be class ids, but row {row} has {item!r}")
-        array = np.array(items)
+        present = np.array([not _is_null(item) for item in items], bool)
+        if wrong := [row for row in np.flatnonzero(present) if not np.isscalar(items[row])]:
+            raise InputError(
+                f"{name} must be class ids, but row {wrong[0]} has {items[wrong[0]]!r}"
+            )
+        array = np.array(array[present].tolist())
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, "utf-8", "backslashreplace")
+    if array.dtype.kind in "fU":
+        filled = array != "" if array.dtype.kind == "U" else ~np.isnan(array)
+        present[present], array = filled, array[filled]
     if array.dtype.kind == "f":
         if not (whole := np.isfinite(array) & (array == np.round(array))).all():
-            row = int(np.argmin(whole))
-            raise InputError(f"{name} must be class ids, but row {row} has {array[row]}")
-        return array.astype(np.int64)
-    if array.dtype.kind == "S":
-        return np.char.decode(array, "utf-8", "backslashreplace")
+            row = np.flatnonzero(present)[whole.argmin()]
+            raise InputError(f"{name} must be class ids, but row {row} has {array[whole.argmin()]}")
+        array = array.astype(np.int64)
     if array.dtype.kind not in "biuU":
         raise InputError(f"{name} must be integers or strings, not {array.dtype}")
-    return array
+    columns = np.full(len(present), -1)
+    ids, columns[present] = np.unique(array, return_inverse=True)
+    return Labels.from_columns(columns[:, None], len(ids), ids)
 
 
-def comparable(query: Labels, database: Labels) -> tuple[np.ndarray, np.ndarray]:
-    """Two sets of labels with one meaning: both int32 ids, or boolean matrices of one width."""
-    if query.ids is not None and database.ids is not None:
-        if (query.ids.dtype.kind == "U") != (database.ids.dtype.kind == "U"):
-            raise InputError("one of the query and database labels is text and the other numbers")
-        return query.columns()[:, 0], database.among(query.ids).columns()[:, 0]
-    forms = [f"{x.classes} columns" if x.ids is None else "class ids" for x in (query, database)]
-    if forms[0] != forms[1]:
-        raise InputError(
-            f"the query labels have {forms[0]} and the database labels {forms[1]}: "
-            "give both in one form"
-        )
-    return query.dense(), database.dense()
+def _is_null(item: object) -> bool:
+    return item is None or type(item).__name__ == "NAType" or (np.isscalar(item) and item != item)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxhash.base.blocks import streaming
+from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
@@ -35,7 +36,7 @@ def prepare(
     kernel_map: KernelMap,
     anchors: Array,
     features: Array,
-    labels: Array,
+    labels: LabelMatrix,
     rows: Array,
     mesh: Mesh | None = None,
 ) -> tuple[KernelMap, s2dhmlr.Problem]:

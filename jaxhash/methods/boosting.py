@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.blocks import held
+from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.methods import s2dhmlr
 from jaxhash.retrieval.validation import query_scores
 
@@ -50,6 +51,7 @@ def run(
     runs: int = 3,
     iterations: int = 5,
     sweeps: int = 3,
+    codewords: Float[Array, "runs classes bits"] | None = None,
 ) -> tuple[Pool, s2dhmlr.Info]:
     """Pool T runs of S2DHMLR, by `vmap` over their seeds.
 
@@ -61,6 +63,7 @@ def run(
         runs: T.
         iterations: the steps of each run.
         sweeps: DCC's passes over the bits in each step.
+        codewords: each run's start, as in `s2dhmlr.init`, in place of random codes.
 
     Returns:
         The T·L bits, and the runs' reports, as `(runs, iterations)`.
@@ -73,7 +76,8 @@ def run(
 
     def one(number: Array, axis_name: str | None = None) -> tuple[Pool, s2dhmlr.Info]:
         seed = jax.random.fold_in(key, number)
-        state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name)
+        start = None if codewords is None else codewords[number]
+        state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name, start)
         return Pool(held(state.codes), state.projection, state.intercept), info
 
     def side_by_side(array: Array) -> Array:
@@ -146,7 +150,7 @@ def select_greedily(
 def select_by_retrieval(
     pool: Pool,
     features: Float[Array, "items anchors"],
-    labels: Float[Array, "items classes"],
+    labels: LabelMatrix,
     bits: int,
 ) -> tuple[Int[Array, " bits"], Float[Array, " bits"]]:
     """The bits, and their intercepts, that retrieve best among a random sample of training rows.

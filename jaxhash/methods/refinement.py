@@ -16,11 +16,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, scale_rows, sign
+from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers import kernel, sylvester
 from jaxhash.training.descent import adam, noisy_batches
-from jaxhash.training.functions import KernelHash
+from jaxhash.training.functions import HashFunction, KernelHash
 
 __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 
@@ -61,7 +62,7 @@ class Rows(NamedTuple):
     """
 
     features: Float[Array, "items features"]
-    labels: Float[Array, "items classes"]
+    labels: LabelMatrix
 
 
 class Info(NamedTuple):
@@ -122,17 +123,14 @@ def run(
     ((20, 8), True)
     """
     per_stage = -(-steps // _STAGES)
-    rows, sample = _coordinates(start, train.features), Rows(*(x[:_SAMPLE] for x in train))
+    rows, sample = (
+        _coordinates(start, train.features),
+        Rows(train.features[:_SAMPLE], train.labels[:_SAMPLE]),
+    )
     draws, batch = noisy_batches(key, rows, hyper.noise, per_stage * _STAGES)
     rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
     decayed = _Unknowns._make(name == "anchors" for name in _Unknowns._fields)
     optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, decayed)
-
-    def scores(function: KernelHash) -> Array:
-        """Against trained and untrained rows alike, since a database may hold either."""
-        values, database = function(held_out.features), (function(sample.features), sample.labels)
-        score = partial(query_scores, values, held_out.labels)
-        return jnp.stack([score(database), score()])
 
     def step(whitening: Array, carry: Any, draw: Array) -> tuple[Any, Array]:
         (unknowns, state), (numbers, noisy) = carry, batch(draw)
@@ -147,16 +145,23 @@ def run(
         whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]))
         carry, losses = lax.scan(partial(step, whitening), carry, draws)
         function = _as_function(start, carry[0], sample.features)
-        return carry, (function, scores(function), losses)
+        return carry, (function, _scores(function, train, held_out), losses)
 
     unknowns = _init(start, sample)
     carry, draws = (unknowns, optimiser.init(unknowns)), draws.reshape(_STAGES, per_stage, 2, -1)
     _, (functions, after, losses) = lax.scan(stage, carry, draws)
 
-    checks = jnp.concatenate([scores(start)[None], after])
+    checks = jnp.concatenate([_scores(start, train, held_out)[None], after])
     kept = jnp.where(keep > 0, keep, _choose(checks))
     function = jax.tree.map(lambda new, old: jnp.where(kept, new[kept - 1], old), functions, start)
     return function, Info(losses.ravel(), checks.mean(2), kept)
+
+
+def _scores(function: HashFunction, train: Rows, held_out: Rows) -> Float[Array, "2 queries"]:
+    """Against trained and untrained rows alike, since a database may hold either."""
+    database = function(train.features[:_SAMPLE]), train.labels[:_SAMPLE]
+    score = partial(query_scores, function(held_out.features), held_out.labels)
+    return jnp.stack([score(database), score()])
 
 
 def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
@@ -167,7 +172,7 @@ def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
     return best * ((gains.mean() > _MARGIN * error) & (gains.mean(1) > error).all())
 
 
-def _loss(unknowns: _Unknowns, rows: Array, labels: Array) -> Array:
+def _loss(unknowns: _Unknowns, rows: Array, labels: LabelMatrix) -> Array:
     values = dot(_hidden(unknowns, rows), unknowns.projection) + unknowns.intercept
     codes = jnp.tanh(values)
     saturation = jnp.mean(values**2)  # a saturated bit has no gradient
@@ -207,7 +212,8 @@ def _init(start: KernelHash, sample: Rows) -> _Unknowns:
     """The start's codes, refitted with weights small enough to survive the anchors' first move."""
     anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
     codes = sign(start(sample.features))
-    class_codes = dot(codes.T, sample.labels) / jnp.maximum(sample.labels.sum(0), 1)
+    sizes = jnp.maximum(class_sizes(sample.labels), 1)
+    class_codes = sum_by_class(sample.labels, codes).T / sizes[None]
     zero = jnp.zeros((), codes.dtype)
     unknowns = _Unknowns(anchors.T, zero, start.projection, codes.mean(0), class_codes)
     hidden = _hidden(unknowns, _coordinates(start, sample.features))

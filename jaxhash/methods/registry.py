@@ -15,7 +15,7 @@ from jaxhash.methods._baselines import (
     sdh,
     sh,
 )
-from jaxhash.methods._s2d import boosted, refined
+from jaxhash.methods._s2d import boosted, open_set, refined
 from jaxhash.training.method import Method
 
 METHODS = {
@@ -32,6 +32,7 @@ METHODS = {
     "s2dhmlr": boosted.SINGLE,
     "s2d-boost": boosted.BOOSTED,
     "s2d-refine": refined.METHOD,
+    "s2d-open": open_set.METHOD,
 }
 
 

@@ -17,9 +17,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, random_codes, square_norm
+from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
 from jaxhash.base.blocks import by_row, centred_product, remembered, total
+from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.solvers import dcc, ridge, sylvester
+from jaxhash.training.class_equations import label_spectrum, solve_for_classes
 
 __all__ = [
     "Hyperparameters",
@@ -69,7 +71,7 @@ class Problem(NamedTuple):
     """
 
     features: Float[Array, "items anchors"]
-    labels: Float[Array, "items classes"]
+    labels: LabelMatrix
     feature_factorisation: ridge.Factorisation
     label_spectrum: sylvester.Spectrum
     rows: Int[Array, " items"]
@@ -121,7 +123,7 @@ class Info(NamedTuple):
 @partial(jax.jit, static_argnames="mesh")
 def prepare(
     features: Float[Array, "items anchors"],
-    labels: Float[Array, "items classes"],
+    labels: LabelMatrix,
     *,
     sample: Float[Array, "few anchors"] | None = None,
     rows: Int[Array, " items"] | None = None,
@@ -142,23 +144,29 @@ def prepare(
     >>> prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)).label_spectrum.values.tolist()
     [1.0, 1.0]
     """
-    labels = by_row(lax.convert_element_type, labels, new_dtype=features.dtype)
+    labels = by_row(as_type, labels, dtype=features.dtype)
     factorisation = ridge.factorise(features, sample=sample, mesh=mesh)
     rows = jnp.arange(len(features)) if rows is None else rows
-    return Problem(features, labels, factorisation, _spectrum(labels), rows)
+    return Problem(features, labels, factorisation, label_spectrum(labels), rows)
 
 
 @partial(jax.jit, static_argnames="bits")
-def init(key: PRNGKeyArray, problem: Problem, bits: int) -> State:
+def init(
+    key: PRNGKeyArray,
+    problem: Problem,
+    bits: int,
+    codewords: Float[Array, "classes bits"] | None = None,
+) -> State:
     """The start of a run.
 
     Args:
         key: draws H. A row's code depends on its number alone, however the rows are divided.
         problem: from `prepare`.
         bits: L, the code length.
+        codewords: a row for each class, to start from `H = sgn(Y codewords)` instead.
 
     Returns:
-        Random codes, and zeros for the rest.
+        The first codes, and zeros for the rest.
 
     >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
     >>> abs(init(jax.random.key(0), problem, bits=4).codes).min().item()
@@ -167,6 +175,8 @@ def init(key: PRNGKeyArray, problem: Problem, bits: int) -> State:
     anchors, classes = problem.features.shape[1], problem.labels.shape[1]
     zeros = partial(jnp.zeros, dtype=problem.features.dtype)
     codes = by_row(random_codes, key, problem.rows, bits=bits, dtype=problem.features.dtype)
+    if codewords is not None:
+        codes = by_row(_class_codes, problem.labels, problem.rows, codewords)
     fitted = by_row(jnp.zeros_like, codes)
     return State(zeros((bits, classes)), codes, zeros((anchors, bits)), zeros(bits), fitted)
 
@@ -189,10 +199,10 @@ def update_weights(
     >>> update_weights(problem, jnp.array([[1.0], [-1.0]]), Hyperparameters(lam=1.0)).tolist()
     [[0.5, -0.5]]
     """
-    left, right = _spectrum(codes), problem.label_spectrum
-    target = (1 + hyper.alpha) * total(_inner, codes, problem.labels)
-    right = right._replace(values=hyper.alpha * right.values)
-    return sylvester.solve(left, right, target, hyper.lam)
+    left = sylvester.decompose(total(_gram, codes))
+    target = (1 + hyper.alpha) * total(sum_by_class, problem.labels, codes).T
+    labels = problem.labels, problem.label_spectrum
+    return solve_for_classes(left, *labels, hyper.alpha, target, hyper.lam)
 
 
 @partial(jax.jit, static_argnames="sweeps")
@@ -219,7 +229,8 @@ def update_codes(
 
 
 def _descend(problem: Problem, state: State, hyper: Hyperparameters, sweeps: int) -> Array:
-    target = (1 + hyper.alpha) * dot(problem.labels, state.weights.T) + hyper.beta * state.fitted
+    target = (1 + hyper.alpha) * sum_by_row(problem.labels, state.weights.T)
+    target += hyper.beta * state.fitted
     return jnp.where(problem.present, dcc.solve(state.codes, state.weights, target, sweeps), 0)
 
 
@@ -279,9 +290,9 @@ def _objective(problem: Problem, state: State, hyper: Hyperparameters, misfit: A
     return mutual + hyper.lam * square_norm(state.weights) + hyper.beta * misfit
 
 
-def _mutual_loss(labels: Array, codes: Array, weights: Array, alpha: Scalar) -> Array:
-    to_labels = square_norm(labels - dot(codes, weights))
-    return to_labels + alpha * square_norm(codes - dot(labels, weights.T))
+def _mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scalar) -> Array:
+    to_codes = square_norm(codes - sum_by_row(labels, weights.T))
+    return residual(labels, codes, weights) + alpha * to_codes
 
 
 @partial(jax.jit, static_argnames="sweeps")
@@ -320,6 +331,7 @@ def run(
     iterations: int = 5,
     sweeps: int = 3,
     axis_name: str | None = None,
+    codewords: Float[Array, "classes bits"] | None = None,
 ) -> tuple[State, Info]:
     """Iterate from random codes. Once an iteration changes nothing, the rest are skipped.
 
@@ -331,6 +343,7 @@ def run(
         iterations: how many steps to take.
         sweeps: DCC's passes over the bits in each.
         axis_name: that of an enclosing `vmap`, to keep the skipping: the runs then stop together.
+        codewords: as in `init`.
 
     Returns:
         The last state, and the reports of all iterations.
@@ -353,18 +366,18 @@ def run(
         state, info = lax.cond(settled, lambda *carry: carry, advance, *carry)
         return (state, info), info
 
-    state = init(key, problem, bits)
+    state = init(key, problem, bits, codewords)
     start = Info(jnp.zeros((), state.weights.dtype), jnp.zeros((), int))
     (state, _), history = lax.scan(iterate, (state, start), jnp.arange(iterations))
     return state, history
 
 
-def _spectrum(matrix: Array) -> sylvester.Spectrum:
-    return sylvester.decompose(total(_inner, matrix, matrix))
+def _class_codes(labels: LabelMatrix, rows: Array, codewords: Array) -> Array:
+    return jnp.where(rows[:, None] >= 0, sign(sum_by_row(labels, codewords)), 0)
 
 
-def _inner(left: Array, right: Array) -> Array:
-    return dot(left.T, right)
+def _gram(matrix: Array) -> Array:
+    return dot(matrix.T, matrix)
 
 
 def _fit(problem: Problem, projection: Array, intercept: Array) -> Array:

@@ -15,7 +15,7 @@ _PROBE = 512  # training rows that a new model must tell apart
 
 
 def check_classes(data: TrainingSet, method: str) -> None:
-    if data.labels.classes == 0:
+    if data.labels.classes == 0 and data.labels.ids is None:
         raise InputError(f"{method} is supervised, and the labels are missing")
     labelled, sizes = data.census
     if not labelled:

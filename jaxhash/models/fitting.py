@@ -1,6 +1,8 @@
 """`fit`: check the input on the host, train a method, and check what it gives."""
 
+import logging
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ from jaxhash.training.functions import KernelHash
 from jaxhash.training.training_set import TrainingSet
 
 METHODS = tuple(registry.METHODS)
+_LOG = logging.getLogger("jaxhash")
 
 OptionValue = float | str | bool | None
 
@@ -35,7 +38,8 @@ class Fit(NamedTuple):
         model: what `fit` gives.
         codes: the training rows' learned codes, packed. None if the method learns none, if the
             rows were streamed, or if they lie on several hosts.
-        history: what the method tracked by iteration, such as "objective" and "flipped".
+        history: what the method tracked by iteration, such as "objective" and "flipped". Where
+            rows had no label, "unlabelled" counts them, and "guessed" those given one.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -59,6 +63,7 @@ def fit(
     preset: str | None = None,
     mesh: Mesh | None = None,
     stream: bool | None = None,
+    unlabelled: int | str | None = None,
     **options: OptionValue,
 ) -> Model:
     """Learn a hash function.
@@ -66,13 +71,16 @@ def fit(
     Args:
         key: a JAX random key, or a seed.
         features: `(n, d)` numbers, which may be memory-mapped.
-        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. Unsupervised methods need none.
+        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
+            Unsupervised methods need none.
         bits: the code length, from 1 to 1,024.
         method: one of `jaxhash.METHODS`.
         preset: "paper" for the method as published, in place of our defaults.
         mesh: devices among which to divide the rows. Each host passes only its own rows.
         stream: whether to recompute the kernel matrix in blocks and never hold it. By default,
             only if it does not fit in memory.
+        unlabelled: the class id that means "no label". None, NaN, empty text and a row of zeros
+            always do. Such rows are never trained on as a class.
         **options: the method's own, such as `anchors`, `width`, `alpha`, `beta`, `lam`, `runs`
             and `iterations`.
 
@@ -89,8 +97,18 @@ def fit(
     Model(method='s2d-boost', bits=12, dimensions=64)
     """
     registry.settings(method, preset, options)  # a misspelling should not wait for the data
-    trainer = Trainer(key, features, labels, mesh=mesh)
-    return trainer.fit(bits=bits, method=method, preset=preset, stream=stream, **options).model
+    trainer = Trainer(key, features, labels, mesh=mesh, unlabelled=unlabelled)
+    result = trainer.fit(bits=bits, method=method, preset=preset, stream=stream, **options)
+    if "unlabelled" in result.history:
+        _LOG.warning(describe_unlabelled(result))
+    return result.model
+
+
+def describe_unlabelled(result: Fit) -> str:
+    rows, guessed = (int(result.history[name]) for name in ("unlabelled", "guessed"))
+    use = f"trains on {guessed:,} with guessed labels" if guessed else "takes none for a class"
+    subject = "1 training row has" if rows == 1 else f"{rows:,} training rows have"
+    return f"{subject} no label: {result.model.method} {use}"
 
 
 class Trainer:
@@ -102,8 +120,10 @@ class Trainer:
     Args:
         key: as in `jaxhash.fit`. Every fit starts from it.
         features: `(n, d)` numbers, which may be memory-mapped.
-        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. Unsupervised methods need none.
+        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
+            Unsupervised methods need none.
         mesh: devices among which to divide the rows. Each host passes only its own rows.
+        unlabelled: as in `jaxhash.fit`.
 
     Raises:
         InputError: the features or the labels cannot be used.
@@ -122,6 +142,7 @@ class Trainer:
         labels: LabelsLike | None = None,
         *,
         mesh: Mesh | None = None,
+        unlabelled: int | str | None = None,
     ) -> None:
         if is_traced(key, features, labels):
             raise InputError("fit checks its input on the host: under jit, use jaxhash.methods")
@@ -132,7 +153,7 @@ class Trainer:
         if labels is not None:
             parsed = as_labels(labels)
             check_same_rows(len(features), "features", len(parsed), "labels")
-            parsed = _training_labels(parsed, mesh)
+            parsed = _training_labels(parsed, unlabelled, mesh)
         check_finite(features)
         shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
         if len(np.unique(shapes, axis=0)) > 1:
@@ -177,17 +198,24 @@ class Trainer:
         if data.layout.mesh is not None and not chosen.shards:
             able = ", ".join(name for name, row in registry.METHODS.items() if row.shards)
             raise InputError(f"{method} trains on one device only; these take a mesh: {able}")
-        data.streamed = must_stream(chosen, data, bits, settings, stream)
-
         with jax.enable_x64(False):  # a model is float32, whatever the caller's own setting
-            function, codes, history = chosen.train(self._key, data, bits, **settings)
+            rows = chosen.choose_rows(self._key, data, settings) if chosen.supervised else data
+            rows.streamed = must_stream(chosen, rows, bits, settings, stream)
+            function, codes, history = chosen.train(self._key, rows, bits, **settings)
         if data.layout.mesh is not None:
             function = jax.device_put(to_host(function))
         model = Model(function, method, bits, data.features.shape[1])
-        whole = codes is not None and codes.is_fully_addressable
-        packed = np.asarray(pack(codes))[: len(data)] if whole else None
-        check_usable(model, packed, data)
-        return Fit(model, packed, to_host(dict(history or {})))
+        report: dict[str, Any] = dict(history or {})
+        if chosen.supervised and data.unlabelled:
+            report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
+        packed = None
+        if codes is not None and not (data.layout.mesh and data.layout.mesh.is_multi_process):
+            packed = np.asarray(pack(codes))[: len(rows)]
+        check_usable(model, packed, rows)
+        if packed is not None and rows.origin is not None:  # the rows left out are encoded
+            learned, packed = packed, np.array(self.encode(model))
+            packed[rows.origin] = learned
+        return Fit(model, packed, to_host(report))
 
     def encode(self, model: Model) -> np.ndarray:
         """`jaxhash.encode` of the training rows, from the kept kernel matrix if that is possible.
@@ -233,8 +261,14 @@ def _as_key(key: Any) -> jax.Array:
     raise InputError("the first argument must be one random key, such as jax.random.key(0)")
 
 
-def _training_labels(labels: Labels, mesh: Mesh | None) -> Labels:
+def _training_labels(labels: Labels, unlabelled: object, mesh: Mesh | None) -> Labels:
     """Class ids get a column for each class that some host has."""
+    if unlabelled is not None:
+        labels = labels.without(unlabelled)
+    elif labels.has_likely_marker:
+        warnings.warn(
+            "-1 counts as a class: if it means no label, pass unlabelled=-1", stacklevel=3
+        )
     if labels.ids is None:
         return labels
     present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)

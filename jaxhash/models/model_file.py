@@ -14,7 +14,11 @@ from jaxhash.methods import registry
 from jaxhash.models.model import Model
 
 FORMAT_VERSION = 1
-_FUNCTIONS = tuple(dict.fromkeys(method.function for method in registry.METHODS.values()))
+_FUNCTIONS = tuple(
+    dict.fromkeys(
+        kind for x in registry.METHODS.values() for kind in (x.function, *x.other_functions)
+    )
+)
 
 
 def save(model: Model, path: PathLike) -> None:

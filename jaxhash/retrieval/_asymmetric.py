@@ -14,6 +14,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.types import FeaturesLike, LabelsLike, PackedCodes
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision
+from jaxhash.retrieval._relevance import relevant_rows
 from jaxhash.retrieval._search import search
 
 _SHORTLIST = 10  # times k, by default
@@ -104,16 +105,17 @@ def asymmetric_mean_average_precision(
     cutoff = len(database) if k is None else min(as_count(k, "k"), len(database))
     length = _shortlist(shortlist, cutoff if k or shortlist is None else 1)
     distinct, places, copies = np.unique(database, axis=0, return_inverse=True, return_counts=True)
-    by_class = np.ascontiguousarray(database_labels.T)
+    if isinstance(database_labels, np.ndarray):
+        database_labels = np.asfortranarray(database_labels)  # a class's rows side by side
 
-    def average_precision(value: np.ndarray, code: np.ndarray, label: np.ndarray) -> float:
+    def average_precision(value: np.ndarray, code: np.ndarray, row: int) -> float:
         differences = distinct ^ code
         hamming = _weigh(np.ones_like(value), differences).astype(int)
         radius = np.searchsorted(np.bincount(hamming, copies).cumsum(), length)
         weighed = _weigh(value, differences).astype(float)
         keys = np.where(hamming <= radius, weighed, (weighed.max() + 1) * (hamming + 1))
         ranks = np.unique(keys, return_inverse=True)[1][places.ravel()]
-        relevant = by_class[label].any(0) if label.ndim else by_class == label
+        relevant = relevant_rows(labels[row : row + 1], database_labels)[:, 0]
         if ties == "index":
             found = np.flatnonzero(relevant[np.argsort(ranks, kind="stable")[:cutoff]])
             return np.sum(np.arange(1, len(found) + 1) / (found + 1)) / max(len(found), 1)
@@ -121,7 +123,7 @@ def asymmetric_mean_average_precision(
         counts = counts[: np.searchsorted(counts.sum(1).cumsum(), cutoff) + 1].astype(float)
         return expected_average_precision(counts, cutoff)
 
-    return float(np.mean(list(map(average_precision, values, queries, labels))))
+    return float(np.mean(list(map(average_precision, values, queries, range(len(values))))))
 
 
 def _checked(

@@ -31,7 +31,7 @@ def as_items(codes: Array, labels: Array) -> Items:
 
 
 def items_from_values(values: Array, labels: Array) -> Items:
-    """Items from real-valued codes and a 0/1 or ±1 label matrix."""
+    """Items from real-valued codes and int32 ids or a 0/1 or ±1 label matrix."""
     return as_items(pack(values >= 0), labels)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxhash.base.checks import as_array, check_same_rows
 from jaxhash.base.errors import InputError
-from jaxhash.data.labels import Labels, as_labels, comparable
+from jaxhash.data.labels import Labels, as_labels
+from jaxhash.retrieval._relevance import comparable
 
 TIES = ("expected", "index")
 
@@ -36,7 +37,7 @@ def code_pair(queries: Any, database: Any) -> tuple[Any, Any]:
 
 
 def label_pair(queries: Any, database: Any, query_rows: int, database_rows: int) -> tuple[Any, Any]:
-    """Labels as int32 ids or boolean matrices, with one meaning on both sides."""
+    """Labels with one meaning on both sides, as `comparable` gives them."""
     if isinstance(queries, jax.core.Tracer) or isinstance(database, jax.core.Tracer):
         pair: list[Any] = [jax.numpy.asarray(labels) for labels in (queries, database)]
         pair = [

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from scipy import sparse
 
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.memory import check_fits
@@ -17,6 +18,7 @@ from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision, expected_hits
+from jaxhash.retrieval._relevance import relevant_rows
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024
@@ -35,8 +37,12 @@ class Ranking:
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database))
-        self._queries = queries, labels[0]
         self._traced = is_traced(queries, database, labels)
+        self._sets = labels if sparse.issparse(labels[0]) else None
+        if self._sets is not None:  # a query's label is then its number: see `_for_chunk`
+            labels = np.arange(len(queries)), np.zeros((len(database), 0), bool)
+        self._queries = queries, labels[0]
+        self._place: Callable[[Any], Any] = jnp.asarray
         self._mesh, self.size = None, len(database)
         self._shards: Any = (database, labels[1]), np.array([self.size], np.int32)
         self._distances = 8 * queries.shape[1] + 1
@@ -44,13 +50,13 @@ class Ranking:
             needed = 32 * len(queries) * self._distances
             check_fits(needed, f"scoring {len(queries):,} queries", "use fewer at a time")
             layout = Layout(len(database), mesh)
-            self._mesh, self.size = layout.mesh, layout.rows
+            self._mesh, self.size, self._place = layout.mesh, layout.rows, layout.place
             self._shards = jax.tree.map(layout.place, self._shards[0]), layout.extents()[1]
 
     @cached_property
     def counts(self) -> Any:
         """The irrelevant and the relevant items, by query and distance."""
-        counts = self._over_queries(partial(_count, shards=self._shards, mesh=self._mesh))
+        counts = self._over_queries(partial(_count, mesh=self._mesh))
         return counts[:, : self._distances].astype(float)
 
     def average_precision(self, k: int | None, ties: str) -> Any:
@@ -79,14 +85,25 @@ class Ranking:
         return hits / items.clip(1), hits / hits[:, -1:].clip(1)
 
     def _walk(self, cutoff: int) -> tuple[Any, Any]:
-        program = partial(_walk, shards=self._shards, cutoff=cutoff, mesh=self._mesh)
+        program = partial(_walk, cutoff=cutoff, mesh=self._mesh)
         hits, total = self._over_queries(program)
         return hits.astype(float), total.astype(float)
 
-    def _over_queries(self, program: Callable[[Any], Any]) -> Any:
+    def _over_queries(self, program: Callable[[Any, Any], Any]) -> Any:
+        def chunk(queries: Any) -> Any:
+            return program(*self._for_chunk(*queries))
+
         if self._traced:
-            return program(self._queries)
-        return map_chunks(program, self._queries, _QUERIES_AT_ONCE, self._mesh)
+            return chunk(self._queries)
+        return map_chunks(chunk, self._queries, _QUERIES_AT_ONCE, self._mesh)
+
+    def _for_chunk(self, codes: Any, labels: Any) -> tuple[Any, Any]:
+        """Among many classes, each query is made a class, which the rows relevant to it have."""
+        if self._sets is None:
+            return (codes, labels), self._shards
+        (database, _), sizes = self._shards
+        relevant = self._place(relevant_rows(self._sets[0][labels], self._sets[1]))
+        return (codes, np.eye(len(labels), dtype=bool)), ((database, relevant), sizes)
 
 
 @partial(jax.jit, static_argnames="mesh")

@@ -26,6 +26,11 @@ class Spectrum(NamedTuple):
     values: Float[Array, " size"]
     vectors: Float[Array, "size size"]
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether `vectors` is empty, which stands for the identity."""
+        return self.vectors.size == 0
+
 
 @jax.jit
 def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
@@ -66,8 +71,10 @@ def solve(
     >>> solve(a, b, jnp.array([[4.0], [8.0]]), lam=1.0).tolist()
     [[1.0], [2.0]]
     """
-    rotated = dot(dot(left.vectors.T, target), right.vectors)
-    curvature = left.values[:, None] + right.values
+    rotated = target if left.is_diagonal else dot(left.vectors.T, target)
+    rotated = rotated if right.is_diagonal else dot(rotated, right.vectors)
+    curvature = left.values[:, None] + right.values[None]
     noise = 4 * jnp.finfo(curvature.dtype).eps * curvature.max()
     solution = jnp.where(curvature > noise, rotated / (curvature + lam), 0)
-    return dot(dot(left.vectors, solution), right.vectors.T)
+    solution = solution if left.is_diagonal else dot(left.vectors, solution)
+    return solution if right.is_diagonal else dot(solution, right.vectors.T)

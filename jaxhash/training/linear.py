@@ -1,10 +1,12 @@
-"""Centring and principal components, for the methods that work on the features directly."""
+"""Centring, principal components and ITQ's rotation for the linear methods."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxhash.base.arrays import dot, scale_rows
+from jaxhash.base.arrays import dot, scale_rows, sign, square_norm
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 
@@ -24,6 +26,19 @@ def principal_axes(centred: Array) -> sylvester.Spectrum:
     return sylvester.Spectrum(values[::-1], vectors[:, ::-1])
 
 
-def linear_hash(normalize: bool, mean: Array, projection: Array) -> LinearHash:
+@partial(jax.jit, static_argnames="iterations")
+def rotate(projected: Array, rotation: Array, iterations: int) -> tuple[Array, Array]:
+    """Descend `‖B − V R‖²` by turns of sign and Procrustes. Gives R, and that error by turn."""
+
+    def step(rotation: Array, turn: None) -> tuple[Array, Array]:
+        rotated = dot(projected, rotation)
+        codes = sign(rotated)
+        left, _, right = jnp.linalg.svd(dot(projected.T, codes), full_matrices=False)
+        return dot(left, right), square_norm(codes - rotated)
+
+    return lax.scan(step, rotation, length=iterations)
+
+
+def linear_hash(normalize: bool | Array, mean: Array, projection: Array) -> LinearHash:
     """The hash function that thresholds projections at their training mean."""
     return LinearHash(jnp.asarray(normalize), mean, projection, jnp.zeros_like(projection[0]))

@@ -23,6 +23,7 @@ class Option(NamedTuple):
     default: Any
     check: Callable[[Any, str], Any]
     search: tuple[float, float] | None = None
+    late: bool = False  # added after format 1, so stored names leave it out at its default
 
 
 class Trained(NamedTuple):
@@ -31,6 +32,10 @@ class Trained(NamedTuple):
     function: HashFunction
     codes: Array | None = None  # the training rows' learned codes, if the method has them
     history: Mapping[str, Array] | None = None  # what it tracked, by iteration
+
+
+def _labelled(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
+    return data.labelled()
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Method:
     options: Mapping[str, Option]
     paper: Mapping[str, Any] = field(default_factory=dict)  # where the published values differ
     supervised: bool = True
+    choose_rows: Callable[[Array, TrainingSet, Settings], TrainingSet] = _labelled  # if supervised
+    other_functions: tuple[type, ...] = ()  # that `train` may give instead
     learns_codes: bool = False
     shards: bool = False  # whether it trains on a mesh
     streams: bool = False  # whether it trains without the whole kernel matrix
@@ -62,8 +69,13 @@ def _number(value: Any, name: str, zero: bool) -> float:
     return float(number)
 
 
-def positive(default: float, search: tuple[float, float] | None = None) -> Option:
-    return Option(default, partial(_number, zero=False), search)
+def positive(default: float | None, search: tuple[float, float] | None = None) -> Option:
+    """Where the default is None, the method derives a value from the data."""
+
+    def check(value: Any, name: str) -> float | None:
+        return None if value is None and default is None else _number(value, name, zero=False)
+
+    return Option(default, check, search)
 
 
 def non_negative(default: float, search: tuple[float, float] | None = None) -> Option:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxhash.base import blocks
+from jaxhash.base.label_matrix import FEW_CLASSES
 from jaxhash.training.training_set import TrainingSet
 
 _CODE_COPIES = 6  # arrays the size of H that an iteration holds at once
@@ -34,9 +35,11 @@ def for_codes(bits: int, runs: int = 1) -> Need:
     return Need(_CODE_COPIES * pool, pool**2, pool / 16)
 
 
-def for_labels(data: TrainingSet, runs: int = 1) -> tuple[float, float]:
-    """What the labels add, by row and in all."""
+def for_labels(data: TrainingSet, bits: int = 0, runs: int = 1) -> tuple[float, float]:
+    """What the labels and each class's weights add, by row and in all."""
     classes = data.labels.classes
+    if classes > FEW_CLASSES:
+        return 2 * data.most_labels, _CODE_COPIES * classes * bits * runs
     return (2 + runs) * classes, _SQUARE_COPIES * classes**2
 
 
@@ -45,7 +48,9 @@ def for_kernel(data: TrainingSet, bits: int, settings: Settings, runs: int = 1) 
     dimensions, anchors = data.features.shape[1], min(settings["anchors"], len(data))
     held = data.keeps((settings["anchors"], settings["width"], settings["normalize"]), False)
     need = (
-        for_codes(bits, runs).plus(*for_labels(data, runs))._replace(sizes="anchors, bits or rows")
+        for_codes(bits, runs)
+        .plus(*for_labels(data, bits, runs))
+        ._replace(sizes="anchors, bits or rows")
     )
     square = _SQUARE_COPIES * anchors * (anchors + dimensions)
     return need.plus(0 if held else dimensions + anchors, square)

@@ -12,10 +12,13 @@ from jax.sharding import Mesh
 from jaxhash.base import blocks
 from jaxhash.base.checks import for_device
 from jaxhash.base.draws import ModelDraw
+from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
 from jaxhash.base.sharding import Layout, from_all_hosts
 from jaxhash.data.labels import Labels
 
 Kept = TypeVar("Kept")
+
+_MATCHES = 8  # rows of a class that a sample should hold
 
 
 class TrainingSet:
@@ -27,8 +30,12 @@ class TrainingSet:
         self.features, self.labels = features, labels
         self.layout = Layout(len(features), mesh)
         self.streamed = False
+        self.origin: np.ndarray | None = None  # these rows' numbers, among those that were given
+        self.guessed = 0  # rows whose labels are guesses
         self._key = key
         self._whole: TrainingSet | None = None
+        self._labelled: TrainingSet | None = None
+        self.notes: dict[str, Any] = {}  # what a method found out, for later fits
         self._seed = np.asarray(jax.random.key_data(key)).tolist()
         self._kept: dict[Hashable, Any] = {}
 
@@ -52,24 +59,70 @@ class TrainingSet:
         return self.layout.place(for_device(self.features))
 
     @cached_property
-    def device_labels(self) -> Array:
-        return self.layout.place(_as_floats(self.labels))
+    def device_labels(self) -> LabelMatrix:
+        matrix = self._label_matrix(self.labels)
+        fill = -1 if isinstance(matrix, LabelSets) else 0
+        return jax.tree.map(lambda array: self.layout.place(array, fill), matrix)
+
+    def _label_matrix(self, labels: Labels) -> Any:
+        if labels.classes > FEW_CLASSES:
+            return LabelSets(labels.columns(self.most_labels), labels.classes)  # type: ignore[arg-type]
+        return labels.dense().astype(np.float32)
+
+    @property
+    def unlabelled(self) -> int:
+        """The rows that have no label, over all hosts."""
+        return len(self) - self.census[0]
+
+    def labelled(self) -> "TrainingSet":
+        """The rows that have a label, each on the host where it is."""
+        if not self.unlabelled:
+            return self
+        if self._labelled is None:
+            rows = np.flatnonzero(self.labels.labelled)
+            features: Any = _SomeRows(self.features, rows)
+            self._labelled = TrainingSet(self._key, features, self.labels[rows], self.layout.mesh)
+            self._labelled.origin = rows
+        self._labelled.streamed = self.streamed
+        return self._labelled
+
+    def like(self, features: np.ndarray, labels: Labels) -> "TrainingSet":
+        """Other rows, on one device, with the same key."""
+        other = TrainingSet(self._key, features, labels)
+        other.streamed = self.streamed
+        return other
 
     def matrices(self) -> tuple[Any, Any, Any]:
         """The features, the labels and the rows' numbers: on the devices, or as `Blocks`."""
         if self.streamed:
             return (
                 blocks.split(self.features, for_device),
-                blocks.split(self.labels, _as_floats),
+                blocks.split(self.labels, self._label_matrix),
                 blocks.split(range(len(self)), lambda numbers: np.array(numbers, np.int32)),
             )
         features = self.layout.place(for_device(self.features))  # not kept: V replaces it
         return features, self.device_labels, self.layout.numbers()
 
+    def generator(self, purpose: ModelDraw) -> np.random.Generator:
+        """Random numbers that are the same on every host, and for the same `purpose`."""
+        return np.random.default_rng([*self._seed, purpose])
+
     def sample(self, size: int, purpose: ModelDraw) -> np.ndarray:
-        """Up to `size` row numbers in random order, the same for the same `purpose`."""
-        generator = np.random.default_rng([*self._seed, purpose])
-        return generator.choice(len(self), min(size, len(self)), replace=False)
+        """Up to `size` row numbers in random order."""
+        return self.generator(purpose).choice(len(self), min(size, len(self)), replace=False)
+
+    def sample_by_class(self, size: int, purpose: ModelDraw) -> np.ndarray:
+        """The same, but among many classes whole ones are taken, so that rows have a match."""
+        if self.labels.classes * _MATCHES <= size or len(self) <= size:
+            return self.sample(size, purpose)
+        generator, mine = self.generator(purpose), self.labels.columns(self.most_labels)
+        classes = np.concatenate(from_all_hosts(mine.max(1), self.layout.mesh))
+        shuffled = generator.permutation(len(self))
+        turns = generator.permutation(self.labels.classes)[classes[shuffled]]
+        order = np.argsort(turns, kind="stable")
+        places = np.arange(len(order)) - np.searchsorted(turns[order], turns[order])
+        order = order[np.argsort(places // (4 * _MATCHES), kind="stable")]  # no class crowds out
+        return generator.permutation(shuffled[order[:size]])
 
     def fetch(self, rows: np.ndarray) -> np.ndarray:
         """The features of these rows, whichever host has them."""
@@ -79,8 +132,8 @@ class TrainingSet:
         """Some of the rows, on one device."""
         columns = self.layout.fetch(self.labels.columns(self.most_labels), rows)
         labels = Labels.from_columns(columns, self.labels.classes)
-        part = TrainingSet(self._key, self.fetch(rows), labels)
-        part._whole, part.streamed = self if same_anchors else None, self.streamed
+        part = self.like(self.fetch(rows), labels)
+        part._whole = self if same_anchors else None
         return part
 
     def anchors(self, count: int) -> np.ndarray:
@@ -105,5 +158,18 @@ class TrainingSet:
         return next(iter(self._kept.values()), None)
 
 
-def _as_floats(labels: Labels) -> np.ndarray:
-    return labels.dense().astype(np.float32)
+class _SomeRows:
+    """Rows of a matrix, read only when asked for, since it may be memory-mapped."""
+
+    def __init__(self, matrix: np.ndarray, rows: np.ndarray) -> None:
+        self._matrix, self._rows = matrix, rows
+        self.shape, self.dtype = (len(rows), matrix.shape[1]), matrix.dtype
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self._matrix[self._rows[rows]]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.arrays import BLOCK, dot, map_blocks
+from jaxhash.base.label_matrix import class_sizes, sum_by_class
 from jaxhash.methods._problem import kernel_problem
-from jaxhash.methods.s2dhmlr import Hyperparameters, update_projection
+from jaxhash.methods.s2dhmlr import Problem
+from jaxhash.solvers import ridge
 from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import KERNEL_OPTIONS, LAM, Method, Trained
-from jaxhash.training.needs import for_kernel
+from jaxhash.training.needs import Need, Settings, for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -23,6 +25,9 @@ class ClassifierHash(NamedTuple):
     codewords: Float[Array, "classes bits"]
 
     def __call__(self, features: Array) -> Array:
+        return map_blocks(self._predict, features)  # or the scores would be rows × classes
+
+    def _predict(self, features: Array) -> Array:
         scores = self.scores(features)
         predicted = scores >= jnp.minimum(scores.max(1, keepdims=True), self.threshold)
         return dot(predicted.astype(scores.dtype), self.codewords)
@@ -36,13 +41,26 @@ def codewords(key: Array, classes: int, bits: int) -> Array:
     return words.at[:, :digits].set(jnp.abs(words[:, :digits]) * spelled)
 
 
+@jax.jit
+def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
+    shares = class_sizes(problem.labels) / len(problem.rows)
+    moments = sum_by_class(problem.labels, problem.features).T
+    moments -= jnp.outer(problem.features.sum(0), shares)
+    return ridge.solve(problem.feature_factorisation, moments, lam), shares
+
+
+def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    by_class = 4 * (min(settings["anchors"], len(data)) + BLOCK)  # weights, and a block's scores
+    return for_kernel(data, bits, settings).plus(fixed=by_class * data.labels.classes)
+
+
 def train(key: Array, data: TrainingSet, bits: int, *, lam: float, **options: Any) -> Trained:
     kernel_map, problem = kernel_problem(data, **options)
-    regression = update_projection(problem, problem.labels, Hyperparameters(lam=lam))
+    regression = _regress(problem, lam)
     several = data.labels.most > 1
     threshold = jnp.float32(0.5 if several else jnp.finfo(jnp.float32).max)
     words = codewords(key, data.labels.classes, bits)
     return Trained(ClassifierHash(KernelHash(kernel_map, *regression), threshold, words))
 
 
-METHOD = Method("Classifier", train, ClassifierHash, for_kernel, {"lam": LAM, **KERNEL_OPTIONS})
+METHOD = Method("Classifier", train, ClassifierHash, _need, {"lam": LAM, **KERNEL_OPTIONS})

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes, sign
+from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
@@ -49,13 +50,14 @@ def _sampled_codes(within: Array, across: Array, others: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames=("bits", "columns", "iterations"))
-def learn_codes(key: Array, labels: Array, bits: int, columns: int, iterations: int) -> Array:
+def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterations: int) -> Array:
     items = len(labels)
 
     def sampling(codes: Array, key: Array) -> tuple[Array, None]:
         sampled = lax.top_k(jax.random.uniform(key, (items,)), columns)[1]
-        shared = dot(labels, labels[sampled].T) > 0
-        similarity = jnp.where(shared, 1, -shared.sum() / jnp.maximum((~shared).sum(), 1))
+        alike = shared(labels, labels[sampled])
+        ratio = alike.sum(dtype=jnp.float32) / jnp.maximum((~alike).sum(dtype=jnp.float32), 1)
+        similarity = jnp.where(alike, 1, -ratio)
         across = similarity.at[sampled].set(0)
 
         def alternation(_: Array, codes: Array) -> Array:
@@ -66,7 +68,7 @@ def learn_codes(key: Array, labels: Array, bits: int, columns: int, iterations: 
         return lax.fori_loop(0, _ALTERNATIONS, alternation, codes), None
 
     keys = jax.random.split(key, iterations + 1)
-    start = random_codes(keys[0], jnp.arange(items), bits).astype(labels.dtype)
+    start = random_codes(keys[0], jnp.arange(items), bits)
     return lax.scan(sampling, start, keys[1:])[0]
 
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
@@ -42,7 +43,7 @@ def fit_head(
     loss: PairLoss,
     key: Array,
     features: Array,
-    labels: Array,
+    labels: LabelMatrix,
     bits: int,
     hidden: int,
     steps: int,
@@ -67,7 +68,7 @@ def fit_head(
     def batch_loss(layers: Any, draw: Array) -> Array:
         rows, noisy = batch(draw)
         outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
-        return loss(outputs, dot(labels[rows], labels[rows].T) > 0, quantization)
+        return loss(outputs, shared(labels[rows], labels[rows]), quantization)
 
     def step(carry: Any, draw: Array) -> tuple[Any, Array]:
         layers, state = carry

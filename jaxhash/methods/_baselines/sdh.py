@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes
+from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import dcc, sylvester
+from jaxhash.training.class_equations import diagonal
 from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import (
     KERNEL_OPTIONS,
@@ -35,10 +37,9 @@ CodeUpdate = Callable[[Problem, Array, Array, float], Array]
 
 def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) -> Array:
     """`W = ridge(H, Y)`, then DCC on `Y Wᵀ + pull`, where `pull` is `nu (V P + b)`."""
-    gram, nothing = sylvester.decompose(dot(codes.T, codes)), jnp.zeros(problem.labels.shape[1])
-    right = problem.label_spectrum._replace(values=nothing)
-    weights = sylvester.solve(gram, right, dot(codes.T, problem.labels), label_lam)
-    return dcc.solve(codes, weights, dot(problem.labels, weights.T) + pull, _SWEEPS)
+    gram, moments = sylvester.decompose(dot(codes.T, codes)), sum_by_class(problem.labels, codes)
+    weights = sylvester.solve(gram, diagonal(jnp.zeros(len(moments))), moments.T, label_lam)
+    return dcc.solve(codes, weights, sum_by_row(problem.labels, weights.T) + pull, _SWEEPS)
 
 
 @partial(jax.jit, static_argnames=("update", "bits", "iterations"))

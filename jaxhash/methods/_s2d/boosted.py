@@ -8,10 +8,14 @@ from jax import Array
 
 from jaxhash.base.blocks import by_row, streaming
 from jaxhash.base.draws import ModelDraw
+from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.methods._problem import kernel_problem
+from jaxhash.methods._s2d.open_set import class_codewords
+from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.solvers import kernel
-from jaxhash.training.functions import KernelHash
+from jaxhash.training.class_equations import label_spectrum
+from jaxhash.training.functions import HashFunction, KernelHash
 from jaxhash.training.method import (
     KERNEL_OPTIONS,
     LAM,
@@ -24,6 +28,7 @@ from jaxhash.training.method import (
 from jaxhash.training.needs import Need, Settings, for_kernel
 from jaxhash.training.training_set import TrainingSet
 
+_PROBE_BITS = 32
 _SAMPLE = 4096  # training rows on which selections are compared
 
 
@@ -38,15 +43,20 @@ def train(
     label_coding: str,
     iterations: int,
     sweeps: int,
+    start: str,
+    guess_labels: bool,
     runs: int = 1,
     selection: str | None = None,
     **kernel_options: Any,
 ) -> Trained:
     hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
+    codewords = None
+    if start == "means" or (start == "auto" and data.labels.classes > FEW_CLASSES):
+        codewords = class_codewords(key, data, bits, runs, kernel_options["normalize"])
     kernel_map, problem = kernel_problem(data, **kernel_options)
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem
-        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps)
+        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
     if selection is None:
         chosen, intercept = jnp.arange(bits), pool.intercept
     elif selection == "balance":
@@ -62,7 +72,7 @@ def train(
 
 def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Problem) -> Any:
     """V and Y of the rows on which selections are compared."""
-    rows = data.sample(_SAMPLE, ModelDraw.SELECTION)
+    rows = data.sample_by_class(_SAMPLE, ModelDraw.SELECTION)
     if not data.streamed:
         return _take_rows((problem.features, problem.labels), data.layout.slots(rows))
     part = data.subset(rows)
@@ -76,12 +86,20 @@ def _take_rows(arrays: Any, slots: Array) -> Any:
 
 def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:
     """The problem with the paper's ±1 labels."""
-    labels = by_row(_as_signs, problem.labels, problem.rows)
-    return problem._replace(labels=labels, label_spectrum=s2dhmlr._spectrum(labels))
+    labels = by_row(as_signs, problem.labels)
+    return problem._replace(labels=labels, label_spectrum=label_spectrum(labels))
 
 
-def _as_signs(labels: Array, rows: Array) -> Array:
-    return jnp.where(rows[:, None] >= 0, 2 * labels - 1, 0)
+def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
+    """Whether guessed labels help is judged by one run with the default settings."""
+    if not (data.unlabelled and settings["guess_labels"]):
+        return data.labelled()
+    usual = {name: x.default for name, x in _OPTIONS.items()} | {"normalize": settings["normalize"]}
+
+    def probe(rows: TrainingSet) -> HashFunction:
+        return train(key, rows, _PROBE_BITS, **usual).function
+
+    return with_guesses(data, settings["normalize"], probe)
 
 
 def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
@@ -95,10 +113,17 @@ _OPTIONS = {
     "label_coding": choice("binary", "signed"),
     "iterations": count(5),
     "sweeps": count(3),
+    "start": choice("auto", "random", "means")._replace(late=True),
+    "guess_labels": choice(True, False)._replace(late=True),
     **KERNEL_OPTIONS,
 }
-_PAPER = {"lam": 1.0, "label_coding": "signed"}
-_TRAITS = {"learns_codes": True, "shards": True, "streams": True}
+_PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels": False}
+_TRAITS: dict[str, Any] = {
+    "choose_rows": choose_rows,
+    "learns_codes": True,
+    "shards": True,
+    "streams": True,
+}
 
 SINGLE = Method("S2DHMLR", train, KernelHash, for_kernel, _OPTIONS, _PAPER, **_TRAITS)
 BOOSTED = Method(

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.sharding import to_host
-from jaxhash.methods import refinement
-from jaxhash.methods._s2d import boosted
-from jaxhash.training.descent import default_steps, floats_drawn, scarcity
+from jaxhash.methods import refinement as descent
+from jaxhash.methods._s2d import boosted, soft
+from jaxhash.solvers import kernel
+from jaxhash.training.descent import BATCH, default_steps, floats_drawn, scarcity
 from jaxhash.training.functions import KernelHash
-from jaxhash.training.method import Method, Trained, count, non_negative, positive
+from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
 from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
 
@@ -18,6 +21,10 @@ MOST_ROWS = 150_000  # the default steps would meet each of these only twice
 _DECAY = 0.12
 _MANY_ROWS = 7000
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
+_SOFT_STEPS = 1200
+_SOFT_RATE = 4.0  # times the anchors' rate
+
+_checks = jax.jit(descent._scores)
 
 
 def train(
@@ -25,6 +32,7 @@ def train(
     data: TrainingSet,
     bits: int,
     *,
+    refinement: str,
     steps: int | None,
     learning_rate: float,
     noise: float,
@@ -32,36 +40,81 @@ def train(
 ) -> Trained:
     rows = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
     held = min(len(rows) // 5, max(500, len(rows) // 20), 2000)
+    if held < _FEWEST_HELD_OUT:
+        return Trained(boosted.train(key, data, bits, **boosting).function, history={"kept": 0})
+    few = len(rows) - data.guessed < max(_MANY_ROWS, 5 * boosting["anchors"])
+    held_out, anchors = _as_rows(data.subset(rows[:held])), _soft_anchors(data, bits, boosting)
 
-    def refine(part: TrainingSet, keep: int) -> tuple[KernelHash, refinement.Info]:
-        start = boosted.train(key, part, bits, **boosting).function
-        assert isinstance(start, KernelHash)
+    def boost(part: TrainingSet) -> KernelHash:
+        function = boosted.train(key, part, bits, **boosting).function
+        assert isinstance(function, KernelHash)
+        return function
+
+    def descend(part: TrainingSet, start: KernelHash, keep: int) -> tuple[KernelHash, descent.Info]:
         need = scarcity(len(start.projection), len(part))
-        hyper = refinement.Hyperparameters(learning_rate, noise=noise * need, decay=_DECAY * need)
-        training = refinement.Rows(part.device_features, part.device_labels)
-        checked = data.subset(rows[:held])
-        held_out = refinement.Rows(checked.device_features, checked.device_labels)
+        hyper = descent.Hyperparameters(learning_rate, noise=noise * need, decay=_DECAY * need)
         length = steps or default_steps(len(part))
-        return refinement.run(key, start, training, held_out, hyper, length, keep)
+        return descent.run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
+    def soften(numbers: np.ndarray) -> tuple[soft.SoftHash, Array]:
+        part = data.subset(numbers[: soft.MOST_ROWS])
+        start = kernel.init(part.features[:anchors], boosting["width"], boosting["normalize"])
+        labels, rate = part.labels.dense().astype(np.float32), _SOFT_RATE * learning_rate
+        found = soft.classify(start, part.features, labels)
+        return soft.place_codewords(key, *found, labels, rate, noise, bits, steps or _SOFT_STEPS)
+
+    # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
+    # check. So the first run only decides, on anchors of its own, and a second uses every row.
+    part = data.subset(rows[held:], same_anchors=not few)
+    function = start = boost(part)
     history: dict[str, Any] = {"kept": 0}
-    if held >= _FEWEST_HELD_OUT:
-        # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
-        # check. So the first run only decides, on anchors of its own, and a second uses every row.
-        few = len(rows) < max(_MANY_ROWS, 5 * boosting["anchors"])
-        function, info = refine(data.subset(rows[held:], same_anchors=not few), keep=0)
+    if refinement != "soft":
+        function, info = descend(part, start, keep=0)
         history = to_host(info)._asdict()
-        if info.kept and few:
-            function, _ = refine(data.subset(rows, same_anchors=True), keep=int(info.kept))
-        if info.kept:
-            return Trained(function, history=history)
-    return Trained(boosted.train(key, data, bits, **boosting).function, history=history)
+    if anchors and (refinement == "soft" or (refinement == "auto" and few)):
+        models = start, function, soften(rows[held:])[0]
+        if _soft_wins(*(np.asarray(_checks(x, _as_rows(part), held_out)) for x in models)):
+            softened, losses = soften(rows)
+            return Trained(softened, history={**history, "loss": losses, "kept": 1, "soft": True})
+    if not history["kept"]:
+        return Trained(boost(data), history=history)
+    if few:
+        whole = data.subset(rows, same_anchors=True)
+        function, _ = descend(whole, boost(whole), keep=int(history["kept"]))
+    return Trained(function, history=history)
+
+
+def _as_rows(data: TrainingSet) -> descent.Rows:
+    return descent.Rows(data.device_features, data.device_labels)
+
+
+def _soft_anchors(data: TrainingSet, bits: int, settings: Settings) -> int:
+    """Zero, where so many classes would leave soft codewords too few to be worth a try."""
+    wanted, classes = min(settings["anchors"], len(data)), data.labels.classes
+    anchors = soft.affordable_anchors(wanted, data.features.shape[1], classes, bits)
+    return anchors if classes <= soft.MOST_CLASSES and 4 * anchors >= wanted else 0
+
+
+def _soft_wins(start: np.ndarray, descended: np.ndarray, softened: np.ndarray) -> bool:
+    """Each has a score by database, trained rows and then untrained ones, and by query.
+
+    Where labels are few, most of a database is untrained, and soft codewords usually serve it best.
+    So few queries are noisy, so a rival must lead both there, by a standard error, and overall.
+    """
+
+    def leads(rival: np.ndarray) -> bool:
+        lead = rival[1] - softened[1]
+        return rival.mean() > softened.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
+
+    return not (leads(start) or leads(descended))
 
 
 def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
     """Boosting, and copies of the sample that is refined on."""
-    sample = min(len(data), MOST_ROWS) * (3 * data.features.shape[1] + data.labels.classes)
-    return boosted.need(data, bits, settings).plus(fixed=sample + floats_drawn(settings["steps"]))
+    dimensions, need = data.features.shape[1], boosted.need(data, bits, settings)
+    copies = min(len(data), MOST_ROWS) * 3 * dimensions + floats_drawn(settings["steps"])
+    scores = min(len(data), soft.MOST_ROWS) * min(data.labels.classes, soft.MOST_CLASSES)
+    return need.plus(fixed=copies + 4 * (scores + BATCH * data.labels.classes))
 
 
 METHOD = Method(
@@ -74,8 +127,11 @@ METHOD = Method(
         "learning_rate": positive(0.03, search=(0.01, 0.1)),
         "noise": non_negative(1.0, search=(0.3, 2)),
         "steps": count(None),
+        "refinement": choice("auto", "descent", "soft")._replace(late=True),
     },
     boosted.BOOSTED.paper,
+    choose_rows=boosted.choose_rows,
+    other_functions=(soft.SoftHash,),
     shards=True,
     streams=True,
 )

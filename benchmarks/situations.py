@@ -1,0 +1,140 @@
+"""mAP on labels as users have them: few, partial, of unseen classes, or of very many.
+
+python -m benchmarks.situations FOLDER, where FOLDER holds the four feature files below.
+Each score is stored as it is measured, so the same command resumes.
+"""
+
+import argparse
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxhash
+from jaxhash.base.files import write_text
+from jaxhash.base.text import markdown_table
+
+FILES = {
+    "CLINC": "clinc150-minilm.npz",
+    "CIFAR": "cifar10-resnet18.npz",
+    "COCO": "coco40k-resnet18.npz",
+    "Omniglot": "omniglot-resnet18.npz",
+}
+COLUMNS = ("floats", "pca-itq", "sdh", "s2d-boost", "s2d-refine", "s2d-open")
+QUERIES = 1000
+_EVALUATION_ALPHABETS = 964  # Omniglot's first id among them
+
+
+class Situation(NamedTuple):
+    """Training rows, and others, of which the first are the queries and the rest the database."""
+
+    features: np.ndarray
+    labels: np.ndarray
+    others: np.ndarray
+    relevance: np.ndarray
+
+
+def seen(data: jaxhash.Dataset, seed: int, rows: int, labelled: int | None = None) -> Situation:
+    train, rest = np.split(np.random.default_rng(seed).permutation(len(data.labels)), [rows])
+    labels = data.labels[train]
+    if labelled is not None:
+        labels = labels[:, None] == np.unique(labels)
+        labels[labelled:] = False
+    return Situation(data.features[train], labels, data.features[rest], data.labels[rest])
+
+
+def unseen(data: jaxhash.Dataset, seed: int, first_left_out: int | None = None) -> Situation:
+    """A random third of the classes, or those from the given id on, are left out of training."""
+    generator, labels = np.random.default_rng(seed), data.labels
+    order = generator.permutation(len(labels))
+    classes = labels.shape[1] if labels.ndim == 2 else labels.max() + 1
+    out = generator.choice(classes, classes // 3, replace=False)
+    out = out if first_left_out is None else np.arange(first_left_out, classes)
+    relevance = labels[:, out] if labels.ndim == 2 else labels
+    left_out = relevance.any(1) if labels.ndim == 2 else np.isin(labels, out)
+    train, rest = order[~left_out[order]][:20_000], order[left_out[order]]
+    return Situation(data.features[train], labels[train], data.features[rest], relevance[rest])
+
+
+def identities(seed: int, classes: int, loud: float = 1.5) -> Situation:
+    """Three rows a class train. Noise has deviation 0.4, but `loud` in half of the directions."""
+    generator = np.random.default_rng(seed)
+    centres, deviations = generator.normal(size=(classes, 128)), np.repeat([0.4, loud], 64)
+    rotation = np.linalg.qr(generator.normal(size=(128, 128)))[0]
+
+    def rows(ids: np.ndarray) -> np.ndarray:
+        noise = deviations * generator.normal(size=(len(ids), 128))
+        return ((centres[ids] + noise) @ rotation).astype(np.float32)
+
+    train = generator.permutation(np.repeat(np.arange(classes), 3))
+    rest = np.concatenate([generator.choice(classes, QUERIES, replace=False), np.arange(classes)])
+    return Situation(rows(train), train, rows(rest), rest)
+
+
+def situations(folder: Path) -> dict[str, tuple[int, Callable[[int], Situation]]]:
+    """Each one's code length, and what draws it from a seed."""
+    data = {name: jaxhash.load_dataset(folder / file) for name, file in FILES.items()}
+    return {
+        "CLINC, few": (32, partial(seen, data["CLINC"], rows=2000)),
+        "CIFAR, few": (32, partial(seen, data["CIFAR"], rows=5000)),
+        "CLINC, partial": (32, partial(seen, data["CLINC"], rows=10_000, labelled=1000)),
+        "CIFAR, partial": (32, partial(seen, data["CIFAR"], rows=10_000, labelled=1000)),
+        "CLINC, fresh": (32, partial(seen, data["CLINC"], rows=10_000)),
+        "CLINC, unseen": (32, partial(unseen, data["CLINC"])),
+        "COCO, unseen": (32, partial(unseen, data["COCO"])),
+        "Omniglot, unseen": (
+            64,
+            partial(unseen, data["Omniglot"], first_left_out=_EVALUATION_ALPHABETS),
+        ),
+        "Identities, 4,000": (64, partial(identities, classes=4000)),
+        "Identities, 4,000, plain noise": (64, partial(identities, classes=4000, loud=0.4)),
+        "Identities, 50,000": (64, partial(identities, classes=50_000)),
+    }
+
+
+def score(situation: Situation, column: str, bits: int, seed: int) -> float:
+    relevance = np.split(situation.relevance, [QUERIES])
+    if column == "floats":
+        return _by_cosine(situation.others, *relevance)
+    model = jaxhash.fit(seed, situation.features, situation.labels, bits=bits, method=column)
+    codes = np.split(jaxhash.encode(model, situation.others), [QUERIES])
+    return jaxhash.mean_average_precision(*codes, *relevance)
+
+
+def _by_cosine(rows: np.ndarray, query_labels: np.ndarray, labels: np.ndarray) -> float:
+    rows = rows.astype(np.float32)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    scores = []
+    for distances, label in zip(-rows[:QUERIES] @ rows[QUERIES:].T, query_labels, strict=True):
+        hits = labels[:, label > 0].any(1) if label.ndim else labels == label
+        ranks = np.searchsorted(np.sort(distances), np.sort(distances[hits]), side="right")
+        scores.append(np.sum(np.arange(1, len(ranks) + 1) / ranks) / max(len(ranks), 1))
+    return float(np.mean(scores))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.situations")
+    parser.add_argument("folder", type=Path, help=f"with {', '.join(FILES.values())}")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/situations.json"))
+    args = parser.parse_args()
+    stored = json.loads(args.out.read_text()) if args.out.exists() else {}
+    table = [["situation", "bits", *COLUMNS]]
+    for name, (bits, draw) in situations(args.folder).items():
+        skipped = {"s2d-refine"} if name.startswith("Identities") else set()
+        scores = {x: stored.setdefault(f"{name}: {x}", []) for x in COLUMNS if x not in skipped}
+        for seed in range(args.seeds):
+            situation = draw(seed)
+            for column in (column for column in scores if len(scores[column]) <= seed):
+                scores[column].append(score(situation, column, bits, seed))
+                write_text(args.out, json.dumps(stored, indent=1))
+        means = {column: f"{np.mean(each[: args.seeds]):.3f}" for column, each in scores.items()}
+        table.append([name, str(bits), *(means.get(column, "") for column in COLUMNS)])
+    print(markdown_table(table))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,140 @@
+"""A linear metric that carries over to classes which training never met.
+
+Codewords for the known classes forget all else. What transfers is how items of one class vary. So
+rows are whitened by their within-class scatter, shrunk towards the identity; the directions of most
+variance are kept; and ITQ rotates them. Descent on pairs then adjusts that projection.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxhash.base.arrays import Scalar, dot, scale_rows
+from jaxhash.base.blocks import total
+from jaxhash.base.label_matrix import LabelMatrix, label_counts, sum_by_class
+from jaxhash.methods._s2d.losses import pair_loss
+from jaxhash.solvers import sylvester
+from jaxhash.training.descent import adam, noisy_batches
+from jaxhash.training.functions import LinearHash
+from jaxhash.training.linear import linear_hash, rotate
+
+_MOST_AXES = 512  # principal ones, within which wider rows are whitened
+_ROTATIONS = 30
+_ROTATED_ROWS = 8192
+_BLEND = 0.5  # the most that two other classes add to a row, which makes a class never seen
+_GAIN = 1.5  # of the tanh that stands in for the sign
+
+
+class Scatter(NamedTuple):
+    """Covariances, along the principal `axes` of the rows."""
+
+    normalize: Array
+    mean: Float[Array, " features"]
+    means: Float[Array, "classes features"]  # about that mean
+    axes: Float[Array, "features axes"]
+    within: Float[Array, "axes axes"]  # about each row's class mean
+    overall: Float[Array, "2 axes axes"]  # of the labelled rows, and of all
+
+
+@partial(jax.jit, static_argnames=("bits", "partly"))
+def scatter(
+    features: Array, labels: LabelMatrix, rows: Array, normalize: bool, bits: int, partly: bool
+) -> Scatter:
+    """From two passes over the rows, which are only `partly` labelled if that is set."""
+    sums, items = total(_sums, features, rows, normalize)
+    mean = sums / items
+    labelled, by_class, sizes = total(_class_sums, features, labels, normalize, mean)
+    overall = total(_products, features, rows, normalize, mean) if partly else labelled
+    means = by_class / jnp.maximum(sizes, 1e-6)
+    within = labelled - dot(by_class.T, means)
+    axes = sylvester.decompose(overall).vectors[:, -max(_MOST_AXES, bits) :]
+    within, *both = (dot(axes.T, dot(x, axes)) for x in (within, labelled, overall))
+    return Scatter(jnp.asarray(normalize), mean, means, axes, within, jnp.stack(both))
+
+
+def _sums(features: Array, rows: Array, normalize: bool) -> tuple[Array, Array]:
+    return scale_rows(features, normalize).sum(0), jnp.sum(rows >= 0, dtype=jnp.float32)
+
+
+def _products(features: Array, rows: Array, normalize: bool, mean: Array) -> Array:
+    centred = jnp.where(rows[:, None] >= 0, scale_rows(features, normalize) - mean[None], 0)
+    return dot(centred.T, centred)
+
+
+def _class_sums(
+    features: Array, labels: LabelMatrix, normalize: bool, mean: Array
+) -> tuple[Array, Array, Array]:
+    """A row with k labels counts for 1/k in each class."""
+    counts = label_counts(labels)[:, None]
+    centred = jnp.where(counts > 0, scale_rows(features, normalize) - mean[None], 0)
+    share = 1 / jnp.maximum(counts, 1)
+    by_class, sizes = (sum_by_class(labels, x) for x in (share * centred, share))
+    return dot(centred.T, centred), by_class, sizes
+
+
+@jax.jit
+def whitening(found: Scatter, shrinkage: Scalar, of_all: Array | int) -> Array:
+    """`(features, axes)`: whitened directions, those of most variance first."""
+    values, vectors = sylvester.decompose(found.within)
+    floor = 1e-4 * jnp.trace(found.overall[0]) / len(values) + 1e-30  # if no class varies
+    white = vectors * lax.rsqrt(values + shrinkage * values.mean() + floor)[None]
+    spectrum = sylvester.decompose(dot(white.T, dot(found.overall[of_all], white)))
+    return dot(found.axes, dot(white, spectrum.vectors[:, ::-1]))
+
+
+@partial(jax.jit, static_argnames="bits")
+def quantised(key: PRNGKeyArray, found: Scatter, basis: Array, sample: Array, bits: int) -> Array:
+    """`(axes, bits)`: the first directions of the `basis`, rotated by ITQ on the sample."""
+    top = dot(centred(found, sample[:_ROTATED_ROWS]), basis[:, :bits])
+    start = jax.random.orthogonal(key, bits, dtype=top.dtype)[: top.shape[1]]
+    return jnp.pad(rotate(top, start, _ROTATIONS)[0], ((0, basis.shape[1] - len(start)), (0, 0)))
+
+
+@jax.jit
+def adjusted(
+    key: PRNGKeyArray,
+    rows: Float[Array, "items axes"],
+    labels: LabelMatrix,
+    pairs: Int[Array, "steps 2 batch"],
+    start: Float[Array, "axes bits"],
+    rate: Scalar,
+    noise: Scalar,
+) -> tuple[Array, Array]:
+    """The projection of whitened `rows` after descent on `pairs` of one class, and the losses."""
+    rows = _at_unit_size(rows)
+    start *= lax.rsqrt(jnp.mean(dot(rows, start) ** 2) + 1e-30)
+    (steps, _, size), optimiser = pairs.shape, adam(len(pairs), rate, 0.0)
+    draws, batch = noisy_batches(key, rows, noise, steps)
+    blend = jnp.linspace(0, _BLEND, size, dtype=rows.dtype)[None, :, None]
+
+    def loss(projection: Array, pair: Array, draw: Array) -> Array:
+        noisy = batch(jnp.stack([pair.ravel(), draw[1]]))[1].reshape(2, size, -1)
+        others = (jnp.roll(noisy, 1, axis=1) + jnp.roll(noisy, 2, axis=1)) / 2**0.5
+        values = dot((noisy + blend * others) * lax.rsqrt(1 + blend**2), projection)
+        codes = jnp.tanh(_GAIN * _at_unit_size(values))
+        return pair_loss(codes, (labels[pair[0]], labels[pair[1]]))
+
+    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(carry[0], *inputs)
+        change, state = optimiser.update(gradient, carry[1], carry[0])
+        return (optax.apply_updates(carry[0], change), state), value
+
+    (projection, _), losses = lax.scan(step, (start, optimiser.init(start)), (pairs, draws))
+    return projection, losses
+
+
+def centred(found: Scatter, features: Array) -> Array:
+    return scale_rows(features, found.normalize) - found.mean[None]
+
+
+def as_function(found: Scatter, basis: Array, projection: Array) -> LinearHash:
+    return linear_hash(found.normalize, found.mean, dot(basis, projection))
+
+
+def _at_unit_size(values: Array) -> Array:
+    return values * lax.rsqrt(jnp.mean(values**2) + 1e-30)

@@ -1,0 +1,179 @@
+"""Soft codewords: classify by kernel ridge regression, and mix the classes' codewords by chance.
+
+On few rows, a model trained by descent fits its rows far better than any others, and so learns
+little about doubt. Ridge regression gives each row's leave-one-out scores in closed form. They are
+as wrong as those of new rows, so codewords trained on them place doubtful items well.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxhash.base.arrays import Scalar, dot, map_blocks, scale_rows, sign
+from jaxhash.methods._s2d.losses import expected_ranking_loss
+from jaxhash.solvers import kernel, sylvester
+from jaxhash.training.descent import adam, noisy_batches
+
+MOST_CLASSES = 1024
+MOST_ROWS = 20_000  # with that, a bound on the scores' size
+_COST = 1.6  # in arithmetic
+_MOST_LINEAR = 1024  # wider rows are classified by their kernel features alone
+_RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_JITTER = 1e-4  # on the anchors' own kernel matrix, whose diagonal is 1
+_GAINS = (2.5, 8.0)  # of the tanh that stands in for the sign, at the first step and the last
+
+
+class Classifier(NamedTuple):
+    """`v(x) A + (x − origin) B + b`, a score for each class."""
+
+    kernel: kernel.KernelMap
+    weights: Float[Array, "anchors classes"]
+    linear: Float[Array, "features classes"]
+    bias: Float[Array, " classes"]
+
+    def __call__(self, features: Array) -> Array:
+        rows = scale_rows(features, self.kernel.normalize) - self.kernel.origin[None]
+        values = kernel.apply(self.kernel, features)
+        return dot(values, self.weights) + dot(rows, self.linear) + self.bias[None]
+
+
+class SoftHash(NamedTuple):
+    """`softmax(scores(x)) C`, where C has a real codeword for each class."""
+
+    scores: Classifier
+    codewords: Float[Array, "classes bits"]
+
+    def __call__(self, features: Array) -> Array:
+        def block(rows: Array) -> Array:
+            return dot(jax.nn.softmax(self.scores(rows)), self.codewords)
+
+        return map_blocks(block, features)
+
+    @property
+    def kernel(self) -> kernel.KernelMap:
+        return self.scores.kernel
+
+
+def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -> int:
+    """As many as keep encoding well within twice the cost of a `KernelHash` with `anchors`."""
+    budget = (_COST * anchors - classes) * (dimensions + bits)
+    return int(budget // (dimensions + classes))
+
+
+@jax.jit
+def classify(
+    start: kernel.KernelMap,
+    features: Float[Array, "items features"],
+    labels: Float[Array, "items classes"],
+) -> tuple[Classifier, Float[Array, "items classes"], Float[Array, ""]]:
+    """The classifier, its leave-one-out scores, and the factor that makes them log-chances.
+
+    Rows with no label have no weight. The ridge is on the function's norm in the kernel's space,
+    and is the one of least leave-one-out error.
+    """
+    rows = scale_rows(features, start.normalize) - start.origin[None]
+    kernel_map = _settled(start, features, rows)
+    values, vectors = sylvester.decompose(_at_anchors(kernel_map))
+    to_space = vectors * lax.rsqrt(values + _JITTER)[None]
+    used = rows.shape[1] if rows.shape[1] <= _MOST_LINEAR else 0
+    scale = lax.rsqrt(jnp.mean(jnp.sum(rows**2, axis=1)) + 1e-30)
+    inputs = jnp.hstack([dot(kernel.apply(kernel_map, features), to_space), scale * rows[:, :used]])
+
+    weight = (labels > 0).any(1, keepdims=True).astype(rows.dtype)
+    centre, shares = (dot(weight.T, matrix) / weight.sum() for matrix in (inputs, labels))
+    inputs = (inputs - centre) * weight
+    strengths, axes = sylvester.decompose(dot(inputs.T, inputs))
+    inputs = dot(inputs, axes)
+    moments = dot(inputs.T, labels - shares)
+
+    def left_out(lam: Array) -> Array:
+        inverse = 1 / (strengths[:, None] + lam)
+        leverage = jnp.minimum(dot(inputs**2, inverse) + weight / weight.sum(), 1 - 1e-4)
+        return (dot(inputs, inverse * moments) + shares - leverage * labels) / (1 - leverage)
+
+    ridges = jnp.array(_RIDGES, rows.dtype)
+    errors = lax.map(lambda lam: jnp.sum(weight * (left_out(lam) - labels) ** 2), ridges)
+    lam = ridges[errors.argmin()]
+    solution, scores = dot(axes, moments / (strengths[:, None] + lam)), left_out(lam)
+    weights, linear = jnp.split(solution, [len(to_space)])
+    linear = jnp.pad(scale * linear, ((0, rows.shape[1] - used), (0, 0)))
+    bias = (shares - dot(centre, solution))[0]
+    classifier = Classifier(kernel_map, dot(to_space, weights), linear, bias)
+    return classifier, scores, _calibrated(scores, labels)
+
+
+def _settled(start: kernel.KernelMap, features: Array, rows: Array) -> kernel.KernelMap:
+    """Each anchor moved to the mean of the rows nearest to it, so that together they span more."""
+    start = start._replace(mean=jnp.zeros_like(start.mean))
+    nearest, count = kernel.apply(start, features).argmax(1), len(start.anchors)
+    sums = jax.ops.segment_sum(rows, nearest, count)
+    sizes = jax.ops.segment_sum(jnp.ones_like(rows[:, :1]), nearest, count)
+    moved = start.origin[None] + sums / jnp.maximum(sizes, 1)
+    return start._replace(anchors=jnp.where(sizes > 0, moved, start.anchors))
+
+
+def _at_anchors(kernel_map: kernel.KernelMap) -> Array:
+    return kernel.apply(kernel_map._replace(normalize=jnp.array(False)), kernel_map.anchors)
+
+
+def _calibrated(scores: Array, labels: Array) -> Array:
+    factors = jnp.geomspace(1, 100, 25, dtype=scores.dtype)
+    fits = lax.map(lambda factor: jnp.sum(labels * jax.nn.log_softmax(factor * scores)), factors)
+    return factors[fits.argmax()]
+
+
+class _Unknowns(NamedTuple):
+    log_sharpness: Float[Array, ""]
+    bias: Float[Array, " classes"]
+    codewords: Float[Array, "classes bits"]
+    intercept: Float[Array, " bits"]
+
+
+@partial(jax.jit, static_argnames=("bits", "steps"))
+def place_codewords(
+    key: PRNGKeyArray,
+    classifier: Classifier,
+    scores: Float[Array, "items classes"],
+    factor: Float[Array, ""],
+    labels: Float[Array, "items classes"],
+    rate: Scalar,
+    noise: Scalar,
+    bits: int,
+    steps: int,
+) -> tuple[SoftHash, Float[Array, " steps"]]:
+    """Descend the expected mAP of the leave-one-out scores. Gives the function, and the losses."""
+    logits, (first, second) = factor * scores, jax.random.split(key)
+    # With one label a row, chances say which pairs match with less noise than the labels do.
+    truth = jnp.where(labels.sum(1).max() > 1, labels, jax.nn.softmax(logits))
+    draws, batch = noisy_batches(first, logits, noise * lax.rsqrt(jnp.mean(logits**2)), steps)
+    words = sign(jax.random.normal(second, (labels.shape[1], bits), logits.dtype))
+    zeros = partial(jnp.zeros, dtype=logits.dtype)
+    start = _Unknowns(zeros(()), zeros(len(words)), words - words.mean(0)[None], zeros(bits))
+    optimiser, shares = adam(steps, rate, 0.0), _Unknowns._make([0.3, 0.1, 1.0, 0.3])
+
+    def loss(unknowns: _Unknowns, draw: Array, gain: Array) -> Array:
+        rows, noisy = batch(draw)
+        chances = jax.nn.softmax(jnp.exp(unknowns.log_sharpness) * noisy + unknowns.bias[None])
+        values = dot(chances, unknowns.codewords) + unknowns.intercept[None]
+        codes = jnp.tanh(gain * values * lax.rsqrt(jnp.mean(values**2, 0, keepdims=True) + 1e-12))
+        return expected_ranking_loss(codes, jnp.minimum(dot(truth[rows], truth[rows].T), 1))
+
+    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(carry[0], *inputs)
+        change, state = optimiser.update(gradient, carry[1], carry[0])
+        change = jax.tree.map(jnp.multiply, shares, change)
+        return (optax.apply_updates(carry[0], change), state), value
+
+    gains = jnp.geomspace(*_GAINS, steps, dtype=logits.dtype)
+    (found, _), losses = lax.scan(step, (start, optimiser.init(start)), (draws, gains))
+    factor *= jnp.exp(found.log_sharpness)
+    kernel_map, weights, linear, bias = classifier
+    sharpened = Classifier(
+        kernel_map, factor * weights, factor * linear, factor * bias + found.bias
+    )
+    return SoftHash(sharpened, found.codewords + found.intercept[None]), losses

@@ -1,0 +1,92 @@
+"""Labels for unlabelled rows: a classifier's chances, weighed by those of each row's neighbours."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxhash.base.arrays import dot, map_blocks, scale_rows
+from jaxhash.methods._s2d import soft
+from jaxhash.solvers.kernel import KernelMap
+
+_NEIGHBOURS = 15
+_ROUNDS = 3
+_DOUBT = 0.003  # the chance left to a class that no neighbour has
+_BALANCING = 5  # turns of scaling the classes and then the rows
+
+Graph = tuple[Float[Array, "items neighbours"], Int[Array, "items neighbours"]]
+
+
+@jax.jit
+def neighbours(features: Float[Array, "items features"], normalize: bool) -> Graph:
+    """Each row's nearest others by the cosine about the mean: their weights, and their numbers."""
+    rows = scale_rows(features, normalize)
+    rows = scale_rows(rows - rows.mean(0, keepdims=True), True)
+
+    def nearest(block: Array) -> Array:
+        cosines, numbers = lax.top_k(dot(block, rows.T), min(_NEIGHBOURS + 1, len(rows)))
+        return jnp.stack([cosines, numbers.astype(cosines.dtype)], axis=1)[..., 1:]
+
+    found = map_blocks(nearest, rows)
+    return jnp.maximum(found[:, 0], 1e-3) ** 3, found[:, 1].astype(jnp.int32)
+
+
+@jax.jit
+def spread(
+    classifier: soft.Classifier,
+    factor: Array,
+    features: Float[Array, "items features"],
+    labels: Float[Array, "items classes"],
+    graph: Graph,
+) -> Int[Array, "rounds items"]:
+    """Each row's likeliest class: by the classifier alone, then after each round of spreading.
+
+    A round is `P ∝ P₀ (mean of the neighbours' P)²`, scaled so that the classes keep their shares.
+    """
+    known, shares = (labels > 0).any(1, keepdims=True), _shares(labels.sum(0, keepdims=True))
+    weights, numbers = graph
+
+    def balanced(chances: Array) -> Array:
+        for _ in range(_BALANCING):
+            chances *= shares / (chances.mean(0, keepdims=True) + 1e-30)
+            chances /= chances.sum(1, keepdims=True) + 1e-30
+        return jnp.where(known, labels, chances)
+
+    def gathered(values: Array) -> Array:
+        def add(sums: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
+            weight, other = edge[0][:, None], edge[1]
+            return (sums + weight * values[other]).at[other].add(weight * values), None
+
+        return lax.scan(add, jnp.zeros_like(values), (weights.T, numbers.T))[0]
+
+    def step(chances: Array, _: None) -> tuple[Array, Array]:
+        around = gathered(chances)
+        chances = balanced(first * (around / around.sum(1, keepdims=True) + _DOUBT) ** 2)
+        return chances, chances.argmax(1)
+
+    plain = jax.nn.softmax(factor * classifier(features))
+    first = balanced(plain)
+    return jnp.vstack([plain.argmax(1)[None], lax.scan(step, first, length=_ROUNDS)[1]])
+
+
+def _shares(counts: Array) -> Array:
+    """The classes' shares, drawn towards equal ones as far as chance explains their differences."""
+    present = counts > 0
+    mean = counts.mean(where=present)
+    trust = jnp.clip(1 - mean / (counts.var(where=present) + 1e-6), 0, 1)
+    return jnp.where(present, mean + trust * (counts - mean), 0) / counts.sum()
+
+
+def guess(
+    start: KernelMap, features: Array, labels: Array, graph: Graph | None, known: int
+) -> Array:
+    """Candidate label matrices for all rows, from the first `known` ones.
+
+    With no graph, rows have several labels, and take every class that scores a half, or the best.
+    """
+    classifier, _, factor = soft.classify(start, features[:known], labels[:known])
+    if graph is None:
+        scores = classifier(features)
+        return (scores >= jnp.minimum(scores.max(1, keepdims=True), 0.5))[None]
+    classes = spread(classifier, factor, features, labels, graph)
+    return jax.nn.one_hot(classes, labels.shape[1], dtype=bool)

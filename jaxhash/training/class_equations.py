@@ -1,0 +1,68 @@
+"""The equation `A W + W (α Yᵀ Y + λ I) = C`, for few classes or many."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import Scalar, dot
+from jaxhash.base.blocks import first_rows, total
+from jaxhash.base.label_matrix import LabelMatrix, LabelSets, class_sizes, sum_by_class, sum_by_row
+from jaxhash.solvers import sylvester
+
+
+def diagonal(values: Array) -> sylvester.Spectrum:
+    return sylvester.Spectrum(values, jnp.zeros((0, 0), values.dtype))
+
+
+def label_spectrum(labels: LabelMatrix) -> sylvester.Spectrum:
+    """That of `Yᵀ Y`. For `LabelSets` it is only the diagonal, less the part of low rank."""
+    form = first_rows(labels)
+    if isinstance(form, LabelSets):
+        return diagonal((4 if form.signed else 1) * total(class_sizes, labels))
+    return sylvester.decompose(total(sum_by_class, labels, labels))
+
+
+def solve_for_classes(
+    left: sylvester.Spectrum,
+    labels: LabelMatrix,
+    spectrum: sylvester.Spectrum,
+    alpha: Scalar,
+    target: Array,
+    lam: Scalar,
+    iterations: int = 12,
+) -> Array:
+    """W, given the spectra of A and of the labels.
+
+    With one label a row, `Yᵀ Y` is its diagonal. With several among many classes, each row of W in
+    the eigenbasis of A has a shifted system of its own, which conjugate gradients solve with that
+    diagonal as preconditioner. A's eigenvalues are about the number of rows, so few steps do.
+    """
+    right, form = spectrum._replace(values=alpha * spectrum.values), first_rows(labels)
+    if not isinstance(form, LabelSets) or (form.columns.shape[1] == 1 and not form.signed):
+        return sylvester.solve(left, right, target, lam)
+    shifts = left.values[:, None] + lam
+    noise = 4 * jnp.finfo(shifts.dtype).eps * left.values.max()  # as `sylvester.solve` drops it
+    curvature = left.values[:, None] + right.values[None]
+    inverse = jnp.where(curvature > noise, 1 / (curvature + lam), 0)
+
+    def inner(first: Array, second: Array) -> Array:
+        return jnp.sum(first * second, axis=1, keepdims=True)
+
+    def ratio(above: Array, below: Array) -> Array:
+        return jnp.where(below > 0, above / below, 0)
+
+    def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        solution, rest, direction = carry
+        image = shifts * direction + alpha * total(_gram_times, labels, direction.T).T
+        size = inner(rest, inverse * rest)
+        length = ratio(size, inner(direction, image))
+        rest = rest - length * image
+        onward = inverse * rest + ratio(inner(rest, inverse * rest), size) * direction
+        return solution + length * direction, rest, onward
+
+    rotated = dot(left.vectors.T, target)
+    start = jnp.zeros_like(rotated), rotated, inverse * rotated
+    return dot(left.vectors, lax.fori_loop(0, iterations, step, start)[0])
+
+
+def _gram_times(labels: LabelSets, by_class: Array) -> Array:
+    return sum_by_class(labels, sum_by_row(labels, by_class))
