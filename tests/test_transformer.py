@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -31,3 +32,16 @@ def test_packed_output_is_what_encode_gives():
     assert jaxhash.mean_average_precision(ours, ours, labels, labels) > 0.8
     columns = jaxhash.HashTransformer(12, anchors=40).fit_transform(features, labels)
     np.testing.assert_array_equal(columns, jaxhash.unpack(ours, 12) > 0)
+
+
+def test_a_marker_and_empty_sparse_rows_are_both_no_label():
+    features, labels = blobs()
+    labels = np.where(np.arange(len(labels)) < 50, -1, labels)
+    marked = jaxhash.HashTransformer(12, anchors=40, unlabelled=-1).fit_transform(features, labels)
+    matrix = sparse.csr_array(labels[:, None] == np.unique(labels)[1:])
+    empty = jaxhash.HashTransformer(12, anchors=40).fit_transform(features, matrix)
+    np.testing.assert_array_equal(marked, empty)
+    assert (
+        jaxhash.mean_average_precision(*[np.packbits(empty, axis=1)[50:]] * 2, *[labels[50:]] * 2)
+        > 0.8
+    )

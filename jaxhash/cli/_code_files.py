@@ -19,6 +19,7 @@ def add_code_files(parser: argparse.ArgumentParser) -> None:
     add("--queries", type=Path, metavar="CODES", help="the queries, if CODES does not hold them")
     add("--asymmetric", action="store_true", help="re-rank by the queries' real values")
     add("--shortlist", type=int, metavar="N", help="how many to re-rank (default: 10 times K)")
+    add("--unlabelled", metavar="ID", help="the class id that means no label, such as -1")
     add = parser.add_argument_group("reading another program's codes").add_argument
     add("--key", metavar="KEY", help="the key or the columns with the codes")
     add("--labels", metavar="KEY", help="the key, the columns or the file with the labels")
@@ -35,14 +36,15 @@ def read_code_files(args: argparse.Namespace) -> tuple[Any, Any, Any, Any]:
 
     if args.shortlist is not None and not args.asymmetric:
         raise InputError("--shortlist goes with --asymmetric")
-    queries = database = read_codes(
-        args.database, features=args.key, labels=args.labels, items=args.items
-    )
+    both = {"items": args.items, "unlabelled": args.unlabelled}
+    queries = database = read_codes(args.database, features=args.key, labels=args.labels, **both)
     if args.queries:
-        reading = {"features": args.query_key, "labels": args.query_labels, "items": args.items}
-        queries = read_codes(args.queries, **reading)
+        queries = read_codes(
+            args.queries, features=args.query_key, labels=args.query_labels, **both
+        )
         check_comparable(queries, database)
-    for note in (*database.notes, *(queries.notes if args.queries else ())):
+    warned = {note for note in database.notes if note.startswith("warning:")}
+    for note in (*database.notes, *(x for x in queries.notes if args.queries and x not in warned)):
         say(note)
     if args.asymmetric and queries.values is None:
         raise InputError("--asymmetric needs queries from jaxhash encode --values")

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from typing import Any
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import plain_table
@@ -16,11 +17,16 @@ SUMMARY = "score codes, ours or another program's, by mAP and precision"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_code_files(parser)
     add_settings(parser, ScoreSettings)
+    parser.add_argument(
+        "--labelled-only",
+        action="store_true",
+        help="leave out the queries and database rows with no label, which otherwise are misses",
+    )
     parser.add_argument("--json", action="store_true", help="print the scores as JSON")
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.data.labels import as_labels
+    from jaxhash.data.codes import matched_labels
     from jaxhash.data.splits import make_split
     from jaxhash.retrieval import asymmetric_mean_average_precision
     from jaxhash.retrieval.ranking import Ranking
@@ -35,13 +41,18 @@ def run(args: argparse.Namespace) -> None:
         if codes.labels is None:
             raise InputError(f"{path} has no labels: name them with {flag}")
     if query_rows is None:
-        _, query_rows, database_rows = make_split(as_labels(database.labels), seed=0)
+        _, query_rows, database_rows = make_split(database.parsed_labels, seed=0)
         say(
             "no queries are given, so they are drawn at random: if the model was trained on these "
             "rows, the scores flatter it"
         )
+    query_labels, database_labels = matched_labels(queries, database)
+    query_rows = _scored(query_rows, query_labels, "queries", "score 0", args.labelled_only)
+    database_rows = _scored(
+        database_rows, database_labels, "database rows", "count as misses", args.labelled_only
+    )
     codes = database.codes[database_rows]
-    labels = queries.labels_like(database)[query_rows], database.labels[database_rows]
+    labels = query_labels[query_rows], database_labels[database_rows]
     scoring = Scoring(cutoff, ties, precision_depth(depth, len(codes)))
     scores = scoring(Ranking(queries.codes[query_rows], codes, *labels))
     figures = {
@@ -63,3 +74,15 @@ def run(args: argparse.Namespace) -> None:
             "{queries:,} queries, a database of {database_size:,}, ties: {ties}".format(**protocol)
         )
         print(plain_table([[name, f"{value:z.4f}"] for name, value in figures.values()]))
+
+
+def _scored(rows: Any, labels: Any, what: str, fate: str, labelled_only: bool) -> Any:
+    """The rows of one side that are scored. Says what becomes of those with no label."""
+    labelled = rows[labels.labelled[rows]]
+    if len(labelled) == len(rows):
+        return rows
+    if labelled_only and not len(labelled):
+        raise InputError(f"--labelled-only leaves no {what}: none has a label")
+    outcome = "are left out" if labelled_only else f"{fate}, unless you pass --labelled-only"
+    say(f"{what} with no label: {len(rows) - len(labelled):,} of {len(rows):,}, which {outcome}")
+    return labelled if labelled_only else rows

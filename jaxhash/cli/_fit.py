@@ -30,7 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         default="s2d-boost",
         metavar="NAME",
-        help="s2d-boost (the default), s2d-refine (slower and better), s2dhmlr, or a baseline",
+        help="s2d-boost (the default), s2d-refine (slower and better), s2d-open (for classes "
+        "unseen in training), s2dhmlr, or a baseline",
     )
     add("--preset", choices=["paper"], help="the method as published, in place of our defaults")
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 
 class Split(NamedTuple):
@@ -31,7 +32,8 @@ class Dataset:
     Attributes:
         features: `(n, d)` numbers, possibly memory-mapped.
         labels: class ids `(n,)`, integers or strings, or a 0/1 matrix `(n, c)` in which a row
-            may have no label. None if the file has no labels.
+            may have no label. A matrix of more than 2²⁶ entries is a SciPy CSR array. None if
+            the file has no labels.
         split: the file's own split, if it has one.
         ids: a name for each row (an id column, or an image's path), if the file has them.
         classes: the names of a label matrix's columns, or of the ids 0, 1, ..., if known.
@@ -44,7 +46,7 @@ class Dataset:
     """
 
     features: np.ndarray
-    labels: np.ndarray | None
+    labels: np.ndarray | sparse.csr_array | None
     split: Split | None = None
     ids: np.ndarray | None = None
     classes: tuple[str, ...] | None = None

@@ -2,19 +2,25 @@
 
 import zipfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Split
+from jaxhash.data._readers.labels import StoredLabels
 from jaxhash.data._readers.load import load_dataset
-from jaxhash.data.labels import as_labels
+from jaxhash.data._readers.messages import listing, naming
+from jaxhash.data._readers.sparse import from_parts
+from jaxhash.data.labels import Labels, as_labels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
+_SPARSE_PARTS = ("indices", "indptr", "shape")
 _BY_ROW = ("labels", "ids", "values")
 _HEADER = ("bits", "model", "classes", "image_root")
 
@@ -25,7 +31,7 @@ class Codes:
 
     codes: np.ndarray
     bits: int | None  # unknown for another program's packed codes
-    labels: np.ndarray | None = None
+    labels: np.ndarray | sparse.csr_array | None = None
     ids: np.ndarray | None = None
     values: np.ndarray | None = None  # from `project`, for asymmetric search
     split: Split | None = None
@@ -40,23 +46,41 @@ class Codes:
     def class_names(self, row: int) -> tuple[str, ...]:
         if self.labels is None:
             return ()
-        label = self.labels[row]
-        names: dict[Any, Any] = dict(enumerate(self.classes or ()))
-        values = np.flatnonzero(label) if label.ndim else [label]
-        return tuple(str(names.get(value, value)) for value in values)
+        matrix = self.parsed_labels.matrix
+        columns = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
+        return tuple(self.column_names[column] for column in columns)
 
-    def labels_like(self, other: "Codes") -> np.ndarray:
-        """The labels in `other`'s numbering, for two files that list their classes differently."""
-        assert self.labels is not None and other.labels is not None
-        if not (self.classes and other.classes) or self.classes == other.classes:
-            return self.labels
-        same = np.array(self.classes)[:, None] == np.array(other.classes)
-        matrix = same[self.labels] if self.labels.ndim == 1 else self.labels @ same
-        if other.labels.ndim == 2:
-            return matrix
-        if matrix.sum(1).max() > 1:
-            raise InputError("the queries have several labels each, and the database has class ids")
-        return np.where(matrix.any(1), matrix.argmax(1), len(other.classes))
+    @cached_property
+    def parsed_labels(self) -> Labels:
+        return as_labels(self.labels)
+
+    @cached_property
+    def column_names(self) -> tuple[str, ...]:
+        return StoredLabels(self.parsed_labels, self.classes).names()
+
+
+def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
+    """Both files' labels, matched by their classes' names if they are numbered differently."""
+    sides = queries, database
+    forms = {None if (ids := x.parsed_labels.ids) is None else ids.dtype.kind == "U" for x in sides}
+    both_named = bool(queries.classes and database.classes)
+    if len(forms) == 1:
+        by_name = both_named and queries.classes != database.classes
+    else:  # an id is a name of sorts, but a bare column's number is not
+        by_name = all(x.classes or x.parsed_labels.ids is not None for x in sides)
+    if not by_name:
+        return queries.parsed_labels, database.parsed_labels
+    if not both_named and set(queries.column_names).isdisjoint(database.column_names):
+        raise InputError(
+            f"the queries' classes ({listing(queries.column_names, 4)}) are not among the "
+            f"database's ({listing(database.column_names, 4)}): name them alike in both files"
+        )
+    names, places = np.unique(queries.column_names + database.column_names, return_inverse=True)
+    first, second = np.split(places, [len(queries.column_names)])
+    return (
+        queries.parsed_labels.renumbered(first, len(names)),
+        database.parsed_labels.renumbered(second, len(names)),
+    )
 
 
 def write_codes(path: PathLike, codes: Codes) -> None:
@@ -65,8 +89,11 @@ def write_codes(path: PathLike, codes: Codes) -> None:
     }
     if codes.split is not None:
         arrays |= {f"{part}_index": rows for part, rows in codes.split._asdict().items()}
+    if is_sparse := sparse.issparse(codes.labels):
+        labels = arrays.pop("labels")
+        arrays |= {f"labels_{part}": getattr(labels, part) for part in _SPARSE_PARTS}
     header = {key: getattr(codes, key) for key in _HEADER}
-    write_archive(path, "codes", FORMAT_VERSION, header, arrays)
+    write_archive(path, "codes", FORMAT_VERSION if is_sparse else 1, header, arrays)
 
 
 def read_codes(path: Path, **reading: Any) -> Codes:
@@ -76,19 +103,26 @@ def read_codes(path: Path, **reading: Any) -> Codes:
     header, arrays = read_archive(path, "codes", FORMAT_VERSION)
     try:
         rows = len(arrays["codes"])
+        if "labels_indptr" in arrays:
+            arrays["labels"] = from_parts(*(arrays[f"labels_{part}"] for part in _SPARSE_PARTS))
         fields: dict[str, Any] = {key: header[key] for key in _HEADER} | {
             key: arrays.get(key) for key in _BY_ROW
         }
         if "query_index" in arrays:
             fields["split"] = Split(*(np.arange(rows)[arrays[f"{x}_index"]] for x in Split._fields))
-        if any(len(arrays[key]) != rows for key in _BY_ROW if key in arrays):
+        if any(arrays[key].shape[0] != rows for key in _BY_ROW if key in arrays):
             raise ValueError("its arrays differ in length")
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"the codes file {path} is damaged: {error!r}") from None
+    marker, notes = reading.get("unlabelled"), list[str]()
     if reading.get("labels"):
-        labelled = load_dataset(path, features="codes", labels=reading["labels"])
+        labelled = load_dataset(path, features="codes", labels=reading["labels"], unlabelled=marker)
         fields |= {"labels": as_labels(labelled.labels).values(), "classes": labelled.classes}
-    return Codes(arrays["codes"], **fields)
+    elif marker is not None and fields["labels"] is not None:
+        with naming(str(path)):
+            stored = StoredLabels(as_labels(fields["labels"]), fields["classes"])
+            fields["labels"], fields["classes"] = stored.without(marker, notes).for_dataset()
+    return Codes(arrays["codes"], **fields, notes=tuple(notes))
 
 
 def check_comparable(queries: Codes, database: Codes) -> None:

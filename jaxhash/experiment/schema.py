@@ -30,6 +30,7 @@ class Rule(NamedTuple):
     choices: tuple[str, ...] | None = None
     low: float = 1
     high: float = 2**31 - 1
+    or_number: bool = False  # whether a whole number may stand for its text
 
 
 def setting(default: Any, kind: type, help: str, metavar: str | None = None, **limits: Any) -> Any:
@@ -79,6 +80,8 @@ def _checked(value: Any, rule: Rule, name: str) -> Any:
         return tuple(dict.fromkeys(_checked(item, one, name) for item in values))
     if rule.kind is float and type(value) is int and abs(value) < 2**63:
         value = float(value)
+    if rule.or_number and type(value) is int:
+        value = str(value)
     if (found := type(value)) != rule.kind:
         raise InputError(
             f"{name} must be {_KINDS[rule.kind]}, not {_KINDS.get(found, found.__name__)}"

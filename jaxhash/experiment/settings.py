@@ -1,5 +1,6 @@
 """The settings that commands share. Each is a key of a TOML file, and a flag."""
 
+import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -32,10 +33,15 @@ class DataSettings:
     )
     decimal: str | None = setting(None, str, "a table's decimal mark", "CHAR")
     label_separator: str | None = setting(None, str, "what separates labels within a cell", "CHAR")
+    unlabelled: str | None = setting(
+        None, str, "the class id that means no label, such as -1 or unknown", "ID", or_number=True
+    )
 
     def load(self) -> Any:
         from jaxhash.data import load_dataset
 
+        # The notes say this once, and name the flag. Training would say it again at every fit.
+        warnings.filterwarnings("ignore", "-1 counts as a class")
         keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)}
         return load_dataset(keywords.pop("data"), **keywords)
 

@@ -14,7 +14,7 @@ from jaxhash.methods import registry
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
 
-_NAMED_OPTIONS = ("anchors", "width", "alpha", "beta", "lam", "runs", "iterations")
+_NAMED_OPTIONS = ("anchors", "width", "alpha", "beta", "lam", "runs", "iterations", "unlabelled")
 
 
 class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -36,6 +36,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         options: any other keywords of `jaxhash.fit`.
         packed: whether `transform` gives packed codes, in place of a column for each bit.
         random_state: a seed, a NumPy generator to draw one from, or None for NumPy's global one.
+        unlabelled: the class id that means "no label", such as scikit-learn's usual -1.
 
     Attributes:
         model_: the `Model`, once fitted.
@@ -66,20 +67,21 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         options: Mapping[str, float | str | None] | None = None,
         packed: bool = False,
         random_state: int | np.random.RandomState | None = 0,
+        unlabelled: int | str | None = None,
     ) -> None:
         self.bits, self.method, self.preset = bits, method, preset
         self.anchors, self.width = anchors, width
         self.alpha, self.beta, self.lam = alpha, beta, lam
         self.runs, self.iterations, self.options = runs, iterations, options
-        self.packed, self.random_state = packed, random_state
+        self.packed, self.random_state, self.unlabelled = packed, random_state, unlabelled
 
     def fit(self, X: FeaturesLike, y: LabelsLike | None = None) -> Self:
         """Learn the hash function.
 
         Args:
             X: `(items, features)` real numbers.
-            y: class ids `(items,)` or a multi-hot matrix `(items, classes)`. Unsupervised methods
-                ignore it.
+            y: class ids `(items,)` or a multi-hot matrix `(items, classes)`, which may be sparse.
+                Unsupervised methods ignore it.
 
         Returns:
             This transformer, with its `model_`.

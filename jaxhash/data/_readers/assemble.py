@@ -1,8 +1,10 @@
 """From the named arrays of a file, in any format, to a dataset."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
@@ -32,8 +34,8 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     notes = [f"features from {listing(feature_entries)}"]
     feature_axis, label_axis = _axes(feature_entries, label_entries, options, matlab, notes)
     _check_features(feature_entries)
-    features = _read(parts, feature_entries, feature_axis)
-    labels = _read(parts, label_entries, label_axis)
+    features = _by_part(parts, (entry.read() for entry in feature_entries), feature_axis)
+    labels = _by_part(parts, (entry.read_as_stored() for entry in label_entries), label_axis)
     if all(_database_is_train(arrays) for arrays in (features, labels) if arrays):
         del features["database"]
         labels.pop("database", None)
@@ -47,8 +49,11 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     values, classes = None, None
     if labels:
         notes.insert(1, f"labels from {listing(label_entries)}")
-        values, classes = tidy_labels(_join(labels), label_entries[0].key)
-        classes = classes or class_names(families, values, matlab)
+        stored = tidy_labels(_join(labels), label_entries[0].key)
+        stored = stored._replace(classes=class_names(families, stored.labels, matlab))
+        stored = stored.without(options.unlabelled, notes)
+        names = stored.classes or class_names(families, stored.labels, matlab)  # they may fit now
+        values, classes = stored._replace(classes=names).for_dataset()
     ids, id_entries = item_ids(families, options.ids, counts, notes)
     used = [*feature_entries, *label_entries, *id_entries, *(indices.values() if split else [])]
     notes += unused_notes(families, used, feature_entries[0], has_classes=classes is not None)
@@ -104,19 +109,25 @@ def _check_features(entries: list[Entry]) -> None:
         check_fits(size, f"joining {listing(entries)}", USE_NPY)
 
 
-def _read(parts: Sequence[str], entries: Sequence[Entry], axis: int) -> dict[str, np.ndarray]:
-    return {part: as_rows(entry.read(), axis) for part, entry in zip(parts, entries, strict=False)}
+def _by_part(parts: list[str], arrays: Iterable[Any], axis: int) -> dict[str, Any]:
+    return {part: as_rows(array, axis) for part, array in zip(parts, arrays, strict=False)}
 
 
-def _database_is_train(arrays: dict[str, np.ndarray]) -> bool:
-    both = "train" in arrays and "database" in arrays
-    return both and np.array_equal(arrays["train"], arrays["database"])
+def _database_is_train(arrays: dict[str, Any]) -> bool:
+    if "train" not in arrays or "database" not in arrays:
+        return False
+    train, database = arrays["train"], arrays["database"]
+    if sparse.issparse(train) or sparse.issparse(database):
+        return train.shape == database.shape and not (train != database).sum()
+    return np.array_equal(train, database)
 
 
-def _join(arrays: dict[str, np.ndarray]) -> np.ndarray:
+def _join(arrays: dict[str, Any]) -> Any:
     first, *others = arrays.values()
     if len({array.dtype.kind in "biuf" for array in arrays.values()}) > 1:
         raise InputError("some parts of the split are labelled with numbers, and others are not")
+    if any(sparse.issparse(array) for array in arrays.values()):
+        return sparse.vstack([sparse.csr_array(x, dtype=float) for x in arrays.values()], "csr")
     joined = np.concatenate([first, *others]) if others else first
     if joined.dtype.isnative or isinstance(joined, np.memmap):
         return joined

@@ -12,6 +12,7 @@ from jaxhash.data._readers.labels import as_text
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE
 from jaxhash.data._readers.stored_split import ORDER
+from jaxhash.data.labels import Labels
 
 
 def item_ids(
@@ -39,15 +40,15 @@ def item_ids(
     return np.concatenate([_names(entry) for entry in entries]), entries
 
 
-def class_names(families: list[Family], labels: np.ndarray, matlab: bool) -> tuple[str, ...] | None:
+def class_names(families: list[Family], labels: Labels, matlab: bool) -> tuple[str, ...] | None:
     """Read the names of the labels' columns, or of the ids 0, 1, ..., if some array fits."""
     for family in with_role(families, Role.CLASSES):
         count = max(family.first.shape)
-        if labels.ndim == 2:
-            fits = labels.shape[1] == count
-        elif labels.dtype.kind == "i":
-            from_zero = labels.min() == 0 or (labels.min() > 0 and not matlab)
-            fits = from_zero and labels.max() < count
+        if (ids := labels.ids) is None:
+            fits = labels.classes == count
+        elif ids.dtype.kind == "i":
+            from_zero = ids.min() == 0 or (ids.min() > 0 and not matlab)
+            fits = from_zero and ids.max() < count
         else:
             fits = False
         if fits and _is_list(family.first, count):

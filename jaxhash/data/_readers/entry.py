@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.messages import USE_NPY, dimensions, parsing
@@ -17,8 +19,9 @@ class Entry:
     key: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    fetch: Callable[[], np.ndarray]
+    fetch: Callable[[], Any]
     copies: int = 1  # how many times its size reading it allocates
+    may_be_sparse: bool = False  # whether `fetch` may give a SciPy matrix
 
     @classmethod
     def of(cls, key: str, array: np.ndarray) -> "Entry":
@@ -31,10 +34,20 @@ class Entry:
         return math.prod(self.shape) * self.dtype.itemsize
 
     def read(self) -> np.ndarray:
-        """Give the array, if it fits in memory."""
+        """Give the array, dense, if it fits in memory."""
         check_fits(self.size * self.copies, str(self), USE_NPY)
         with parsing(self.key):
-            return self.fetch()
+            array = self.fetch()
+            return array.toarray() if sparse.issparse(array) else array
+
+    def read_as_stored(self) -> np.ndarray | sparse.csr_array:
+        """As `read`, but a sparse matrix stays sparse, unless it is a vector."""
+        if not self.may_be_sparse or len(self.shape) != 2 or 1 in self.shape:
+            return self.read()
+        check_fits(16 * sum(self.shape), str(self), "it may be damaged")  # where rows start
+        with parsing(self.key):
+            array = self.fetch()
+            return sparse.csr_array(array) if sparse.issparse(array) else array
 
     def __str__(self) -> str:
         return f"{self.key} ({dimensions(self.shape)})"

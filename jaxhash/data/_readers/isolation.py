@@ -5,6 +5,7 @@ ever. In a worker, either becomes an error that names the file.
 """
 
 import json
+import math
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -16,16 +17,20 @@ from typing import Any
 import numpy as np
 
 from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.messages import USE_NPY
+from jaxhash.data._readers.sparse import from_parts
 
 PATIENCE_SECONDS = 20.0  # for a small file; the worker allows more for a large one
 
-# An empty stand-in for the top package keeps the worker from importing JAX.
+# Empty stand-ins for the packages above keep the worker from importing JAX.
 _START = f"""
 import json, sys, types
 sys.path[:], package, *arguments = json.loads(sys.argv[1])
-sys.modules["jaxhash"] = types.ModuleType("jaxhash")
-sys.modules["jaxhash"].__path__ = [package]
+for name, folder in ("jaxhash", package), ("jaxhash.data", package + "/data"):
+    sys.modules[name] = types.ModuleType(name)
+    sys.modules[name].__path__ = [folder]
 from {__package__}.worker import serve
 serve(*arguments)
 """
@@ -44,9 +49,10 @@ def isolated_entries(reader: str, path: Path) -> Iterator[list[Entry]]:
         stderr=subprocess.DEVNULL,
     ) as worker:
         try:
+            listed = _receive(worker)["entries"]
             yield [
-                Entry(key, tuple(shape), np.dtype(dtype), partial(_fetch, worker, number), copies=2)
-                for number, (key, shape, dtype) in enumerate(_receive(worker)["entries"])
+                Entry(key, tuple(shape), np.dtype(dtype), partial(_fetch, worker, at), 2, sparse)
+                for at, (key, shape, dtype, sparse) in enumerate(listed)
             ]
         finally:
             worker.kill()
@@ -54,10 +60,20 @@ def isolated_entries(reader: str, path: Path) -> Iterator[list[Entry]]:
                 worker.communicate()
 
 
-def _fetch(worker: Any, number: int) -> np.ndarray:
+def _fetch(worker: Any, number: int) -> Any:
     worker.stdin.write(b"%d\n" % number)
     worker.stdin.flush()
-    array = np.empty(**_receive(worker))
+    message = _receive(worker)
+    if "sparse" not in message:
+        return _receive_array(worker, message)
+    indices, indptr, data = (_receive_array(worker, _receive(worker)) for _ in range(3))
+    return from_parts(indices, indptr, message["sparse"], data)
+
+
+def _receive_array(worker: Any, layout: dict) -> np.ndarray:
+    size = math.prod(layout["shape"]) * np.dtype(layout["dtype"]).itemsize
+    check_fits(size, "a copy of the array", USE_NPY)
+    array = np.empty(**layout)
     if worker.stdout.readinto(array.ravel("K").view(np.uint8).data) < array.nbytes:
         raise InputError(_DIED)
     return array

@@ -4,13 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import choose_labels, contents, group
 from jaxhash.data._readers.formats import Format, detect, opened
-from jaxhash.data._readers.labels import StoredLabels, tidy_labels
+from jaxhash.data._readers.labels import tidy_labels
 from jaxhash.data._readers.messages import dimensions, naming
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
@@ -22,17 +23,18 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
     notes = [*dataset.notes, f"labels from {path}"]
     with naming(f"labels file {path}"):
         if (kind := detect(path)) is Format.TABLE:
-            (stored, classes), ids = read_label_table(path, options, notes)
+            labels, ids = read_label_table(path, options, notes)
+            stored = labels.for_dataset()[0]
         else:
-            stored, classes, ids = _only_array(path, kind), None, None
+            stored, ids = _only_array(path, kind), None
         feature_axis, label_axis = item_axes(
             [Entry.of("the features", dataset.features)],
             [Entry.of("the labels", stored)],
             None if may_turn else "rows",
         )[0]
-        labels = StoredLabels(stored, classes)
         if kind is not Format.TABLE or label_axis == COLUMNS:
             labels = tidy_labels(as_rows(stored, label_axis), "it")
+        values, classes = labels.without(options.unlabelled, notes).for_dataset()
         if ids is not None and dataset.ids is not None:
             _check_same_order(ids, dataset.ids)
     if feature_axis == COLUMNS:
@@ -42,14 +44,14 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
     return replace(
         dataset,
         features=as_rows(dataset.features, feature_axis),
-        labels=labels.values,
-        classes=labels.classes,
+        labels=values,
+        classes=classes,
         ids=ids if dataset.ids is None else dataset.ids,
         notes=tuple(notes),
     )
 
 
-def _only_array(path: Path, kind: Format) -> np.ndarray:
+def _only_array(path: Path, kind: Format) -> np.ndarray | sparse.csr_array:
     with opened(path, kind, "labels") as entries:
         families = group(entry for entry in entries if entry.shape)
         family = families[0] if len(families) == 1 else choose_labels(families, None)
@@ -57,7 +59,7 @@ def _only_array(path: Path, kind: Format) -> np.ndarray:
             raise InputError(f"it should hold one array of labels, not: {contents(families)}")
         if not family.first.size:
             raise InputError(f"{family.first} is empty")
-        return family.first.read()
+        return family.first.read_as_stored()
 
 
 def _check_same_order(ids: np.ndarray, expected: np.ndarray) -> None:

@@ -29,6 +29,7 @@ def load_dataset(
     delimiter: str | None = None,
     decimal: str | None = None,
     label_separator: str | None = None,
+    unlabelled: int | str | None = None,
 ) -> Dataset:
     """Read features, labels and any stored split. What was found is in the result's `notes`.
 
@@ -46,6 +47,7 @@ def load_dataset(
         delimiter: the character between a table's cells, or "tab" or "space".
         decimal: a table's decimal mark, "." or ",".
         label_separator: the character between several labels in one cell, "space" or "none".
+        unlabelled: the class id that means "no label", such as -1. It is read as a blank is.
 
     Returns:
         A `Dataset` of all the file's rows, with features `(items, features)`.
@@ -60,8 +62,9 @@ def load_dataset(
     with naming(os.fspath(path)):
         label_file = _label_file(labels)
         label_key = NONE if label_file else None if labels is None else os.fspath(labels)
+        marker = None if unlabelled is None else str(unlabelled)
         options = Options(
-            features, label_key, ids, items, encoding, delimiter, decimal, label_separator
+            features, label_key, ids, items, encoding, delimiter, decimal, label_separator, marker
         )
         if path == "digits":
             dataset, kind = assemble(_digits(), options), None

@@ -10,9 +10,10 @@ import scipy.io
 import scipy.sparse
 
 from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.sparse import dense, sparse_entry
+from jaxhash.data._readers.sparse import sparse_entry
 
 _CONTAINERS = ("struct", "cell", "char")
+_MAY_BE_SPARSE = ("sparse", "logical")  # SciPy lists a sparse logical matrix as "logical"
 _DTYPES = {"double": "float64", "single": "float32", "logical": "uint8", "sparse": "float64"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -29,7 +30,8 @@ def entries(path: Path) -> Iterator[Entry]:
             yield from _flatten(name, _load(path, name))
         elif kind in _DTYPES:
             shape = tuple(map(int, shape)) if np.prod(shape) != 1 else ()
-            yield Entry(name, shape, np.dtype(_DTYPES[kind]), partial(_numbers, path, name))
+            describe = sparse_entry if kind in _MAY_BE_SPARSE else Entry
+            yield describe(name, shape, np.dtype(_DTYPES[kind]), partial(_load, path, name))
 
 
 def _check_complete(path: Path) -> None:
@@ -47,11 +49,6 @@ def _check_complete(path: Path) -> None:
 def _load(path: Path, name: str) -> Any:
     with path.open("rb") as file:
         return scipy.io.loadmat(file, variable_names=[name])[name]
-
-
-def _numbers(path: Path, name: str) -> np.ndarray:
-    value = _load(path, name)
-    return dense(value) if scipy.sparse.issparse(value) else value
 
 
 def _flatten(key: str, value: Any) -> Iterator[Entry]:

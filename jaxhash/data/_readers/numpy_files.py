@@ -4,15 +4,18 @@ import math
 import zipfile
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy_format
 
 from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.keys import Role, parse_key
 from jaxhash.data._readers.messages import PICKLED, dimensions, parsing
-from jaxhash.data._readers.sparse import sparse_entry
+from jaxhash.data._readers.sparse import from_parts, sparse_entry
+
+_CSR_PARTS = ("indices", "indptr", "shape", "data")
 
 
 def map_npy(path: Path) -> np.ndarray:
@@ -46,7 +49,22 @@ def npz_entries(path: Path) -> list[Entry]:
 
         shape, dtype = tuple(arrays["shape"].read().ravel()), arrays["data"].dtype
         return [sparse_entry("features", shape, dtype, partial(load_npz, path))]
+    for key in [key.removesuffix("_indptr") for key in arrays if key.endswith("_indptr")]:
+        complete = {f"{key}_indices", f"{key}_shape"} <= arrays.keys() and key not in arrays
+        if complete and parse_key(key).role in (Role.LABELS, Role.Y):
+            parts = {x: arrays[f"{key}_{x}"] for x in _CSR_PARTS if f"{key}_{x}" in arrays}
+            entries = [entry for entry in entries if entry not in parts.values()]
+            entries.append(_from_csr_parts(key, parts))
     return entries
+
+
+def _from_csr_parts(key: str, parts: dict[str, Entry]) -> Entry:
+    def load() -> Any:
+        return from_parts(**{name: part.read() for name, part in parts.items()})
+
+    dtype = parts["data"].dtype if "data" in parts else np.dtype(bool)
+    with parsing(parts["shape"].key):
+        return sparse_entry(key, parts["shape"].read().ravel(), dtype, load)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

@@ -19,6 +19,7 @@ class Options:
     delimiter: str | None = None
     decimal: str | None = None
     label_separator: str | None = None
+    unlabelled: str | None = None
 
     def __post_init__(self) -> None:
         if self.items not in (None, "rows", "columns"):

@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
@@ -37,8 +39,10 @@ def item_axes(
     return fitting
 
 
-def as_rows(array: np.ndarray, axis: int) -> np.ndarray:
-    """Give a matrix with an item in each row, flattening images."""
+def as_rows(array: Any, axis: int) -> Any:
+    """Give a matrix with an item in each row, flattening images. It may be sparse."""
+    if sparse.issparse(array):
+        return array.T.tocsr() if axis == COLUMNS else array
     if axis == COLUMNS:
         array = np.moveaxis(array, -1, 0)
     if array.ndim > 2 and not array.flags.c_contiguous:

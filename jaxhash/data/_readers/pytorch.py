@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
 from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.messages import USE_NPY, parsing
+from jaxhash.data._readers.sparse import sparse_entry
 
 
 def pytorch_entries(path: Path) -> list[Entry]:
@@ -41,7 +43,11 @@ def _flatten(torch: Any, key: str, value: Any) -> Iterator[Entry]:
     elif isinstance(value, torch.Tensor):
         kind = torch.float32 if value.dtype == torch.bfloat16 else value.dtype
         dtype = torch.empty(0, dtype=kind).numpy().dtype
-        yield Entry(key or "features", tuple(value.shape), dtype, partial(_array, value, kind))
+        is_sparse = value.layout != torch.strided and value.sparse_dim() == value.dim() == 2
+        if is_sparse and dtype != np.float16:  # which SciPy lacks
+            yield sparse_entry(key or "features", value.shape, dtype, partial(_sparse, value, kind))
+        else:
+            yield Entry(key or "features", tuple(value.shape), dtype, partial(_array, value, kind))
     elif isinstance(value, list | tuple) and value:
         if all(isinstance(item, str | int | float) for item in value):
             yield Entry.of(key, np.array(value))
@@ -51,3 +57,9 @@ def _flatten(torch: Any, key: str, value: Any) -> Iterator[Entry]:
 
 def _array(tensor: Any, kind: Any) -> np.ndarray:
     return tensor.detach().to_dense().to(kind).numpy()
+
+
+def _sparse(tensor: Any, kind: Any) -> sparse.coo_array:
+    pairs = tensor.detach().to_sparse_coo().coalesce()
+    entries = _array(pairs.values(), kind), tuple(pairs.indices().numpy())
+    return sparse.coo_array(entries, shape=tuple(tensor.shape))

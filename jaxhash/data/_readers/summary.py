@@ -1,6 +1,7 @@
 """The lines that tell the user what was loaded."""
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.data._dataset import Dataset
 
@@ -19,15 +20,12 @@ def summarise(dataset: Dataset) -> list[str]:
     return lines
 
 
-def _label_lines(labels: np.ndarray | None) -> list[str]:
+def _label_lines(labels: np.ndarray | sparse.csr_array | None) -> list[str]:
     if labels is None:
         return ["no labels: if there are some, name their key, columns or file with --labels"]
     if labels.ndim == 1:
         classes = np.unique(labels)
-        lines = [f"{len(classes):,} classes, from {classes[0]} to {classes[-1]}"]
-        if classes[0] == -1 and len(classes) > 2:
-            lines.append("-1 counts as a class: for a row with no label, store a blank or NaN")
-        return lines
+        return [f"{len(classes):,} classes, from {classes[0]} to {classes[-1]}"]
     counts = labels.sum(axis=1)
     lines = [f"{labels.shape[1]:,} classes, {counts.mean():.1f} labels an item"]
     if unlabelled := int((counts == 0).sum()):

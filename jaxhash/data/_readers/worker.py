@@ -1,7 +1,8 @@
 """The process in which a native parser runs. `isolation` starts it and talks to it.
 
 It sends a line of JSON that lists the arrays. For each array's number that it then receives, it
-sends a line of JSON and the array's bytes. Any line may hold an error instead.
+sends a line of JSON and the array's bytes. For a sparse matrix, it sends a line with the shape, and
+then the three arrays of its CSR form. Any line may hold an error instead.
 """
 
 import faulthandler
@@ -12,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from jaxhash.base.errors import InputError
@@ -32,18 +34,28 @@ def serve(reader: str, name: str, patience: str) -> None:
     try:
         with _bounded(seconds, size * _MOST_COMPRESSION), parsing("the file"):
             entries: list[Entry] = list(list_entries(path))
-        _send({"entries": [(entry.key, entry.shape, entry.dtype.str) for entry in entries]})
+        _send({"entries": [(x.key, x.shape, x.dtype.str, x.may_be_sparse) for x in entries]})
         for line in sys.stdin:
-            _send_array(entries[int(line)], seconds)
+            _send_entry(entries[int(line)], seconds, size * _MOST_COMPRESSION)
     except InputError as error:
         _send({"error": str(error)})
 
 
-def _send_array(entry: Entry, seconds: float) -> None:
-    with _bounded(seconds + entry.size / _SLOWEST_BYTES_A_SECOND, 8 * entry.size):
-        array = entry.read()
+def _send_entry(entry: Entry, seconds: float, unpacked: int) -> None:
+    size = min(entry.size, unpacked) if entry.may_be_sparse else entry.size
+    with _bounded(seconds + size / _SLOWEST_BYTES_A_SECOND, 8 * entry.size):
+        array = entry.read_as_stored()
     if array.dtype.kind not in "biufU":
         raise InputError(f"{entry.key} holds {array.dtype} values, not real numbers or text")
+    if isinstance(array, np.ndarray):
+        _send_array(array)
+    else:
+        _send({"sparse": list(map(int, array.shape))})
+        for part in (array.indices, array.indptr, array.data):
+            _send_array(part)
+
+
+def _send_array(array: np.ndarray) -> None:
     order = "F" if array.flags.f_contiguous else "C"
     _send({"shape": array.shape, "dtype": array.dtype.str, "order": order})
     sys.stdout.buffer.write(array.ravel("F" if order == "F" else "C").view("u1").data)

@@ -11,7 +11,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.data._dataset import Dataset, Split
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import PARTS
-from jaxhash.data._readers.labels import StoredLabels, as_text
+from jaxhash.data._readers.labels import StoredLabels, as_text, tidy_labels
 from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, USE_NPY
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.stored_split import ORDER, split_of_indices
@@ -41,7 +41,8 @@ def read_table(path: Path, options: Options) -> Dataset:
     labels, classes = None, None
     if columns.labels:
         label_rows = [Row(line, cells[: len(columns.labels)]) for line, cells in rest]
-        labels, classes = labels_of(table, columns.labels, label_rows, options, notes)
+        stored = labels_of(table, columns.labels, label_rows, options, notes)
+        labels, classes = stored.without(options.unlabelled, notes).for_dataset()
     ids = (
         as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
     )
@@ -58,7 +59,8 @@ def labels_of(
         return column_labels(cells, titles(table, indices), options.label_separator, notes)
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
-    return StoredLabels(matrix, tuple(names) if any(table.names) else None)
+    classes = tuple(names) if any(table.names) else None
+    return tidy_labels(matrix, titles(table, indices))._replace(classes=classes)
 
 
 def _read_rows(table: Table, columns: Columns, decimal: str) -> tuple[np.ndarray, list[Row]]:

@@ -1,0 +1,84 @@
+"""The commands on partly labelled rows, and on very many classes."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxhash
+from jaxhash.cli import main
+from jaxhash.data.codes import Codes, read_codes, write_codes
+from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import DataSettings
+from tests.support import blobs
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def packed(*values):
+    return np.array(values, np.uint8)[:, None]
+
+
+def test_fit_warns_once_of_a_marker_and_counts_a_named_one(capsys, caplog):
+    features, labels = blobs(301)
+    np.savez("x.npz", features=features, labels=np.where(np.arange(301) < 50, -1, labels))
+    line = ["fit", "--data", "x.npz", "--bits", "12", "--anchors", "40", "--out", "m.npz"]
+    assert main(line) == 0
+    (warning,) = [x for x in capsys.readouterr().err.splitlines() if "warning" in x]
+    assert "--unlabelled -1" in warning
+    assert main([*line, "--unlabelled", "-1"]) == 0
+    assert "warning" not in capsys.readouterr().err
+    assert caplog.text.count("50 training rows have no label") == 1
+
+
+def test_the_marker_may_be_a_number_in_toml(tmp_path):
+    (tmp_path / "s.toml").write_text("unlabelled = -1")
+    assert read(DataSettings, tmp_path / "s.toml", {}).unlabelled == "-1"
+
+
+def test_unlabelled_rows_are_misses_unless_left_out(capsys, command):
+    write_codes("d.npz", Codes(packed(0, 1, 3), 8, np.array([-1, 5, 6])))
+    write_codes("q.npz", Codes(packed(0, 0, 3), 8, np.array([5, -1, 6])))
+    line = ["evaluate", "d.npz", "--queries", "q.npz", "--unlabelled", "-1", "--json"]
+    assert main(line) == 0
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["map"] == pytest.approx((1 / 2 + 0 + 1) / 3)
+    assert "database rows with no label: 1 of 3" in printed.err
+    scores = json.loads(command(*line, "--labelled-only"))
+    assert (scores["map"], scores["queries"], scores["database_size"]) == pytest.approx((1, 2, 2))
+
+
+@pytest.mark.parametrize(
+    ("ids", "names"), [(["7", "5"], None), ([7, 5], None), ([0, 1], ("7", "5"))]
+)
+def test_ids_and_a_matrix_are_compared_by_name(ids, names, command):
+    matrix = np.array([[1, 0, 0], [0, 1, 1]], bool)
+    write_codes("m.npz", Codes(packed(0, 255), 8, matrix, classes=("5", "6", "7")))
+    write_codes("i.npz", Codes(packed(255, 0), 8, np.array(ids), classes=names))
+    assert np.load("m.npz")["format_version"] == 1
+    for database, queries in (("m.npz", "i.npz"), ("i.npz", "m.npz")):
+        scores = json.loads(command("evaluate", database, "--queries", queries, "--json"))
+        assert (scores["map"], scores["chance"]) == pytest.approx((1, 0.5))
+    write_codes("i.npz", Codes(packed(255, 0), 8, np.array([0, 1])))
+    assert "name them alike" in command("evaluate", "m.npz", "--queries", "i.npz", fails=True)
+
+
+def test_many_classes_are_stored_compactly(command, tmp_path):
+    ids = np.arange(12_000) % 10_000
+    features = np.random.default_rng(0).normal(size=(10_000, 48))[ids]
+    ids[-1] = -1
+    names = [f"c{x}" for x in range(10_000)]
+    np.savez("x.npz", features=features, labels=ids, classes=names, query_index=np.arange(20))
+    data = "--data", "x.npz", "--unlabelled", -1
+    command("fit", *data, "--method", "pca-rr", "--bits", 48, "--out", "m.npz")
+    command("encode", "m.npz", *data, "--out", "c.npz")
+    assert (tmp_path / "c.npz").stat().st_size < 1e6
+    for labels in (read_codes(tmp_path / "c.npz").labels, jaxhash.load_dataset("c.npz").labels):
+        assert sparse.issparse(labels) and labels.indices.tolist() == ids[:-1].tolist()
+    found = command("search", "c.npz", "--rows", 7, "-k", 1).splitlines()[1]
+    assert found.split() == ["7", "1", "10007", "0", "c7", "yes"]
+    assert json.loads(command("evaluate", "c.npz", "--json"))["map"] == pytest.approx(1)
