@@ -36,6 +36,15 @@ def tags(rows=301, seed=0):
     return (features + 0.4 * generator.normal(size=(rows, 10))).astype("f4"), labels
 
 
+def identities(seed=0, classes_from=0):
+    """300 classes of three rows, which vary far more in half of 24 directions than in the rest."""
+    centres = np.random.default_rng([7, classes_from]).normal(size=(300, 24))
+    generator = np.random.default_rng(seed)
+    labels = generator.permutation(np.arange(900) % 300)
+    noise = np.repeat([0.15, 1.5], 12) * generator.normal(size=(900, 24))
+    return (centres[labels] + noise).astype("f4"), labels
+
+
 def hidden_rule(rows=301, seed=0):
     """Classes that hang on two of many features, which fixed anchors fit poorly."""
     features = np.random.default_rng(seed).normal(size=(rows, 10)).astype("f4")

@@ -24,7 +24,7 @@ def add_settings(
         if declared.kind is dict:
             continue
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
-        shown = ("on" if default else "off") if declared.kind is bool else shown
+        shown = ("on" if default else "off") if isinstance(default, bool) else shown
         quiet = shown is None or field.name in required
         keywords: dict[str, Any] = {
             "help": declared.help + ("" if quiet else f" (default: {shown})")

@@ -15,7 +15,7 @@ from jaxhash.base.files import write_text
 from jaxhash.experiment.protocol import check_same
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
-from jaxhash.models.fitting import fit
+from jaxhash.models.fitting import Trainer
 
 FORMAT_VERSION = 1
 
@@ -35,7 +35,10 @@ class Cell(NamedTuple):
         """The same for the same model, whichever experiment asks and however it spells it."""
         options = dict(self.keywords)
         method, preset, bits = options.pop("method"), options.pop("preset"), options.pop("bits")
-        settings = json.dumps(registry.settings(method, preset, options), sort_keys=True)
+        declared, usual = registry.find(method).options, registry.settings(method, preset, {})
+        values = registry.settings(method, preset, options).items()
+        named = {x: value for x, value in values if not declared[x].late or value != usual[x]}
+        settings = json.dumps(named, sort_keys=True)
         digest = hashlib.sha256(settings.encode()).hexdigest()[:10]
         return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
 
@@ -49,13 +52,15 @@ class Cells:
             check_same(_read(path), protocol, f"cannot add to {folder}, which", "use another --out")
         else:
             _write(path, protocol)
+        # A cell that lacks this mark counted unlabelled rows as misses, and is made again.
+        self._mark = {key: protocol[key] for key in ("unlabelled_rows",) if key in protocol}
         self._compiled: set[str] = set()
 
     def get(self, cell: Cell) -> Record | None:
         path = self._folder / f"{cell.name}.json"
         record = _read(path) if path.exists() else None
         lacking = record and cell.asymmetric and not {"map_asymmetric", "failure"} & set(record)
-        return None if lacking else record
+        return None if lacking or not self._mark.keys() <= set(record or ()) else record
 
     def fill(self, cell: Cell, task: Task) -> None:
         try:
@@ -63,6 +68,7 @@ class Cells:
         except NumericalError as error:
             record = {"failure": str(error)}
         self._compiled.add(cell.name)
+        record |= self._mark
         _write(self._folder / f"{cell.name}.json", {**cell.keywords, "seed": cell.seed, **record})
 
     def _time(self, cell: Cell, task: Task) -> Record:
@@ -70,7 +76,7 @@ class Cells:
         rows = task.training_rows()
         for _ in range(1 if cell._replace(timed=False).name in self._compiled else 2):
             start = time.perf_counter()
-            jax.block_until_ready(fit(task.seed, *rows, **cell.keywords))
+            jax.block_until_ready(Trainer(task.seed, *rows).fit(**cell.keywords).model)
         return {"seconds": time.perf_counter() - start}
 
 

@@ -10,8 +10,7 @@ from jaxhash.base.files import write_text
 from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table
 from jaxhash.compare._cells import Cells, Record
 from jaxhash.compare._grids import Grid, Row
-from jaxhash.experiment.protocol import describe
-from jaxhash.retrieval.scores import map_name
+from jaxhash.experiment.protocol import describe, metric_name
 
 
 class Mean(NamedTuple):
@@ -32,11 +31,6 @@ class Table(NamedTuple):
     caption: str
     shown: list[list[str]]
     records: list[dict[str, Any]]
-
-
-def metric_name(score: str, protocol: Mapping[str, Any]) -> str:
-    precision = f"precision@{protocol['precision_at']}"
-    return precision if score == "precision" else map_name(protocol["cutoff"])
 
 
 def means(row: Row, cells: Cells) -> dict[int, Mean]:

@@ -19,7 +19,7 @@ from jaxhash.compare._studies import ALPHAS, DECADES, Studies
 from jaxhash.compare.config import CompareSettings
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.drawing import SYMBOLS, png
-from jaxhash.experiment.protocol import Protocol, describe
+from jaxhash.experiment.protocol import Protocol, describe, metric_name
 from jaxhash.experiment.storage import open_store
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
@@ -99,7 +99,7 @@ def _write_grid(stem: Path, grid: Grid, cells: Cells, record: Mapping[str, Any])
     table, figure = _tables.tabulate(grid, cells, record), None
     if grid.drawn:
         rows = {row.label: _tables.means(row, cells) for row in grid.rows}
-        metric = _tables.metric_name(grid.rows[0].score, record)
+        metric = metric_name(grid.rows[0].score, record)
         figure = _figures.curves(rows, grid.axis, metric, table.caption)
     return _write(stem, table, figure, record)
 
@@ -112,7 +112,7 @@ def _write_sensitivity(
     scores: np.ndarray,
 ) -> str:
     metric, symbol, chance = (
-        _tables.metric_name("precision", record),
+        metric_name("precision", record),
         SYMBOLS[other],
         validation.chance(),
     )

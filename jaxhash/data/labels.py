@@ -128,7 +128,7 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
     if value is None:
         raise InputError(f"{name} are missing")
     is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
-    array = value if is_sparse else as_array(value, name)
+    array: Any = value if is_sparse else as_array(value, name)
     if array.ndim == 1 or array.shape[1:] == (1,):
         return _from_ids(array.ravel(), name)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
@@ -140,7 +140,8 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
         array = sparse.csr_array(array, copy=True)
         array.sum_duplicates()
     values = array.data if is_sparse else array
-    if not (valid := (values == 1) | (values == 0) | (values == -1)).all():
+    valid = np.asarray((values == 1) | (values == 0) | (values == -1))
+    if not valid.all():
         place = np.unravel_index(valid.argmin(), valid.shape)
         row = np.searchsorted(array.indptr, place[0], "right") - 1 if is_sparse else place[0]
         raise InputError(

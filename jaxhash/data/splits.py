@@ -64,7 +64,11 @@ def carve_validation(labels: Labels, split: Split, seed: int, queries: int | Non
 
 
 def hold_out_classes(
-    labels: Labels, split: Split, seed: int, share: float
+    labels: Labels,
+    split: Split,
+    seed: int,
+    share: float,
+    draw: SplitDraw = SplitDraw.UNSEEN_CLASSES,
 ) -> tuple[Split, np.ndarray]:
     """Train on some classes, and retrieve among the rest (Sablayrolles et al., 2017).
 
@@ -77,7 +81,7 @@ def hold_out_classes(
         raise InputError(
             f"{len(present)} classes cannot give {count} unseen ones and two or more to train on"
         )
-    generator = np.random.default_rng([seed, SplitDraw.UNSEEN_CLASSES])
+    generator = np.random.default_rng([seed, draw])
     columns = np.sort(generator.choice(present, count, replace=False))
     unseen = labels.only(columns).labelled
     split = Split(

@@ -14,14 +14,16 @@ from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.fingerprint import fingerprint
 from jaxhash.data import Dataset, Split
-from jaxhash.data.labels import as_labels
+from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import Task
-from jaxhash.retrieval.scores import Scoring, precision_depth
+from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
-_NOT_COMPARED = ("data", "versions")  # a file may move, and a package be upgraded
+_NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
+_MOST_HASHED_DENSE = 1 << 32  # entries of a label matrix
+_FEWEST_CLASSES = 4  # to leave two out
 
 
 class Protocol:
@@ -49,34 +51,52 @@ class Protocol:
         learned = settings.database_codes == "learned"
         if learned and not np.array_equal(split.train, split.database):
             raise InputError("learned database codes need the database to be the training set")
-        depth = precision_depth(settings.precision_at, len(split.database))
+        depth = precision_depth(
+            settings.precision_at, int(relevance.labelled[split.database].sum())
+        )
         scoring = Scoring(settings.cutoff, settings.ties, depth)
         return Task(self.features, self.labels, relevance, split, seed, scoring, learned)
 
     def validation(self, test: Task, others: tuple[Task, ...] = ()) -> Task:
         """A task within `test`'s training rows and database, with no test query of any task."""
-        split, queries = test.split, np.concatenate([task.split.query for task in (test, *others)])
+        split, queries = test.drawn, np.concatenate([task.drawn.query for task in (test, *others)])
         database = split.train if self.settings.unseen_classes else split.database
         train, database = (rows[~np.isin(rows, queries)] for rows in (split.train, database))
         if len(train) < 4:
             raise InputError("too few training rows are left for validation, beside the queries")
         size = self.settings.validation_queries
         inner = carve_validation(self.labels, Split(train, queries, database), test.seed, size)
+        return self._inner_task(test, inner, self.labels, len(database))
+
+    def unseen_validation(self, test: Task) -> Task | None:
+        """If the test is on unseen classes, a task that leaves out some training classes too."""
+        rows, share = test.split.train, self.settings.unseen_classes
+        present = np.flatnonzero(self.labels[rows].sizes)
+        if not share or len(present) < _FEWEST_CLASSES:
+            return None
+        share, labels = min(share, 0.5), self.labels.only(present)
+        draw = SplitDraw.VALIDATION_CLASSES
+        split, columns = hold_out_classes(labels, Split(rows, rows, rows), test.seed, share, draw)
+        left_out = split._replace(train=split.query)
+        inner = carve_validation(labels, left_out, test.seed, self.settings.validation_queries)
+        inner = inner._replace(train=split.train)
+        return self._inner_task(test, inner, labels.only(columns), len(split.database))
+
+    def _inner_task(self, test: Task, inner: Split, relevance: Labels, size: int) -> Task:
         scoring = test.scoring
         if len(inner.database) > _MOST_VALIDATION_ROWS and not test.learned:
             generator = np.random.default_rng([test.seed, SplitDraw.VALIDATION_DATABASE])
             rows = np.sort(generator.choice(inner.database, _MOST_VALIDATION_ROWS, replace=False))
             inner, scoring = (
                 inner._replace(database=rows),
-                scoring.scaled(len(rows) / len(database)),
+                scoring.scaled(len(rows) / size),
             )
-        return Task(
-            self.features, self.labels, self.labels, inner, test.seed, scoring, test.learned
-        )
+        return Task(self.features, self.labels, relevance, inner, test.seed, scoring, test.learned)
 
     def record(self, test: Task) -> dict[str, Any]:
         """What must be the same for two figures to be compared."""
-        settings, split = self.settings, test.split
+        settings, split = self.settings, test.drawn
+        unlabelled = int(np.sum(~self.labels.labelled))
         stored = self.dataset.split is not None and settings.queries is None
         return {
             "data": Path(settings.data).name,
@@ -92,6 +112,7 @@ class Protocol:
             "precision_at": test.scoring.depth,
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
+            **({"unlabelled_rows": unlabelled} if unlabelled else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
 
@@ -109,27 +130,39 @@ class Protocol:
         step = max((1 << 22) // self.features.shape[1], 1)
         blocks = (self.features[at : at + step] for at in range(0, len(self.features), step))
         digests = "".join(fingerprint(block.astype("<f4")) for block in blocks).encode()
-        labels = self.labels.dense() if self.labels.ids is None else self.labels.matrix.indices
-        labels = labels.astype("<i8") if labels.ndim == 1 else labels
-        return fingerprint(np.frombuffer(digests, np.uint8), labels)
+        matrix = self.labels.matrix
+        labels = [matrix]
+        if self.labels.ids is not None and self.labels.labelled.all():
+            labels = [matrix.indices.astype("<i8")]
+        elif len(self.labels) * self.labels.classes > _MOST_HASHED_DENSE:
+            labels = [part.astype("<i8") for part in matrix.sorted_indices().nonzero()]
+        return fingerprint(np.frombuffer(digests, np.uint8), *labels)
 
 
 def check_same(
     stored: Mapping[str, Any], wanted: Mapping[str, Any], what: str, way_out: str
 ) -> None:
     """Refuse to add to results that were made under another protocol."""
+    skipped = set(_NOT_COMPARED)
+    if "unlabelled_rows" in wanted and "unlabelled_rows" not in stored:
+        skipped.add("precision_at")  # it was reckoned from a database with those rows in it
     differences = [
         f"{key.replace('_', ' ')} (was {stored.get(key)!r}, now {value!r})"
         for key, value in wanted.items()
-        if key not in _NOT_COMPARED and stored.get(key) != value
+        if key not in skipped and stored.get(key) != value
     ]
     if differences:
         raise InputError(f"{what} differs in {', '.join(differences)}: {way_out}")
 
 
+def metric_name(score: str, record: Mapping[str, Any]) -> str:
+    precision = f"precision@{record['precision_at']}"
+    return precision if score == "precision" else map_name(record["cutoff"])
+
+
 def describe(record: Mapping[str, Any]) -> str:
     """The protocol in a sentence, to stand beside any figure."""
-    share = record["unseen_classes"]
+    share, unlabelled = record["unseen_classes"], record.get("unlabelled_rows")
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
@@ -137,4 +170,4 @@ def describe(record: Mapping[str, Any]) -> str:
         f"{record['data']}: {record['queries']:,} test queries ({record['split']} split), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
         f"with {record['database_codes']} codes; {classes}; ties: {record['ties']}"
-    )
+    ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")

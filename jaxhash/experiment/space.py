@@ -1,13 +1,15 @@
 """What a study searches, what it holds fixed, and where it starts."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from optuna import Trial
+from optuna import Study, Trial
+from optuna.distributions import CategoricalDistribution
 
 from jaxhash.base.errors import InputError
 from jaxhash.methods import registry
 
-_WIDTHS = [0.25, 8.0]
+WIDTHS = [0.25, 8.0]
 
 
 class Space(NamedTuple):
@@ -17,18 +19,36 @@ class Space(NamedTuple):
     preset: str | None
     fixed: dict[str, Any]
     ranges: dict[str, tuple[Any, Any]]
+    choices: Mapping[str, tuple[Any, ...]] = {}  # sizes, of which each new one would compile anew
+
+    @property
+    def searches(self) -> bool:
+        return bool(self.ranges or self.choices)
+
+    def fitted_to(self, study: Study) -> "Space":
+        """Optuna refuses a parameter that is a range in one trial and a choice in another."""
+        trials = study.get_trials(deepcopy=False)
+        kinds = {name: x for trial in trials for name, x in trial.distributions.items()}
+        chosen = {name for name, x in kinds.items() if isinstance(x, CategoricalDistribution)}
+        if clash := sorted(chosen & set(self.ranges)):
+            raise InputError(
+                f"the study {study.study_name!r} has tried set values of {clash[0]}, and cannot "
+                "go on with a range: use another --name"
+            )
+        free = {x: y for x, y in self.choices.items() if x in chosen or x not in kinds}
+        return self._replace(choices=free)
 
     def suggest(self, trial: Trial) -> dict[str, Any]:
         params: dict[str, Any] = {}
         for name, (low, high) in self.ranges.items():
             draw: Any = trial.suggest_int if type(low) is int else trial.suggest_float
             params[name] = draw(name, low, high, log=True)
-        return params
+        return params | {x: trial.suggest_categorical(x, y) for x, y in self.choices.items()}
 
     def values(self, preset: str | None) -> dict[str, Any]:
         """What the searched options are under a preset."""
         settings = registry.settings(self.method, preset, {})
-        return {name: settings[name] for name in self.ranges}
+        return {name: settings[name] for name in (*self.ranges, *self.choices)}
 
     def starts(self) -> dict[str, dict[str, Any]]:
         """The paper's values and our defaults, each moved into the ranges if it lies outside."""
@@ -36,8 +56,9 @@ class Space(NamedTuple):
             {
                 name: min(max(value, self.ranges[name][0]), self.ranges[name][1])
                 for name, value in self.values(preset).items()
-                if value is not None
+                if value is not None and name in self.ranges
             }
+            | {name: values[0] for name, values in self.choices.items()}
             for preset in ("paper", None)
         )
         return (
@@ -58,7 +79,7 @@ def make_space(
 ) -> Space:
     """The method's own ranges, less the `fixed` options, under those in `ranges`."""
     options, fixed, ranges = registry.find(method).options, fixed or {}, ranges or {}
-    ranges = {"width": _WIDTHS, **ranges} if tune_width else ranges
+    ranges = {"width": WIDTHS, **ranges} if tune_width else ranges
     settings = registry.settings(method, preset, fixed)
     if both := [name for name in ranges if name in fixed]:
         raise InputError(f"{both[0]} is both fixed and searched")

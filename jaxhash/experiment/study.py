@@ -19,11 +19,12 @@ from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.experiment.protocol import check_same
+from jaxhash.experiment.protocol import check_same, metric_name
 from jaxhash.experiment.storage import Store
 
 FORMAT_VERSION = 1
 _ATTEMPTS = 3  # a point that kills its worker this often is given up
+_RANDOM_TRIALS = 10  # before TPE takes over, as is Optuna's default
 _WAIT = 0.2  # seconds between looks at other workers' trials
 
 Params = dict[str, Any]
@@ -55,6 +56,8 @@ def open_study(store: Store, name: str, identity: Mapping[str, Any]) -> Study:
         else:
             check_version(stored.get("format_version"), FORMAT_VERSION, f"the study {name!r}")
             check_same(stored, identity, f"cannot resume the study {name!r}, which", way_out)
+        if study.metric_names is None:  # or the dashboard says "Objective 0"
+            study.set_metric_names([f"validation {metric_name(identity['metric'], identity)}"])
     return study
 
 
@@ -72,12 +75,13 @@ def best(study: Study, first: int | None = None) -> FrozenTrial:
     raise NumericalError(f"all {len(trials)} trials of {study.study_name!r} failed: {reasons}")
 
 
-def seeded_tpe(seed: int, bits: int) -> Callable[[int], BaseSampler]:
+def seeded_tpe(seed: int, bits: int, startup: int | None = None) -> Callable[[int], BaseSampler]:
     """A sampler for each trial number, so that neither workers nor resumed runs repeat a draw."""
 
     def sampler(number: int) -> BaseSampler:
         return TPESampler(
-            seed=int(np.random.SeedSequence([seed, bits, number]).generate_state(1)[0])
+            n_startup_trials=startup or _RANDOM_TRIALS,
+            seed=int(np.random.SeedSequence([seed, bits, number]).generate_state(1)[0]),
         )
 
     return sampler

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxhash.base.checks import for_device
+from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
 from jaxhash.data import Split
 from jaxhash.data.labels import Labels
@@ -22,7 +23,11 @@ _ROWS_AT_ONCE = 32_768
 
 
 class Task:
-    """Training sees `labels`, on the training rows alone. `relevance` judges the rankings."""
+    """Training sees `labels`, on the training rows alone. `relevance` judges the rankings.
+
+    Nothing says whether a row with no label is a hit or a miss. So of the split as it was `drawn`,
+    such rows stay among the training rows, and leave the queries and the database.
+    """
 
     def __init__(
         self,
@@ -35,7 +40,11 @@ class Task:
         learned: bool,
     ) -> None:
         self.features, self.labels, self.relevance = features, labels, relevance
-        self.split, self.seed, self.scoring, self.learned = split, seed, scoring, learned
+        self.drawn, self.seed, self.scoring, self.learned = split, seed, scoring, learned
+        self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
+        for name in ("query", "database"):
+            if not len(getattr(self.split, name)):
+                raise InputError(f"no {name} row has a label: draw other queries with --queries")
         self._database_values: tuple[Any, jax.Array] | None = None
 
     @cached_property
@@ -59,7 +68,7 @@ class Task:
     def database_codes(self, fit: Fit, reuse: bool = True) -> np.ndarray:
         """With `reuse`, the database's kernel features are kept for the next model."""
         if self.ranks_learned_codes(fit):
-            return np.asarray(fit.codes)
+            return np.asarray(fit.codes)[self.relevance.labelled[self.split.train]]
         if reuse and np.array_equal(self.split.train, self.split.database):
             return self.trainer.encode(fit.model)
         function = fit.model.function

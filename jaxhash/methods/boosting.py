@@ -76,7 +76,7 @@ def run(
 
     def one(number: Array, axis_name: str | None = None) -> tuple[Pool, s2dhmlr.Info]:
         seed = jax.random.fold_in(key, number)
-        start = None if codewords is None else codewords[number]
+        start = None if codewords is None else jnp.asarray(codewords)[number]
         state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name, start)
         return Pool(held(state.codes), state.projection, state.intercept), info
 

@@ -9,6 +9,7 @@ import optuna
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from optuna import Study
+from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.experiment.drawing import SYMBOLS, new_axes
@@ -24,6 +25,9 @@ def study_figures(study: Study) -> Iterator[tuple[str, Axes]]:
     names = [name for name in trials[-1].params if len({x.params.get(name) for x in trials}) > 1]
     if len(names) > 1 and len({trial.value for trial in trials}) > 2:
         yield "Parameter importance", _importance(study)
+    names = [
+        x for x in names if not isinstance(trials[-1].distributions[x], CategoricalDistribution)
+    ]
     for other in names[1:]:
         pair = [SYMBOLS.get(name, name) for name in (names[0], other)]
         yield f"{pair[0]}–{pair[1]} surface", _surface(trials, names[0], other)

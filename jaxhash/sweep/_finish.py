@@ -1,19 +1,19 @@
-"""After a study: try refinement, refit the winner on all training rows, and test it once."""
+"""After the studies: refit the winner on all training rows, and test it once."""
 
 import hashlib
 import json
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.errors import NumericalError
 from jaxhash.methods import registry
 from jaxhash.models.fitting import Fit
 from jaxhash.models.model_file import save
 from jaxhash.retrieval.scores import Scores
 from jaxhash.sweep._plan import Plan
+from jaxhash.sweep._rivals import Rival
 
 _MOST_CLASSES = 200  # whose scores are listed
 _HISTORY_POINTS = 200
@@ -21,35 +21,29 @@ _HISTORY_POINTS = 200
 
 def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
     """What the best trial leads to. A stored result with the same choice need not be made again."""
-    space = plan.space
-    refinable = space.method == "s2d-boost" and not (space.preset or plan.test.learned)
     return {
         "best_params": trial.params,
-        "options": space.fixed,
-        "preset": space.preset,
-        "tuned_method": space.method,
-        "refinement_tried": plan.settings.refine and refinable,
+        "options": plan.space.fixed,
+        "preset": plan.space.preset,
+        "tuned_method": plan.space.method,
+        "refinement_tried": plan.tries_refinement,
+        **{key: plan.record[key] for key in ("unlabelled_rows",) if key in plan.record},
     }
 
 
-def finish(plan: Plan, trial: FrozenTrial, bits: int, say: Callable[[str], None]) -> dict[str, Any]:
+def rival_params(rivals: list[Rival]) -> dict[str, Any]:
+    return {"rivals": {rival.kind: rival.trial.params for rival in rivals}}
+
+
+def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> dict[str, Any]:
     """Write the model, and give its entry in the results."""
-    chosen, metric = choice(plan, trial), plan.settings.metric
-    tuned = keywords = plan.space.keywords(trial.params)
-    validation = {name: trial.user_attrs[name] for name in ("map", "precision")}
-    refinement = None
-    if chosen["refinement_tried"]:
-        say(f"{bits} bits: trying refinement")
-        refined: dict[str, Any] = keywords | {"method": "s2d-refine"}
-        try:
-            fit = plan.validation.trainer.fit(bits=bits, **refined)
-        except InputError as error:  # it needs more memory than the trials did
-            say(f"{bits} bits: no refinement, since {error}")
-        else:
-            scores, before = plan.validation.score(fit)._asdict(), validation[metric]
-            kept = bool(fit.history["kept"]) and scores[metric] > before
-            refinement = {"kept": kept, "before": before, "after": scores[metric]}
-            keywords, validation = (refined, scores) if kept else (keywords, validation)
+    chosen, tuned = choice(plan, trial) | rival_params(rivals), plan.space.keywords(trial.params)
+    winner = max([Rival("tuned", tuned, trial), *rivals], key=lambda rival: rival.trial.values[0])
+    keywords, validation = winner.keywords, winner.trial.user_attrs
+    verdicts: dict[str, Any] = {"refinement": None}
+    for rival in rivals:
+        scores = {"before": trial.value, "after": rival.trial.value}
+        verdicts[rival.kind] = {"kept": rival is winner, **scores}
     plan.validation.release()
 
     fit = plan.test.trainer.fit(bits=bits, **keywords)
@@ -71,12 +65,14 @@ def finish(plan: Plan, trial: FrozenTrial, bits: int, say: Callable[[str], None]
         "test_map_asymmetric": plan.test.asymmetric_map(fit, codes),
         "chance": test.chance,
         "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
-        "refinement": refinement,
+        "params": winner.trial.params,
+        **verdicts,
         "baselines": _baselines(plan, bits, None if unrefined is fit else unrefined),
         "by_radius": {
             key: curve[: bits + 1].tolist() for key, curve in test.curve._asdict().items()
         },
         "by_class": _by_class(plan, test),
+        **({"guessed_labels": int(fit.history["guessed"])} if "guessed" in fit.history else {}),
         "history": _history(unrefined),
     }
     plan.test.release()

@@ -1,18 +1,24 @@
 """A sweep's settings, checked and turned into tasks and studies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
+import optuna
 from optuna import Study
+from tqdm import tqdm
 
 from jaxhash.base.errors import InputError
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.protocol import Protocol
-from jaxhash.experiment.space import make_space
+from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store
-from jaxhash.experiment.study import Search, open_study, seeded_tpe, work
+from jaxhash.experiment.study import Params, Search, open_study, seeded_tpe, spent, work
 from jaxhash.sweep.config import SweepSettings
+
+_ANCHORS = (1000, 2000)  # the second doubles the cost of encoding
+_UNSEEN = "unseen classes"
 
 
 class Plan:
@@ -20,38 +26,85 @@ class Plan:
 
     def __init__(self, settings: SweepSettings, record: dict[str, Any] | None = None) -> None:
         """A worker is given its parent's `record`, which takes a pass over all the features."""
-        self.settings = settings
+        self.settings, self.shows_progress = settings, False
         self.address = parse(settings.storage, settings.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
             raise InputError(
                 "SQLite takes one worker only: for more, leave out --storage to use a journal "
                 "file, or give a postgresql:// URL"
             )
-        self.space = make_space(
-            settings.method, settings.preset, settings.options, settings.space, settings.tune_width
+        ours = settings.method == "s2d-boost" and not settings.preset
+        given = {*settings.options, *settings.space}
+        width = (
+            ours and "width" not in given if settings.tune_width is None else settings.tune_width
         )
-        self.budget = settings.trials if self.space.ranges else 1
+        self.space = make_space(
+            settings.method, settings.preset, settings.options, settings.space, width
+        )
         self.protocol = Protocol(settings.load(), settings)
         self.test = self.protocol.test(settings.seed)
-        self.validation = self.protocol.validation(self.test)
-        self.record: dict[str, Any] = record or {
-            **self.protocol.record(self.test),
-            "validation_queries": len(self.validation.split.query),
-            "metric": settings.metric,
-        }
+        if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
+            self.space = self.space._replace(choices={"anchors": _ANCHORS})
+        self.budget = settings.trials if self.space.searches else 1
+        self.has_rivals = ours and not self.test.learned
+        self.tries_refinement = self.has_rivals and settings.refine
+        self.record: dict[str, Any] = record or self.protocol.record(self.test)
+        self._validate(unseen=record is None or "validation" in record)
 
-    def open(self, store: Store, bits: int) -> Study:
-        space = self.space
+    def _validate(self, unseen: bool) -> None:
+        task = self.protocol.unseen_validation(self.test) if unseen else None
+        self.validation = task or self.protocol.validation(self.test)
+        self.record.pop("validation", None)
+        self.record |= {"validation": _UNSEEN} if task else {}
+        self.record["validation_queries"] = len(self.validation.split.query)
+        self.record["metric"] = self.settings.metric
+
+    @property
+    def validates_on_unseen_classes(self) -> bool:
+        return "validation" in self.record
+
+    def follow(self, store: Store) -> None:
+        """Studies that were begun with validation on the training classes go on so."""
+        if not self.validates_on_unseen_classes:
+            return
+        names = {self.settings.study_name(bits) for bits in self.settings.bits}
+        for name in names & set(optuna.get_all_study_names(store.storage)):
+            study = optuna.load_study(study_name=name, storage=store.storage)
+            stored = study.user_attrs.get("jaxhash")
+            if isinstance(stored, dict) and "validation" not in stored:
+                self._validate(unseen=False)
+
+    def open(self, store: Store, bits: int, space: Space | None = None, suffix: str = "") -> Study:
+        space = space or self.space
         model = {
             "method": space.method,
             "preset": space.preset,
             "options": space.fixed,
             "bits": bits,
         }
-        return open_study(store, self.settings.study_name(bits), self.record | model)
+        return open_study(store, self.settings.study_name(bits) + suffix, self.record | model)
 
-    def work(self, store: Store, study: Study, bits: int, after_each: Callable[[], None]) -> None:
-        sampler = seeded_tpe(self.settings.seed, bits)
-        objective = make_objective(self.validation, self.space, bits, self.settings.metric)
-        search = Search(sampler, self.space.suggest, objective, self.space.starts())
-        work(store, study, self.budget, search, after_each)
+    def work(
+        self,
+        store: Store,
+        study: Study,
+        bits: int,
+        after_each: Callable[[], object],
+        rival: Space | None = None,
+        starts: Mapping[str, Params] | None = None,
+        budget: int | None = None,
+    ) -> None:
+        """Run the study of the method that is tuned, or that of a `rival`."""
+        space = (rival or self.space).fitted_to(study)
+        sampler = seeded_tpe(self.settings.seed, bits, startup=len(starts) if starts else None)
+        objective = make_objective(self.validation, space, bits, self.settings.metric)
+        search = Search(sampler, space.suggest, objective, starts or space.starts())
+        work(store, study, budget or self.budget, search, after_each)
+
+    @contextmanager
+    def progress(self, study: Study, budget: int, title: str) -> Iterator[Callable[[], object]]:
+        """Gives what brings a bar up to date."""
+        done = len(spent(study))
+        hidden = not self.shows_progress or done >= budget
+        with tqdm(desc=title, total=budget, initial=done, unit="trial", disable=hidden) as bar:
+            yield lambda: bar.update(len(spent(study)) - bar.n)

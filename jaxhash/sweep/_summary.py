@@ -6,7 +6,7 @@ from typing import Any
 from optuna import Study
 
 from jaxhash.base.text import markdown, plain_table
-from jaxhash.experiment.protocol import describe
+from jaxhash.experiment.protocol import describe, metric_name
 from jaxhash.retrieval.scores import map_name
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import NAME, Entry
@@ -19,20 +19,32 @@ def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[li
     header = ["bits", "model", f"test {map_name(protocol['cutoff'])}"]
     rows = [[*header, f"precision@{protocol['precision_at']}", "parameters"]]
     for entry in entries:
-        params = ", ".join(f"{name}={value:.3g}" for name, value in entry["best_params"].items())
+        params = ", ".join(
+            _shown(*pair) for pair in (entry.get("params") or entry["best_params"]).items()
+        )
         for name, scores in {f"tuned {entry['method']}": entry, **entry["baselines"]}.items():
             figures = [f"{scores[key]:z.4f}" for key in ("test_map", "test_precision")]
             rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
     return rows
 
 
+def _shown(name: str, value: object) -> str:
+    return f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
+
+
 def remarks(entry: Entry) -> list[str]:
     failed = f" ({entry['failed_trials']} failed)" if entry["failed_trials"] else ""
     lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
-    if tried := entry["refinement"]:
-        verdict = "kept" if tried["kept"] else "not kept"
-        change = f"{tried['before']:z.4f} before, {tried['after']:z.4f} after"
-        lines.append(f"refinement was {verdict}: on validation, {change}")
+    for kind, title in (("refinement", "refinement"), ("open", "s2d-open")):
+        if tried := entry.get(kind):
+            verdict = "kept" if tried["kept"] else "not kept"
+            change = f"{tried['before']:z.4f} before, {tried['after']:z.4f} after"
+            lines.append(f"{title} was {verdict}: on validation, {change}")
+    if "guessed_labels" in entry:
+        used = f"{entry['guessed_labels']:,} of them with guessed labels"
+        lines.append(
+            f"{entry['unlabelled_rows']:,} rows have no label; the model trained on {used}"
+        )
     if entry["database_codes"] == "learned":
         lines.append("the database holds the learned codes")
     gain = entry["test_map_asymmetric"] - entry["test_map"]
@@ -59,14 +71,11 @@ def leave_note(study: Study, plan: Plan) -> None:
     if get_note(study):
         return
     names, record = plan.protocol.class_names, plan.record
-    metrics = {
-        "map": map_name(record["cutoff"]),
-        "precision": f"precision@{record['precision_at']}",
-    }
+    left_out = " of classes that they leave out" if plan.validates_on_unseen_classes else ""
     more = f" and {len(names) - _CLASSES_IN_NOTE:,} more" if len(names) > _CLASSES_IN_NOTE else ""
     paragraphs = [
-        f"Study {study.study_name}. Trials maximise {metrics[record['metric']]} on "
-        f"{record['validation_queries']:,} validation queries, taken from the training rows.",
+        f"Study {study.study_name}. Trials maximise {metric_name(record['metric'], record)} on "
+        f"{record['validation_queries']:,} validation queries, from the training rows{left_out}.",
         f"Protocol: {describe(record)}.",
         f"Classes: {', '.join(names[:_CLASSES_IN_NOTE])}{more}.",
     ]

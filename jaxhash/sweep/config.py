@@ -22,8 +22,12 @@ class SweepSettings(ProtocolSettings):
     method: str = setting("s2d-boost", str, "the method to tune", "NAME")
     preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
     metric: str = setting("map", str, "what the trials maximise", choices=("map", "precision"))
-    tune_width: bool = setting(False, bool, "search the kernel width too")
-    refine: bool = setting(True, bool, "try s2d-refine on the best s2d-boost trial")
+    tune_width: bool | None = setting(
+        None, bool, "search the kernel width too (default: for s2d-boost with no preset)"
+    )
+    refine: bool = setting(
+        True, bool, "follow a study of s2d-boost with a shorter one of s2d-refine"
+    )
     workers: int = setting(1, int, "processes that run trials", "N", high=1024)
     storage: str | None = setting(
         None,

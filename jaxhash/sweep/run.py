@@ -16,9 +16,10 @@ from jaxhash.experiment.storage import Store, open_store
 from jaxhash.experiment.study import best, fail_dead_trials, spent
 from jaxhash.models.model_file import load
 from jaxhash.sweep import _results, _workers
-from jaxhash.sweep._finish import choice, finish
+from jaxhash.sweep._finish import choice, finish, rival_params
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._report import render_report
+from jaxhash.sweep._rivals import try_rivals
 from jaxhash.sweep._summary import leave_note, summarise
 from jaxhash.sweep.config import SweepSettings
 
@@ -28,11 +29,13 @@ Say = Callable[[str], None]
 def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
     """Run or resume the sweep, and give its closing summary."""
     plan, folder = Plan(settings), settings.folder
+    plan.shows_progress = progress
     for line in (*plan.protocol.dataset.notes, describe(plan.record)):
         say(line)
     check_writable(folder)
-    entries = _results.read(folder, plan.record)
     with open_store(plan.address, settings.heartbeat) as store:
+        plan.follow(store)
+        entries = _results.read(folder, plan.record)
         studies = {bits: plan.open(store, bits) for bits in settings.bits}
         for study in studies.values():
             leave_note(study, plan)
@@ -40,8 +43,11 @@ def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
         for bits, study in studies.items():
             entry = next((entry for entry in entries if entry["study"] == study.study_name), {})
             trial = best(study)
-            if not _is_current(entry, choice(plan, trial), folder):
-                entry = finish(plan, trial, bits, say)
+            current = _is_current(entry, choice(plan, trial), folder)
+            if not current or "rivals" in entry:  # a finished result that had none stays finished
+                rivals = try_rivals(plan, store, bits, trial.params, say)
+                if not (current and _is_current(entry, rival_params(rivals), folder)):
+                    entry = finish(plan, trial, rivals, bits)
             entries = _results.add(folder, plan.record, entry | _tally(study, trial))
         write_text(folder / "report.html", render_report(plan, entries, store))
     names = {study.study_name for study in studies.values()}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
@@ -31,7 +32,7 @@ class Trained(NamedTuple):
 
     function: HashFunction
     codes: Array | None = None  # the training rows' learned codes, if the method has them
-    history: Mapping[str, Array] | None = None  # what it tracked, by iteration
+    history: Mapping[str, ArrayLike] | None = None  # what it tracked, by iteration
 
 
 def _labelled(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:

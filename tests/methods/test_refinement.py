@@ -28,7 +28,7 @@ def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
 def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all(monkeypatch):
     runs, run = [], refinement.run
     monkeypatch.setattr(refinement, "run", lambda *x: runs.append(x) or run(*x))
-    jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3))
+    jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
     assert [len(train.features) for _, _, train, *_ in runs] == [241, 301]
     _, start, _, held_out, *_ = runs[0]
     assert (reference.unit_rows(held_out.features) @ start.kernel.anchors.T).max() < 0.999

@@ -25,6 +25,7 @@ def test_streaming_from_a_mapped_file_gives_the_same_model(options, tmp_path):
     np.testing.assert_allclose(streamed.history["objective"], whole.history["objective"], 1e-3)
 
 
+@pytest.mark.slow
 def test_an_iteration_reads_the_features_once(monkeypatch):
     reads = []
     monkeypatch.setattr(
@@ -38,6 +39,7 @@ def test_an_iteration_reads_the_features_once(monkeypatch):
     assert 301 <= totals[1] - totals[0] < 2 * 301
 
 
+@pytest.mark.slow
 def test_refinement_streams_its_start_through_the_public_functions(monkeypatch):
     given, prepare = [], s2dhmlr.prepare
     monkeypatch.setattr(s2dhmlr, "prepare", lambda *x, **y: given.append(x[0]) or prepare(*x, **y))

@@ -17,6 +17,19 @@ def test_a_model_gives_its_codes(path):
     np.testing.assert_array_equal(codes, np.load(V1 / "expected.npz")[path.stem])
 
 
+@pytest.mark.parametrize("name", ["models/s2d-open", "soft-codewords"])
+def test_a_kind_of_model_that_came_later_gives_its_codes(name):
+    folder = V1.with_name("v1-later")
+    codes = jaxhash.encode(jaxhash.load(folder / f"{name}.npz"), np.load(DATA)["features"])
+    np.testing.assert_array_equal(codes, np.load(folder / "expected.npz")[name.split("/")[-1]])
+
+
+def test_a_sweep_goes_on_with_more_trials(command, tmp_path):
+    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
+    command("sweep", *SMALL, "--trials", 5, "--no-refine", "--out", out)
+    assert json.loads((out / "results.json").read_text())["results"][0]["trials"] == 5
+
+
 def test_every_method_has_a_released_model():
     assert {path.stem for path in V1.parent.glob("*/models/*")} == set(jaxhash.METHODS)
 

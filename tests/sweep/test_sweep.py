@@ -19,8 +19,8 @@ from tests.sweep.support import quick, results, states, trials_in
 def test_a_sweep_reports_what_its_model_scores(command, data_file, tmp_path):
     printed = command(*quick(data_file, tmp_path), "--cutoff", 50)
     trials, (entry,) = trials_in(tmp_path), results(tmp_path)["results"]
-    assert trials[0].params == {"alpha": 1, "beta": 1e-5, "lam": 1}
-    assert trials[1].params == {"alpha": 1, "beta": 1e-5, "lam": 0.01}
+    assert trials[0].params == {"alpha": 1, "beta": 1e-5, "lam": 1, "width": 1}
+    assert trials[1].params == {"alpha": 1, "beta": 1e-5, "lam": 0.01, "width": 1}
     assert {"seconds", "bit_balance", "constant_bits", "precision"} <= set(trials[3].user_attrs)
     best = max(trials, key=lambda trial: trial.value)
     assert (entry["best_params"], entry["validation_map"]) == (best.params, best.value)
@@ -115,6 +115,7 @@ def test_results_from_a_later_release_are_refused(command, data_file, tmp_path):
     assert "format version 2, which is newer" in command(*quick(data_file, tmp_path), fails=True)
 
 
+@pytest.mark.slow
 def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhash.methods._s2d.refined._MANY_ROWS", 0)  # half as much to compile
     features, labels = hidden_rule(376)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhash.base.blocks import by_row, streaming
@@ -50,9 +51,10 @@ def train(
     **kernel_options: Any,
 ) -> Trained:
     hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
-    codewords = None
+    codewords: Any = None
     if start == "means" or (start == "auto" and data.labels.classes > FEW_CLASSES):
         codewords = class_codewords(key, data, bits, runs, kernel_options["normalize"])
+        codewords = np.asarray(codewords)  # so that each host's copy is taken as the same
     kernel_map, problem = kernel_problem(data, **kernel_options)
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem

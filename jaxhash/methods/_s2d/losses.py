@@ -73,4 +73,4 @@ def pair_loss(codes: Float[Array, "2 batch bits"], labels: tuple[LabelMatrix, ..
     unit = codes * lax.rsqrt(jnp.sum(codes**2, axis=2, keepdims=True) + 1e-12)
     kindred = shared(*labels) & ~jnp.eye(codes.shape[1], dtype=bool)
     logits = jnp.where(kindred, -1e9, _PAIR_SHARPNESS * dot(unit[0], unit[1].T))
-    return -sum(jnp.diag(jax.nn.log_softmax(logits, axis)).mean() for axis in (0, 1)) / 2
+    return -jnp.diag(jax.nn.log_softmax(logits, 0) + jax.nn.log_softmax(logits, 1)).mean() / 2

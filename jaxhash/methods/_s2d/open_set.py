@@ -67,7 +67,7 @@ def class_codewords(key: Array, data: TrainingSet, bits: int, runs: int, normali
     sample = data.fetch(data.sample(_JUDGED_ROWS, ModelDraw.METRIC))
     keys = jax.random.split(key, runs)
     rotations = [metric.quantised(each, found, basis, sample, bits) for each in keys]
-    return np.asarray(dot(dot(found.means, basis), jnp.stack(rotations)))  # type: ignore[return-value]
+    return dot(dot(found.means, basis), jnp.stack(rotations))
 
 
 def _scatter(data: TrainingSet, normalize: bool, bits: int) -> metric.Scatter:

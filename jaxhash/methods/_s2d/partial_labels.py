@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxhash.base.draws import ModelDraw
@@ -49,7 +50,9 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
 
     def guesses(first: int) -> np.ndarray:
         shown = labels & (np.arange(len(labels)) >= first)[:, None]
-        return np.array(spreading.guess(start, features, shown.astype("f4"), graph, known))
+        return np.array(
+            spreading.guess(start, sample.device_features, jnp.asarray(shown, "f4"), graph, known)
+        )
 
     def completed(guess: np.ndarray, first: int, last: int | None = None) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])

@@ -151,7 +151,8 @@ def place_codewords(
     # With one label a row, chances say which pairs match with less noise than the labels do.
     truth = jnp.where(labels.sum(1).max() > 1, labels, jax.nn.softmax(logits))
     draws, batch = noisy_batches(first, logits, noise * lax.rsqrt(jnp.mean(logits**2)), steps)
-    words = sign(jax.random.normal(second, (labels.shape[1], bits), logits.dtype))
+    drawn = jax.random.normal(second, (labels.shape[1], bits), logits.dtype)
+    words = jnp.where(jnp.ptp(sign(drawn), 0, keepdims=True), sign(drawn), drawn)  # no constant bit
     zeros = partial(jnp.zeros, dtype=logits.dtype)
     start = _Unknowns(zeros(()), zeros(len(words)), words - words.mean(0)[None], zeros(bits))
     optimiser, shares = adam(steps, rate, 0.0), _Unknowns._make([0.3, 0.1, 1.0, 0.3])
