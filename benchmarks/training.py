@@ -15,6 +15,7 @@ from jaxhash.sweep.config import SweepSettings
 from tests import reference
 
 _TRIALS = 30
+_ONE_KERNEL = {"tune_width": False, "options": {"anchors": 1000}}
 
 
 def run(workload: Workload) -> list[list[str]]:
@@ -42,7 +43,7 @@ def _trials(workload: Workload) -> tuple[float, float]:
     units: list[float] = []
     for trials in (1, _TRIALS):  # the first study compiles
         with tempfile.TemporaryDirectory() as folder:
-            plan = Plan(SweepSettings(data=workload.path, trials=trials, out=folder))
+            plan = Plan(SweepSettings(data=workload.path, trials=trials, out=folder, **_ONE_KERNEL))
             with open_store(plan.address) as store:
                 units.clear()
                 between = lambda: units.append(once(matmul))  # noqa: E731
