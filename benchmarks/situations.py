@@ -124,7 +124,7 @@ def main() -> None:
     stored = json.loads(args.out.read_text()) if args.out.exists() else {}
     table = [["situation", "bits", *COLUMNS]]
     for name, (bits, draw) in situations(args.folder).items():
-        skipped = {"s2d-refine"} if name.startswith("Identities") else set()
+        skipped = {"s2d-refine"} if "unseen" in name or "Identities" in name else set()
         scores = {x: stored.setdefault(f"{name}: {x}", []) for x in COLUMNS if x not in skipped}
         for seed in range(args.seeds):
             situation = draw(seed)
