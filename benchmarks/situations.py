@@ -47,11 +47,15 @@ def seen(data: jaxhash.Dataset, seed: int, rows: int, labelled: int | None = Non
 
 
 def unseen(data: jaxhash.Dataset, seed: int, first_left_out: int | None = None) -> Situation:
-    """A random third of the classes, or those from the given id on, are left out of training."""
+    """A random third of the classes, or those from the given id on, are left out of training.
+
+    A class that most rows have stays, since nearly every pair would be relevant by it.
+    """
     generator, labels = np.random.default_rng(seed), data.labels
     order = generator.permutation(len(labels))
     classes = labels.shape[1] if labels.ndim == 2 else labels.max() + 1
-    out = generator.choice(classes, classes // 3, replace=False)
+    rare = np.flatnonzero(labels.mean(0) < 0.5) if labels.ndim == 2 else classes
+    out = generator.choice(rare, classes // 3, replace=False)
     out = out if first_left_out is None else np.arange(first_left_out, classes)
     relevance = labels[:, out] if labels.ndim == 2 else labels
     left_out = relevance.any(1) if labels.ndim == 2 else np.isin(labels, out)
