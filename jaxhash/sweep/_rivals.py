@@ -13,6 +13,7 @@ from jaxhash.methods import registry
 from jaxhash.sweep._plan import Plan
 
 _TRIALS_EACH = 5  # of the first study, for each of a rival's
+_NEARLY_PERFECT = 0.95  # a score above which a rival gets one trial, with its defaults
 _FEW_ROWS = 7000
 _MORE_ANCHORS, _MORE_SOFT_ANCHORS = 2000, 1250  # either doubles the cost of encoding
 _MORE_STEPS = 3000
@@ -27,18 +28,18 @@ class Rival(NamedTuple):
 
 
 def try_rivals(
-    plan: Plan, store: Store, bits: int, tuned: Params, say: Callable[[str], None]
+    plan: Plan, store: Store, bits: int, tuned: FrozenTrial, say: Callable[[str], None]
 ) -> list[Rival]:
     """Run or resume their studies, on the same validation queries."""
     studies = {}
     if plan.tries_refinement:
-        studies["refinement"] = _refinement(plan, tuned)
+        studies["refinement"] = _refinement(plan, tuned.params)
     if plan.has_rivals and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         studies["open"] = space, space.starts()
-    rivals = []
+    rivals, worthwhile = [], tuned.values[0] < _NEARLY_PERFECT
     for kind, (space, starts) in studies.items():
-        budget = max(plan.settings.trials // _TRIALS_EACH, 1) if space.searches else 1
+        budget = max(plan.settings.trials // _TRIALS_EACH, 1) if worthwhile else 1
         study = plan.open(store, bits, space, suffix=f"-{kind}")
         try:
             with plan.progress(study, budget, f"{bits} bits, {space.method}") as show:

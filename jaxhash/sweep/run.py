@@ -45,7 +45,7 @@ def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
             trial = best(study)
             current = _is_current(entry, choice(plan, trial), folder)
             if not current or "rivals" in entry:  # a finished result that had none stays finished
-                rivals = try_rivals(plan, store, bits, trial.params, say)
+                rivals = try_rivals(plan, store, bits, trial, say)
                 if not (current and _is_current(entry, rival_params(rivals), folder)):
                     entry = finish(plan, trial, rivals, bits)
             entries = _results.add(folder, plan.record, entry | _tally(study, trial))
