@@ -129,6 +129,8 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
         raise InputError(f"{name} are missing")
     is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
     array: Any = value if is_sparse else as_array(value, name)
+    if isinstance(value, list | tuple) and array.dtype.kind == "U":
+        array = np.array(value, object)  # or a NaN among the names would become "nan"
     if array.ndim == 1 or array.shape[1:] == (1,):
         return _from_ids(array.ravel(), name)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":

@@ -98,6 +98,7 @@ def fit(
     """
     registry.settings(method, preset, options)  # a misspelling should not wait for the data
     trainer = Trainer(key, features, labels, mesh=mesh, unlabelled=unlabelled)
+    trainer._gives_codes = False
     result = trainer.fit(bits=bits, method=method, preset=preset, stream=stream, **options)
     if "unlabelled" in result.history:
         _LOG.warning(describe_unlabelled(result))
@@ -158,7 +159,7 @@ class Trainer:
         shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
         if len(np.unique(shapes, axis=0)) > 1:
             raise InputError("the hosts differ in their numbers of feature or label columns")
-        self._key = _as_key(key)
+        self._key, self._gives_codes = _as_key(key), True
         self._data = TrainingSet(self._key, features, parsed, mesh)
 
     def fit(
@@ -212,7 +213,9 @@ class Trainer:
         if codes is not None and not (data.layout.mesh and data.layout.mesh.is_multi_process):
             packed = np.asarray(pack(codes))[: len(rows)]
         check_usable(model, packed, rows)
-        if packed is not None and rows.origin is not None:  # the rows left out are encoded
+        if (
+            packed is not None and rows.origin is not None and self._gives_codes
+        ):  # the rows left out are encoded
             learned, packed = packed, np.array(self.encode(model))
             packed[rows.origin] = learned
         return Fit(model, packed, to_host(report))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import optuna
@@ -15,6 +16,7 @@ from jaxhash.experiment.protocol import Protocol
 from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, Search, open_study, seeded_tpe, spent, work
+from jaxhash.sweep._results import stored_protocols
 from jaxhash.sweep.config import SweepSettings
 
 _ANCHORS = (1000, 2000)  # the second doubles the cost of encoding
@@ -63,16 +65,19 @@ class Plan:
     def validates_on_unseen_classes(self) -> bool:
         return "validation" in self.record
 
-    def follow(self, store: Store) -> None:
-        """Studies that were begun with validation on the training classes go on so."""
-        if not self.validates_on_unseen_classes:
-            return
+    def follow(self, store: Store, say: Callable[[str], None]) -> None:
+        """Go on with what an earlier release began, and never mix two kinds of score in a study."""
         names = {self.settings.study_name(bits) for bits in self.settings.bits}
-        for name in names & set(optuna.get_all_study_names(store.storage)):
-            study = optuna.load_study(study_name=name, storage=store.storage)
-            stored = study.user_attrs.get("jaxhash")
-            if isinstance(stored, dict) and "validation" not in stored:
-                self._validate(unseen=False)
+        names &= set(optuna.get_all_study_names(store.storage))
+        studies = (optuna.load_study(study_name=name, storage=store.storage) for name in names)
+        records = [x for study in studies if isinstance(x := study.user_attrs.get("jaxhash"), dict)]
+        if "unlabelled_rows" in self.record and any("unlabelled_rows" not in x for x in records):
+            name = f"{self.settings.name or self.settings.method}-labelled"
+            self.settings = replace(self.settings, name=name)
+            say(f"the stored trials took unlabelled rows for misses: they are kept, beside {name}")
+        records += stored_protocols(self.settings.folder)
+        if self.validates_on_unseen_classes and any("validation" not in x for x in records):
+            self._validate(unseen=False)
 
     def open(self, store: Store, bits: int, space: Space | None = None, suffix: str = "") -> Study:
         space = space or self.space

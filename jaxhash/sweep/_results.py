@@ -35,6 +35,14 @@ def read(folder: Path, protocol: Mapping[str, Any]) -> list[Entry]:
         raise InputError(f"{path} is damaged ({error!r}): move it, or use another --out") from None
 
 
+def stored_protocols(folder: Path) -> list[dict[str, Any]]:
+    """That of the results so far, or none. It is `read` that reports a damaged file."""
+    try:
+        return [dict(json.loads((folder / NAME).read_bytes())["protocol"])]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
 def add(folder: Path, protocol: Mapping[str, Any], entry: Entry) -> list[Entry]:
     """Store `entry` in place of its study's earlier one, and give all the entries."""
     with FileLock(folder / f".{NAME}.lock"):

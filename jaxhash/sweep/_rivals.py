@@ -1,11 +1,12 @@
 """The studies that follow one of `s2d-boost`: methods that may beat its best trial."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.space import WIDTHS, Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, best
@@ -44,10 +45,10 @@ def try_rivals(
         try:
             with plan.progress(study, budget, f"{bits} bits, {space.method}") as show:
                 plan.work(store, study, bits, show, space, starts, budget)
-            trial = best(study)
         except InputError as error:  # it may need more memory than the first study did
-            say(f"{bits} bits: no {space.method}, since {error}")
-        else:
+            say(f"{bits} bits: the trials of {space.method} end, since {error}")
+        with suppress(NumericalError):  # no trial gave a score
+            trial = best(study)
             rivals.append(Rival(kind, space.keywords(trial.params), trial))
     return rivals
 

@@ -34,7 +34,7 @@ def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
         say(line)
     check_writable(folder)
     with open_store(plan.address, settings.heartbeat) as store:
-        plan.follow(store)
+        plan.follow(store, say)
         entries = _results.read(folder, plan.record)
         studies = {bits: plan.open(store, bits) for bits in settings.bits}
         for study in studies.values():

@@ -32,6 +32,7 @@ def test_unlabelled_rows_are_not_trained_on_as_a_class(method):
         np.where(MARKED < 0, np.nan, MARKED),
         [None if x < 0 else x for x in MARKED],
         np.array([*"abcd", ""])[MARKED],
+        [[*"abcd", np.nan][x] for x in MARKED],
         np.eye(5)[MARKED][:, :4],
     ],
 )

@@ -10,7 +10,7 @@ from jaxhash.data.splits import make_split
 from jaxhash.experiment.space import make_space
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep.config import SweepSettings
-from tests.support import blobs, identities
+from tests.support import blobs, identities, tags
 from tests.sweep.support import STUDY, quick, results, trials_in
 
 
@@ -25,6 +25,19 @@ def test_an_unlabelled_row_is_neither_a_query_nor_a_miss(command, tmp_path):
     codes = jaxhash.encode(jaxhash.load(tmp_path / entry["model"]), features)
     expected = jaxhash.mean_average_precision(*(x[y] for x in (codes, labels) for y in rows))
     assert entry["test_map"] == pytest.approx(expected) and expected > 0.8
+
+
+def test_trials_that_scored_unlabelled_rows_are_kept_apart(command, tmp_path):
+    np.savez(tmp_path / "d.npz", features=tags(376)[0], labels=tags(376)[1])
+    arguments = *quick(tmp_path / "d.npz", tmp_path, trials=1), "--set", "guess_labels=false"
+    command(*arguments)
+    for path in (tmp_path / "study.log", tmp_path / "results.json"):
+        path.write_text(path.read_text().replace("unlabelled_rows", "unknown"))
+    command(*arguments)
+    assert [x["study"] for x in results(tmp_path)["results"]] == [
+        STUDY,
+        "s2d-boost-labelled-12bits",
+    ]
 
 
 @pytest.fixture

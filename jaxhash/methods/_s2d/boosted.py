@@ -26,9 +26,10 @@ from jaxhash.training.method import (
     count,
     non_negative,
 )
-from jaxhash.training.needs import Need, Settings, for_kernel
+from jaxhash.training.needs import Need, Settings, for_kernel, for_linear
 from jaxhash.training.training_set import TrainingSet
 
+_WIDEST_MEANS = 4096  # features, beyond which their covariance is too dear for a start
 _PROBE_BITS = 32
 _SAMPLE = 4096  # training rows on which selections are compared
 
@@ -51,10 +52,13 @@ def train(
     **kernel_options: Any,
 ) -> Trained:
     hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
-    codewords: Any = None
-    if start == "means" or (start == "auto" and data.labels.classes > FEW_CLASSES):
-        codewords = class_codewords(key, data, bits, runs, kernel_options["normalize"])
-        codewords = np.asarray(codewords)  # so that each host's copy is taken as the same
+    codewords = None
+    if _starts_from_means(data, start):
+        name = f"codewords, {bits}, {runs}, {kernel_options['normalize']}"
+        if name not in data.notes:  # on the host, so that each host's copy is taken as the same
+            found = class_codewords(key, data, bits, runs, kernel_options["normalize"])
+            data.notes[name] = np.asarray(found)
+        codewords = data.notes[name]
     kernel_map, problem = kernel_problem(data, **kernel_options)
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem
@@ -104,8 +108,17 @@ def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSe
     return with_guesses(data, settings["normalize"], probe)
 
 
+def _starts_from_means(data: TrainingSet, start: str) -> bool:
+    worthwhile = data.labels.classes > FEW_CLASSES and data.features.shape[1] <= _WIDEST_MEANS
+    return start == "means" or (start == "auto" and worthwhile)
+
+
 def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
-    return for_kernel(data, bits, settings, settings["runs"]).plus(fixed=4 * settings["iterations"])
+    whole = for_kernel(data, bits, settings, settings.get("runs", 1))
+    if _starts_from_means(data, settings["start"]):
+        means = 2 * data.labels.classes * data.features.shape[1]
+        whole = whole.plus(fixed=for_linear(data, 0, settings).fixed + means)
+    return whole.plus(fixed=4 * settings["iterations"])
 
 
 _OPTIONS = {
@@ -127,7 +140,7 @@ _TRAITS: dict[str, Any] = {
     "streams": True,
 }
 
-SINGLE = Method("S2DHMLR", train, KernelHash, for_kernel, _OPTIONS, _PAPER, **_TRAITS)
+SINGLE = Method("S2DHMLR", train, KernelHash, need, _OPTIONS, _PAPER, **_TRAITS)
 BOOSTED = Method(
     "S2D-boost",
     train,

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxhash.base.draws import ModelDraw
+from jaxhash.base.errors import InputError
 from jaxhash.base.sharding import to_host
 from jaxhash.methods import refinement as descent
 from jaxhash.methods._s2d import boosted, soft
@@ -38,12 +39,18 @@ def train(
     noise: float,
     **boosting: Any,
 ) -> Trained:
-    rows = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
-    held = min(len(rows) // 5, max(500, len(rows) // 20), 2000)
-    if held < _FEWEST_HELD_OUT:
-        return Trained(boosted.train(key, data, bits, **boosting).function, history={"kept": 0})
-    few = len(rows) - data.guessed < max(_MANY_ROWS, 5 * boosting["anchors"])
-    held_out, anchors = _as_rows(data.subset(rows[:held])), _soft_anchors(data, bits, boosting)
+    rows, known = data.sample(MOST_ROWS, ModelDraw.REFINEMENT), len(data) - data.guessed
+    given = rows[rows < known]  # guessed labels come last, and would only judge who guesses alike
+    held = min(len(given) // 5, max(500, len(given) // 20), 2000)
+    rows = np.concatenate([given[:held], rows[~np.isin(rows, given[:held])]])
+    few = len(given) < max(_MANY_ROWS, 5 * boosting["anchors"])
+    anchors = _soft_anchors(data, bits, boosting)
+    if refinement == "soft" and not anchors:
+        raise InputError(
+            f"{data.labels.classes:,} classes are too many for soft codewords with these anchors: "
+            "use refinement='descent'"
+        )
+    softens = anchors and (refinement == "soft" or (refinement == "auto" and few))
 
     def boost(part: TrainingSet) -> KernelHash:
         function = boosted.train(key, part, bits, **boosting).function
@@ -63,6 +70,11 @@ def train(
         found = soft.classify(start, part.features, labels)
         return soft.place_codewords(key, *found, labels, rate, noise, bits, steps or _SOFT_STEPS)
 
+    if held < _FEWEST_HELD_OUT:  # soft codewords need none, as they leave out a row at a time
+        unchecked = soften(rows)[0] if softens else boost(data)
+        return Trained(unchecked, history={"kept": int(bool(softens)), "soft": bool(softens)})
+
+    held_out = _as_rows(data.subset(rows[:held]))
     # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
     # check. So the first run only decides, on anchors of its own, and a second uses every row.
     part = data.subset(rows[held:], same_anchors=not few)
@@ -71,7 +83,7 @@ def train(
     if refinement != "soft":
         function, info = descend(part, start, keep=0)
         history = to_host(info)._asdict()
-    if anchors and (refinement == "soft" or (refinement == "auto" and few)):
+    if softens:
         models = start, function, soften(rows[held:])[0]
         if _soft_wins(*(np.asarray(_checks(x, _as_rows(part), held_out)) for x in models)):
             softened, losses = soften(rows)
