@@ -38,6 +38,7 @@ class Dataset:
         ids: a name for each row (an id column, or an image's path), if the file has them.
         classes: the names of a label matrix's columns, or of the ids 0, 1, ..., if known.
         notes: what the reader found and chose, a line each. Commands print these.
+        feature_names: the name of each column of `features`, if the file names them all.
 
     >>> from jaxhash import load_dataset
     >>> data = load_dataset("digits")
@@ -51,3 +52,4 @@ class Dataset:
     ids: np.ndarray | None = None
     classes: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
+    feature_names: tuple[str, ...] | None = None

@@ -26,14 +26,14 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     if not families:
         raise InputError("it holds no arrays")
     label_family = choose_labels(families, options.labels)
-    feature_family = choose_features(families, options.features, label_family)
+    feature_family = choose_features(families, options.features, label_family, options.codes)
     parts = _parts(feature_family, label_family)
     feature_entries = [feature_family.parts[part] for part in parts]
     label_entries = [label_family.parts[part] for part in parts] if label_family else []
 
     notes = [f"features from {listing(feature_entries)}"]
     feature_axis, label_axis = _axes(feature_entries, label_entries, options, matlab, notes)
-    _check_features(feature_entries)
+    _check_features(feature_entries, options.codes)
     features = _by_part(parts, (entry.read() for entry in feature_entries), feature_axis)
     labels = _by_part(parts, (entry.read_as_stored() for entry in label_entries), label_axis)
     if all(_database_is_train(arrays) for arrays in (features, labels) if arrays):
@@ -94,15 +94,15 @@ def _axes(
     return fitting[0]
 
 
-def _check_features(entries: list[Entry]) -> None:
+def _check_features(entries: list[Entry], codes: bool) -> None:
     for entry in entries:
         if entry.dtype.hasobject:
             raise InputError(f"{entry.key} {PICKLED}")
-        if entry.dtype.kind not in "biuf":
+        if entry.dtype.kind not in ("biufSU" if codes else "biuf"):
             raise InputError(f"{entry.key} holds {entry.dtype} values, not real numbers")
         if not entry.size:
             raise InputError(f"{entry} is empty")
-        if len(entry.shape) == 1:
+        if len(entry.shape) == 1 and not (codes and entry.dtype.kind in "iuSU"):
             raise InputError(f"{entry} is a vector, and features need a row for each item")
     if len(entries) > 1:  # the parts, and the copy that joins them
         size = sum(entry.size * (2 if entry.copies else 1) for entry in entries)

@@ -1,5 +1,6 @@
 """Choosing, among a file's arrays, the features, the labels and the ids."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -48,8 +49,10 @@ def choose_labels(families: list[Family], wanted: str | None) -> Family | None:
     return _only(candidates, "labels") if candidates else None
 
 
-def choose_features(families: list[Family], wanted: str | None, labels: Family | None) -> Family:
-    """Find the features: by their name, or as the only matrix."""
+def choose_features(
+    families: list[Family], wanted: str | None, labels: Family | None, codes: bool
+) -> Family:
+    """Find the features: by their name, or as the only matrix. Codes may be a vector."""
     if wanted is not None:
         return named(families, wanted, "--features")
     rest = [family for family in families if family is not labels]
@@ -60,6 +63,7 @@ def choose_features(families: list[Family], wanted: str | None, labels: Family |
         or matrices
         or [f for f in with_role(rest, Role.UNKNOWN, Role.TEXT) if f.is_matrix]
         or known
+        or (_words(rest) if codes else [])
     )
     if not candidates:
         raise InputError(f"found no features in {contents(families)}: name them with --features")
@@ -87,6 +91,13 @@ def with_role(families: list[Family], *roles: Role) -> list[Family]:
 def contents(families: list[Family]) -> str:
     """List the arrays with their shapes."""
     return listing((entry for family in families for entry in family.parts.values()), most=24)
+
+
+def _words(families: list[Family]) -> list[Family]:
+    """Select the arrays that could hold a code in each integer or string."""
+    exact = [family for family in families if family.first.dtype.kind in "iuSU"]
+    named_so = [family for family in exact if re.search("code|hash|bits|hex", family.stem)]
+    return named_so or with_role(exact, Role.FEATURES, Role.UNKNOWN)
 
 
 def _only(candidates: list[Family], what: str) -> Family:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Dataset
@@ -59,20 +60,36 @@ def load_dataset(
     >>> load_dataset("digits").features.shape
     (1797, 64)
     """
+    return load(
+        path,
+        features=features,
+        labels=labels,
+        ids=ids,
+        items=items,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        label_separator=label_separator,
+        unlabelled=unlabelled,
+    )
+
+
+def load(
+    path: PathLike, labels: PathLike | None = None, unlabelled: int | str | None = None, **rest: Any
+) -> Dataset:
+    """Do the work of `load_dataset`. The `rest` are fields of `Options`."""
     with naming(os.fspath(path)):
         label_file = _label_file(labels)
         label_key = NONE if label_file else None if labels is None else os.fspath(labels)
         marker = None if unlabelled is None else str(unlabelled)
-        options = Options(
-            features, label_key, ids, items, encoding, delimiter, decimal, label_separator, marker
-        )
+        options = Options(labels=label_key, unlabelled=marker, **rest)
         if path == "digits":
             dataset, kind = assemble(_digits(), options), None
         else:
             file = Path(path).expanduser()
             dataset = _read(file, kind := detect(file), options)
         if label_file:
-            fixed = items or kind is Format.TABLE or dataset.split or dataset.ids is not None
+            fixed = options.items or kind is Format.TABLE or dataset.split or dataset.ids is not None
             dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
     return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
 

@@ -20,6 +20,7 @@ class Options:
     decimal: str | None = None
     label_separator: str | None = None
     unlabelled: str | None = None
+    codes: bool = False  # whether the features are codes, which may be one integer or string each
 
     def __post_init__(self) -> None:
         if self.items not in (None, "rows", "columns"):

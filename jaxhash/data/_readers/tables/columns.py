@@ -21,11 +21,14 @@ class Columns(NamedTuple):
     split: list[int]
 
 
-def choose_columns(table: Table, options: Options) -> Columns:
-    """Follow the options, and settle the rest from the names and the first rows."""
-    features = _selected(table, options.features, "--features")
-    labels = _selected(table, options.labels, "--labels")
-    ids = _selected(table, options.ids, "--ids")
+def choose_columns(table: Table, options: Options, whole: int | None = None) -> Columns:
+    """Follow the options, and settle the rest from the names and the first rows.
+
+    `whole` is a column already known to hold all of each item's features.
+    """
+    features = selected(table, options.features, "--features") if whole is None else [whole]
+    labels = selected(table, options.labels, "--labels")
+    ids = selected(table, options.ids, "--ids")
     if len(ids) > 1:
         raise InputError(f"--ids must name one column, not {titles(table, ids)}")
     if shared := set(features) & {*labels, *ids}:
@@ -33,7 +36,7 @@ def choose_columns(table: Table, options: Options) -> Columns:
 
     free = _without(list(range(len(table.names))), features, labels, ids)
     free = [index for index in free if table.names[index] or table.column(index)]
-    split = [index for index in free if _is_split(table, index)][:1]
+    split = [index for index in free if is_split(table, index)][:1]
     like_labels = named_labels(table, free)
     like_ids = id_columns(table, _without(free, split, like_labels))
     free = _without(free, split, like_labels, like_ids)
@@ -69,9 +72,14 @@ def settle_labels(table: Table, found: list[int]) -> list[int]:
 def id_columns(table: Table, among: list[int]) -> list[int]:
     """Find every column that identifies rows, the most telling first."""
     named = [index for index in among if names.is_id_name(table.names[index])]
-    texts = [index for index in among if _is_text(table, index) and not _repeats(table, index)]
+    texts = [index for index in among if is_text(table, index) and not _repeats(table, index)]
     counters = [index for index in among if _is_row_number(table, index)]
     return list(dict.fromkeys(named + texts + counters))
+
+
+def is_evident_id(table: Table, index: int) -> bool:
+    """Whether the column is named like ids, or counts the rows."""
+    return names.is_id_name(table.names[index]) or _is_row_number(table, index)
 
 
 def is_binary(table: Table, index: int) -> bool:
@@ -87,7 +95,7 @@ def titles(table: Table, indices: list[int]) -> str:
 
 def _unnamed_labels(table: Table, free: list[int]) -> list[int]:
     """Accept a column of text if nothing else could be the labels."""
-    texts = [index for index in free if _is_text(table, index)]
+    texts = [index for index in free if is_text(table, index)]
     discrete = [index for index in free if table.column(index) and _is_discrete(table, index)]
     if len(texts) == 1 and discrete == texts:
         return texts
@@ -107,7 +115,7 @@ def _unclear(table: Table, candidates: list[int]) -> InputError:
     )
 
 
-def _selected(table: Table, wanted: str | None, option: str) -> list[int]:
+def selected(table: Table, wanted: str | None, option: str) -> list[int]:
     return [] if wanted is None or wanted == NONE else names.select(table.names, wanted, option)
 
 
@@ -121,19 +129,19 @@ def _values(table: Table, index: int) -> set[float]:
     return {to_number(cell.replace(",", "."), ".") for cell in cells}
 
 
-def _is_text(table: Table, index: int) -> bool:
+def is_text(table: Table, index: int) -> bool:
     cells = [cell for cell in table.column(index) if not is_missing(cell)]
     return 2 * sum(map(is_number, cells)) < len(cells)
 
 
 def _is_discrete(table: Table, index: int) -> bool:
     """Whether the column has no fractions, and so could hold labels."""
-    return _is_text(table, index) or not any(value % 1 > 0 for value in _values(table, index))
+    return is_text(table, index) or not any(value % 1 > 0 for value in _values(table, index))
 
 
 def _is_remark(table: Table, index: int) -> bool:
     """Whether the column has text, and not one number."""
-    return _is_text(table, index) and not any(map(is_number, table.column(index)))
+    return is_text(table, index) and not any(map(is_number, table.column(index)))
 
 
 def _is_coordinate(table: Table, index: int) -> bool:
@@ -146,7 +154,7 @@ def _repeats(table: Table, index: int) -> bool:
     return len(set(cells := table.column(index))) < len(cells)
 
 
-def _is_split(table: Table, index: int) -> bool:
+def is_split(table: Table, index: int) -> bool:
     named = names.is_split_name(table.names[index])
     return named and all(cell.lower() in PARTS for cell in table.column(index))
 

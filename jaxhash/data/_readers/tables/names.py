@@ -14,6 +14,8 @@ _ID = re.compile(
     r"(.+ )?(id|uid|uuid|path|file|filename|filepath|name|url)|id .+|(image|img|item|sample|row)id"
 )
 _ROW_NUMBER = re.compile(r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?")
+_CODE = re.compile(r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint")
+_HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
 _SPLIT = re.compile(r"split|set|subset|partition")
 
 
@@ -42,9 +44,14 @@ def is_split_name(name: str) -> bool:
     return _matches(_SPLIT, name)
 
 
+def is_code_name(name: str) -> bool:
+    """`code`, `pHash`, `hash_hex`."""
+    return _matches(_CODE, name) and not is_one_of_labels(name)
+
+
 def is_known_name(name: str) -> bool:
     """Whether this cell is much likelier to be a heading than a value."""
-    return is_label_name(name) or name.lower() in ("id", "filename")
+    return is_label_name(name) or name.lower() in _HEADINGS
 
 
 def select(names: list[str], wanted: str, option: str) -> list[int]:

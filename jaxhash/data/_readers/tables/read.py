@@ -16,6 +16,7 @@ from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, USE_NPY
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.stored_split import ORDER, split_of_indices
 from jaxhash.data._readers.tables.cell_labels import column_labels, label_flags
+from jaxhash.data._readers.tables.code_column import code_column
 from jaxhash.data._readers.tables.columns import Columns, choose_columns, titles
 from jaxhash.data._readers.tables.layout import Row, Table, open_table
 from jaxhash.data._readers.tables.numbers import decimal_mark, to_numbers
@@ -29,12 +30,18 @@ def read_table(path: Path, options: Options) -> Dataset:
         raise InputError("a table must have an item in each row, so --items columns cannot apply")
     table = open_table(path, options)
     _refuse_image_list(table, options)
-    columns = choose_columns(table, options)
+    word = code_column(table, options) if options.codes else None
+    columns = choose_columns(table, options, word)
     sample = ((row.line, row.cells[index]) for row in table.sample for index in columns.features)
-    decimal = options.decimal or decimal_mark(sample, table.delimiter)
+    decimal = options.decimal or decimal_mark(sample if word is None else (), table.delimiter)
     notes = table.notes + _notes(table, columns, decimal)
-    features, rest = _read_rows(table, columns, decimal)
-    if _ends_with_totals(features, rest[-1]):
+    if word is None:
+        features, rest = _read_rows(table, columns, decimal)
+    else:
+        others = columns.labels + columns.ids + columns.split
+        rest = [Row(row.line, [row.cells[i] for i in others]) for row in table.rows()]
+        features = np.array([[row.cells[word].strip()] for row in table.rows()])
+    if word is None and _ends_with_totals(features, rest[-1]):
         notes.append(f"skipped the totals on line {rest.pop().line}")
         features = features[:-1]
 
@@ -47,7 +54,9 @@ def read_table(path: Path, options: Options) -> Dataset:
         as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
     )
     split = _split(rest) if columns.split else None
-    return Dataset(features, labels, split, ids, classes, tuple(notes))
+    names = tuple(table.names[index] for index in columns.features)
+    named = all(names) and len(names) == features.shape[1] and word is None
+    return Dataset(features, labels, split, ids, classes, tuple(notes), names if named else None)
 
 
 def labels_of(
