@@ -11,6 +11,7 @@ from sqlalchemy.exc import ArgumentError
 
 from jaxhash.base.errors import InputError
 
+DRIVER = "psycopg"
 _FORMS = "a journal's path, sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
 _SECRET_KEYS = ("password", "sslpassword")
 
@@ -48,7 +49,9 @@ class Address:
     def _secrets(self) -> list[str]:
         if self.url is None:
             return []
-        in_query = [x for key in _SECRET_KEYS for x in self.url.normalized_query.get(key, ())]
+        # `normalized_query` would do this, but fails in the first releases of SQLAlchemy 2.0.
+        given = [self.url.query.get(key, ()) for key in _SECRET_KEYS]
+        in_query = [x for found in given for x in ([found] if isinstance(found, str) else found)]
         return [secret for secret in (self.url.password, *in_query) if secret]
 
 
@@ -69,4 +72,5 @@ def parse(storage: str | None, folder: Path) -> Address:
         raise InputError(f"the storage must be {_FORMS}")
     if storage.count("@") > 1 or ("@" in storage and url.username is None):
         raise InputError("the storage URL has a stray @: write one in a password as %40")
-    return Address(None, url.set(drivername="postgresql") if backend == "postgres" else url)
+    driver = url.drivername.partition("+")[2] or DRIVER  # SQLAlchemy's own choice varies by version
+    return Address(None, url.set(drivername=f"postgresql+{driver}"))

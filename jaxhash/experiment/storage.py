@@ -14,18 +14,9 @@ from optuna.exceptions import ExperimentalWarning, StorageInternalError
 from optuna.storages import BaseStorage, RDBStorage
 
 from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
 from jaxhash.experiment._journal import open_journal
+from jaxhash.experiment._server import ServerStore
 from jaxhash.experiment.address import Address
-
-_LOCK_NUMBER = int.from_bytes(b"jaxhash")
-_PATIENCE = {  # seconds, but for the last, after which a silent server is given up
-    "connect_timeout": 10,
-    "keepalives_idle": 10,
-    "keepalives_interval": 5,
-    "keepalives_count": 4,
-    "tcp_user_timeout": 30_000,
-}
 
 
 class FileStore:
@@ -62,7 +53,8 @@ class FileStore:
                 pass
         except Timeout:
             return False
-        (self._folder / worker).unlink(missing_ok=True)
+        with suppress(OSError):  # Windows refuses while another worker is looking too
+            (self._folder / worker).unlink()
         return True
 
     def close(self) -> None:
@@ -71,49 +63,15 @@ class FileStore:
             (self._folder / self.worker).unlink()
 
 
-class ServerStore:
-    """PostgreSQL. Optuna fails a trial whose worker has missed three heartbeats."""
-
-    def __init__(self, url: sqlalchemy.URL, heartbeat: int) -> None:
-        require("psycopg", "postgres")
-        patience = {key: value for key, value in _PATIENCE.items() if key not in url.query}
-        engine = {"connect_args": patience, "pool_pre_ping": True}
-        self._engine = sqlalchemy.create_engine(url, **engine)
-        self.worker = secrets.token_hex(6)
-        with self.turn():  # the first worker creates the tables
-            self.storage = RDBStorage(
-                url.render_as_string(hide_password=False),
-                engine,
-                heartbeat_interval=heartbeat,
-                grace_period=3 * heartbeat,
-            )
-
-    @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Held by one worker at a time, and taken from one that vanishes while it holds it."""
-        with self._engine.begin() as connection:
-            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
-            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_NUMBER})")
-            yield
-
-    def sign(self, trial: optuna.Trial) -> None:
-        self.storage.record_heartbeat(trial._trial_id)  # one that never beat never goes stale
-        trial.set_user_attr("worker", self.worker)
-
-    def has_died(self, worker: str) -> bool:
-        return False
-
-    def close(self) -> None:
-        self._engine.dispose()
-        self.storage.engine.dispose()
-
-
 Store = FileStore | ServerStore
 
 
 @contextmanager
-def open_store(address: Address, heartbeat: int = 20) -> Iterator[Store]:
-    """A database's failure within the block becomes a short message, with no password."""
+def open_store(address: Address, heartbeat: int = 20, reached: bool = False) -> Iterator[Store]:
+    """A database's failure within the block becomes a short message, with no password.
+
+    A server that is known to have been `reached` is waited for from the first connection on.
+    """
     optuna.logging.set_verbosity(optuna.logging.CRITICAL)  # we report trials and errors ourselves
     warnings.filterwarnings("ignore", category=ExperimentalWarning)  # of heartbeats
     store: Store | None = None
@@ -122,7 +80,7 @@ def open_store(address: Address, heartbeat: int = 20) -> Iterator[Store]:
             store = FileStore(address, address.path)
         else:
             assert address.url is not None
-            store = ServerStore(address.url, heartbeat)
+            store = ServerStore(address.url, heartbeat, reached)
         yield store
     except (sqlalchemy.exc.SQLAlchemyError, StorageInternalError) as error:
         cause = error.__cause__ if isinstance(error, StorageInternalError) else error

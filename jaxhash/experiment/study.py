@@ -6,7 +6,7 @@ running trial that nobody has signed belongs to a worker that died in its turn.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from time import sleep
 from typing import Any, NamedTuple
 
@@ -109,7 +109,10 @@ def work(
 
 
 def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
-    def run(trial: Trial) -> float:
+    """A worker that was silent for too long, and taken for dead, loses this trial and no more."""
+    raised: list[BaseException] = []  # by the trial itself, and not by Optuna as it ends the trial
+
+    def score(trial: Trial) -> float:
         store.sign(trial)
         params = search.suggest(trial)
         end_turn()
@@ -119,12 +122,30 @@ def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[]
             trial.set_user_attr("failure", str(error))
             raise
 
+    def run(trial: Trial) -> float:
+        try:
+            return score(trial)
+        except BaseException as error:
+            raised.append(error)
+            raise
+
     try:
         study.optimize(run, n_trials=1, catch=NumericalError)
-    except UpdateFinishedTrialError:
-        pass  # we were silent for too long, and taken for dead
-    except (AssertionError, UnboundLocalError) as error:  # Optuna's, when it cannot end a trial
-        raise error.__context__ or error from None
+    except Exception as error:
+        cause: BaseException = error
+        if isinstance(error, AssertionError | UnboundLocalError) and error not in raised:
+            cause = error.__context__ or error  # Optuna's, when it cannot end a trial
+        if _was_ended(cause):
+            if not raised or isinstance(raised[0], NumericalError) or _was_ended(raised[0]):
+                return
+            cause = raised[0]  # such as Ctrl-C
+        raise cause from cause.__cause__
+
+
+def _was_ended(error: BaseException) -> bool:
+    """Whether this is how Optuna says that another worker has ended the trial."""
+    told = isinstance(error, ValueError) and str(error).startswith("Cannot tell a ")
+    return told or isinstance(error, UpdateFinishedTrialError)
 
 
 def _is_spent(trial: FrozenTrial) -> bool:
@@ -136,7 +157,8 @@ def fail_dead_trials(store: Store, study: Study) -> None:
     optuna.storages.fail_stale_trials(study)
     for trial in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
         if "worker" not in trial.user_attrs or store.has_died(trial.user_attrs["worker"]):
-            study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+            with suppress(UpdateFinishedTrialError):
+                study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
 
 
 def _queue_next(study: Study, trials: list[FrozenTrial], starts: Mapping[str, Params]) -> int:

@@ -1,44 +1,39 @@
 """Against a real PostgreSQL, which the tests start on 127.0.0.1 and stop."""
 
-import os
-import shutil
 import socket
-import subprocess
-import tempfile
+import sys
 from pathlib import Path
 
 import pytest
 
+from jaxhash.base.errors import InputError
+from jaxhash.experiment.address import parse
+from jaxhash.experiment.storage import open_store
 from tests.support import free_port
+from tests.sweep.conftest import PASSWORD
 from tests.sweep.support import quick, states, trials_in
 
-PASSWORD = "hunter-two"
+
+@pytest.mark.parametrize(
+    ("given", "passed_on"),
+    [
+        ("postgresql", "postgresql+psycopg"),
+        ("postgres", "postgresql+psycopg"),
+        ("postgresql+psycopg2", "postgresql+psycopg2"),
+        ("postgres+pg8000", "postgresql+pg8000"),
+    ],
+)
+def test_the_driver_is_named(given, passed_on):
+    address = parse(f"{given}://me:{PASSWORD}@127.0.0.1/db", Path())
+    assert address.url.drivername == passed_on
+    assert address.dashboard_command().startswith(f"optuna-dashboard {passed_on}://me@127")
 
 
-@pytest.fixture(scope="module")
-def server():
-    found = shutil.which("initdb") or max(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
-    )
-    if found is None:
-        pytest.skip("PostgreSQL is not installed (Debian's postgresql package)")
-    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *arguments):
-            command = [Path(found).resolve().with_name(program), "-D", "data", *arguments]
-            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
-
-        port = free_port()
-        run("initdb", "-U", "tester", "--pwfile=password", "-A", "scram-sha-256", "--no-sync")
-        run("pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k '' -F")
-        try:
-            yield f"postgresql://tester:{PASSWORD}@127.0.0.1:{port}/postgres"
-        finally:
-            run("pg_ctl", "stop", "-m", "immediate")
+def test_a_missing_driver_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "psycopg2", None)
+    address = parse(f"postgresql+psycopg2://me@127.0.0.1:{free_port()}/db", Path())
+    with pytest.raises(InputError, match="psycopg2, which is not installed"), open_store(address):
+        pass
 
 
 @pytest.mark.slow
@@ -47,10 +42,10 @@ def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, dat
     process, _ = stall(2, *arguments)
     process.kill()
     printed = process.communicate()[0] + command(*arguments, "--workers", 2)
-    trials = trials_in(tmp_path, storage=server)
+    trials = trials_in(tmp_path, storage=server.replace("://", "+psycopg://"))
     assert sorted(states(trials)) == ["COMPLETE"] * 6 + ["FAIL"]
     assert [trial.params for trial in trials].count(trials[1].params) == 2
-    assert "optuna-dashboard postgresql://tester@127.0.0.1" in printed
+    assert "optuna-dashboard postgresql+psycopg://tester@127.0.0.1" in printed
     assert PASSWORD not in printed + str(trials)
     assert not any(PASSWORD.encode() in path.read_bytes() for path in tmp_path.iterdir())
 
@@ -59,7 +54,7 @@ def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, dat
 
 
 def test_a_silent_server_is_given_up(command, data_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.experiment.storage._PATIENCE", {"connect_timeout": 2})
+    monkeypatch.setattr("jaxhash.experiment._server._PATIENCE", {"connect_timeout": 2})
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"postgresql://me@127.0.0.1:{silent.getsockname()[1]}/db?password={PASSWORD}"
         error = command(*quick(data_file, tmp_path), "--storage", url, fails=True)
