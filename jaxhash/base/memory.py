@@ -1,14 +1,20 @@
 """What this machine has to give, so that work which cannot fit is refused before it allocates."""
 
+import math
 import os
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import psutil
 
+from jaxhash.base._cgroups import within_limits
 from jaxhash.base.errors import InputError
 
 LIMIT_VARIABLE = "JAXHASH_MEMORY_GB"
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|Out of memory (allocating|while)")
+_ASKED = re.compile(r"allocat\w+ (?:request for )?(\d[\d.]*) ?(bytes|[KMGT]i?B?|B)\b")
 
 
 def cores() -> int:
@@ -17,13 +23,8 @@ def cores() -> int:
 
 
 def available() -> int:
-    """Bytes that we may allocate: free memory, within any container's limit and the user's."""
-    limits = [int(psutil.virtual_memory().available)]
-    for name in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(name).read_text()))
-        except (OSError, ValueError):
-            continue  # no such controller, or no limit
+    """Bytes that we may allocate: free memory, within every cgroup's limit and the user's."""
+    limits = [within_limits(int(psutil.virtual_memory().available))]
     if hasattr(psutil, "RLIMIT_DATA"):  # as set by ulimit -d and ulimit -v
         process = psutil.Process()
         used = process.memory_info()
@@ -40,9 +41,44 @@ def available() -> int:
 
 def check_fits(size: float, what: str, way_out: str) -> None:
     """Refuse `what`, which needs `size` bytes, if there is not that much memory."""
-    if size > (free := available()):
+    _check(size, available(), "memory", what, way_out)
+
+
+def available_on_device(device: Any) -> float:
+    """Bytes that a JAX device has left. Infinite for a CPU, whose memory is the host's."""
+    statistics = device.memory_stats() or {}
+    if not statistics.get("bytes_limit"):
+        return math.inf
+    return max(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0), 0)
+
+
+def check_fits_device(size: float, device: Any, what: str, way_out: str) -> None:
+    """Refuse `what`, which needs `size` bytes on a JAX device, if that has not so much left."""
+    _check(size, available_on_device(device), f"memory on {device}", what, way_out)
+
+
+@contextmanager
+def explaining_exhaustion(what: str, way_out: str) -> Iterator[None]:
+    """Turn JAX's running out of memory into an `InputError`, in a block or a decorated function.
+
+    JAX computes in the background, so the block must also wait for the results.
+    """
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:  # JAX raises either
+        if isinstance(error, InputError) or not _EXHAUSTED.search(str(error)):
+            raise
+        message = f"{what} ran out of device memory"
+        if asked := _ASKED.search(str(error)):
+            size = float(asked[1]) * 1024 ** ("KMGT".find(asked[2][0]) + 1)
+            message += f" when it asked for {_amount(size)}"
+        raise InputError(f"{message}: {way_out}") from error
+
+
+def _check(size: float, free: float, kind: str, what: str, way_out: str) -> None:
+    if size > free:
         raise InputError(
-            f"{what} needs about {_amount(size)} of memory, and {_amount(free)} is available: "
+            f"{what} needs about {_amount(size)} of {kind}, and {_amount(free)} is available: "
             f"{way_out}"
         )
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from jaxhash import __version__
 from jaxhash.base.errors import USER_ERRORS
+from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import _compare, _encode, _evaluate, _features, _fit, _search, _sweep
 from jaxhash.cli._flags import say
 
@@ -26,6 +27,13 @@ _COMMANDS = {
     "search": _search,
     "evaluate": _evaluate,
 }
+_SMALLER = {  # what takes less memory
+    "sweep": "lower --train-size, --bits or --workers",
+    "compare": "lower --train-size or --bits",
+    "features": "lower --batch-size or --size",
+    "fit": "lower --bits, or use fewer anchors or rows",
+}
+_SIGPIPE = 13  # which `signal` does not name on Windows
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,14 +43,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     args = _parse(argv)
     _cache_compilations()
+    way_out = _SMALLER.get(args.command, "use fewer rows at a time") + ", or set JAX_PLATFORMS=cpu"
+    explained = explaining_exhaustion("the command", way_out)
     try:
-        with _interruptible(), warnings.catch_warnings():
+        with _interruptible(), warnings.catch_warnings(), explained:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             _COMMANDS[args.command].run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return 128 + _SIGPIPE
     except USER_ERRORS as error:
         print(f"jaxhash {args.command}: error: {_message(error)}", file=sys.stderr)
         return 1

@@ -1,5 +1,7 @@
 """Whether a fit runs in memory, streams, or is refused."""
 
+from typing import Any
+
 import jax
 
 from jaxhash.base import memory
@@ -21,16 +23,21 @@ def must_stream(
         able = ", ".join(name for name, row in registry.METHODS.items() if row.streams)
         raise InputError(f"only {able} stream, and on one device")
     need, rows = method.need(data, bits, settings), len(data.features)
+    mesh = data.layout.mesh
+    devices = [_default_device()] if mesh is None else mesh.local_devices
+    fullest, share = min(devices, key=memory.available_on_device), -(-rows // len(devices))
     if stream is None:
-        stream = can_stream and need.bytes(rows, streamed=False) > _free()
+        free = min(memory.available(), memory.available_on_device(fullest))
+        stream = can_stream and need.bytes(rows, streamed=False) > free
     way_out = f"use fewer {need.sizes}" + ("" if stream else ", or stream with s2d-boost")
     what = f"training {method.title} on {rows:,} rows at {bits} bits"
     memory.check_fits(need.bytes(rows, stream), what, way_out)
+    way_out += ", or set JAX_PLATFORMS=cpu"
+    memory.check_fits_device(need.bytes(share, stream), fullest, what, way_out)
     return stream
 
 
-def _free() -> float:
-    """The host's free memory, or an accelerator's if that is less."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    on_device = statistics.get("bytes_limit", float("inf")) - statistics.get("bytes_in_use", 0)
-    return min(memory.available(), on_device)
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    by_platform = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if by_platform else chosen

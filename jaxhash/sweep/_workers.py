@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import subprocess
 import sys
 import threading
 from collections.abc import Iterator
@@ -11,11 +12,17 @@ from subprocess import PIPE, Popen
 from typing import Any
 
 from jaxhash.base.errors import USER_ERRORS
-from jaxhash.base.memory import cores
+from jaxhash.base.memory import cores, explaining_exhaustion
 from jaxhash.sweep.config import SweepSettings
 
 # Import as the parent did, and be as quiet about a cache entry that another worker is writing.
 _INTERPRETER_FLAGS = ["-P", "-W", "ignore:Error reading persistent"]
+# A group of its own, so that Ctrl-C reaches the parent alone.
+if sys.platform == "win32":
+    _APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+else:
+    _APART: dict[str, Any] = {"process_group": 0}
+_SMALLER = "lower --workers, --train-size or --bits, or set JAX_PLATFORMS=cpu"
 
 
 @contextmanager
@@ -33,7 +40,7 @@ def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Po
     try:
         for number in range(settings.workers):
             command = [sys.executable, *_INTERPRETER_FLAGS, "-m", __name__, str(number)]
-            worker = Popen(command, stdin=PIPE, stdout=PIPE, env=environment, process_group=0)
+            worker = Popen(command, stdin=PIPE, stdout=PIPE, env=environment, **_APART)
             workers.append(worker)
             assert worker.stdin is not None
             # The settings may hold a password, which an argument would show to every user.
@@ -66,10 +73,11 @@ def _main(number: int) -> int:
     from jaxhash.sweep._plan import Plan
 
     try:
-        plan = Plan(settings, record)
-        with open_store(plan.address, settings.heartbeat) as store:
-            for bits in settings.bits:
-                plan.work(store, plan.open(store, bits), bits, after_each=lambda: None)
+        with explaining_exhaustion("a worker", _SMALLER):
+            plan = Plan(settings, record)
+            with open_store(plan.address, settings.heartbeat, reached=True) as store:
+                for bits in settings.bits:
+                    plan.work(store, plan.open(store, bits), bits, after_each=lambda: None)
     except USER_ERRORS as error:
         sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
         return 1
