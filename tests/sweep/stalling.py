@@ -4,6 +4,7 @@ It creates the file MARK when it gets there, and goes on if that is removed.
 """
 
 import itertools
+import signal
 import sys
 import time
 from pathlib import Path
@@ -22,6 +23,8 @@ if __name__ == "__main__":
                 time.sleep(0.05)
         return fit(self, **keywords)
 
+    # As at a terminal. A shell starts a background job, such as pytest, with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.modules["optuna_dashboard"] = None  # as without the extra, and quicker to start
     Trainer.fit = stalling
     _report.study_figures = _report.model_figures = lambda _: []

@@ -125,3 +125,14 @@ def test_results_that_cannot_be_written_still_name_their_own_model(
 
 def test_an_unwritable_folder_is_refused_before_any_trial(command, data_file):
     assert "cannot write to" in command(*quick(data_file, data_file / "out"), fails=True)
+
+
+def test_a_closed_pipe_needs_no_sigpipe(spawn):
+    """Windows has no such signal."""
+    script = (
+        "import signal, sys; del signal.SIGPIPE; from jaxhash.cli import _sweep, main\n"
+        "def closed(_): raise BrokenPipeError\n"
+        "_sweep.run = closed; sys.exit(main(['sweep']))"
+    )
+    process = spawn("-c", script)
+    assert (process.communicate(timeout=120)[0], process.returncode) == ("", 141)
