@@ -11,6 +11,6 @@ def load_codes_dataset(path: PathLike, **keywords: Any) -> Dataset:
     """As `load_dataset`, with its keywords, but a code may also be one integer or one string.
 
     A vector of integers or strings gives `(n, 1)` features of its type. A table's one column of
-    codes gives `(n, 1)` strings, unparsed, and Parquet's binary gives `(n, bytes)` of `uint8`.
+    codes gives `(n, 1)` strings, unparsed, with Parquet's binary as hexadecimal after `0x`.
     """
     return load(path, codes=True, **keywords)

@@ -14,7 +14,7 @@ class DataSettings:
     data: str = setting(
         "digits",
         str,
-        "features and labels: .npz, .npy, .mat, HDF5, CSV, .fvecs, IDX or .pt",
+        "features and labels: .npz, .npy, .mat, HDF5, CSV, Parquet, ARFF, .fvecs, IDX or .pt",
         "PATH",
     )
     features: str | None = setting(

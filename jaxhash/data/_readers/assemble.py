@@ -17,11 +17,20 @@ from jaxhash.data._readers.labels import tidy_labels
 from jaxhash.data._readers.messages import PICKLED, USE_NPY, listing
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
-from jaxhash.data._readers.stored_split import ORDER, split_of_indices, split_of_parts
+from jaxhash.data._readers.positional import named_by_position
+from jaxhash.data._readers.stored_split import (
+    ORDER,
+    VALIDATION,
+    split_of_indices,
+    split_of_parts,
+    validation_note,
+)
 
 
 def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False) -> Dataset:
     """Choose, orient and join the arrays. MATLAB counts from 1, and favours neither axis."""
+    renamed: list[str] = []
+    entries = named_by_position(list(entries), options, renamed)
     families = group(entry for entry in entries if entry.shape)
     if not families:
         raise InputError("it holds no arrays")
@@ -46,6 +55,8 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     split = split_of_parts(counts) or split_of_indices(
         indices, sum(counts.values()), int(matlab), notes
     )
+    if VALIDATION in feature_family.parts and VALIDATION not in parts and parts != [WHOLE]:
+        notes.append(validation_note(feature_family.parts[VALIDATION].shape[feature_axis]))
     values, classes = None, None
     if labels:
         notes.insert(1, f"labels from {listing(label_entries)}")
@@ -57,7 +68,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     ids, id_entries = item_ids(families, options.ids, counts, notes)
     used = [*feature_entries, *label_entries, *id_entries, *(indices.values() if split else [])]
     notes += unused_notes(families, used, feature_entries[0], has_classes=classes is not None)
-    return Dataset(_join(features), values, split, ids, classes, tuple(notes))
+    return Dataset(_join(features), values, split, ids, classes, (*renamed, *notes))
 
 
 def _parts(features: Family, labels: Family | None) -> list[str]:

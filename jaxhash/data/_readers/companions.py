@@ -11,7 +11,7 @@ from jaxhash.data._readers.keys import Role
 from jaxhash.data._readers.labels import as_text
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE
-from jaxhash.data._readers.stored_split import ORDER
+from jaxhash.data._readers.stored_split import EVERY_PART, VALIDATION
 from jaxhash.data.labels import Labels
 
 
@@ -61,13 +61,14 @@ def index_entries(families: list[Family]) -> dict[str, Entry]:
     candidates = [
         family
         for family in with_role(families, Role.INDEX, Role.UNKNOWN)
-        if "query" in family.parts
+        if ("query" in family.parts or (family.role is Role.INDEX and VALIDATION in family.parts))
         and not family.is_matrix
         and (family.role is Role.INDEX or not family.stem)
     ]
+    candidates = [family for family in candidates if "query" in family.parts] or candidates
     if len(candidates) != 1:
         return {}
-    return {part: entry for part, entry in candidates[0].parts.items() if part in ORDER}
+    return {part: entry for part, entry in candidates[0].parts.items() if part in EVERY_PART}
 
 
 def unused_notes(

@@ -1,5 +1,6 @@
 """Telling a file's format from its first bytes or its name, and listing its arrays."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
@@ -13,7 +14,12 @@ from jaxhash.data._readers.idx import idx_entry, idx_folder_entries, is_idx, ope
 from jaxhash.data._readers.isolation import isolated_entries
 from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, listing, parsing
 from jaxhash.data._readers.numpy_files import map_npy, npz_entries
+from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.pytorch import pytorch_entries
+from jaxhash.data._readers.tables.arff import open_arff
+from jaxhash.data._readers.tables.layout import open_table
+from jaxhash.data._readers.tables.parquet import open_parquet
+from jaxhash.data._readers.tables.table import Table
 
 
 class Format(Enum):
@@ -27,26 +33,35 @@ class Format(Enum):
     IDX = auto()
     IDX_FOLDER = auto()
     TABLE = auto()
+    ARFF = auto()
+    PARQUET = auto()
+
+
+TABLES = (Format.TABLE, Format.ARFF, Format.PARQUET)
 
 
 _BY_START = {
     b"\x93NUMPY": Format.NPY,
     b"MATLAB 7.3 MAT": Format.MATLAB_HDF5,
     b"MATLAB 5.0 MAT": Format.MATLAB,
+    b"PAR1\x15": Format.PARQUET,
     b"\x89HDF": Format.HDF5,
 }
 _BY_SUFFIX = {
     ".npy": Format.NPY,
     ".npz": Format.NPZ,
+    ".arff": Format.ARFF,
+    **dict.fromkeys((".parquet", ".pq"), Format.PARQUET),
     ".mat": Format.MATLAB,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), Format.HDF5),
     **dict.fromkeys((".pt", ".pth"), Format.PYTORCH),
     **dict.fromkeys(vectors.DTYPES, Format.VECTORS),
 }
+_ARFF_START = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|%[^\r\n]*+)*+@relation\s", re.IGNORECASE)
 _REFUSED = {
     (".pkl", ".pickle", ".joblib"): "pickles are unsafe to load: save the arrays as .npz",
     (".xlsx", ".xls", ".ods"): "save the spreadsheet as CSV",
-    (".parquet", ".feather", ".json", ".jsonl"): "this format is not read: save it as CSV or .npz",
+    (".feather", ".json", ".jsonl"): "this format is not read: save it as CSV, Parquet or .npz",
     (".zip", ".tar", ".tar.gz", ".tgz"): f"unpack the archive; if it holds images, {RUN_FEATURES}",
     IMAGE_SUFFIXES: f"it is an image: {RUN_FEATURES}",
 }
@@ -73,7 +88,17 @@ def detect(path: Path) -> Format:
     if head.startswith(b"PK\x03\x04"):
         return Format.NPZ
     with parsing("the file"), open_maybe_gzipped(path) as unpacked:
-        return Format.IDX if is_idx(unpacked.read(4)) else Format.TABLE
+        head = unpacked.read(1 << 16)
+    if is_idx(head):
+        return Format.IDX
+    return Format.ARFF if _ARFF_START.match(head) else Format.TABLE
+
+
+def table_of(path: Path, kind: Format, options: Options) -> Table:
+    """Give the columns of any of the `TABLES`."""
+    if kind is Format.ARFF:
+        return open_arff(path, options.encoding, options.labels)
+    return open_parquet(path) if kind is Format.PARQUET else open_table(path, options)
 
 
 @contextmanager

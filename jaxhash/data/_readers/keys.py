@@ -31,7 +31,7 @@ _PART_WORDS = {
     "train": "training train trn tr",
     "database": "database retrieval gallery dbase base db",
     "query": "queries query testing test t10k tst te q",
-    "validation": "validation valid val",
+    "validation": "validation valid val dev",
     WHOLE: "all",
 }
 _ROLE_WORDS = {

@@ -10,20 +10,23 @@ from jaxhash.base.errors import InputError
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.families import choose_labels, contents, group
-from jaxhash.data._readers.formats import Format, detect, opened
+from jaxhash.data._readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.data._readers.labels import tidy_labels
 from jaxhash.data._readers.messages import dimensions, naming
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.orientation import COLUMNS, as_rows, item_axes
-from jaxhash.data._readers.tables.label_table import read_label_table
+from jaxhash.data._readers.tables.label_table import read_label_table, read_label_text
 
 
 def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: bool) -> Dataset:
     """Add the labels in `path`. With `may_turn`, the items may prove to be the columns."""
     notes = [*dataset.notes, f"labels from {path}"]
     with naming(f"labels file {path}"):
-        if (kind := detect(path)) is Format.TABLE:
-            labels, ids = read_label_table(path, options, notes)
+        if (kind := detect(path)) in TABLES:
+            if kind is Format.TABLE:
+                labels, ids = read_label_text(path, options, dataset.features.shape, notes)
+            else:
+                labels, ids = read_label_table(table_of(path, kind, options), options, notes)
             stored = labels.for_dataset()[0]
         else:
             stored, ids = _only_array(path, kind), None
@@ -32,7 +35,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
             [Entry.of("the labels", stored)],
             None if may_turn else "rows",
         )[0]
-        if kind is not Format.TABLE or label_axis == COLUMNS:
+        if kind not in TABLES or label_axis == COLUMNS:
             labels = tidy_labels(as_rows(stored, label_axis), "it")
         values, classes = labels.without(options.unlabelled, notes).for_dataset()
         if ids is not None and dataset.ids is not None:

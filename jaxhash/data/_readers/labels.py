@@ -61,6 +61,8 @@ class StoredLabels(NamedTuple):
         if labels.ids is not None and labels.labelled.all() and not self.listed:
             return labels.values(), self.classes
         classes = self.classes if labels.ids is None else self.names()
+        if labels.classes == 1:  # a single column would read as the class ids 0 and 1
+            labels, classes = labels.renumbered(np.arange(1), 2), (*self.names(), "")
         return Labels(labels.matrix).values().astype(np.uint8), classes
 
 

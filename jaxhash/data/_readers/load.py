@@ -9,14 +9,27 @@ from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Dataset
 from jaxhash.data._readers.assemble import assemble
 from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.formats import Format, detect, opened
+from jaxhash.data._readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.data._readers.label_files import with_labels
 from jaxhash.data._readers.messages import naming
 from jaxhash.data._readers.options import NONE, Options
+from jaxhash.data._readers.stored_split import without_validation
 from jaxhash.data._readers.summary import summarise
 from jaxhash.data._readers.tables.read import read_table
 
-_LABEL_SUFFIXES = (".npy", ".npz", ".txt", ".csv", ".tsv", ".ivecs", ".mat", ".gz", "-ubyte")
+_LABEL_SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".txt",
+    ".csv",
+    ".tsv",
+    ".ivecs",
+    ".mat",
+    ".gz",
+    "-ubyte",
+    ".parquet",
+    ".arff",
+)
 
 
 def load_dataset(
@@ -38,8 +51,8 @@ def load_dataset(
     Columns are given by name or number (from 1), as in `a,b`, `first:last` or `prefix*`.
 
     Args:
-        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, .fvecs, IDX or PyTorch file, a folder of IDX
-            files, or "digits" for scikit-learn's digits.
+        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, Parquet, ARFF, .fvecs, IDX or PyTorch file,
+            a folder of IDX files, or "digits" for scikit-learn's digits.
         features: the key (dotted inside structs) or the columns that hold the features.
         labels: the key, the columns or the file that holds the labels, or "none".
         ids: the key or the column that names each item, or "none".
@@ -54,8 +67,10 @@ def load_dataset(
         A `Dataset` of all the file's rows, with features `(items, features)`.
 
     Raises:
-        InputError: the file is missing, damaged, ambiguous or too large for memory.
-        MissingExtraError: it is a PyTorch file, and the `torch` extra is not installed.
+        InputError: the file is missing, damaged, ambiguous or too large for memory, or a keyword
+            has no effect on it.
+        MissingExtraError: it is a PyTorch or Parquet file, and the `torch` or `parquet` extra
+            is not installed.
 
     >>> load_dataset("digits").features.shape
     (1797, 64)
@@ -79,26 +94,50 @@ def load(
 ) -> Dataset:
     """Do the work of `load_dataset`. The `rest` are fields of `Options`."""
     with naming(os.fspath(path)):
-        label_file = _label_file(labels)
+        file = Path(path).expanduser()
+        kind = None if path == "digits" else detect(file)
+        label_file = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
         label_key = NONE if label_file else None if labels is None else os.fspath(labels)
         marker = None if unlabelled is None else str(unlabelled)
         options = Options(labels=label_key, unlabelled=marker, **rest)
-        if path == "digits":
-            dataset, kind = assemble(_digits(), options), None
-        else:
-            file = Path(path).expanduser()
-            dataset = _read(file, kind := detect(file), options)
+        _check_text_options(options, kind, label_file)
+        dataset = assemble(_digits(), options) if kind is None else _read(file, kind, options)
         if label_file:
-            fixed = options.items or kind is Format.TABLE or dataset.split or dataset.ids is not None
+            fixed = options.items or kind in TABLES or dataset.split or dataset.ids is not None
+            if kind is Format.TABLE:  # the delimiter is that of the features
+                options = replace(options, delimiter=None)
             dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
+        if dataset.labels is None:
+            options.refuse(["label_separator", "unlabelled"], "no labels are read")
+    dataset = without_validation(dataset)
     return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
 
 
 def _read(path: Path, kind: Format, options: Options) -> Dataset:
-    if kind is Format.TABLE:
-        return read_table(path, options)
+    if kind in TABLES:
+        table = table_of(path, kind, options)
+        listed = kind is Format.ARFF and _is_xml(options.labels)
+        return read_table(table, replace(options, labels=None) if listed else options)
     with opened(path, kind, "features") as entries:
         return assemble(entries, options, matlab=kind in (Format.MATLAB, Format.MATLAB_HDF5))
+
+
+def _check_text_options(options: Options, kind: Format | None, label_file: Path | None) -> None:
+    """Refuse the options for text that neither the file nor its labels file has a use for."""
+    with naming(f"labels file {label_file}"):
+        label_kind = detect(label_file) if label_file else kind
+    if kind is not Format.TABLE:
+        options.refuse(["decimal"], "the features are not in a CSV or other delimited text")
+    if Format.TABLE not in (kind, label_kind):
+        options.refuse(["delimiter"], "no CSV or other delimited text is read")
+        if Format.ARFF not in (kind, label_kind):
+            options.refuse(["encoding"], "no text file is read")
+    if label_kind not in TABLES:
+        options.refuse(["label_separator"], "the labels are not in a table or a text file")
+
+
+def _is_xml(labels: PathLike | None) -> bool:
+    return str(labels).lower().endswith(".xml")
 
 
 def _label_file(labels: PathLike | None) -> Path | None:

@@ -31,6 +31,12 @@ class Options:
             if value == "":
                 raise InputError(f"--{name.replace('_', '-')} is empty")
 
+    def refuse(self, names: list[str], reason: str) -> None:
+        """Raise if one of these options is given, since it would be ignored."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} has no effect, as {reason}: omit it")
+
 
 def character(value: str | None, option: str) -> str | None:
     """Give the one character that an option names."""

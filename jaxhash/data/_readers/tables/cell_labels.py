@@ -12,6 +12,7 @@ from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, character
 from jaxhash.data._readers.tables.numbers import to_number
 
+_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*|,0+)?([eE][-+]?\d+)?")
 
 
@@ -41,7 +42,11 @@ def column_labels(
     bracketed = separator != NONE and all(re.fullmatch(r"([\[({].*[\])}])?", c) for c in cells)
     if bracketed:
         cells = [cell[1:-1].strip() for cell in cells]
-    if separator is None:
+    quoted = bracketed and separator is None and any(cell[:1] in ("'", '"') for cell in cells)
+    quoted = quoted or (bracketed and separator is None and any(',"' in cell for cell in cells))
+    if quoted:
+        separator = ","
+    elif separator is None:
         separator = _separator(set(cells), source, bracketed)
     elif separator != NONE:
         separator = character(separator, "--label-separator")
@@ -50,7 +55,8 @@ def column_labels(
         return tidy_labels(np.array([spelling[cell] for cell in cells]), source)
 
     notes.append(f"{source} lists several labels a cell, separated by {separator or ','!r}")
-    lists = [[name.strip(" '\"") for name in cell.split(separator or ",")] for cell in cells]
+    pieces = (_ITEM.findall(cell) if quoted else cell.split(separator or ",") for cell in cells)
+    lists = [[name.strip(" '\"") for name in row] for row in pieces]
     if _are_flags(lists):
         return tidy_labels(np.array(lists).astype(float), source)
     spelling = _spellings([name for row in lists for name in row], notes)
@@ -65,10 +71,10 @@ def _separator(cells: set[str], source: str, bracketed: bool) -> str | None:
     mark = marks[0]
     example = min(cell for cell in cells if mark in cell)
     pieces = Counter(piece.strip() for cell in cells for piece in set(cell.split(mark)))
-    numbers = all(piece.lstrip("-").isdecimal() for piece in pieces if piece)
-    shared = max(pieces.values()) > 1
+    numbers = all(piece.lstrip("-").removesuffix(".").isdecimal() for piece in pieces if piece)
+    listed = mark == "," and max(pieces.values()) > 1 and _commas_separate(cells, source)
     if marks[:2] != [";", "|"]:
-        if mark in ";|" or numbers or (mark == "," and (shared or bracketed)):
+        if mark in ";|" or numbers or listed or (mark == "," and bracketed):
             return mark
         alone = any(piece in cells for cell in cells if " " in cell for piece in cell.split())
         if mark == " " and not alone:
@@ -79,10 +85,33 @@ def _separator(cells: set[str], source: str, bracketed: bool) -> str | None:
     )
 
 
+def _commas_separate(cells: set[str], source: str) -> bool:
+    """Whether the pieces combine freely, as tags do and the halves of `oak, red` do not."""
+    lists = [[piece.strip() for piece in cell.split(",")] for cell in cells if cell]
+    joined = {piece for row in lists if len(row) > 1 for piece in row}
+    leading = {row[0] for row in lists}
+    free = {row[0] for row in lists if len(row) == 1} & joined
+    free |= {piece for row in lists for piece in row[1:]} & leading
+    heading = source.lower()
+    if heading.endswith("tags"):
+        return True
+    if heading.endswith(("labels", "classes", "categories")) or not any(", " in x for x in cells):
+        return bool(free)
+    return 2 * len(free) > len(joined)
+
+
 def _are_flags(lists: list[list[str]]) -> bool:
     """Whether each cell is a whole row of a 0/1 matrix, as in `[0, 1, 0]`."""
     same_length = len({len(row) for row in lists}) == 1 and len(lists[0]) > 1
-    return same_length and {name for row in lists for name in row} <= {"0", "1", "-1", "0.0", "1.0"}
+    return same_length and {name for row in lists for name in row} <= {
+        "0",
+        "1",
+        "-1",
+        "0.0",
+        "1.0",
+        "0.",
+        "1.",
+    }
 
 
 def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:

@@ -8,8 +8,8 @@ from jaxhash.data._readers.labels import is_missing
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.tables import names
-from jaxhash.data._readers.tables.layout import Table
 from jaxhash.data._readers.tables.numbers import is_number, to_number
+from jaxhash.data._readers.tables.table import Table
 
 
 class Columns(NamedTuple):
@@ -28,19 +28,23 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
     """
     features = selected(table, options.features, "--features") if whole is None else [whole]
     labels = selected(table, options.labels, "--labels")
+    if options.labels is None:
+        labels = _without(table.labels, features)
     ids = selected(table, options.ids, "--ids")
     if len(ids) > 1:
         raise InputError(f"--ids must name one column, not {titles(table, ids)}")
     if shared := set(features) & {*labels, *ids}:
         raise InputError(f"--features includes the labels or ids: {titles(table, sorted(shared))}")
 
-    free = _without(list(range(len(table.names))), features, labels, ids)
+    free = _without(list(range(len(table.names))), features, labels, ids, table.labels)
     free = [index for index in free if table.names[index] or table.column(index)]
     split = [index for index in free if is_split(table, index)][:1]
-    like_labels = named_labels(table, free)
+    like_labels = [] if table.labels else named_labels(table, free)
     like_ids = id_columns(table, _without(free, split, like_labels))
+    if table.labels:  # the other attributes may be any words, `name` and `class` among them
+        like_ids = [index for index in like_ids if not _repeats(table, index)]
     free = _without(free, split, like_labels, like_ids)
-    if options.labels is None:
+    if options.labels is None and not table.labels:
         labels = settle_labels(table, like_labels) or _unnamed_labels(table, free)
     if options.ids is None:
         ids = like_ids[:1]

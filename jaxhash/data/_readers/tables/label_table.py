@@ -2,7 +2,6 @@
 
 import re
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,32 +12,40 @@ from jaxhash.data._readers.labels import StoredLabels, as_text
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.tables import columns
 from jaxhash.data._readers.tables.cell_labels import column_labels
-from jaxhash.data._readers.tables.layout import Row, Table, open_table
+from jaxhash.data._readers.tables.layout import open_table
 from jaxhash.data._readers.tables.names import is_label_name
 from jaxhash.data._readers.tables.numbers import is_number
 from jaxhash.data._readers.tables.read import labels_of
+from jaxhash.data._readers.tables.table import Table
 from jaxhash.data._readers.tables.text import read_lines
 
 
-def read_label_table(
-    path: Path, options: Options, notes: list[str]
+def read_label_text(
+    path: Path, options: Options, shape: tuple[int, ...], notes: list[str]
 ) -> tuple[StoredLabels, np.ndarray | None]:
-    """Give the labels, and the ids if the file has them."""
+    """Give the labels, and the ids if the file has them. `shape` is that of the features."""
     check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
     lines = [line.strip() for line in read_lines(path, options.encoding)]
     table = _as_table(path, options, lines)
     if table is None:
-        return column_labels(_cells(lines), "the file", options.label_separator, notes), None
+        options.refuse(["delimiter"], "the file is a list of labels, and not a table")
+        return column_labels(_cells(lines, shape), "the file", options.label_separator, notes), None
+    return read_label_table(table, options, notes)
 
+
+def read_label_table(
+    table: Table, options: Options, notes: list[str]
+) -> tuple[StoredLabels, np.ndarray | None]:
+    """Give the labels, and the ids if the table has them."""
     every = list(range(len(table.names)))
-    named = columns.named_labels(table, every)
+    named = table.labels or columns.named_labels(table, every)
     ids = columns.id_columns(table, [index for index in every if index not in named])
     rest = [index for index in every if index not in ids]
     if not (named or len(rest) == 1 or (rest and all(columns.is_binary(table, i) for i in rest))):
         raise InputError(f"keep one of {columns.titles(table, every)}, or name it 'label'")
-    indices = columns.settle_labels(table, named) or rest
-    rows = list(table.rows())
-    cells = [Row(row.line, [row.cells[index] for index in indices]) for row in rows]
+    indices = table.labels or columns.settle_labels(table, named) or rest
+    rows = list(table.rows(every))
+    cells = [row.only(indices) for row in rows]
     labels = labels_of(table, indices, cells, options, notes)
     if not ids or options.ids == NONE:
         return labels, None
@@ -51,7 +58,7 @@ def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
     if is_label_name(first.strip('"')):
         return None
     with suppress(InputError):
-        table = open_table(path, replace(options, delimiter=None))
+        table = open_table(path, options)
         every = list(range(len(table.names)))
         if len(every) > 1 and columns.named_labels(table, every):
             return table
@@ -63,7 +70,7 @@ def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
     return None
 
 
-def _cells(lines: list[str]) -> list[str]:
+def _cells(lines: list[str], shape: tuple[int, ...]) -> list[str]:
     """Drop a heading and the blank lines at the end. Other blank lines are rows with no label."""
     while lines and not lines[-1]:
         lines.pop()
@@ -72,4 +79,17 @@ def _cells(lines: list[str]) -> list[str]:
         return cells[0].replace(",", " ").split() if cells else cells
     first, *others = cells
     above_numbers = first[:1].isalpha() and all(is_number(cell) for cell in others if cell)
-    return others if is_label_name(first) or (above_numbers and not is_number(first)) else cells
+    if above_numbers and not is_number(first):
+        return others
+    if not is_label_name(first):
+        return cells
+    if len(others) == shape[0] or len(cells) not in shape:
+        return others
+    if first.casefold() in map(str.casefold, others):
+        return cells
+    if len(cells) != shape[0]:
+        return others
+    raise InputError(
+        f"{first!r} on line 1 is either the only item of its class, or a heading above one label "
+        "too few: put a heading such as 'label' above it, or add the missing label"
+    )

@@ -1,69 +1,37 @@
 """A table's delimiter, title and header, found from its first lines."""
 
 import csv
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from statistics import median
-from typing import NamedTuple
 
 from jaxhash.base.errors import InputError
 from jaxhash.data._readers.options import Options, character
+from jaxhash.data._readers.tables.header import count_numbers, is_header
 from jaxhash.data._readers.tables.names import is_known_name
-from jaxhash.data._readers.tables.numbers import is_number
+from jaxhash.data._readers.tables.table import SAMPLE_ROWS, Row, Table
 from jaxhash.data._readers.tables.text import read_lines
+from jaxhash.data._readers.tables.vector_cells import BRACKETED
 
 _DELIMITERS = "\t;,| "
-_SAMPLE_ROWS = 200
-
-
-class Row(NamedTuple):
-    """The cells of a row, and the line of the file on which it starts."""
-
-    line: int
-    cells: list[str]
-
-
-@dataclass(frozen=True)
-class Table:
-    """A layout. `names` are empty without a header; `sample` is the first rows, stripped."""
-
-    path: Path
-    encoding: str | None
-    delimiter: str
-    names: list[str]
-    sample: list[Row]
-    notes: list[str]
-
-    def rows(self) -> Iterator[Row]:
-        """Read all the rows below the header."""
-        for row in _parse(read_lines(self.path, self.encoding), self.delimiter):
-            if row.line >= self.sample[0].line:
-                yield _of_width(row, len(self.names))
-
-    def column(self, index: int) -> list[str]:
-        """Give the filled cells of a column, in the sample."""
-        return [row.cells[index] for row in self.sample if row.cells[index]]
-
-    def title(self, index: int) -> str:
-        """Give a column's name, or else its number."""
-        return self.names[index] or f"{index + 1}{' (unnamed)' if any(self.names) else ''}"
+_LONGEST_CELL = 1 << 24
+_PSQL_FRAME = re.compile(r"-+(\+-+)+|\(\d+ rows?\)")
 
 
 def open_table(path: Path, options: Options) -> Table:
     """Find the layout of a file."""
     delimiter = character(options.delimiter, "--delimiter") or _best_delimiter(path, options)
-    rows = _head(read_lines(path, options.encoding), delimiter, _SAMPLE_ROWS)
+    rows = _head(read_lines(path, options.encoding), delimiter, SAMPLE_ROWS)
     if not rows:
         raise InputError("the table has no rows")
     width = max(map(_filled_width, _usual(rows)))
     start = next((i for i, row in enumerate(rows) if not _is_title(row.cells, width)), 0)
     titles, rows = rows[:start], rows[start:]
     names = [""] * width
-    if _is_header(rows[0].cells, rows[1:]):
+    if is_header(rows[0].cells, rows[1:]):
         names = _of_width(rows.pop(0), width).cells
         names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
     elif titles and width > 2 and _filled_width(titles[-1]) == width - 1:
@@ -73,19 +41,28 @@ def open_table(path: Path, options: Options) -> Table:
     notes = [f"skipped the title that ends on line {titles[-1].line}"] if titles else []
     notes += [] if any(names) else ["the table has no header"]
     sample = [_of_width(row, width) for row in rows]
-    return Table(path, options.encoding, delimiter, names, sample, notes)
+    line_size = sum(len(",".join(row.cells)) + 1 for row in sample) / len(sample)
+
+    def read(indices: Sequence[int]) -> Iterator[Row]:
+        for row in _parse(read_lines(path, options.encoding), delimiter):
+            if row.line >= sample[0].line:
+                yield _of_width(row, width).only(indices)
+
+    return Table(names, sample, path.stat().st_size / line_size, read, notes, delimiter)
 
 
 def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         lines = (line.strip() for line in lines)
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))  # for a long vector
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
             if reader.line_num > line and _swallows_rows(cells, delimiter):
                 raise csv.Error(f"the cell runs on to line {reader.line_num}")
-            if any(cell.strip() for cell in cells):
+            framing = len(cells) == 1 and _PSQL_FRAME.fullmatch(cells[0])
+            if not framing and any(cell.strip() for cell in cells):
                 yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
@@ -93,7 +70,8 @@ def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    return any(cell.count(delimiter) >= max(len(cells) - 1, 1) for cell in cells)
+    most = max(len(cells) - 1, 1)
+    return any(x.count(delimiter) >= most and not BRACKETED.fullmatch(x.strip()) for x in cells)
 
 
 def _head(lines: Iterable[str], delimiter: str, count: int) -> list[Row]:
@@ -104,17 +82,28 @@ def _head(lines: Iterable[str], delimiter: str, count: int) -> list[Row]:
 def _best_delimiter(path: Path, options: Options) -> str:
     """Choose the delimiter that gives rows of one length with the most numbers in them."""
     filled = (line for line in read_lines(path, options.encoding) if line.strip(_DELIMITERS + "\n"))
-    lines = list(islice(filled, 30))
+    lines = list(islice(_without_vectors(filled), 30))
 
     def score(delimiter: str) -> tuple[float, float]:
         with suppress(InputError):
             rows = [row for line in lines for row in _head([line], delimiter, 1)]
             if rows and len((usual := _usual(rows))[0].cells) > 1:
-                numeric = sum(_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual)
+                numeric = sum(count_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual)
                 return numeric / len(lines), len(usual) / len(lines)
         return 0, 0
 
     return max(_DELIMITERS, key=score)
+
+
+def _without_vectors(lines: Iterator[str]) -> Iterator[str]:
+    """Put a number in place of each vector, which has delimiters and line breaks of its own."""
+    for line in lines:
+        if re.search(r"\[[-+\d\s.,eE]+$", line):
+            for following in islice(lines, 100_000):
+                line += following
+                if "]" in following and following.rfind("]") > following.rfind("["):
+                    break
+        yield BRACKETED.sub("0", line)
 
 
 def _usual(rows: list[Row]) -> list[Row]:
@@ -126,23 +115,9 @@ def _usual(rows: list[Row]) -> list[Row]:
 
 def _is_title(cells: list[str], width: int) -> bool:
     filled = sum(map(bool, cells))
-    if 2 * _numbers(cells) > filled:
+    if 2 * count_numbers(cells) > filled:
         return False
     return len(cells) < width or (2 * filled <= width and not any(map(is_known_name, cells)))
-
-
-def _is_header(cells: list[str], below: list[Row]) -> bool:
-    numbers = [cell for cell in cells if is_number(cell)]
-    if any(is_known_name(cell) and len(cell) > 1 for cell in cells):
-        return True
-    if not below:
-        return not numbers
-    if 2 * len(numbers) < median(_numbers(row.cells) for row in below):
-        return True
-    # pandas names its columns 0, 1, 2, ..., which a short row of integers could also hold.
-    counts_up = len(numbers) > 1 and numbers == [str(number) for number in range(len(numbers))]
-    fractions = any(is_number(cell) and not cell.lstrip("-").isdecimal() for cell in below[0].cells)
-    return counts_up and (len(numbers) > 5 or not cells[0] or fractions)
 
 
 def _of_width(row: Row, width: int) -> Row:
@@ -158,7 +133,3 @@ def _of_width(row: Row, width: int) -> Row:
 
 def _filled_width(row: Row) -> int:
     return max(number for number, cell in enumerate(row.cells, 1) if cell.strip())
-
-
-def _numbers(cells: list[str]) -> int:
-    return sum(map(is_number, cells))

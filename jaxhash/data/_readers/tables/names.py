@@ -13,8 +13,12 @@ _ONE_OF_LABELS = re.compile(rf"({_LABEL_WORD}|y)( .+|\d+)")
 _ID = re.compile(
     r"(.+ )?(id|uid|uuid|path|file|filename|filepath|name|url)|id .+|(image|img|item|sample|row)id"
 )
-_ROW_NUMBER = re.compile(r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?")
-_CODE = re.compile(r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint")
+_ROW_NUMBER = re.compile(
+    r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?|index level \d"
+)
+_CODE = re.compile(
+    r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint"
+)
 _HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
 _SPLIT = re.compile(r"split|set|subset|partition")
 

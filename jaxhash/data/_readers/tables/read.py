@@ -1,49 +1,46 @@
 """Reading a table's rows into a dataset."""
 
-import math
-from array import array
-from pathlib import Path
-
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.base.memory import check_fits
 from jaxhash.data._dataset import Dataset, Split
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import PARTS
 from jaxhash.data._readers.labels import StoredLabels, as_text, tidy_labels
-from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, USE_NPY
-from jaxhash.data._readers.options import Options
-from jaxhash.data._readers.stored_split import ORDER, split_of_indices
+from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES
+from jaxhash.data._readers.options import NONE, Options
+from jaxhash.data._readers.stored_split import EVERY_PART, split_of_indices
 from jaxhash.data._readers.tables.cell_labels import column_labels, label_flags
-from jaxhash.data._readers.tables.code_column import code_column
 from jaxhash.data._readers.tables.columns import Columns, choose_columns, titles
-from jaxhash.data._readers.tables.layout import Row, Table, open_table
-from jaxhash.data._readers.tables.numbers import decimal_mark, to_numbers
+from jaxhash.data._readers.tables.features import exact_words, read_features
+from jaxhash.data._readers.tables.numbers import decimal_mark
+from jaxhash.data._readers.tables.table import Row, Table
+from jaxhash.data._readers.tables.whole_column import holds_vectors, whole_column
 
-_BLOCK_ROWS = 4096
 
-
-def read_table(path: Path, options: Options) -> Dataset:
-    """Read a CSV, TSV or space-separated file."""
+def read_table(table: Table, options: Options) -> Dataset:
+    """Choose among the columns, and read them."""
     if options.items == "columns":
         raise InputError("a table must have an item in each row, so --items columns cannot apply")
-    table = open_table(path, options)
     _refuse_image_list(table, options)
-    word = code_column(table, options) if options.codes else None
-    columns = choose_columns(table, options, word)
-    sample = ((row.line, row.cells[index]) for row in table.sample for index in columns.features)
-    decimal = options.decimal or decimal_mark(sample if word is None else (), table.delimiter)
-    notes = table.notes + _notes(table, columns, decimal)
-    if word is None:
-        features, rest = _read_rows(table, columns, decimal)
+    whole = whole_column(table, options)
+    columns = choose_columns(table, options, whole)
+    others = columns.labels + columns.ids + columns.split
+    notes = table.notes + _notes(table, columns)
+    vectors = any(holds_vectors(table, index) for index in columns.features)
+    if whole is not None and not vectors:  # a code, as one word
+        rows = list(table.rows([whole, *others]))
+        features = np.array([[row.cells[0].strip()] for row in rows])
+        rest = [Row(line, cells[1:]) for line, cells in rows]
     else:
-        others = columns.labels + columns.ids + columns.split
-        rest = [Row(row.line, [row.cells[i] for i in others]) for row in table.rows()]
-        features = np.array([[row.cells[word].strip()] for row in table.rows()])
-    if word is None and _ends_with_totals(features, rest[-1]):
-        notes.append(f"skipped the totals on line {rest.pop().line}")
-        features = features[:-1]
+        features, rest = read_features(
+            table, columns.features, others, _decimal(table, columns, options, notes)
+        )
+        if options.codes:
+            features = exact_words(table, columns.features, features)
+        if table.delimiter and not vectors and _ends_with_totals(features, rest[-1]):
+            notes.append(f"skipped the totals on line {rest.pop().line}")
+            features = features[:-1]
 
     labels, classes = None, None
     if columns.labels:
@@ -53,9 +50,9 @@ def read_table(path: Path, options: Options) -> Dataset:
     ids = (
         as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
     )
-    split = _split(rest) if columns.split else None
+    split = _split(rest, notes) if columns.split else None
     names = tuple(table.names[index] for index in columns.features)
-    named = all(names) and len(names) == features.shape[1] and word is None
+    named = all(names) and whole is None and not vectors
     return Dataset(features, labels, split, ids, classes, tuple(notes), names if named else None)
 
 
@@ -65,44 +62,23 @@ def labels_of(
     """Convert the label columns, whose cells alone are in `rows`."""
     if len(indices) == 1:
         cells = [row.cells[0] for row in rows]
-        return column_labels(cells, titles(table, indices), options.label_separator, notes)
+        separator = options.label_separator or (NONE if indices[0] in table.nominal else None)
+        return column_labels(cells, titles(table, indices), separator, notes)
+    options.refuse(["label_separator"], "the labels are several 0/1 columns")
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
     classes = tuple(names) if any(table.names) else None
     return tidy_labels(matrix, titles(table, indices))._replace(classes=classes)
 
 
-def _read_rows(table: Table, columns: Columns, decimal: str) -> tuple[np.ndarray, list[Row]]:
-    """Give the features, and the cells of the labels, ids and split, in that order."""
-    others = columns.labels + columns.ids + columns.split
-    row_size = 8 * len(columns.features) + 16 * len(others) + 250
-    line_size = np.mean([len(",".join(row.cells)) + 1 for row in table.sample])
-    count = table.path.stat().st_size / line_size
-    check_fits(count * row_size, f"a table of about {count:,.0f} rows", USE_NPY)
-
-    values, rest = array("d"), []
-    for row in table.rows():
-        numbers = to_numbers([row.cells[index] for index in columns.features], decimal)
-        if not math.isfinite(sum(numbers)):
-            _check_cells(table, row, dict(zip(columns.features, numbers, strict=True)), decimal)
-        values.extend(numbers)
-        rest.append(Row(row.line, [row.cells[index] for index in others]))
-        if len(rest) % _BLOCK_ROWS == 0:  # the estimate is too low for a gzipped file
-            check_fits(len(rest) * row_size / 4, f"reading on from line {row.line:,}", USE_NPY)
-    return np.frombuffer(values).reshape(len(rest), -1), rest
-
-
-def _check_cells(table: Table, row: Row, numbers: dict[int, float], decimal: str) -> None:
-    for index, number in numbers.items():
-        if not math.isfinite(number):
-            cell = row.cells[index].strip()
-            cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-            if set(cell) & {".", ","} - {decimal}:
-                cause += f" with --decimal {decimal!r}"
-            raise InputError(
-                f"line {row.line}, column {table.title(index)}: {cause}: mend it, or leave the "
-                "column out with --features"
-            )
+def _decimal(table: Table, columns: Columns, options: Options, notes: list[str]) -> str:
+    if table.delimiter is None:
+        return "."
+    sample = ((row.line, row.cells[index]) for row in table.sample for index in columns.features)
+    decimal = options.decimal or decimal_mark(sample, table.delimiter)
+    if decimal == ",":
+        notes.append("numbers have decimal commas")
+    return decimal
 
 
 def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
@@ -114,13 +90,18 @@ def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
     return np.allclose(features[:-1].sum(axis=0), features[-1], rtol=1e-3)
 
 
-def _split(rows: list[Row]) -> Split | None:
+def _split(rows: list[Row], notes: list[str]) -> Split | None:
     for line, cells in rows:
         if cells[-1].strip().lower() not in PARTS:
-            raise InputError(f"line {line}: the split {cells[-1]!r} is not train, test or database")
+            raise InputError(
+                f"line {line}: the split {cells[-1]!r} is not train, validation, test or database"
+            )
     parts = np.array([PARTS[row.cells[-1].strip().lower()] for row in rows])
-    masks = {part: Entry.of(part, parts == part) for part in ORDER if part in parts}
-    return split_of_indices(masks, len(parts), 0, []) if len(masks) > 1 else None
+    masks = {part: Entry.of(part, parts == part) for part in EVERY_PART if part in parts}
+    found: list[str] = []
+    split = split_of_indices(masks, len(parts), 0, found) if len(masks) > 1 else None
+    notes += found[1:]  # the first says where the split is from, which the notes already do
+    return split
 
 
 def _refuse_image_list(table: Table, options: Options) -> None:
@@ -134,9 +115,9 @@ def _refuse_image_list(table: Table, options: Options) -> None:
         raise InputError(f"it is a list of images: {RUN_FEATURES}")
 
 
-def _notes(table: Table, columns: Columns, decimal: str) -> list[str]:
+def _notes(table: Table, columns: Columns) -> list[str]:
     roles = {role: indices for role, indices in columns._asdict().items() if indices}
     notes = [f"{role} from {titles(table, indices)}" for role, indices in roles.items()]
     if unused := sorted(set(range(len(table.names))).difference(*columns)):
         notes.append(f"not used: {titles(table, unused)}")
-    return [*notes, "numbers have decimal commas"] if decimal == "," else notes
+    return notes
