@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     queries, database, query_rows, database_rows = read_code_files(args)
     for codes, path, flag in (
         (database, args.database, "--labels"),
-        (queries, args.queries, "--query-labels"),
+        (queries, args.queries or args.database, "--query-labels"),
     ):
         if codes.labels is None:
             raise InputError(f"{path} has no labels: name them with {flag}")

@@ -3,10 +3,11 @@
 import argparse
 import dataclasses
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxhash.base.errors import InputError
 from jaxhash.base.text import printable
 from jaxhash.experiment.schema import read, rule
 from jaxhash.experiment.settings import DataSettings
@@ -14,14 +15,33 @@ from jaxhash.experiment.settings import DataSettings
 _READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 
 
+def flag(name: str) -> str:
+    """The flag of a setting."""
+    return f"--{name.replace('_', '-')}"
+
+
+def refuse_idle(args: argparse.Namespace, reasons: Mapping[str, str]) -> None:
+    """Refuse a flag that asks for what cannot happen, unlike `--no-refine` or `--trials 0`.
+
+    A TOML file may hold such settings, so that it can serve several runs.
+    """
+    for name, reason in reasons.items():
+        if getattr(args, name):
+            raise InputError(f"{flag(name)} has no effect {reason}")
+
+
 def add_settings(
-    parser: argparse.ArgumentParser, kind: type, required: Collection[str] = ()
+    parser: argparse.ArgumentParser,
+    kind: type,
+    required: Collection[str] = (),
+    only: Collection[str] | None = None,
+    title: str = "reading --data, where a file is ambiguous",
 ) -> None:
     """A flag for each setting. One that is not given is None, so that a file's value shows."""
-    reading = parser.add_argument_group("reading --data, where a file is ambiguous")
+    reading = parser.add_argument_group(title)
     for field in dataclasses.fields(kind):
         declared, default = rule(field), field.default
-        if declared.kind is dict:
+        if declared.kind is dict or (only is not None and field.name not in only):
             continue
         shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
         shown = ("on" if default else "off") if isinstance(default, bool) else shown
@@ -35,8 +55,7 @@ def add_settings(
             keywords |= {"type": declared.kind, "metavar": declared.metavar}
             keywords |= {"choices": declared.choices, "nargs": "+" if declared.several else None}
         group = reading if field.name in _READING else parser
-        flag = f"--{field.name.replace('_', '-')}"
-        group.add_argument(flag, required=field.name in required, **keywords)
+        group.add_argument(flag(field.name), required=field.name in required, **keywords)
 
 
 def add_config(parser: argparse.ArgumentParser, kind: type, options_help: str) -> None:

@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="ROW",
-        help="the rows to ask with, from 0, of --queries or else of CODES; a row is not its own "
-        "neighbour (default: the stored queries)",
+        help="the rows to ask with, from 0, of the queries if they are named, or else of CODES; a "
+        "row is not its own neighbour (default: the stored queries)",
     )
     add("--out", type=Path, metavar="FILE.csv", help="write the neighbours here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
@@ -39,9 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.images and not args.sheet:
+        raise InputError("--images has no effect without --sheet")
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, [args.database, args.queries, args.labels, args.query_labels])
-    queries, database, query_rows, database_rows = read_code_files(args)
+    queries, database, query_rows, database_rows = read_code_files(args, twin=not args.rows)
     query_rows = args.rows or query_rows
     if query_rows is None:
         raise InputError(f"{args.database} holds no queries: give --rows or --queries")
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
         print(plain_table(rows))
     if args.sheet:
         root = args.images or database.image_root
-        _draw(args.sheet, results, root if queries is database else queries.image_root, root)
+        _draw(args.sheet, results, queries.image_root if args.queries else root, root)
 
 
 def _search(

@@ -1,4 +1,4 @@
-"""Files of codes: those that `jaxhash encode` writes, and those of other programs."""
+"""Codes with what is known of their items, and the files that `jaxhash encode` writes."""
 
 import zipfile
 from dataclasses import dataclass
@@ -97,9 +97,7 @@ def write_codes(path: PathLike, codes: Codes) -> None:
 
 
 def read_codes(path: Path, **reading: Any) -> Codes:
-    """Our own file, or any that `load_dataset` reads with codes in place of features."""
-    if not _is_ours(path):
-        return _read_foreign(path, reading)
+    """Our own file. The keywords of `load_dataset` may give it other labels."""
     header, arrays = read_archive(path, "codes", FORMAT_VERSION)
     try:
         rows = len(arrays["codes"])
@@ -116,8 +114,9 @@ def read_codes(path: Path, **reading: Any) -> Codes:
         raise InputError(f"the codes file {path} is damaged: {error!r}") from None
     marker, notes = reading.get("unlabelled"), list[str]()
     if reading.get("labels"):
-        labelled = load_dataset(path, features="codes", labels=reading["labels"], unlabelled=marker)
-        fields |= {"labels": as_labels(labelled.labels).values(), "classes": labelled.classes}
+        labelled = load_dataset(path, features="codes", **reading)
+        labels = None if labelled.labels is None else as_labels(labelled.labels).values()
+        fields |= {"labels": labels, "classes": labelled.classes}
     elif marker is not None and fields["labels"] is not None:
         with naming(str(path)):
             stored = StoredLabels(as_labels(fields["labels"]), fields["classes"])
@@ -133,11 +132,6 @@ def check_comparable(queries: Codes, database: Codes) -> None:
         )
     if queries.model and database.model and queries.model != database.model:
         raise InputError("the queries and the database were encoded by different models")
-    if bool(queries.bits) != bool(database.bits):
-        raise InputError(
-            "only one of the two files is packed by another program, in an order of bits that we "
-            "cannot know: give both in one form"
-        )
 
 
 def image_root(path: PathLike) -> str | None:
@@ -148,7 +142,8 @@ def image_root(path: PathLike) -> str | None:
         return str(file["image_root"])
 
 
-def _is_ours(path: Path) -> bool:
+def is_ours(path: Path) -> bool:
+    """Whether jaxhash wrote this file."""
     return "format_version.npy" in _members(path)
 
 
@@ -158,28 +153,3 @@ def _members(path: Path) -> list[str]:
             return archive.namelist()
     except (OSError, ValueError, zipfile.BadZipFile, NotImplementedError):
         return []  # the general reader will say what is wrong
-
-
-def _read_foreign(path: Path, reading: dict[str, Any]) -> Codes:
-    dataset = load_dataset(path, **reading)
-    stored = np.asarray(dataset.features)
-    if np.isin(stored, (0, 1)).all() or np.isin(stored, (-1, 1)).all():
-        codes, bits = np.packbits(stored > 0, axis=1, bitorder="little"), stored.shape[1]
-        form = f"{bits} bits, one in each column"
-    elif np.isin(stored, (-1, 0, 1)).all():
-        raise InputError(f"{path} holds −1, 0 and 1: a bit has two values, so take sgn(0) = +1")
-    elif np.isin(stored, np.arange(256)).all() and stored.dtype.kind != "u":
-        codes, bits, form = stored.astype(np.uint8), None, f"packed in {stored.shape[1]} bytes"
-    elif stored.dtype.kind in "iu":
-        codes, bits = np.ascontiguousarray(stored).view(np.uint8), None
-        form = f"packed in {codes.shape[1]} bytes"
-    else:
-        raise InputError(
-            f"{path} holds no codes: they must be ±1, 0/1 or packed integers. For features, run "
-            "jaxhash encode; for real-valued outputs, take their signs"
-        )
-    labels = None if dataset.labels is None else as_labels(dataset.labels).values()
-    notes = (*dataset.notes, f"codes: {form}")
-    return Codes(
-        codes, bits, labels, dataset.ids, split=dataset.split, classes=dataset.classes, notes=notes
-    )

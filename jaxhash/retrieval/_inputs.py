@@ -17,9 +17,15 @@ def as_codes(value: Any, name: str) -> Any:
     """Packed codes. An array that is on a device stays there."""
     codes = value if isinstance(value, jax.Array) else as_array(value, name)
     if codes.ndim != 2 or codes.dtype != np.uint8:
+        advice = "jaxhash.pack packs ±1 and 0/1 codes"
+        if codes.dtype == np.int8:
+            advice += (
+                "; view packed int8 as uint8, but add 128 to sentence-transformers' `binary`; "
+                "quantised embeddings are not bits"
+            )
         raise InputError(
             f"{name} must be packed, as uint8 (items, bytes), not {codes.dtype} of shape "
-            f"{codes.shape}: jaxhash.pack packs ±1 and 0/1 codes"
+            f"{codes.shape}: {advice}"
         )
     if codes.size == 0:
         raise InputError(f"{name} are empty: their shape is {codes.shape}")

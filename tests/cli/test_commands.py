@@ -104,13 +104,14 @@ def test_mistakes_are_named(folder, command):
     command("fit", "--data", "x.npz", *FIT, "--seed", 1, "--out", "m2.npz")
     command("encode", "m2.npz", "--data", "x.npz", "--out", "c2.npz")
     np.save("long.npy", np.ones((3, 16)))
+    np.save("positive.npy", np.abs(FEATURES))
     mistakes = {
         "search c.npz --queries c2.npz": "different models",
         "search c.npz --queries long.npy": "codes of different lengths",
         "search c2.npz --asymmetric": "encode --values",
         "search c.npz --rows 376": "no row 376",
         "search m.npz": "is a model file",
-        "evaluate x.npz": "holds no codes",
+        "evaluate positive.npy": "holds no codes",
         "evaluate long.npy": "has no labels",
         "encode x.npz --data x.npz --out y.npz": "not a jaxhash model",
         "encode none.npz --data x.npz --out y.npz": "none.npz: No such file",

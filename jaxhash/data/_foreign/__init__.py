@@ -1,0 +1,1 @@
+"""Codes that other programs wrote: which arrays hold them, and what their numbers mean."""
