@@ -1,12 +1,29 @@
 """jaxhash compare"""
 
 import argparse
+import re
 
-from jaxhash.cli._flags import add_config, say
+from jaxhash.base.errors import InputError
+from jaxhash.cli._flags import add_config, refuse_idle, say
 from jaxhash.compare.config import CompareSettings
 from jaxhash.experiment.schema import read
 
 SUMMARY = "run the paper's experiments on any data, and write their tables and figures"
+
+_BY_METHOD = ("table", "precision")
+_USED_BY = {
+    "methods": _BY_METHOD,
+    "trials": _BY_METHOD,
+    "bits": ("table", "ablation"),
+    "precision_bits": ("precision",),
+}
+_OWN_METHODS = {
+    "sensitivity": ("s2dhmlr",),
+    "runs": ("s2d-boost",),
+    "ablation": ("s2dhmlr", "s2d-boost", "s2d-refine"),
+}
+# A sweep can also name its studies and their storage. A comparison's lie in its folder.
+_ANOTHER_STUDY = re.compile(r"use another --\w+((,| or) --\w+)*")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +34,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(CompareSettings, args.config, vars(args))
+    refuse_idle(args, _idle(settings))
+    _check_options(settings, args.options or {})
 
     from jaxhash.compare.run import run_compare
 
-    print(run_compare(settings, say, progress=not args.no_progress))
+    try:
+        print(run_compare(settings, say, progress=not args.no_progress))
+    except InputError as error:
+        error.args = (_ANOTHER_STUDY.sub("use another --out", str(error)),)
+        raise
+
+
+def _idle(settings: CompareSettings) -> dict[str, str]:
+    """The settings that cannot act on these experiments, and why."""
+    chosen = set(settings.experiments)
+    idle = {
+        name: f"unless --experiments has {' or '.join(users)}"
+        for name, users in _USED_BY.items()
+        if chosen.isdisjoint(users)
+    }
+    if not (settings.trials and chosen.intersection(_BY_METHOD)) and "sensitivity" not in chosen:
+        idle["validation_queries"] = "when nothing is tuned"
+        if chosen.isdisjoint(("runs", "ablation")):
+            idle["focus_bits"] = "on the table and the precision figure when --trials is 0"
+    return idle
+
+
+def _check_options(settings: CompareSettings, options: dict[str, object]) -> None:
+    from jaxhash.methods import registry
+
+    methods = {name for chosen in settings.experiments for name in _OWN_METHODS.get(chosen, ())}
+    if set(settings.experiments).intersection(_BY_METHOD):
+        methods.update(settings.methods or registry.METHODS)
+    taken = {name for method in methods for name in registry.find(method).options}
+    if idle := [name for name in options if name not in taken]:
+        raise InputError(
+            f"--set {idle[0]} has no effect: no method takes the option {idle[0]!r} among "
+            f"{', '.join(sorted(methods))}"
+        )

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxhash.cli._flags import add_config, say
+from jaxhash.cli._flags import add_config, refuse_idle, say
 from jaxhash.experiment.schema import read
 from jaxhash.sweep.config import SweepSettings
 
@@ -15,7 +15,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
+    refuse_idle(args, _idle(settings))
 
     from jaxhash.sweep.run import run_sweep
 
     print(run_sweep(settings, say, progress=not args.no_progress))
+
+
+def _idle(settings: SweepSettings) -> dict[str, str]:
+    """The settings that cannot act on this sweep, and why."""
+    from jaxhash.experiment.address import parse
+    from jaxhash.experiment.space import make_space
+
+    idle = {}
+    if parse(settings.storage, settings.folder).path is not None:
+        idle["heartbeat"] = "without a postgresql:// URL for --storage"
+    if settings.method != "s2d-boost" or settings.preset:
+        idle["refine"] = "unless the method is s2d-boost, with no --preset"
+        searched = settings.options, settings.space, bool(settings.tune_width)
+        if not make_space(settings.method, settings.preset, *searched).searches:
+            idle["trials"] = f"on {settings.method}, which has no option left to search"
+    elif settings.database_codes == "learned":
+        idle["refine"] = "with --database-codes learned"
+    return idle

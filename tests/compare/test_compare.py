@@ -16,9 +16,11 @@ from tests.sweep.support import trials_in
 
 
 def quick(data, out, *methods):
-    sizes = ["--bits", 12, "--precision-bits", 12, "--focus-bits", 12, "--seeds", 2, "--trials", 0]
-    options = ["--set", "anchors=40", "--set", "steps=120", "--methods", *(methods or ["fsdh"])]
-    return ["compare", "--data", data, "--out", out, *sizes, *options, "--no-progress"]
+    """Settings for every experiment go in a file: as flags, the idle ones would be refused."""
+    sizes = "bits = 12\nprecision_bits = 12\nfocus_bits = 12\nseeds = 2\ntrials = 0\n"
+    options = f"methods = {list(methods or ['fsdh'])}\n[options]\nanchors = 40\nsteps = 120\n"
+    (out / "quick.toml").write_text(sizes + options)
+    return ["compare", out / "quick.toml", "--data", data, "--out", out, "--no-progress"]
 
 
 def records(path):

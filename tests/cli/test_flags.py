@@ -1,0 +1,150 @@
+"""A flag that cannot act is refused, and a flag that is advised exists."""
+
+import argparse
+import ast
+import re
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxhash.base.errors import InputError
+from jaxhash.cli import main
+from jaxhash.cli._compare import _ANOTHER_STUDY
+from jaxhash.data.code_pairs import Side
+from jaxhash.data.codes import Codes, write_codes
+from tests.cli.foreign import ARRAYS, BITS, DATABASE, LABELS, QUERIES, write
+from tests.support import ROOT
+
+pytestmark = pytest.mark.usefixtures("scratch")
+DATA = ["base", "data/_readers", "data/labels.py", "data/splits.py", "retrieval"]
+TRAINING = [*DATA, "solvers", "training", "methods", "models"]
+CODES = [*DATA, "data", "cli/_code_files.py"]
+REACHES = {  # the source whose messages each command can print
+    "fit": TRAINING,
+    "encode": TRAINING,
+    "search": [*CODES, "images/contact_sheet.py", "images/thumbnails.py"],
+    "evaluate": CODES,
+    "features": ["base", "images"],
+    "sweep": [*TRAINING, "experiment", "sweep"],
+    "compare": [*TRAINING, "experiment", "compare"],
+}
+
+
+def flags_of(name):
+    parser = argparse.ArgumentParser()
+    import_module(f"jaxhash.cli._{name}").add_arguments(parser)
+    return set(parser._option_string_actions)
+
+
+def advised(text):
+    """The flags in a message, but for those of another command that it spells out."""
+    return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*[a-z](?![\w-])", re.sub("`.*?`", "", text)))
+
+
+def messages(path):
+    """The strings of a module, but for its docstrings and the help of its flags."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    skipped = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    skipped |= {x.value for x in nodes if isinstance(x, ast.keyword) and x.arg == "help"}
+    constants = [x.value for x in nodes if isinstance(x, ast.Constant) and x not in skipped]
+    return [value for value in constants if isinstance(value, str)]
+
+
+@pytest.mark.parametrize("name", REACHES)
+def test_every_advised_flag_exists(name):
+    places = [ROOT / "jaxhash" / place for place in (*REACHES[name], f"cli/_{name}.py")]
+    paths = {path for x in places for path in (x.rglob("*.py") if x.is_dir() else [x])}
+    texts = [text for path in paths for text in messages(path)]
+    if name in ("search", "evaluate"):
+        texts = [Side(Path(), side).worded(text) for text in texts for side in (False, True)]
+    if name == "compare":
+        texts = [_ANOTHER_STUDY.sub("", text) for text in texts]
+    flags = flags_of(name)
+    assert [text for text in texts if advised(text) - flags] == []
+
+
+@pytest.mark.parametrize("name", ["search", "evaluate"])
+def test_advice_names_the_flag_of_the_side(name, command, capsys):
+    np.savez("two.npz", a=BITS, b=BITS)
+    good = write("d", "signs", DATABASE)
+    assert advised(command(name, "two.npz", fails=True)) == {"--key"}
+    assert advised(command(name, good, "--queries", "two.npz", fails=True)) == {"--query-key"}
+    main([name, good, "--queries", "two.npz", "--query-key", "a"])
+    assert advised(capsys.readouterr().err) == {"--query-labels"}
+
+
+def test_a_comparison_advises_no_flag_of_a_sweep(command, monkeypatch):
+    def refuse(*_, **__):
+        raise InputError("it differs: use another --out, --name or --storage")
+
+    monkeypatch.setattr("jaxhash.compare.run.run_compare", refuse)
+    assert advised(command("compare", fails=True)) == {"--out"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "search ours.npz --rows 0 --images .",
+        "search ours.npz --rows 0 --shortlist 20",
+        "search bare.npy --rows 0 --unlabelled 3",
+        *(
+            f"evaluate ours.npz {flag}"
+            for flag in (
+                "--key codes",
+                "--ids name",
+                "--items rows",
+                "--delimiter ,",
+                "--form bits",
+                "--threshold 0",
+                "--bit-order big",
+                "--query-key codes",
+                "--query-form bits",
+                "--queries ours.npz --form bits",
+                "--queries ours.npz --query-ids name",
+                "--queries d.npz --bit-order big",
+                "--queries q.npz --query-bit-order big --bit-order big",
+            )
+        ),
+        "evaluate d.npz --threshold 0.5",
+        "evaluate d.npz --queries d.npz --threshold 0.5",
+        "evaluate d.npz --key codes --encoding cp1252",
+        "evaluate q.npz --queries q.npz --bit-order big",
+        "evaluate q.npz --queries d.npz --bit-order big --query-bit-order big",
+        "sweep --heartbeat 5",
+        "sweep --storage sqlite:///x.db --heartbeat 5",
+        "sweep --method fsdh --refine",
+        "sweep --preset paper --refine",
+        "sweep --method pca-rr --trials 5",
+        "compare --precision-bits 12",
+        "compare --experiments runs --bits 12",
+        "compare --experiments ablation --methods sdh",
+        "compare --experiments runs --trials 3",
+        "compare --trials 0 --focus-bits 12",
+        "compare --trials 0 --validation-queries 12",
+        "compare --methods pca-rr --set steps=3",
+    ],
+)
+def test_a_flag_with_no_effect_is_refused(line, command):
+    write_codes("ours.npz", Codes(ARRAYS["little"], 64, LABELS))
+    write("d", "signs", DATABASE), write("q", "bytes", QUERIES), np.save("bare.npy", BITS)
+    message = command(*line.split(), fails=True)
+    assert line.split()[-2 + line.endswith("refine")] in message
+    assert "no effect" in message or "goes with" in message
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sweep --storage postgresql://127.0.0.1/x --heartbeat 5 --refine",
+        "sweep --method fsdh --no-refine --trials 3",
+        "compare --focus-bits 16 --validation-queries 9 --set anchors=9",
+        "compare --experiments sensitivity --focus-bits 16 --validation-queries 9 --trials 0",
+        f"compare {ROOT}/sweeps/compare-cifar.toml --experiments runs",
+    ],
+)
+def test_a_flag_that_acts_is_taken(line, command, monkeypatch):
+    for name in ("sweep", "compare"):
+        monkeypatch.setattr(f"jaxhash.{name}.run.run_{name}", lambda *_, **__: "ran")
+    assert command(*line.split()) == "ran\n"
