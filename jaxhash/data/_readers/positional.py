@@ -48,7 +48,8 @@ def _fits(arrays: dict[str, Entry], codes: bool) -> bool:
             return False
         if not (len(x.shape) > 1 or (codes and x.dtype.kind in "iuSU")):
             return False
-        if len(y.shape) > 2 or (len(y.shape) == 2 and (x.shape, x.dtype) == (y.shape, y.dtype)):
+        alike = len(y.shape) == 2 and (x.shape, x.dtype) == (y.shape, y.dtype)
+        if len(y.shape) > 2 or (alike and _could_be_labels(x)):  # as two sets of codes would be
             return False
     if any(len({entry.shape[1:] for entry in side}) > 1 for side in (features, labels)):
         return False

@@ -14,7 +14,7 @@ from jaxhash.data._readers.tables.header import count_numbers, is_header
 from jaxhash.data._readers.tables.names import is_known_name
 from jaxhash.data._readers.tables.table import SAMPLE_ROWS, Row, Table
 from jaxhash.data._readers.tables.text import read_lines
-from jaxhash.data._readers.tables.vector_cells import BRACKETED
+from jaxhash.data._readers.tables.vector_cells import BRACKETED, is_vector
 
 _DELIMITERS = "\t;,| "
 _LONGEST_CELL = 1 << 24
@@ -92,7 +92,14 @@ def _best_delimiter(path: Path, options: Options) -> str:
                 return numeric / len(lines), len(usual) / len(lines)
         return 0, 0
 
-    return max(_DELIMITERS, key=score)
+    def separates_vectors(delimiter: str) -> bool:
+        """Whether the spaces are inside one cell, as in `x.jpg,0.5 1.5 2.5,cat`."""
+        rows = [line.strip().split(delimiter) for line in lines[1:] or lines]
+        alike = len({len(row) for row in rows}) == 1 and len(rows[0]) > 1
+        return alike and all(any(is_vector(cell.strip()) for cell in row) for row in rows)
+
+    best = max(_DELIMITERS, key=score)
+    return next(filter(separates_vectors, _DELIMITERS[:-1]), best) if best == " " else best
 
 
 def _without_vectors(lines: Iterator[str]) -> Iterator[str]:
