@@ -112,6 +112,7 @@ def test_int8_is_never_taken_for_bits_in_silence(command, capsys):
         (["0110", "110", "1111"], "leading zeros"),
         (["1.23457E+18", "9.87654E+18", "5.55555E+18"], "rounded"),
         (["00123456", "98765432", "12121212"], "--form hex"),
+        (['"12,345"', '"54,321"', '"11,111"'], "not a whole number"),
         (["00ff", "ab1g", "12cd"], "'ab1g'"),
     ],
 )
@@ -122,3 +123,15 @@ def test_damaged_or_unclear_text_is_refused(cells, cause, command, scratch):
 
 def test_words_that_were_stored_as_floats_are_refused(command):
     assert "lowest bits" in command("evaluate", *files("rounded words", "word"), fails=True)
+
+
+def test_bit_strings_that_became_numbers_are_refused(command):
+    np.save("c.npy", [int(bits[:12]) for bits in ARRAYS["strings"]])
+    assert "digits 0 and 1" in command("search", "c.npy", "--rows", 0, fails=True)
+
+
+@pytest.mark.filterwarnings("default")
+def test_integers_of_two_lengths_draw_a_warning(capsys):
+    np.savez("q.npz", codes=ARRAYS["word"][QUERIES] >> 32, labels=LABELS[QUERIES])
+    assert main(["evaluate", write("d", "word", DATABASE), "--queries", "q.npz"]) == 0
+    assert "one length" in capsys.readouterr().err

@@ -1,5 +1,7 @@
 """Putting both sides' bits in one order, where their forms differ."""
 
+import warnings
+
 import numpy as np
 
 from jaxhash.base.errors import InputError
@@ -33,6 +35,7 @@ def aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
                     "--bit-order has no effect, since both sides are packed alike: if their orders "
                     "differ, give the queries' with --query-bit-order"
                 )
+            _doubt_lengths(bits)
             return [_widened(codes, max(x.word for x in bits)) for codes in bits]
     for codes, order, side in zip(bits, orders, sides, strict=True):
         if not (codes.length or order):
@@ -49,6 +52,15 @@ def aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
         codes if codes.length else _repacked(codes, columns, count, side)
         for codes, columns, side in zip(bits, flags, sides, strict=True)
     ]
+
+
+def _doubt_lengths(bits: list[Bits]) -> None:
+    if bits[0].word != bits[1].word:
+        warnings.warn(
+            f"the database's integers fit in {8 * bits[0].word} bits and the queries' in "
+            f"{8 * bits[1].word}: check that the codes have one length",
+            stacklevel=2,
+        )
 
 
 def _widened(codes: Bits, word: int) -> Bits:

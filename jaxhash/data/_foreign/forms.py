@@ -25,6 +25,8 @@ _AMBIGUOUS = {
     "encode, and for a network's outputs, pass --threshold X",
     "whole": "its whole numbers could be packed words or quantised values: pass --form packed or "
     "--form values",
+    "spelt": "its numbers have only the digits 0 and 1, like bit strings that were read as "
+    "decimals: store those as text, or pass --form packed if they are integers",
     "digits": "its codes could be decimal or hexadecimal: pass --form packed or --form hex",
 }
 
@@ -62,7 +64,7 @@ def inspect(array: np.ndarray) -> Stored:
         array = numbers
     if array.dtype.kind == "f":
         check_finite(array, "codes")
-    return Stored(array, None, _look(array))
+    return Stored(array, None, "spelt" if text.spells_bits(array) else _look(array))
 
 
 def interpret(stored: Stored, form: str | None, threshold: float | None, notes: list[str]) -> Bits:

@@ -14,6 +14,7 @@ _PATTERNS = {
 }
 _NAMES = {"bits": "a string of bits", "packed": "a whole number", "hex": "hexadecimal"}
 _HEX_LENGTHS = (8, 16, 32, 64)  # of the usual hashes
+_FEWEST_ROWS = 4  # to tell a pattern from chance
 _LARGEST_WORD = 2**64 - 1
 
 
@@ -25,7 +26,7 @@ def cells_of(stored: np.ndarray) -> list[str]:
         stored = np.char.decode(stored, "ascii", "backslashreplace")
     cells = []
     for cell in stored.ravel().tolist():
-        match = _QUOTED.match(cell.strip())
+        match = _QUOTED.match(cell.strip().replace("−", "-"))
         assert match is not None
         cells.append(("0x" if match[1] in ("x", "X") else "") + match[2])
     return cells
@@ -38,17 +39,27 @@ def as_numbers(cells: list[str]) -> np.ndarray | None:
         return None
     if any(re.fullmatch(r"0[0-9]+", number) for row in rows for number in row):
         return None  # groups of bits or of hexadecimal digits
+    if all(re.fullmatch(r"-?\d{1,3}([,\s]\d{3})*", cell) for cell in cells):
+        return None  # one number each, with separators between its thousands
     try:
         return np.array(rows, float)
     except ValueError:
         return None
 
 
+def spells_bits(array: np.ndarray) -> bool:
+    """Whether these are bit strings that a program has read as decimal numbers."""
+    if array.shape[1] > 1 or array.dtype.kind not in "iuf" or len(array) < _FEWEST_ROWS:
+        return False
+    numbers = array[:1000].ravel().tolist()
+    return max(numbers) > 1 and all(re.fullmatch(r"[01]+(\.0)?", str(x)) for x in numbers)
+
+
 def text_form(cells: list[str]) -> str:
     """The form that fits most cells, or "digits" if that is both decimal and hexadecimal."""
     counts = {form: sum(map(bool, map(x.fullmatch, cells))) for form, x in _PATTERNS.items()}
     form = next((form for form, count in counts.items() if count > 0.9 * len(cells)), None)
-    form = form or max(counts, key=lambda form: counts[form])
+    form = form or (max(counts, key=lambda form: counts[form]) if any(counts.values()) else "text")
     if form != "packed":
         return form
     lengths = {len(cell) for cell in cells}
