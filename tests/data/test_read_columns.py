@@ -169,6 +169,13 @@ def test_a_code_in_one_cell_stays_text(tmp_path, header, codes):
     assert data.features.tolist() == [[code] for code in codes] and data.labels.tolist() == [3, 3]
 
 
+def test_codes_as_booleans_and_blanks(tmp_path):
+    path = write_rows(tmp_path, [["code", "label"], [X[0] > 0, "a"], [X[1] > 0, "b"]])
+    assert load_codes_dataset(path).features.tolist() == (X[:2] > 0).tolist()
+    with pytest.raises(InputError, match="line 3, column code: the code is empty"):
+        load_codes_dataset(write_table(tmp_path, "code,label\n0011,a\n,b\n"))
+
+
 def test_codes_as_integers_stay_exact(tmp_path):
     words = np.array([2**64 - 1, 2**63 + 1], np.uint64)
     data = load_codes_dataset(write_npz(tmp_path, phash=words, labels=[0, 1]))

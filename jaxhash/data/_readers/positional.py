@@ -8,7 +8,7 @@ from jaxhash.data._readers.labels import tidy_labels
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, Options
 
-_ORDERS = {
+_ORDERS: dict[int, list[tuple[str, ...]]] = {
     2: [("X", "y"), ("y", "X")],
     4: [
         ("X_train", "y_train", "X_test", "y_test"),  # Keras

@@ -105,7 +105,7 @@ def _best_delimiter(path: Path, options: Options) -> str:
 def _without_vectors(lines: Iterator[str]) -> Iterator[str]:
     """Put a number in place of each vector, which has delimiters and line breaks of its own."""
     for line in lines:
-        if re.search(r"\[[-+\d\s.,eE]+$", line):
+        if re.search(r"\[([-+\d\s.,eE]|True|False)++$", line):
             for following in islice(lines, 100_000):
                 line += following
                 if "]" in following and following.rfind("]") > following.rfind("["):

@@ -31,6 +31,10 @@ def read_table(table: Table, options: Options) -> Dataset:
     if whole is not None and not vectors:  # a code, as one word
         rows = list(table.rows([whole, *others]))
         features = np.array([[row.cells[0].strip()] for row in rows])
+        if (empty := np.flatnonzero(features == "")).size:
+            raise InputError(
+                f"line {rows[empty[0]].line}, {titles(table, [whole])}: the code is empty"
+            )
         rest = [Row(line, cells[1:]) for line, cells in rows]
     else:
         features, rest = read_features(

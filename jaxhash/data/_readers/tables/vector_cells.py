@@ -4,7 +4,7 @@ import re
 
 from jaxhash.data._readers.tables.numbers import is_number
 
-_INSIDE = r"(?:[-+\d\s.,;eE…]|nan|inf|NULL|None|np\.[a-z]+\d*\([^()]*\))*+"
+_INSIDE = r"(?:[-+\d\s.,;eE…]|nan|inf|NULL|None|true|false|np\.[a-z]+\d*\([^()]*\))*+"
 BRACKETED = re.compile(
     rf"(?:array\(|tensor\()?(?:\[\[?{_INSIDE}\]\]?|\{{{_INSIDE}\}}|\({_INSIDE}\))"
     r"(?:(?:,\s*(?:dtype|device|grad_fn|shape)=(?:\([^()]*\)|[^(),]+))*\))?",
