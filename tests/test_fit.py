@@ -113,6 +113,26 @@ def test_double_precision_mode_changes_nothing_that_matters(model):
         assert jaxhash.search(codes, codes, 200)[0][:, 0].max() == 0
 
 
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key_train(kind, model):
+    with jax.default_prng_impl(kind):
+        seeded, typed, raw = (
+            jaxhash.encode(jaxhash.fit(key, FEATURES, LABELS, **small("s2d-boost")), FEATURES)
+            for key in (0, jax.random.key(0), jax.random.PRNGKey(0))
+        )
+    np.testing.assert_array_equal(seeded, jaxhash.encode(model, FEATURES))
+    np.testing.assert_array_equal(typed, raw)
+    assert jaxhash.mean_average_precision(typed, typed, LABELS, LABELS) > 0.8
+
+
+def test_the_tests_run_under_strict_promotion(model):
+    with pytest.raises(ValueError, match="rank_promotion"):
+        jax.numpy.ones((2, 2)) + jax.numpy.ones(2)
+    np.testing.assert_allclose(
+        model.function(FEATURES), jaxhash.project(model, FEATURES), atol=1e-4
+    )
+
+
 def test_importing_changes_no_jax_setting_and_help_needs_no_jax():
     script = (
         "import sys, jaxhash.cli; assert not {'jax', 'numpy'} & set(sys.modules);"

@@ -39,14 +39,24 @@ def scale_rows(rows: Array, normalize: bool | Array) -> Array:
     return jnp.where(normalize, bounded / jnp.maximum(length, 1), rows)
 
 
+def threefry(key: Array) -> Array:
+    """A key of JAX's default kind, from any. Other kinds draw differently under `vmap`."""
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    words = jax.random.key_data(key) if typed else jnp.asarray(key)
+    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
+    for word in words[2:]:
+        key = jax.random.fold_in(key, word)
+    return key
+
+
 def random_codes(key: Array, rows: Array, bits: int, dtype: Any = jnp.float32) -> Array:
     """±1 codes that depend on each row's number alone, however the rows are divided up.
 
     A negative number marks padding, which gets zeros.
     """
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(threefry(key), rows)
     words = jax.vmap(lambda key: jax.random.bits(key, (-(-bits // 32),), jnp.uint32))(keys)
-    ones = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
+    ones = (words[:, :, None] >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
     codes = 2 * ones.reshape(len(rows), -1)[:, :bits].astype(dtype) - 1
     return jnp.where(rows[:, None] >= 0, codes, 0)
 

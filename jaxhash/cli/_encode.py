@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jaxhash.base.files import check_output
-from jaxhash.cli._flags import add_settings, read_data
+from jaxhash.cli._flags import add_settings, read_data, say
 from jaxhash.experiment.settings import DataSettings
 
 SUMMARY = "turn every row of a file into a packed code"
@@ -35,15 +35,19 @@ def run(args: argparse.Namespace) -> None:
     from jaxhash.base.fingerprint import fingerprint
     from jaxhash.data.codes import Codes, image_root, write_codes
     from jaxhash.data.labels import as_labels
+    from jaxhash.models.model import matched
 
     check_output(args.out, [args.model, args.data, args.labels])
     model, dataset = load(args.model), read_data(args)
+    features = matched(model, dataset.features, dataset.feature_names)
+    if features is not dataset.features:
+        say(f"matched {model.dimensions:,} of the columns by name to the model's")
     codes = Codes(
-        encode(model, dataset.features),
+        encode(model, features),
         model.bits,
         labels=None if dataset.labels is None else as_labels(dataset.labels).values(),
         ids=dataset.ids,
-        values=project(model, dataset.features) if args.values else None,
+        values=project(model, features) if args.values else None,
         split=dataset.split,
         model=fingerprint(*jax.tree.leaves(model)),
         classes=dataset.classes,

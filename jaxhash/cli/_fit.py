@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from jaxhash.base.files import check_output
@@ -63,7 +64,7 @@ def run(args: argparse.Namespace) -> None:
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     start = time.perf_counter()
     model = fit(args.seed, features, labels, **options)
-    save(model, args.out)
+    save(replace(model, feature_names=dataset.feature_names), args.out)
     seconds = time.perf_counter() - start
     print(
         f"wrote {args.out}: {args.method}, {args.bits} bits, {len(features)} rows, {seconds:.1f} s"

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 
+from jaxhash.base.compiling import jit
+
 IMAGENET_MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 IMAGENET_DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
 
@@ -37,7 +39,7 @@ class ResNet(NamedTuple):
         return len(self.stages[-1][-1].path[-1].bias)
 
 
-@jax.jit
+@jit
 def pooled_features(
     network: ResNet, pixels: UInt8[Array, "images height width 3"]
 ) -> Float[Array, "images features"]:

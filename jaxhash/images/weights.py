@@ -1,6 +1,7 @@
 """Pretrained ResNet weights, from a safetensors file with timm's and torchvision's names."""
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
+from jaxhash.images.architecture import check_plain
 from jaxhash.images.resnet import Block, Convolution, ResNet, pooled_features
 
 PRETRAINED = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
@@ -29,6 +31,9 @@ def locate(model: str) -> Path:
         )
     hub = require("huggingface_hub", "images")
     try:
+        if name not in PRETRAINED.values():
+            with suppress(hub.errors.EntryNotFoundError):
+                hub.hf_hub_download(name, "config.json")  # it lands beside the weights
         return Path(hub.hf_hub_download(name, "model.safetensors"))
     except (
         Exception
@@ -48,6 +53,7 @@ def digest(path: Path) -> str:
 
 def load_resnet(path: Path) -> ResNet:
     """Read a plain ResNet of any depth. A variant with other layers is refused."""
+    check_plain(path)
     tensors = _read_tensors(path)
     try:
         network = ResNet(

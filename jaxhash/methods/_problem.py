@@ -4,10 +4,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jaxhash.base.blocks import streaming
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
@@ -16,22 +18,29 @@ from jaxhash.training.training_set import TrainingSet
 
 
 def kernel_problem(
-    data: TrainingSet, anchors: int, width: float, normalize: bool
+    data: TrainingSet, anchors: int, width: float, normalize: bool, sigma: float | None = None
 ) -> tuple[KernelMap, s2dhmlr.Problem]:
-    """The kernel map, and the problem with 0/1 labels."""
+    """The kernel map, and the problem with 0/1 labels.
+
+    With `sigma`, the squared width is `width · 2 σ²`, whatever the distances between the rows.
+    """
 
     def make() -> tuple[KernelMap, s2dhmlr.Problem]:
         rows = data.anchors(anchors)
-        start: Any = kernel.init(rows, width, normalize), rows
+        kernel_map = kernel.init(rows, width, normalize)
+        if sigma is not None:
+            kernel_map = kernel_map._replace(gamma=jnp.float32(1 / (2 * width * sigma**2)))
+            kernel_map = kernel.centre(kernel_map, rows)[0]
+        start: Any = kernel_map, rows
         if data.layout.mesh is not None:
             start = jax.device_get(start)  # so that each host's copy is taken as the same
         with streaming(data.streamed):
             return prepare(*start, *data.matrices(), mesh=data.layout.mesh)
 
-    return data.keep((anchors, width, normalize), make)
+    return data.keep((anchors, width, normalize, sigma), make)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def prepare(
     kernel_map: KernelMap,
     anchors: Array,

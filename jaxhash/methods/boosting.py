@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.blocks import held
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.methods import s2dhmlr
 from jaxhash.retrieval.validation import query_scores
@@ -42,7 +43,7 @@ class Pool(NamedTuple):
     intercept: Float[Array, " pool"]
 
 
-@partial(jax.jit, static_argnames=("bits", "runs", "iterations", "sweeps"))
+@partial(jit, static_argnames=("bits", "runs", "iterations", "sweeps"))
 def run(
     key: PRNGKeyArray,
     problem: s2dhmlr.Problem,
@@ -92,7 +93,7 @@ def run(
     return jax.tree.map(side_by_side, pools), history
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def select_by_balance(means: Float[Array, " pool"], bits: int) -> Int[Array, " bits"]:
     """The paper's choice: the bits whose sum over the items is nearest to zero.
 
@@ -109,7 +110,7 @@ def select_by_balance(means: Float[Array, " pool"], bits: int) -> Int[Array, " b
     return jnp.argsort(jnp.abs(means), stable=True)[:bits]
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def select_greedily(
     codes: Float[Array, "items pool"],
     costs: Float[Array, " pool"],
@@ -146,7 +147,7 @@ def select_greedily(
     return lax.scan(take, (costs.astype(agreement.dtype), ranks), length=bits)[1]
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def select_by_retrieval(
     pool: Pool,
     features: Float[Array, "items anchors"],

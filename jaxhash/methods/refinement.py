@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, scale_rows, sign
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
@@ -90,7 +91,7 @@ class _Unknowns(NamedTuple):
     class_codes: Float[Array, "bits classes"]
 
 
-@partial(jax.jit, static_argnames="steps")
+@partial(jit, static_argnames="steps")
 def run(
     key: PRNGKeyArray,
     start: KernelHash,

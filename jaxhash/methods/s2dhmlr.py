@@ -11,7 +11,6 @@ they are given, unless `fit` is streaming the rows in blocks.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -19,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
 from jaxhash.base.blocks import by_row, centred_product, remembered, total
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.solvers import dcc, ridge, sylvester
 from jaxhash.training.class_equations import label_spectrum, solve_for_classes
@@ -120,7 +120,7 @@ class Info(NamedTuple):
     flipped: Int[Array, "*iterations"]
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def prepare(
     features: Float[Array, "items anchors"],
     labels: LabelMatrix,
@@ -150,7 +150,7 @@ def prepare(
     return Problem(features, labels, factorisation, label_spectrum(labels), rows)
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def init(
     key: PRNGKeyArray,
     problem: Problem,
@@ -181,7 +181,7 @@ def init(
     return State(zeros((bits, classes)), codes, zeros((anchors, bits)), zeros(bits), fitted)
 
 
-@jax.jit
+@jit
 def update_weights(
     problem: Problem, codes: Float[Array, "items bits"], hyper: Hyperparameters
 ) -> Float[Array, "bits classes"]:
@@ -205,7 +205,7 @@ def update_weights(
     return solve_for_classes(left, *labels, hyper.alpha, target, hyper.lam)
 
 
-@partial(jax.jit, static_argnames="sweeps")
+@partial(jit, static_argnames="sweeps")
 def update_codes(
     problem: Problem, state: State, hyper: Hyperparameters, sweeps: int = 3
 ) -> Float[Array, "items bits"]:
@@ -234,7 +234,7 @@ def _descend(problem: Problem, state: State, hyper: Hyperparameters, sweeps: int
     return jnp.where(problem.present, dcc.solve(state.codes, state.weights, target, sweeps), 0)
 
 
-@jax.jit
+@jit
 def update_projection(
     problem: Problem, codes: Float[Array, "items bits"], hyper: Hyperparameters
 ) -> tuple[Float[Array, "anchors bits"], Float[Array, " bits"]]:
@@ -265,7 +265,7 @@ def _regress(problem: Problem, codes: Array, hyper: Hyperparameters) -> tuple[Ar
     return projection, intercept, spread - jnp.sum(projection * moments)
 
 
-@jax.jit
+@jit
 def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[Array, ""]:
     """Eq. 10, with `β λ ‖P‖²` for its `λ ‖P‖²`: the function that Eq. 18 minimises.
 
@@ -295,7 +295,7 @@ def _mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scala
     return residual(labels, codes, weights) + alpha * to_codes
 
 
-@partial(jax.jit, static_argnames="sweeps")
+@partial(jit, static_argnames="sweeps")
 def step(
     problem: Problem, state: State, hyper: Hyperparameters, sweeps: int = 3
 ) -> tuple[State, Info]:
@@ -322,7 +322,7 @@ def step(
     return new, Info(_objective(problem, new, hyper, misfit), total(_flips, codes, state.codes))
 
 
-@partial(jax.jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
+@partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
 def run(
     key: PRNGKeyArray,
     problem: Problem,

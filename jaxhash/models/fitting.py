@@ -11,14 +11,18 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy import sparse
 
+from jaxhash.base.arrays import threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.errors import InputError
 from jaxhash.base.limits import MOST_BITS
+from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.sharding import from_all_hosts, to_host
 from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.methods import registry
 from jaxhash.models._budget import must_stream
+from jaxhash.models._columns import column_names
 from jaxhash.models._sanity import check_classes, check_usable
 from jaxhash.models.model import Model, encode
 from jaxhash.retrieval import pack
@@ -147,7 +151,7 @@ class Trainer:
     ) -> None:
         if is_traced(key, features, labels):
             raise InputError("fit checks its input on the host: under jit, use jaxhash.methods")
-        features = as_features(features)
+        self._names, features = column_names(features), as_features(features)
         if features.size == 0:
             raise InputError(f"the data is empty: the features have the shape {features.shape}")
         parsed = Labels(sparse.csr_array((len(features), 0), dtype=bool))
@@ -162,6 +166,8 @@ class Trainer:
         self._key, self._gives_codes = _as_key(key), True
         self._data = TrainingSet(self._key, features, parsed, mesh)
 
+    @explaining_exhaustion("training", "use fewer anchors, bits or rows")
+    @usual_promotion
     def fit(
         self,
         *,
@@ -205,7 +211,7 @@ class Trainer:
             function, codes, history = chosen.train(self._key, rows, bits, **settings)
         if data.layout.mesh is not None:
             function = jax.device_put(to_host(function))
-        model = Model(function, method, bits, data.features.shape[1])
+        model = Model(function, method, bits, data.features.shape[1], self._names)
         report: dict[str, Any] = dict(history or {})
         if chosen.supervised and data.unlabelled:
             report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
@@ -248,19 +254,19 @@ def encode_kernel_features(function: KernelHash, values: jax.Array) -> np.ndarra
     return np.asarray(_packed(function, values))
 
 
-@jax.jit
+@jit
 def _packed(function: KernelHash, values: jax.Array) -> jax.Array:
     return pack(function.from_kernel(values) >= 0)
 
 
 def _as_key(key: Any) -> jax.Array:
     if isinstance(key, numbers.Integral):
-        return jax.random.key(as_count(key, "the seed", low=0))
+        return jax.random.key(as_count(key, "the seed", low=0), impl="threefry2x32")
     if hasattr(key, "dtype") and hasattr(key, "shape"):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return threefry(key)
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            return threefry(key)
     raise InputError("the first argument must be one random key, such as jax.random.key(0)")
 
 

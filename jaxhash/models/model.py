@@ -1,5 +1,6 @@
 """A trained model, and encoding with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +10,12 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jaxhash.base.checks import as_count, as_features, finite_for_device, is_traced
+from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError
-from jaxhash.base.memory import check_fits
+from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.types import FeaturesLike
+from jaxhash.models._columns import column_names, column_order
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import HashFunction
 
@@ -31,6 +34,7 @@ class Model:
         method: the name of the method that trained it.
         bits: the code length.
         dimensions: the number of features in a row.
+        feature_names: those of the columns that it was fitted on, if they had names.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -43,6 +47,9 @@ class Model:
     method: str = field(metadata={"static": True})
     bits: int = field(metadata={"static": True})
     dimensions: int = field(metadata={"static": True})
+    feature_names: tuple[str, ...] | None = field(
+        default=None, repr=False, metadata={"static": True}
+    )
 
 
 def encode(
@@ -52,7 +59,8 @@ def encode(
 
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. A data
+            frame's columns are matched by name to the model's `feature_names`.
         chunk_size: the rows that go to the device at a time. By default, at most 8,192.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
@@ -83,7 +91,8 @@ def project(
 
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. A data
+            frame's columns are matched by name to the model's `feature_names`.
         chunk_size: the rows that go to the device at a time. By default, at most 8,192.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
@@ -106,22 +115,29 @@ def project(
     return _apply(_values, model, features, chunk_size, mesh)
 
 
-@jax.jit
+@jit
 def _values(function: HashFunction, rows: jax.Array) -> jax.Array:
     return function(rows)
 
 
-@jax.jit
+@jit
 def _codes(function: HashFunction, rows: jax.Array) -> jax.Array:
     return pack(function(rows) >= 0)
 
 
+def matched(model: Model, features: np.ndarray, names: Sequence[str] | None) -> np.ndarray:
+    """Features with these column names, in the model's order."""
+    order = column_order(model.feature_names, names)
+    return features if order is None else features[:, order]
+
+
+@explaining_exhaustion("encoding", "encode fewer rows at a time")
 def _apply(
     program: Any, model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None
 ) -> Any:
     if not isinstance(model, Model):
         raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
-    features = as_features(features)
+    features = matched(model, as_features(features), column_names(features))
     if features.shape[1] != model.dimensions:
         raise InputError(
             f"wrong feature width: the model takes {model.dimensions} features a row, "

@@ -51,7 +51,13 @@ def save(model: Model, path: PathLike) -> None:
         jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
         for fields, array in jax.tree.leaves_with_path(model.function)
     }
-    header = {"method": model.method, "bits": model.bits, "dimensions": model.dimensions}
+    header: dict[str, Any] = {
+        "method": model.method,
+        "bits": model.bits,
+        "dimensions": model.dimensions,
+    }
+    if model.feature_names is not None:
+        header["feature_names"] = list(model.feature_names)
     _read_model(header, arrays, "the model cannot be saved")
     write_archive(path, "model", FORMAT_VERSION, header, arrays)
 
@@ -87,6 +93,9 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: 
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
         if not isinstance(method, str):
             raise ValueError(f"its method's name is {method!r}")
+        names = None if header.get("feature_names") is None else tuple(header["feature_names"])
+        if names is not None and [isinstance(name, str) for name in names] != [True] * dimensions:
+            raise ValueError(f"it does not have a name for each of {dimensions} features")
         function = _assemble(kind, arrays, prefix="")
         row = jax.ShapeDtypeStruct((1, dimensions), jnp.float32)
         if jax.eval_shape(lambda rows: function(rows), row).shape != (1, bits):
@@ -95,7 +104,7 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: 
         raise InputError(f"{failure}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{failure}: {error}") from None
-    return Model(function, method, bits, dimensions)
+    return Model(function, method, bits, dimensions, names)
 
 
 def _keys(kind: Any, prefix: str = "") -> set[str]:

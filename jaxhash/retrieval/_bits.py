@@ -1,15 +1,15 @@
 """Packed codes: eight bits a byte, first bit lowest, padding zero."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, Shaped, UInt8, UInt32
 
+from jaxhash.base.compiling import jit
 from jaxhash.base.types import PackedCodes
 
 
-@jax.jit
+@jit
 def pack(values: Shaped[Array | np.ndarray, "items bits"]) -> UInt8[Array, "items bytes"]:
     """Pack codes eight bits to a byte, as `search` and the metrics take them.
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
+from jaxhash.base.compiling import jit
 from jaxhash.retrieval._bits import hamming, pack, words
 
 _STRETCH = 128  # items that `walk` prepares and sums at once, around its serial part
@@ -45,7 +46,7 @@ def relevant(query: Array, database: Array) -> Bool[Array, "..."]:
     return shared != 0
 
 
-@jax.jit
+@jit
 def count(
     queries: Items, database: Items, size: Array | int
 ) -> Int32[Array, "queries distances 2"]:
@@ -62,7 +63,7 @@ def count(
     return lax.map(one, jax.tree.map(jnp.transpose, queries))
 
 
-@jax.jit
+@jit
 def walk(
     queries: Items,
     database: Items,

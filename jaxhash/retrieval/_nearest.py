@@ -6,11 +6,11 @@ blocks go to the earlier one. So one pass takes each block's minimum, and only k
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32, UInt8, UInt32
 
+from jaxhash.base.compiling import jit
 from jaxhash.retrieval._bits import hamming, words
 
 FAR = 1 << 20  # beyond any distance, and exact in float32
@@ -27,7 +27,7 @@ def block_size(items: int, k: int) -> int:
     return min(1 << max(items // (2 * k), 1).bit_length() // 2, 256)
 
 
-@partial(jax.jit, static_argnames="block")
+@partial(jit, static_argnames="block")
 def arrange(database: Codes, size: Array | int, block: int) -> Tiles:
     """The first `size` items, laid out so that XLA vectorises across blocks.
 
@@ -39,7 +39,7 @@ def arrange(database: Codes, size: Array | int, block: int) -> Tiles:
     return codes.reshape(-1, _TILE, block, codes.shape[1]).transpose(0, 3, 2, 1)
 
 
-@partial(jax.jit, static_argnames="k")
+@partial(jit, static_argnames="k")
 def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k: int) -> Found:
     """Distances and ids, by distance and then id. Places beyond `size` items get `FAR`."""
     block = tiles.shape[2]
@@ -60,7 +60,7 @@ def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k:
     return distances.reshape(-1, k)[: len(queries)], ids.reshape(-1, k)[: len(queries)]
 
 
-@partial(jax.jit, static_argnames="k")
+@partial(jit, static_argnames="k")
 def nearest_directly(queries: Codes, database: Codes, k: int) -> Found:
     """The same for so few queries that `arrange` would not pay."""
     block = block_size(len(database), k)

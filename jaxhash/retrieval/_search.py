@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,8 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jaxhash.base.checks import as_count, is_traced
-from jaxhash.base.memory import check_fits
+from jaxhash.base.compiling import jit
+from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.base.types import PackedCodes
 from jaxhash.retrieval._chunks import map_chunks
@@ -28,6 +28,7 @@ from jaxhash.retrieval._nearest import (
 _FEW_QUERIES = 4
 
 
+@explaining_exhaustion("search", "search a part of the database at a time")
 def search(
     query_codes: PackedCodes, database_codes: PackedCodes, k: int = 100, *, mesh: Mesh | None = None
 ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -76,7 +77,7 @@ def search(
     return map_chunks(program, queries, QUERIES_AT_ONCE, mesh)
 
 
-@partial(jax.jit, static_argnames=("block", "mesh"))
+@partial(jit, static_argnames=("block", "mesh"))
 def _arrange_shards(database: Array, sizes: Array, block: int, mesh: Mesh) -> Array:
     def shard(database: Array, size: Array) -> Array:
         return arrange(database, size[0], block)
@@ -84,7 +85,7 @@ def _arrange_shards(database: Array, sizes: Array, block: int, mesh: Mesh) -> Ar
     return on_shards(shard, mesh, (BY_ROW, BY_ROW), BY_ROW)(database, sizes)
 
 
-@partial(jax.jit, static_argnames=("k", "mesh"))
+@partial(jit, static_argnames=("k", "mesh"))
 def _nearest_of_shards(queries: Array, shards: Any, k: int, mesh: Mesh) -> tuple[Array, Array]:
     def shard(queries: Array, mine: Any) -> tuple[Array, Array]:
         database, tiles, first, size = mine

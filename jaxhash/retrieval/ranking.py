@@ -12,7 +12,8 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from jaxhash.base.checks import as_count, is_traced
-from jaxhash.base.memory import check_fits
+from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._counting import as_items, count, walk
@@ -27,6 +28,7 @@ _SCORED_AT_ONCE = 1024
 class Ranking:
     """One pass over the database serves every tie-aware score. They are float64 unless traced."""
 
+    @explaining_exhaustion("scoring", "use a smaller database")
     def __init__(
         self,
         query_codes: Any,
@@ -59,6 +61,7 @@ class Ranking:
         counts = self._over_queries(partial(_count, mesh=self._mesh))
         return counts[:, : self._distances].astype(float)
 
+    @usual_promotion
     def average_precision(self, k: int | None, ties: str) -> Any:
         """Each query's AP over the first k, or over all."""
         check_ties(ties)
@@ -72,6 +75,7 @@ class Ranking:
         starts = range(_SCORED_AT_ONCE, len(self.counts), _SCORED_AT_ONCE)
         return np.concatenate([score(part) for part in np.split(self.counts, starts)])
 
+    @usual_promotion
     def precision(self, k: int, ties: str) -> Any:
         """Each query's share of hits among the first k, or among all if there are fewer."""
         check_ties(ties)
@@ -79,6 +83,7 @@ class Ranking:
         hits = self._walk(cutoff)[0] if ties == "index" else expected_hits(self.counts, cutoff)
         return hits / cutoff
 
+    @usual_promotion
     def by_radius(self) -> tuple[Any, Any]:
         """Each query's precision and recall within each radius."""
         hits, items = self.counts[..., 1].cumsum(1), self.counts.sum(2).cumsum(1)
@@ -89,6 +94,7 @@ class Ranking:
         hits, total = self._over_queries(program)
         return hits.astype(float), total.astype(float)
 
+    @explaining_exhaustion("scoring", "use a smaller database")
     def _over_queries(self, program: Callable[[Any, Any], Any]) -> Any:
         def chunk(queries: Any) -> Any:
             return program(*self._for_chunk(*queries))
@@ -106,7 +112,7 @@ class Ranking:
         return (codes, np.eye(len(labels), dtype=bool)), ((database, relevant), sizes)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def _count(queries: Any, shards: Any, mesh: Mesh | None) -> Array:
     def shard(queries: Any, mine: Any) -> Array:
         return count(as_items(*queries), as_items(*mine[0]), mine[1][0])
@@ -114,7 +120,7 @@ def _count(queries: Any, shards: Any, mesh: Mesh | None) -> Array:
     return summed_over_shards(shard, mesh, (SHARED, BY_ROW))(queries, shards)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def _walk(queries: Any, shards: Any, cutoff: int, mesh: Mesh | None) -> tuple[Array, Array]:
     def shard(queries: Any, mine: Any, cutoff: Array) -> tuple[Array, Array]:
         items = as_items(*queries), as_items(*mine[0]), mine[1][0]

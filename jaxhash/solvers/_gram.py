@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot, fold_blocks
+from jaxhash.base.compiling import jit
 
 _DIRECTIONS = 48
 _SMALLEST_FACTOR = 1e-3  # below it, applying T would itself lose too many digits
@@ -30,11 +31,15 @@ class Shrinkage(NamedTuple):
         return rows - dot(dot(rows, self.directions) * (1 - self.factors), self.directions.T)
 
 
-@jax.jit
+@jit
 def find_shrinkage(sample: Float[Array, "items columns"]) -> Shrinkage:
     """Level the sample's strongest directions, found by subspace iteration."""
     columns = sample.shape[1]
-    basis = jax.random.normal(jax.random.key(0), (columns, min(columns, _DIRECTIONS)), sample.dtype)
+    # The weakest directions of so few rows may be strong among all, and must not set the level.
+    strong = min(max(min(sample.shape) * 3 // 4, 1), _DIRECTIONS)
+    basis = jax.random.normal(
+        jax.random.key(0, impl="threefry2x32"), (columns, strong), sample.dtype
+    )
     for _ in range(2):
         basis = jnp.linalg.qr(dot(sample.T, dot(sample, basis)))[0]
     projected = dot(sample, basis)
@@ -44,7 +49,7 @@ def find_shrinkage(sample: Float[Array, "items columns"]) -> Shrinkage:
     return Shrinkage(dot(basis, rotation), factors)
 
 
-@jax.jit
+@jit
 def shrunk_gram(
     shrinkage: Shrinkage, features: Float[Array, "items columns"]
 ) -> Float[Array, "columns columns"]:
@@ -66,7 +71,7 @@ def shrunk_gram(
     return jnp.tril(lower) + jnp.tril(lower, -1).T
 
 
-@jax.jit
+@jit
 def diagonalise(shrinkage: Shrinkage, gram: Array) -> tuple[Array, Array, Array, Array]:
     """The fields of a `ridge.Factorisation`, from `shrunk_gram`."""
     values, vectors = jnp.linalg.eigh(gram)

@@ -2,17 +2,17 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot, sign
+from jaxhash.base.compiling import jit
 
 __all__ = ["solve"]
 
 
-@partial(jax.jit, static_argnames="sweeps")
+@partial(jit, static_argnames="sweeps")
 def solve(
     codes: Float[Array, "items bits"],
     weights: Float[Array, "bits classes"],

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -11,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, scale_rows
 from jaxhash.base.blocks import by_row, total
+from jaxhash.base.compiling import jit
 from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
 
 __all__ = ["KernelMap", "apply", "centre", "init"]
@@ -39,7 +39,7 @@ class KernelMap(NamedTuple):
     normalize: Bool[Array, ""]
 
 
-@jax.jit
+@jit
 def init(
     rows: Float[Array, "anchors features"], width: Scalar = 1.0, normalize: bool = True
 ) -> KernelMap:
@@ -64,7 +64,7 @@ def init(
     return kernel._replace(mean=_similarities(kernel, anchors).mean(0))
 
 
-@jax.jit
+@jit
 def apply(
     kernel: KernelMap, features: Float[Array, "items features"]
 ) -> Float[Array, "items anchors"]:
@@ -87,7 +87,7 @@ def apply(
     return map_blocks(block, features)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def centre(
     kernel: KernelMap,
     features: Float[Array, "items features"],

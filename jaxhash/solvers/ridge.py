@@ -3,13 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.blocks import total
+from jaxhash.base.compiling import jit
 from jaxhash.base.sharding import BY_ROW, SHARED, summed_over_shards
 from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
 
@@ -37,7 +37,7 @@ class Factorisation(NamedTuple):
     kept: Float[Array, " strong"]
 
 
-@partial(jax.jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh")
 def factorise(
     features: Float[Array, "items columns"],
     *,
@@ -64,7 +64,7 @@ def factorise(
     return Factorisation(*diagonalise(shrinkage, gram))
 
 
-@jax.jit
+@jit
 def solve(
     factorisation: Factorisation, moments: Float[Array, "columns targets"], lam: Scalar
 ) -> Float[Array, "columns targets"]:

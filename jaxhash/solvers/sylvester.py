@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot
+from jaxhash.base.compiling import jit
 
 __all__ = ["Spectrum", "decompose", "solve"]
 
@@ -16,10 +16,11 @@ class Spectrum(NamedTuple):
 
     Attributes:
         values: the eigenvalues, `(size,)`.
-        vectors: orthonormal `(size, size)`, with an eigenvector in each column.
+        vectors: orthonormal `(size, size)`, with an eigenvector in each column. An empty array
+            stands for the identity.
 
     >>> values, vectors = Spectrum(jnp.array([1.0, 2.0]), jnp.eye(2))
-    >>> (vectors * values @ vectors.T).tolist()
+    >>> (vectors @ jnp.diag(values) @ vectors.T).tolist()
     [[1.0, 0.0], [0.0, 2.0]]
     """
 
@@ -32,7 +33,7 @@ class Spectrum(NamedTuple):
         return self.vectors.size == 0
 
 
-@jax.jit
+@jit
 def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
     """The eigendecomposition of a positive semi-definite matrix.
 
@@ -49,7 +50,7 @@ def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
     return Spectrum(jnp.maximum(values, 0), vectors)
 
 
-@jax.jit
+@jit
 def solve(
     left: Spectrum, right: Spectrum, target: Float[Array, "rows columns"], lam: Scalar
 ) -> Float[Array, "rows columns"]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> di
     test = plan.test.score(fit, codes)
     digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
     name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
-    save(fit.model, plan.settings.folder / name)
+    names = plan.protocol.dataset.feature_names
+    save(replace(fit.model, feature_names=names), plan.settings.folder / name)
     unrefined = fit if keywords is tuned else plan.test.trainer.fit(bits=bits, **tuned)
     entry = {
         "method": fit.model.method,

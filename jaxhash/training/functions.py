@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import dot, scale_rows
+from jaxhash.base.compiling import usual_promotion
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
 
@@ -36,6 +37,7 @@ class KernelHash(NamedTuple):
     def __call__(self, features: Array) -> Array:
         return self.from_kernel(kernel.apply(self.kernel, features))
 
+    @usual_promotion
     def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
         """The same, from kernel features that are already computed.
 
@@ -61,6 +63,7 @@ class LinearHash(NamedTuple):
     projection: Float[Array, "features bits"]
     intercept: Float[Array, " bits"]
 
+    @usual_promotion
     def __call__(self, features: Array) -> Array:
         centred = scale_rows(features, self.normalize) - self.mean
         return dot(centred, self.projection) + self.intercept

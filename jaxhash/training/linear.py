@@ -2,16 +2,16 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, scale_rows, sign, square_norm
+from jaxhash.base.compiling import jit
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 
 
-@jax.jit
+@jit
 def centre(features: Array, normalize: bool) -> tuple[Array, Array]:
     """The centred rows, and their mean."""
     rows = scale_rows(features, normalize)
@@ -19,14 +19,14 @@ def centre(features: Array, normalize: bool) -> tuple[Array, Array]:
     return rows - mean, mean
 
 
-@jax.jit
+@jit
 def principal_axes(centred: Array) -> sylvester.Spectrum:
     """The spectrum of `Xᵀ X`, largest first."""
     values, vectors = sylvester.decompose(dot(centred.T, centred))
     return sylvester.Spectrum(values[::-1], vectors[:, ::-1])
 
 
-@partial(jax.jit, static_argnames="iterations")
+@partial(jit, static_argnames="iterations")
 def rotate(projected: Array, rotation: Array, iterations: int) -> tuple[Array, Array]:
     """Descend `‖B − V R‖²` by turns of sign and Procrustes. Gives R, and that error by turn."""
 

@@ -1,4 +1,5 @@
 import argparse
+import json
 import os
 import signal
 import subprocess
@@ -247,3 +248,21 @@ def test_another_architecture_is_refused(tmp_path, tensors, cause):
     save_file(tensors, tmp_path / "other.safetensors")
     with pytest.raises(InputError, match=cause):
         load_resnet(tmp_path / "other.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("name", "config", "cause"),
+    [
+        ("model", {"architecture": "resnetblur50"}, "it is a resnetblur50"),
+        ("model", {"architecture": "resnet18", "model_args": {"aa_layer": "avg"}}, "aa_layer"),
+        ("model", {"architecture": "resnet18", "pretrained_cfg": {"std": [0.5] * 3}}, "scales"),
+        ("resnetaa50.a1h_in1k", {}, "it is a resnetaa50"),
+    ],
+)
+def test_a_variant_with_a_plain_resnets_tensors_is_refused(tmp_path, name, config, cause):
+    save_file(random_weights(), tmp_path / f"{name}.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    with pytest.raises(ValueError, match=cause):
+        load_resnet(tmp_path / f"{name}.safetensors")
+    (tmp_path / "config.json").write_text(json.dumps({"architecture": "resnet18"}))
+    assert load_resnet(tmp_path / f"{name}.safetensors").width > 0

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.stats import zscore
 from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 import jaxhash
 from jaxhash.base.arrays import random_codes
+from jaxhash.base.compiling import jit
 from jaxhash.methods._baselines import cosdish, dhn, dsh, mfh
 from tests import reference
 from tests.support import blobs, small
@@ -94,7 +97,7 @@ def test_cosdish_finds_a_planted_balanced_bit():
     quadratic, linear = (noise + noise.T - np.outer(planted, planted)) * (1 - np.eye(8)), -planted
     balanced = [np.array(b) for b in itertools.product([-1, 1], repeat=8) if sum(b) == 0]
     best = min(balanced, key=lambda b: b @ quadratic @ b + linear @ b)
-    np.testing.assert_array_equal(jax.jit(cosdish.balanced_bit)(quadratic, 1.0 * linear), best)
+    np.testing.assert_array_equal(jit(cosdish.balanced_bit)(quadratic, 1.0 * linear), best)
 
 
 def test_cosdish_codes_reproduce_the_similarities():
@@ -109,17 +112,17 @@ def test_the_pair_losses_are_the_published_ones():
     pairs, u = list(itertools.product(range(5), repeat=2)), np.tanh(outputs)
     terms = [np.log1p(np.exp(u[i] @ u[j] / 2)) - similar[i, j] * u[i] @ u[j] / 2 for i, j in pairs]
     expected = np.mean(terms) + 0.1 * np.log(np.cosh(abs(u) - 1)).mean()
-    assert jax.jit(dhn.loss)(outputs, similar, 0.1) == pytest.approx(expected, 1e-5)
+    assert jit(dhn.loss)(outputs, similar, 0.1) == pytest.approx(expected, 1e-5)
     squares = {(i, j): np.sum((outputs[i] - outputs[j]) ** 2) for i, j in pairs}
     terms = [(D if similar[pair] else max(6 - D, 0)) / 2 for pair, D in squares.items()]
     expected = np.mean(terms) + 0.01 * abs(abs(outputs) - 1).sum(1).mean()
-    assert jax.jit(dsh.loss)(outputs, similar, 0.01) == pytest.approx(expected, 1e-5)
+    assert jit(dsh.loss)(outputs, similar, 0.01) == pytest.approx(expected, 1e-5)
 
 
 @pytest.mark.parametrize("loss", [dhn.loss, dsh.loss])
 def test_a_pair_loss_is_finite_at_inner_products_of_200(loss):
     outputs = 20.0 * np.array([[1], [1], [-1]]) * np.ones(400)
-    value, gradient = jax.jit(jax.value_and_grad(loss))(outputs, np.eye(3, dtype=bool), 0.1)
+    value, gradient = jit(jax.value_and_grad(loss))(outputs, np.eye(3, dtype=bool), 0.1)
     assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
@@ -130,3 +133,18 @@ def test_the_classifier_has_one_code_for_each_predicted_class():
     np.testing.assert_array_equal(
         reference.hamming(codes, codes) == 0, predicted[:, None] == predicted
     )
+
+
+@pytest.mark.parametrize("method", ["sdh", "fsdh"])
+def test_the_paper_preset_has_the_published_kernel(method):
+    fit = train(method, preset="paper")
+    squares = cdist(UNIT, np.asarray(fit.model.function.kernel.anchors), "sqeuclidean")
+    values, codes = np.exp(-squares / (2 * 0.4**2)), np.asarray(jaxhash.unpack(fit.codes, 12))
+    expected = Ridge(alpha=0.01).fit(values, codes).predict(values)
+    np.testing.assert_allclose(jaxhash.project(fit.model, FEATURES), expected, atol=2e-3)
+
+
+def test_cosdish_as_published_regresses_on_z_scores_with_no_intercept():
+    fit, scores = train("cosdish", preset="paper"), zscore(FEATURES.astype(float))
+    expected = scores @ ridge(scores, np.asarray(jaxhash.unpack(fit.codes, 12), float), 1)
+    np.testing.assert_allclose(jaxhash.project(fit.model, FEATURES), expected, atol=2e-3)

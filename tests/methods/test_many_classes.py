@@ -7,6 +7,7 @@ from scipy import sparse
 
 import jaxhash
 from jaxhash.base import label_matrix
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelSets
 from jaxhash.data.labels import as_labels
 from jaxhash.methods import boosting, s2dhmlr
@@ -40,7 +41,7 @@ def test_a_step_on_sets_is_the_step_on_the_matrix(kind):
 def test_sets_match_and_score_as_the_matrix_does(kind):
     features, forms = both_forms(kind)
 
-    @jax.jit
+    @jit
     def uses(labels):
         own = label_matrix.mean_of_own(labels, features[:, :4])
         return label_matrix.shared(labels, labels[:9]), own, query_scores(features, labels)

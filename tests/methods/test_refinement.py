@@ -2,6 +2,7 @@ import jax
 import numpy as np
 
 import jaxhash
+from jaxhash.base.compiling import jit
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
@@ -37,5 +38,5 @@ def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all
 def test_the_ranking_loss_is_zero_only_for_a_perfect_ranking():
     labels = np.eye(2, dtype="f4")[np.arange(16) % 2]
     perfect, useless = (2 * labels - 1), np.repeat([[1.0, 1], [-1, -1]], 8, axis=0)
-    assert jax.jit(ranking_loss)(perfect, labels) < 0.01
-    assert jax.jit(ranking_loss)(useless, labels) > 0.4
+    assert jit(ranking_loss)(perfect, labels) < 0.01
+    assert jit(ranking_loss)(useless, labels) > 0.4

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import BLOCK, dot, map_blocks
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import class_sizes, sum_by_class
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Problem
@@ -24,6 +25,7 @@ class ClassifierHash(NamedTuple):
     threshold: Float[Array, ""]
     codewords: Float[Array, "classes bits"]
 
+    @usual_promotion
     def __call__(self, features: Array) -> Array:
         return map_blocks(self._predict, features)  # or the scores would be rows × classes
 
@@ -41,7 +43,7 @@ def codewords(key: Array, classes: int, bits: int) -> Array:
     return words.at[:, :digits].set(jnp.abs(words[:, :digits]) * spelled)
 
 
-@jax.jit
+@jit
 def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
     shares = class_sizes(problem.labels) / len(problem.rows)
     moments = sum_by_class(problem.labels, problem.features).T

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes, sign
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.training.method import ROW_OPTIONS, Method, Trained, choice, count, positive
 from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
@@ -49,7 +50,7 @@ def _sampled_codes(within: Array, across: Array, others: Array) -> Array:
     return lax.fori_loop(0, bits, update, jnp.zeros((size, bits), others.dtype))
 
 
-@partial(jax.jit, static_argnames=("bits", "columns", "iterations"))
+@partial(jit, static_argnames=("bits", "columns", "iterations"))
 def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterations: int) -> Array:
     items = len(labels)
 
@@ -72,14 +73,18 @@ def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterat
     return lax.scan(sampling, start, keys[1:])[0]
 
 
-@jax.jit
-def _regress(features: Array, codes: Array, lam: float, normalize: bool) -> LinearHash:
+@jit
+def _regress(
+    features: Array, codes: Array, lam: float, normalize: bool, intercept: bool
+) -> LinearHash:
     centred, mean = centre(features, normalize)
     deviation = centred.std(0)
     scale = jnp.where(deviation > 1e-6 * deviation.max(), 1 / deviation, 0)
     scores = centred * scale
     projection = ridge.solve(ridge.factorise(scores), dot(scores.T, codes), lam)
-    return LinearHash(jnp.asarray(normalize), mean, scale[:, None] * projection, codes.mean(0))
+    return LinearHash(
+        jnp.asarray(normalize), mean, scale[:, None] * projection, intercept * codes.mean(0)
+    )
 
 
 def train(
@@ -91,10 +96,11 @@ def train(
     columns: int | None,
     iterations: int,
     normalize: bool,
+    intercept: bool,
 ) -> Trained:
     columns = min(columns or bits, max(len(data) // 2, 1))
     codes = learn_codes(key, data.device_labels, bits, columns, iterations)
-    return Trained(_regress(data.device_features, codes, lam, normalize), codes)
+    return Trained(_regress(data.device_features, codes, lam, normalize, intercept), codes)
 
 
 def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
@@ -111,8 +117,9 @@ METHOD = Method(
         "lam": positive(1.0, search=(0.01, 1e5)),
         "columns": count(None)._replace(default=64),  # None: one for each bit, as published
         "iterations": count(10),
+        "intercept": choice(True, False)._replace(late=True),
         **ROW_OPTIONS,
     },
-    paper={"columns": None},
+    paper={"columns": None, "intercept": False, "normalize": False},
     learns_codes=True,
 )

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
 from jaxhash.training.functions import LinearHash
@@ -34,11 +35,12 @@ class Head(NamedTuple):
     projection: Float[Array, "hidden bits"]
     intercept: Float[Array, " bits"]
 
+    @usual_promotion
     def __call__(self, features: Array) -> Array:
         return dot(jax.nn.relu(self.hidden(features)), self.projection) + self.intercept
 
 
-@partial(jax.jit, static_argnames=("loss", "bits", "hidden", "steps"))
+@partial(jit, static_argnames=("loss", "bits", "hidden", "steps"))
 def fit_head(
     loss: PairLoss,
     key: Array,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, square_norm
+from jaxhash.base.compiling import jit
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
@@ -20,7 +21,7 @@ from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
-@partial(jax.jit, static_argnames="iterations")
+@partial(jit, static_argnames="iterations")
 def factorise(
     start: Array, variances: Array, lam: float, mu: float, gamma: float, iterations: int
 ) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ import jax
 from jax import Array
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.compiling import jit
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
@@ -13,7 +14,7 @@ from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def start(key: Array, centred: Array, bits: int) -> tuple[Array, Array]:
     """The top directions, and a rotation. With more bits than features, it is a wide one."""
     directions = principal_axes(centred).vectors[:, :bits]

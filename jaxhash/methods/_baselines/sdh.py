@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
@@ -31,6 +31,7 @@ from jaxhash.training.needs import for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 _SWEEPS = 10
+_PAPER = {"sigma": 0.4}  # on rows of unit length
 
 CodeUpdate = Callable[[Problem, Array, Array, float], Array]
 
@@ -42,7 +43,7 @@ def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) 
     return dcc.solve(codes, weights, sum_by_row(problem.labels, weights.T) + pull, _SWEEPS)
 
 
-@partial(jax.jit, static_argnames=("update", "bits", "iterations"))
+@partial(jit, static_argnames=("update", "bits", "iterations"))
 def alternate(
     update: CodeUpdate,
     key: Array,
@@ -78,9 +79,10 @@ def method(title: str, update: CodeUpdate) -> Method:
         anchors: int,
         width: float,
         normalize: bool,
+        sigma: float | None,
         **options: Any,
     ) -> Trained:
-        kernel_map, problem = kernel_problem(data, anchors, width, normalize)
+        kernel_map, problem = kernel_problem(data, anchors, width, normalize, sigma)
         codes, projection, intercept, flipped = alternate(update, key, problem, bits, **options)
         return Trained(KernelHash(kernel_map, projection, intercept), codes, {"flipped": flipped})
 
@@ -89,9 +91,12 @@ def method(title: str, update: CodeUpdate) -> Method:
         "nu": non_negative(1e-5, search=(1e-6, 1)),
         "label_lam": positive(1.0, search=(0.01, 1e4)),
         "iterations": count(5),
+        "sigma": positive(None)._replace(late=True),
         **KERNEL_OPTIONS,
     }
-    return Method(title, train, KernelHash, for_kernel, options, learns_codes=True, shards=True)
+    return Method(
+        title, train, KernelHash, for_kernel, options, _PAPER, learns_codes=True, shards=True
+    )
 
 
 METHOD = method("SDH", update_codes)

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.compiling import jit
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
@@ -24,7 +24,7 @@ class SpectralHash(NamedTuple):
         return jnp.cos(self.phase(features))
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def waves(features: Array, bits: int, normalize: bool) -> SpectralHash:
     """The `bits` lowest frequencies `ω = k π / range`, over all directions and k ≥ 1."""
     centred, mean = centre(features, normalize)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhash.base.blocks import by_row, streaming
+from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.methods import boosting, s2dhmlr
@@ -85,7 +86,7 @@ def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Pr
     return kernel.apply(kernel_map, part.device_features), part.device_labels
 
 
-@jax.jit
+@jit
 def _take_rows(arrays: Any, slots: Array) -> Any:
     return jax.tree.map(lambda array: array[slots], arrays)
 

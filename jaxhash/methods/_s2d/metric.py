@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, scale_rows
 from jaxhash.base.blocks import total
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, label_counts, sum_by_class
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.solvers import sylvester
@@ -41,7 +42,7 @@ class Scatter(NamedTuple):
     overall: Float[Array, "2 axes axes"]  # of the labelled rows, and of all
 
 
-@partial(jax.jit, static_argnames=("bits", "partly"))
+@partial(jit, static_argnames=("bits", "partly"))
 def scatter(
     features: Array, labels: LabelMatrix, rows: Array, normalize: bool, bits: int, partly: bool
 ) -> Scatter:
@@ -77,7 +78,7 @@ def _class_sums(
     return dot(centred.T, centred), by_class, sizes
 
 
-@jax.jit
+@jit
 def whitening(found: Scatter, shrinkage: Scalar, of_all: Array | int) -> Array:
     """`(features, axes)`: whitened directions, those of most variance first."""
     values, vectors = sylvester.decompose(found.within)
@@ -87,7 +88,7 @@ def whitening(found: Scatter, shrinkage: Scalar, of_all: Array | int) -> Array:
     return dot(found.axes, dot(white, spectrum.vectors[:, ::-1]))
 
 
-@partial(jax.jit, static_argnames="bits")
+@partial(jit, static_argnames="bits")
 def quantised(key: PRNGKeyArray, found: Scatter, basis: Array, sample: Array, bits: int) -> Array:
     """`(axes, bits)`: the first directions of the `basis`, rotated by ITQ on the sample."""
     top = dot(centred(found, sample[:_ROTATED_ROWS]), basis[:, :bits])
@@ -95,7 +96,7 @@ def quantised(key: PRNGKeyArray, found: Scatter, basis: Array, sample: Array, bi
     return jnp.pad(rotate(top, start, _ROTATIONS)[0], ((0, basis.shape[1] - len(start)), (0, 0)))
 
 
-@jax.jit
+@jit
 def adjusted(
     key: PRNGKeyArray,
     rows: Float[Array, "items axes"],

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.blocks import streaming
+from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.sharding import to_host
@@ -147,7 +148,7 @@ def _descend(
     return metric.adjusted(key, whitened, rows.device_labels, pairs, start, learning_rate, noise)
 
 
-@jax.jit
+@jit
 def _score(
     found: metric.Scatter, basis: Array, projection: Array, features: Array, labels: LabelMatrix
 ) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.sharding import from_all_hosts
 from jaxhash.data.labels import as_labels
@@ -70,6 +71,6 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     return chosen
 
 
-@jax.jit
+@jit
 def _score(function: Any, features: jax.Array, labels: jax.Array) -> jax.Array:
     return query_scores(function(features), labels).mean()

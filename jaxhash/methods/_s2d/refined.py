@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.sharding import to_host
@@ -25,7 +25,7 @@ _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 _SOFT_STEPS = 1200
 _SOFT_RATE = 4.0  # times the anchors' rate
 
-_checks = jax.jit(descent._scores)
+_checks = jit(descent._scores)
 
 
 def train(

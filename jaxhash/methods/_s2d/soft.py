@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, map_blocks, scale_rows, sign
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.solvers import kernel, sylvester
 from jaxhash.training.descent import adam, noisy_batches
@@ -36,6 +37,7 @@ class Classifier(NamedTuple):
     linear: Float[Array, "features classes"]
     bias: Float[Array, " classes"]
 
+    @usual_promotion
     def __call__(self, features: Array) -> Array:
         rows = scale_rows(features, self.kernel.normalize) - self.kernel.origin[None]
         values = kernel.apply(self.kernel, features)
@@ -48,6 +50,7 @@ class SoftHash(NamedTuple):
     scores: Classifier
     codewords: Float[Array, "classes bits"]
 
+    @usual_promotion
     def __call__(self, features: Array) -> Array:
         def block(rows: Array) -> Array:
             return dot(jax.nn.softmax(self.scores(rows)), self.codewords)
@@ -65,7 +68,7 @@ def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -
     return int(budget // (dimensions + classes))
 
 
-@jax.jit
+@jit
 def classify(
     start: kernel.KernelMap,
     features: Float[Array, "items features"],
@@ -134,7 +137,7 @@ class _Unknowns(NamedTuple):
     intercept: Float[Array, " bits"]
 
 
-@partial(jax.jit, static_argnames=("bits", "steps"))
+@partial(jit, static_argnames=("bits", "steps"))
 def place_codewords(
     key: PRNGKeyArray,
     classifier: Classifier,

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxhash.base.arrays import dot, map_blocks, scale_rows
+from jaxhash.base.compiling import jit
 from jaxhash.methods._s2d import soft
 from jaxhash.solvers.kernel import KernelMap
 
@@ -17,7 +18,7 @@ _BALANCING = 5  # turns of scaling the classes and then the rows
 Graph = tuple[Float[Array, "items neighbours"], Int[Array, "items neighbours"]]
 
 
-@jax.jit
+@jit
 def neighbours(features: Float[Array, "items features"], normalize: bool) -> Graph:
     """Each row's nearest others by the cosine about the mean: their weights, and their numbers."""
     rows = scale_rows(features, normalize)
@@ -31,7 +32,7 @@ def neighbours(features: Float[Array, "items features"], normalize: bool) -> Gra
     return jnp.maximum(found[:, 0], 1e-3) ** 3, found[:, 1].astype(jnp.int32)
 
 
-@jax.jit
+@jit
 def spread(
     classifier: soft.Classifier,
     factor: Array,
