@@ -64,6 +64,7 @@ def test_codes_that_collapse_are_a_poor_model_and_not_an_error():
         jaxhash.fit(0, FEATURES, np.eye(4)[labels * 1], **small("fsdh", lam=1e4))
 
 
+@pytest.mark.slow
 def test_fewer_rows_than_anchors_uses_them_all():
     model = jaxhash.fit(0, FEATURES[:30], LABELS[:30], bits=12, method="s2d-refine")
     assert len(model.function.kernel.anchors) == 30

@@ -23,6 +23,7 @@ def packed(*values):
     return np.array(values, np.uint8)[:, None]
 
 
+@pytest.mark.slow
 def test_fit_warns_once_of_a_marker_and_counts_a_named_one(capsys, caplog):
     features, labels = blobs(301)
     np.savez("x.npz", features=features, labels=np.where(np.arange(301) < 50, -1, labels))

@@ -179,6 +179,7 @@ features.write_features(**{settings!r})
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_killed_run_resumes(settings):
     script = KILLED_AT_THE_THIRD_BATCH.format(settings=settings)
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL

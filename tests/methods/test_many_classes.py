@@ -63,6 +63,7 @@ def test_training_holds_nothing_of_rows_or_classes_times_classes():
     assert memory.temp_size_in_bytes < 300e6  # classes × classes alone would be 10 GB
 
 
+@pytest.mark.slow
 def test_codes_start_from_the_class_means_where_classes_outnumber_anchors():
     means, random = (
         score(jaxhash.fit(0, *identities(), **small("s2d-boost", start=start)), identities)

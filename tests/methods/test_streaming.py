@@ -13,6 +13,7 @@ def small_blocks(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"beta": 0.1}])
+@pytest.mark.slow
 def test_streaming_from_a_mapped_file_gives_the_same_model(options, tmp_path):
     features, labels = blobs()
     np.save(tmp_path / "x.npy", features)
@@ -48,6 +49,7 @@ def test_refinement_streams_its_start_through_the_public_functions(monkeypatch):
     assert given and all(isinstance(values, blocks.Blocks) for values in given)
 
 
+@pytest.mark.slow
 def test_what_does_not_fit_is_streamed_or_refused(monkeypatch):
     trainer = jaxhash.Trainer(0, *blobs())
     monkeypatch.setenv("JAXHASH_MEMORY_GB", "0.0003")

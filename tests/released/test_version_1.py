@@ -24,6 +24,7 @@ def test_a_kind_of_model_that_came_later_gives_its_codes(name):
     np.testing.assert_array_equal(codes, np.load(folder / "expected.npz")[name.split("/")[-1]])
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_with_more_trials(command, tmp_path):
     out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
     command("sweep", *SMALL, "--trials", 5, "--no-refine", "--out", out)

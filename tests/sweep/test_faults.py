@@ -11,6 +11,7 @@ from tests.sweep.support import quick, results, states, trials_in
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_the_same_command_finishes_an_interrupted_study(
     number, stall, command, data_file, tmp_path
 ):
@@ -83,6 +84,7 @@ def test_workers_share_a_study_and_die_with_their_parent(spawn, command, data_fi
     assert states(trials).count("COMPLETE") == total and "RUNNING" not in states(trials)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_results_whole(spawn, command, data_file, tmp_path):
     command(*quick(data_file, tmp_path, trials=2))
     files = {

@@ -27,12 +27,13 @@ def test_an_unlabelled_row_is_neither_a_query_nor_a_miss(command, tmp_path):
     assert entry["test_map"] == pytest.approx(expected) and expected > 0.8
 
 
+@pytest.mark.slow
 def test_trials_that_scored_unlabelled_rows_are_kept_apart(command, tmp_path):
     np.savez(tmp_path / "d.npz", features=tags(376)[0], labels=tags(376)[1])
     arguments = *quick(tmp_path / "d.npz", tmp_path, trials=1), "--set", "guess_labels=false"
     command(*arguments)
     for path in (tmp_path / "study.log", tmp_path / "results.json"):
-        path.write_text(path.read_text().replace("unlabelled_rows", "unknown"))
+        path.write_text(path.read_text().replace("unlabelled_rows", "a").replace("guessed_", "b"))
     command(*arguments)
     assert [x["study"] for x in results(tmp_path)["results"]] == [
         STUDY,
