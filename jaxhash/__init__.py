@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxhash.models.model_file import load, save
     from jaxhash.models.transformer import HashTransformer
     from jaxhash.retrieval import (
+        Index,
         asymmetric_mean_average_precision,
         asymmetric_search,
         mean_average_precision,
@@ -31,6 +32,7 @@ __all__ = [
     "Dataset",
     "Fit",
     "HashTransformer",
+    "Index",
     "InputError",
     "MissingExtraError",
     "Model",

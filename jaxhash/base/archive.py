@@ -1,15 +1,25 @@
 """Our .npz files: plain arrays, and a JSON header with the kind of file and its format version."""
 
+import io
 import json
+import mmap
+import struct
 import zipfile
-from collections.abc import Mapping
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
+
+_ENTRY = struct.Struct("<26xHH")  # a ZIP entry's start, with the lengths of its name and extras
+_PADDING, _PADDING_ID, _ZIP64_BYTES = struct.Struct("<HH"), 0x6A68, 20  # two of those extras
+_ALIGNMENT = 64
+_LONGEST_HEAD = 1 << 10  # of a .npy member
 
 
 def check_version(found: object, known: int, what: object) -> None:
@@ -24,35 +34,103 @@ def check_version(found: object, known: int, what: object) -> None:
 
 
 def write_archive(
-    path: PathLike, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    aligned: bool = False,
 ) -> None:
-    text = json.dumps({"kind": kind, **header})
-    with replacing(path) as file:
-        np.savez(file, allow_pickle=False, format_version=version, header=text, **arrays)
+    """With `aligned`, each array starts where `map_archive` needs it."""
+    members = {"format_version": version, "header": json.dumps({"kind": kind, **header}), **arrays}
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            if aligned:
+                before = _ENTRY.size + len(entry.filename) + _PADDING.size + _ZIP64_BYTES
+                padding = -(file.tell() + before) % _ALIGNMENT
+                entry.extra = _PADDING.pack(_PADDING_ID, padding) + bytes(padding)
+            with archive.open(entry, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(array), allow_pickle=False)
 
 
 def read_archive(
     path: PathLike, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays. The archive's checksums catch damage."""
+    with _opened(path, kind, version) as (_, archive, header, entries):
+        check_fits(sum(x.file_size for x in entries), f"reading {path}", "it may be damaged")
+        return header, {x.filename[:-4]: _array(archive, x.filename) for x in entries}
+
+
+def map_archive(
+    path: PathLike, kind: str, version: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray], Callable[[], None]]:
+    """The header, the arrays as copy-on-write maps, and a function that checks their checksums."""
+    with _opened(path, kind, version) as (file, _, header, entries):
+        mapped = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+        members = [(entry, _member(mapped, entry)) for entry in entries]
+        arrays = {entry.filename[:-4]: _view(member) for entry, member in members}
+
+    def check() -> None:
+        for entry, member in members:
+            if zlib.crc32(member.data) != entry.CRC:
+                raise InputError(f"{path} is damaged: {entry.filename} fails its checksum")
+
+    return header, arrays, check
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What the header says that a file is, if it is ours."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(_array(archive, "header.npy").item())["kind"]
+    except Exception:  # whoever reads it will say what is wrong
+        return None
+
+
+@contextmanager
+def _opened(
+    path: PathLike, kind: str, version: int
+) -> Iterator[tuple[BinaryIO, zipfile.ZipFile, dict[str, Any], list[zipfile.ZipInfo]]]:
+    """The file, its header and its other entries. A failure in the block means damage."""
+    own = {"format_version.npy", "header.npy"}
     with open(path, "rb") as file:  # noqa: PTH123
         try:
             with zipfile.ZipFile(file) as archive:
-                if not {"format_version.npy", "header.npy"} <= set(archive.namelist()):
+                if not own <= set(archive.namelist()):
                     raise InputError(f"{path} is not a jaxhash {kind} file: it has no header")
-                check_version(_array(archive, "format_version.npy").item(), version, path)
-                size = sum(member.file_size for member in archive.infolist())
+                size = sum(archive.getinfo(name).file_size for name in own)
                 check_fits(size, f"reading {path}", "it may be damaged")
-                arrays = {name[:-4]: _array(archive, name) for name in archive.namelist()}
-            del arrays["format_version"]
-            header = dict(json.loads(arrays.pop("header").item()))
+                check_version(_array(archive, "format_version.npy").item(), version, path)
+                header = dict(json.loads(_array(archive, "header.npy").item()))
+                if (found := header.get("kind")) != kind:
+                    raise InputError(f"{path} is {_a(found)} file, not {_a(kind)} file")
+                yield file, archive, header, [x for x in archive.filelist if x.filename not in own]
         except InputError:
             raise
         except Exception as error:  # zipfile, zlib, NumPy and json each have kinds of their own
-            raise InputError(f"{path} is damaged, or is not a {kind} file: {error}") from None
-    if header.get("kind") != kind:
-        raise InputError(f"{path} is a {header.get('kind')} file, not a {kind} file")
-    return header, arrays
+            raise InputError(f"{path} is damaged, or is not {_a(kind)} file: {error}") from None
+
+
+def _a(kind: object) -> str:
+    return f"an {kind}" if kind == "index" else f"a {kind}"
+
+
+def _member(mapped: np.ndarray, entry: zipfile.ZipInfo) -> np.ndarray:
+    if entry.compress_type != zipfile.ZIP_STORED:
+        raise ValueError(f"{entry.filename} is compressed")
+    lengths = _ENTRY.unpack_from(mapped.data, entry.header_offset)
+    start = entry.header_offset + _ENTRY.size + sum(lengths)
+    return mapped[start : start + entry.file_size]
+
+
+def _view(member: np.ndarray) -> np.ndarray:
+    head = io.BytesIO(member[:_LONGEST_HEAD].tobytes())
+    np.lib.format.read_magic(head)
+    shape, by_column, dtype = np.lib.format.read_array_header_1_0(head)
+    array = member[head.tell() :].view(dtype).reshape(shape, order="F" if by_column else "C")
+    return np.require(array, requirements=["ALIGNED", "C"])
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxhash.base._cgroups import within_limits
 from jaxhash.base.errors import InputError
 
 LIMIT_VARIABLE = "JAXHASH_MEMORY_GB"
+_TRIFLE = 1 << 22  # bytes, for which asking the system would take longer than the work
 _EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|Out of memory (allocating|while)")
 _ASKED = re.compile(r"allocat\w+ (?:request for )?(\d[\d.]*) ?(bytes|[KMGT]i?B?|B)\b")
 
@@ -41,7 +42,8 @@ def available() -> int:
 
 def check_fits(size: float, what: str, way_out: str) -> None:
     """Refuse `what`, which needs `size` bytes, if there is not that much memory."""
-    _check(size, available(), "memory", what, way_out)
+    if size > _TRIFLE or LIMIT_VARIABLE in os.environ:
+        _check(size, available(), "memory", what, way_out)
 
 
 def available_on_device(device: Any) -> float:

@@ -2,6 +2,7 @@
 
 from jaxhash.retrieval._asymmetric import asymmetric_mean_average_precision, asymmetric_search
 from jaxhash.retrieval._bits import pack, unpack
+from jaxhash.retrieval._index.index import Index
 from jaxhash.retrieval._metrics import (
     RadiusCurve,
     mean_average_precision,
@@ -12,6 +13,7 @@ from jaxhash.retrieval._metrics import (
 from jaxhash.retrieval._search import search
 
 __all__ = [
+    "Index",
     "RadiusCurve",
     "asymmetric_mean_average_precision",
     "asymmetric_search",

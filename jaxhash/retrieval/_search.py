@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -34,6 +35,9 @@ def search(
 ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """Each query's k nearest codes, exactly, by Hamming distance and then by row.
 
+    On a CPU, a NumPy database goes to the kernel that `Index` uses. Under `jit`, on a mesh or an
+    accelerator, and for a JAX array, the search is a JAX program with the same results.
+
     Args:
         query_codes: packed, uint8 `(queries, bytes)`.
         database_codes: packed, uint8 `(items, bytes)`.
@@ -55,13 +59,18 @@ def search(
     """
     queries, database = code_pair(query_codes, database_codes)
     k = as_count(k, "k")
+    on_host = isinstance(database, np.ndarray) and mesh is None and jax.default_backend() == "cpu"
     if is_traced(queries, database):
         size, k = len(database), min(k, len(database))
         return nearest(queries, database, arrange(database, size, block_size(size, k)), size, k)
 
     layout = Layout(len(database), mesh)
     k, mesh = min(k, layout.rows), layout.mesh
-    check_fits(16 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
+    check_fits(24 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
+    if on_host:
+        from jaxhash.retrieval._cpu import scan
+
+        return scan.search(np.asarray(queries), database, k)
     if isinstance(database, np.ndarray) and database.shape[1] % 4 == 0:
         database = np.ascontiguousarray(database).view(np.uint32)  # free here, and not in XLA
     database, block = layout.place(database), block_size(layout.per_device, k)

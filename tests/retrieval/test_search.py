@@ -15,7 +15,14 @@ def test_the_first_bit_is_the_lowest_and_padding_is_zero():
 
 @pytest.mark.parametrize(
     ("queries", "items", "width", "k"),
-    [(70, 5003, 1, 100), (1, 5003, 8, 10), (5, 700, 13, 700), (3, 7, 2, 20), (5, 1, 128, 1)],
+    [
+        (70, 5003, 1, 100),
+        (1, 5003, 8, 10),
+        (5, 700, 13, 700),
+        (3, 7, 2, 20),
+        (2, 900, 6, 5),
+        (5, 1, 128, 1),
+    ],
 )
 def test_search_equals_a_stable_sort(queries, items, width, k):
     codes = np.random.default_rng(0).integers(0, 256, (queries + items, width), np.uint8)
@@ -24,6 +31,8 @@ def test_search_equals_a_stable_sort(queries, items, width, k):
     ids = np.argsort(distances, kind="stable")[:, :k]
     expected = np.take_along_axis(distances, ids, 1), ids
     np.testing.assert_array_equal(jaxhash.search(codes[:queries], codes[queries:], k), expected)
+    on_device = jaxhash.search(codes[:queries], jax.device_put(codes[queries:]), k)
+    np.testing.assert_array_equal(on_device, expected)
     traced = jax.jit(lambda codes: jaxhash.search(codes[:queries], codes[queries:], k))
     np.testing.assert_array_equal(traced(codes), expected)
 

@@ -1,0 +1,1 @@
+"""Exact search on a CPU. Importing any module here but `threads` imports Numba."""

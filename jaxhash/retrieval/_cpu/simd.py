@@ -1,0 +1,164 @@
+"""The innermost loop, written as LLVM vectors, which each CPU lowers to its own instructions.
+
+Codes lie in blocks of 64 as byte planes, `(blocks, bytes, 64)`. So one vector holds the same byte
+of 64 codes, and their distances are a sum of popcounts with no work across lanes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import extending, njit, types
+from numba.core import cgutils
+
+intrinsic: Any = extending.intrinsic  # callers leave out its functions' first argument
+
+LANES = 64
+_UNROLLED = (2, 4, 8, 16, 32)  # widths in bytes that get a loop of their own
+_BYTE_MAX = 255
+_PLANES_IN_A_BYTE = 16  # whose sum cannot overflow
+_I8, _I16, _I32, _I64 = map(ir.IntType, (8, 16, 32, 64))
+_BYTES, _SHORTS = ir.VectorType(_I8, LANES), ir.VectorType(_I16, LANES)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile at the first call, keep the result on disk, and run without the GIL."""
+    try:
+        return njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder can be written
+        return njit(nogil=True, error_model="numpy")(function)
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return types.int64(mask), lambda _, builder, __, x: builder.cttz(x[0], cgutils.true_bit)
+
+
+@intrinsic
+def turn(_: Any, rows: Any, start: Any, planes: Any, plane: Any) -> Any:
+    """Copy four bytes of each of 64 rows into four planes. Places count through the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        rows, planes = (
+            context.make_array(signature.args[x])(context, builder, values[x]) for x in (0, 2)
+        )
+        width, place = builder.extract_value(rows.shape, 1), builder.gep(rows.data, [values[1]])
+        words = ir.VectorType(_I32, LANES)(None)
+        for lane in range(LANES):
+            word = builder.load(builder.bitcast(place, _I32.as_pointer()), align=1)
+            words, place = (
+                builder.insert_element(words, word, _I32(lane)),
+                builder.gep(place, [width]),
+            )
+        target = builder.bitcast(planes.data, _BYTES.as_pointer())
+        for byte in range(4):  # the first is the lowest, on every CPU that JAX runs on
+            shifted = builder.lshr(words, words.type([8 * byte] * LANES))
+            place = builder.gep(target, [builder.add(values[3], _I64(byte))])
+            builder.store(builder.trunc(shifted, _BYTES), place, align=1)
+
+    return types.void(rows, types.int64, planes, types.int64), generate
+
+
+@intrinsic
+def next_near(_: Any, planes: Any, live: Any, query: Any, limit: Any, block: Any, out: Any) -> Any:
+    """The first block from `block` on with live codes nearer than `limit`, and a mask of them.
+
+    That block's distances go to `out`, uint16 `(64,)`. At the end the mask is zero. `live` has a
+    uint64 for each block, and all arrays are contiguous.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        planes, live, query, out = (
+            context.make_array(signature.args[x])(context, builder, values[x]) for x in (0, 1, 2, 5)
+        )
+        loop = _Loop(builder, planes, live.data, query.data, out.data, *values[3:5])
+        return context.make_tuple(builder, signature.return_type, loop.emit())
+
+    return types.UniTuple(types.int64, 2)(
+        planes, live, query, types.int64, types.int64, out
+    ), generate
+
+
+class _Loop:
+    """Writes `next_near`."""
+
+    def __init__(
+        self, builder: Any, planes: Any, live: Any, query: Any, out: Any, limit: Any, start: Any
+    ) -> None:
+        self.builder, self.live, self.query, self.out = builder, live, query, out
+        self.planes, self.limit, self.start = planes.data, limit, start
+        self.blocks, self.width, _ = cgutils.unpack_tuple(builder, planes.shape)
+        self.block = cgutils.alloca_once_value(builder, self.blocks)
+        self.mask = cgutils.alloca_once_value(builder, _I64(0))
+        self.done = builder.append_basic_block()
+
+    def emit(self) -> list[Any]:
+        """Sums that saturate in a byte are exact below 255, so only a higher limit needs more."""
+        builder = self.builder
+        with builder.if_then(builder.icmp_signed(">", self.limit, _I64(_BYTE_MAX))):
+            self._scan(self.width, self._wide_sum)
+        for width in map(_I64, _UNROLLED):
+            with builder.if_then(builder.icmp_signed("==", self.width, width)):
+                self._scan(width, self._unrolled_sum)
+        self._scan(self.width, self._sum)
+        builder.position_at_end(self.done)
+        return [builder.load(self.block), builder.load(self.mask)]
+
+    def _scan(self, width: Any, total: Callable[[Any, Any, Any], Any]) -> None:
+        builder = self.builder
+        with cgutils.for_range(builder, self.blocks, self.start) as loop:
+            live = builder.load(builder.gep(self.live, [loop.index]))
+            with builder.if_then(builder.icmp_unsigned("!=", live, _I64(0)), likely=True):
+                distances = total(builder.mul(loop.index, width), _I64(0), width)
+                limit = self._splat(builder.trunc(self.limit, distances.type.element))
+                near = builder.bitcast(builder.icmp_unsigned("<", distances, limit), _I64)
+                near = builder.and_(near, live)
+                with builder.if_then(builder.icmp_unsigned("!=", near, _I64(0)), likely=False):
+                    out = builder.bitcast(self.out, _SHORTS.as_pointer())
+                    builder.store(builder.zext(distances, _SHORTS), out, align=2)
+                    builder.store(loop.index, self.block)
+                    builder.store(near, self.mask)
+                    builder.branch(self.done)
+        builder.branch(self.done)
+
+    def _unrolled_sum(self, first: Any, _: Any, width: Any) -> Any:
+        total = _BYTES(None)
+        for byte in range(width.constant):
+            total = self._add(total, first, _I64(byte))
+        return total
+
+    def _sum(self, first: Any, start: Any, stop: Any) -> Any:
+        builder = self.builder
+        total = cgutils.alloca_once_value(builder, _BYTES(None))
+        with cgutils.for_range(builder, stop, start) as loop:
+            builder.store(self._add(builder.load(total), first, loop.index), total)
+        return builder.load(total)
+
+    def _wide_sum(self, first: Any, start: Any, stop: Any) -> Any:
+        builder, step = self.builder, _I64(_PLANES_IN_A_BYTE)
+        total = cgutils.alloca_once_value(builder, _SHORTS(None))
+        with cgutils.for_range_slice(builder, start, stop, step) as (byte, _):
+            end = builder.add(byte, step)
+            end = builder.select(builder.icmp_signed("<", end, stop), end, stop)
+            part = builder.zext(self._sum(first, byte, end), _SHORTS)
+            builder.store(builder.add(builder.load(total), part), total)
+        return builder.load(total)
+
+    def _add(self, total: Any, first: Any, byte: Any) -> Any:
+        """`total`, plus the bits in which one plane differs from the query."""
+        builder = self.builder
+        place = builder.gep(self.planes, [builder.mul(builder.add(first, byte), _I64(LANES))])
+        plane = builder.load(builder.bitcast(place, _BYTES.as_pointer()), align=1)
+        differing = builder.xor(plane, self._splat(builder.load(builder.gep(self.query, [byte]))))
+        return self._call("uadd.sat", total, self._call("ctpop", differing))
+
+    def _call(self, name: str, *vectors: Any) -> Any:
+        kind = ir.FunctionType(_BYTES, [_BYTES] * len(vectors))
+        name = f"llvm.{name}.v{LANES}i8"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        return self.builder.call(function, vectors)
+
+    def _splat(self, value: Any) -> Any:
+        vector = self.builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _I32(0))
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_I32, LANES)(None))

@@ -1,0 +1,253 @@
+"""The public face of the index."""
+
+import threading
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxhash.base.checks import as_count, check_same_rows
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import PathLike
+from jaxhash.base.limits import MOST_BITS
+from jaxhash.base.memory import check_fits
+from jaxhash.base.types import PackedCodes
+from jaxhash.retrieval._index import file
+from jaxhash.retrieval._index.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
+from jaxhash.retrieval._index.lock import ReadWriteLock
+from jaxhash.retrieval._index.texts import Texts
+
+if TYPE_CHECKING:
+    from jaxhash.retrieval._index.rows import Rows
+
+Ids = ArrayLike | Iterable[int]
+Neighbours = tuple[NDArray[np.int32], NDArray[np.int64]]
+
+_MOST_ROWS = 2**31 - 1
+
+
+class Index:
+    """Codes under stable ids, for exact Hamming search on a CPU while they change.
+
+    Results are ordered by distance, and then by the order of adding. Any number of threads may
+    use one index: each search sees a change whole or not at all. A refused call changes nothing.
+
+    Args:
+        bits: the code length, from 1 to 1,024.
+
+    >>> index = Index(4)
+    >>> _ = index.add(np.uint8([[0b0011], [0b0001], [0b1111]]), ids=[30, 10, 20])
+    >>> index.remove([10])
+    >>> distances, ids = index.search(np.uint8([[0b0001]]), k=5)
+    >>> len(index), distances.tolist(), ids.tolist()
+    (2, [[1, 3]], [[30, 20]])
+    """
+
+    _opened: "Rows | None"
+    _lock: ReadWriteLock
+
+    def __init__(self, bits: int) -> None:
+        bits = as_count(bits, "bits", high=MOST_BITS)
+        self._start(file.Header(bits, 0, {}), file.empty(bits), lambda: None)
+
+    @property
+    def bits(self) -> int:
+        """The code length."""
+        return self._bits
+
+    def __len__(self) -> int:
+        return len(self._stored.ids) if self._opened is None else self._opened.count
+
+    def __repr__(self) -> str:
+        return f"<jaxhash.Index of {len(self):,} codes of {self.bits} bits>"
+
+    def add(self, codes: PackedCodes, ids: Ids | None = None) -> NDArray[np.int64]:
+        """Add items, in time that grows with their number and not with the index's.
+
+        Args:
+            codes: packed, uint8 `(items, ceil(bits / 8))`.
+            ids: integers `(items,)`. By default they count on from the largest that the index has
+                ever held, or from 0.
+
+        Returns:
+            The ids, int64 `(items,)`.
+
+        Raises:
+            InputError: the codes have another length, or an id is repeated or in the index.
+
+        >>> index = Index(8)
+        >>> index.add(np.uint8([[7], [9]])).tolist(), index.add(np.uint8([[7]])).tolist()
+        ([0, 1], [2])
+        """
+        return self._add(codes, ids, None)
+
+    def remove(self, ids: Ids) -> None:
+        """Remove items. Their memory is given back once they outnumber the others.
+
+        Args:
+            ids: integers `(items,)`. They may be added again later.
+
+        Raises:
+            InputError: an id is repeated, or is not in the index.
+
+        >>> index = Index(8)
+        >>> index.remove(index.add(np.uint8([[7], [9]]))[:1])
+        >>> len(index)
+        1
+        """
+        ids = ids_of(ids, "ids")
+        check_distinct(ids)
+        with self._lock.writing():
+            rows = self._rows()
+            places = rows.find(ids)
+            refuse(ids[places < 0], "is not in the index")
+            rows.discard(places)
+            if rows.wasteful:
+                self._opened = type(rows)(rows.contents())
+
+    def search(
+        self, query_codes: PackedCodes, k: int = 100, allowed: Ids | None = None
+    ) -> Neighbours:
+        """Each query's k nearest items, exactly.
+
+        Args:
+            query_codes: packed, uint8 `(queries, ceil(bits / 8))`.
+            k: the number of neighbours. If there are fewer items to search, all are given.
+            allowed: the ids to search among. Any that are not in the index are passed over, since
+                another thread may just have removed them.
+
+        Returns:
+            The distances, int32, and the ids, int64, both `(queries, min(k, items))`.
+
+        Raises:
+            InputError: the codes have another length, `k` is invalid, or the result would not fit
+                in memory.
+
+        >>> index = Index(8)
+        >>> _ = index.add(np.uint8([[0], [1], [3]]))
+        >>> index.search(np.uint8([[0]]), k=1, allowed=[1, 2])[1].tolist()
+        [[1]]
+        """
+        queries, k = codes_of(query_codes, self.bits, "query codes"), as_count(k, "k")
+        among = None if allowed is None else ids_of(allowed, "allowed")
+        most = min(k, len(self) if among is None else len(among))
+        check_fits(32 * len(queries) * most, f"{most:,} results a query", "use fewer at a time")
+        with self._lock.reading():
+            return self._rows().nearest(queries, k, among)
+
+    def within(
+        self, query_codes: PackedCodes, radius: int, allowed: Ids | None = None
+    ) -> list[Neighbours]:
+        """All the items at or within a distance of each query.
+
+        Args:
+            query_codes: packed, uint8 `(queries, ceil(bits / 8))`.
+            radius: the largest distance, from 0.
+            allowed: the ids to search among, as for `search`.
+
+        Returns:
+            For each query, the distances, int32 `(found,)`, and the ids, int64 `(found,)`.
+
+        Raises:
+            InputError: the codes have another length, or the radius is invalid.
+
+        >>> index = Index(8)
+        >>> _ = index.add(np.uint8([[3], [1], [0]]))
+        >>> [ids.tolist() for _, ids in index.within(np.uint8([[0], [255]]), radius=1)]
+        [[2, 1], []]
+        """
+        queries = codes_of(query_codes, self.bits, "query codes")
+        radius = min(as_count(radius, "radius", low=0), self.bits)
+        among = None if allowed is None else ids_of(allowed, "allowed")
+        with self._lock.reading():
+            return self._rows().within(queries, radius, among)
+
+    def save(self, path: PathLike) -> None:
+        """Write the index atomically, as an .npz file with a format version and no pickle.
+
+        Args:
+            path: the file, whose name is taken as it is.
+
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Index(12).save(f"{folder}/index.npz")
+        """
+        with self._lock.reading():
+            file.write(path, self._header(), self._rows().contents())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a saved index. The file is mapped into memory, and only `save` changes it.
+
+        Args:
+            path: from `save` or `jaxhash index`. While it is open, replace it only by renaming.
+
+        Returns:
+            The index, with its ids and their order of adding.
+
+        Raises:
+            InputError: the file is damaged, of another kind, or from a newer release. Above 4 MB
+                the arrays' checksums wait for the index's first use, which raises in its place.
+
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Index(12).save(f"{folder}/index.npz")
+        ...     Index.load(f"{folder}/index.npz")
+        <jaxhash.Index of 0 codes of 12 bits>
+        """
+        index = cls.__new__(cls)
+        index._start(*file.read(path))
+        return index
+
+    def __getstate__(self) -> tuple[file.Header, file.Contents]:
+        """For `copy`, and for passing an index to another process."""
+        with self._lock.reading():
+            planes, ids, texts = self._rows().contents()
+            return self._header(), file.Contents(planes.copy(), ids.copy(), texts)
+
+    def __setstate__(self, state: tuple[file.Header, file.Contents]) -> None:
+        self._start(*state, lambda: None)
+
+    def _start(self, header: file.Header, stored: file.Contents, check: Callable[[], Any]) -> None:
+        self._bits, self._next_id, self._about = header
+        self._stored, self._check = stored, check
+        self._opened = None
+        self._lock, self._opening = ReadWriteLock(), threading.Lock()
+
+    def _header(self) -> file.Header:
+        return file.Header(self._bits, self._next_id, self._about)
+
+    def _rows(self) -> "Rows":
+        """The first use checks the file, and imports Numba."""
+        with self._opening:
+            if self._opened is None:
+                from jaxhash.retrieval._index.rows import Rows
+
+                self._check()
+                self._opened = Rows(self._stored)
+                self._stored, self._check = file.empty(self._bits), lambda: None
+            return self._opened
+
+    def _add(self, codes: PackedCodes, given: Ids | None, texts: Texts | None) -> np.ndarray:
+        codes = codes_of(codes, self.bits, "codes")
+        if given is not None:
+            ids = ids_of(given, "ids")
+            check_same_rows(len(codes), "codes", len(ids), "ids")
+            check_distinct(ids)
+        if not len(codes):
+            return np.empty(0, np.int64)
+        with self._lock.writing():
+            rows = self._rows()
+            if rows.size + len(codes) > _MOST_ROWS:
+                raise InputError(f"an index holds at most {_MOST_ROWS:,} items")
+            if given is None:
+                if self._next_id + len(codes) - 1 > LARGEST_ID:
+                    raise InputError("no unused ids are left above the largest so far: give ids")
+                ids = np.arange(len(codes), dtype=np.int64)
+                ids += self._next_id
+            elif rows.count and ids.min() < self._next_id:
+                refuse(ids[rows.find(ids) >= 0], "is already in the index")
+            rows.append(codes, ids, texts)
+            self._next_id = max(self._next_id, int(ids.max()) + 1)
+        return ids
