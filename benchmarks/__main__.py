@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import metrics, scaling, search, small_ridge, stages, streaming, training
+from benchmarks import metrics, scaling, search, serving, small_ridge, stages, streaming, training
 from benchmarks.workload import Workload
 from jaxhash.base.text import markdown_table
 
@@ -12,6 +12,7 @@ PARTS = {
     "stages": stages.run,
     "metrics": metrics.run,
     "search": search.run,
+    "serving": serving.run,
     "scaling": scaling.run,
     "streaming": streaming.run,
     "small-ridge": small_ridge.run,

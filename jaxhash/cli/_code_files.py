@@ -1,60 +1,32 @@
 """The arguments that `search` and `evaluate` share."""
 
 import argparse
-import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import InputError
 from jaxhash.cli._flags import add_settings, flag, say
+from jaxhash.cli._one_file import OF_BOTH_SIDES, OF_EACH_SIDE, check_values, read_one_file
 from jaxhash.experiment.settings import DataSettings
 
-_FORMS = ("bits", "values", "packed", "offset", "hex")
-_ORDERS = ("big", "little", "packbits")
-_OF_EACH_SIDE: dict[str, dict[str, Any]] = {
-    "key": {"metavar": "KEY", "help": "the key or the columns with the codes"},
-    "labels": {"metavar": "KEY", "help": "the key, the columns or the file with the labels"},
-    "ids": {"metavar": "KEY", "help": "the key or the column that names each item"},
-    "form": {
-        "choices": _FORMS,
-        "help": "single bits, real values, packed integers, bytes less 128, or hexadecimal",
-    },
-    "threshold": {
-        "type": float,
-        "metavar": "X",
-        "help": "the real value from which a bit is 1, such as 0.5 after a sigmoid (default: 0)",
-    },
-    "bit_order": {
-        "choices": _ORDERS,
-        "help": "where the first bit of packed codes is, if the two sides' forms differ: highest, "
-        "lowest, or highest in the lowest byte of each word",
-    },
-}
-_OF_BOTH_SIDES = [
-    field.name
-    for field in dataclasses.fields(DataSettings)
-    if field.name not in ("data", "features", "labels", "ids")
-]
 
-
-def add_code_files(parser: argparse.ArgumentParser) -> None:
+def add_code_files(parser: argparse.ArgumentParser, also: str = "") -> None:
     add = parser.add_argument
     add(
         "database",
         type=Path,
         metavar="CODES",
-        help="from jaxhash encode, or another program's codes in any format that fit reads",
+        help="from jaxhash encode, or another program's codes in any format that fit reads" + also,
     )
     add("--queries", type=Path, metavar="CODES", help="the queries, if CODES does not hold them")
     add("--asymmetric", action="store_true", help="re-rank by the queries' real values")
     add("--shortlist", type=int, metavar="N", help="how many to re-rank (default: 10 times K)")
     add = parser.add_argument_group("reading another program's codes").add_argument
-    for name, keywords in _OF_EACH_SIDE.items():
+    for name, keywords in OF_EACH_SIDE.items():
         add(flag(name), **keywords)
         for_queries: dict[str, Any] = keywords | {"help": f"as {flag(name)}, for the queries"}
         add(flag(f"query_{name}"), **for_queries)
-    add_settings(parser, DataSettings, only=_OF_BOTH_SIDES, title="reading either file")
+    add_settings(parser, DataSettings, only=OF_BOTH_SIDES, title="reading either file")
 
 
 def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, Any, Any, Any]:
@@ -62,12 +34,16 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     import numpy as np
 
     from jaxhash.data.code_pairs import Side, read_pair
+    from jaxhash.retrieval.catalogue import is_index
 
+    for path in filter(None, (args.database, args.queries)):
+        if is_index(path.expanduser()):
+            raise InputError(f"{path} is an index, where a codes file is needed")
     own, theirs = (
-        {name: getattr(args, prefix + name) for name in _OF_EACH_SIDE} for prefix in ("", "query_")
+        {name: getattr(args, prefix + name) for name in OF_EACH_SIDE} for prefix in ("", "query_")
     )
     _check_flags(args, theirs)
-    reading = {name: x for name in _OF_BOTH_SIDES if (x := getattr(args, name)) is not None}
+    reading = {name: x for name in OF_BOTH_SIDES if (x := getattr(args, name)) is not None}
     asking = None
     if args.queries or args.query_key or args.query_labels:
         asking = Side((args.queries or args.database).expanduser(), True, **theirs, reading=reading)
@@ -77,11 +53,7 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     warned = {note for note in database.notes if note.startswith("warning:")}
     for note in (*database.notes, *(x for x in queries.notes if apart and x not in warned)):
         say(note)
-    if args.asymmetric and queries.values is None:
-        raise InputError(
-            "--asymmetric needs the queries' real values: a network's outputs, or codes written "
-            "by `jaxhash encode --values`"
-        )
+    _check_real_values(args, queries)
     every_query = np.arange(len(queries.codes)) if apart else None
     query_rows = queries.split.query if queries.split else every_query
     database_rows = database.split.database if database.split else np.arange(len(database.codes))
@@ -94,13 +66,34 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     return queries, database, query_rows, database_rows
 
 
+def read_index_queries(args: argparse.Namespace, bits: int) -> Any:
+    """The codes of `--queries`, or None, where the database is an index of this many bits."""
+    for name in OF_EACH_SIDE:
+        if getattr(args, name) is not None:
+            advice = f": for the queries, use {flag(f'query_{name}')}" if args.queries else ""
+            raise InputError(f"{flag(name)} has no effect on an index{advice}")
+    for name in (*(f"query_{name}" for name in OF_EACH_SIDE), *OF_BOTH_SIDES):
+        if not args.queries and getattr(args, name) is not None:
+            raise InputError(f"{flag(name)} has no effect on an index without --queries")
+    _check_flags(args, {})
+    queries = args.queries and read_one_file(args, args.queries, bits, "query_")
+    _check_real_values(args, queries)
+    return queries
+
+
 def _check_flags(args: argparse.Namespace, of_queries: dict[str, Any]) -> None:
     if args.shortlist is not None and not args.asymmetric:
         raise InputError("--shortlist goes with --asymmetric")
     given = [name for name, value in of_queries.items() if value is not None]
     if given and not (args.queries or args.query_key or args.query_labels):
         raise InputError(f"{flag(f'query_{given[0]}')} goes with --queries or --query-key")
-    for name in (*_OF_EACH_SIDE, *(f"query_{name}" for name in _OF_EACH_SIDE)):
-        value = getattr(args, name)
-        if value == "" or (isinstance(value, float) and not math.isfinite(value)):
-            raise InputError(f"{flag(name)} cannot be {value!r}")
+    check_values(args)
+    check_values(args, "query_")
+
+
+def _check_real_values(args: argparse.Namespace, queries: Any) -> None:
+    if args.asymmetric and (queries is None or queries.values is None):
+        raise InputError(
+            "--asymmetric needs the queries' real values: a network's outputs, or codes written "
+            "by `jaxhash encode --values`"
+        )

@@ -15,7 +15,17 @@ from typing import Any
 from jaxhash import __version__
 from jaxhash.base.errors import USER_ERRORS
 from jaxhash.base.memory import explaining_exhaustion
-from jaxhash.cli import _compare, _encode, _evaluate, _features, _fit, _search, _sweep
+from jaxhash.cli import (
+    _compare,
+    _encode,
+    _evaluate,
+    _export,
+    _features,
+    _fit,
+    _index,
+    _search,
+    _sweep,
+)
 from jaxhash.cli._flags import say
 
 _COMMANDS = {
@@ -24,8 +34,10 @@ _COMMANDS = {
     "features": _features,
     "fit": _fit,
     "encode": _encode,
+    "index": _index,
     "search": _search,
     "evaluate": _evaluate,
+    "export": _export,
 }
 _SMALLER = {  # what takes less memory
     "sweep": "lower --train-size, --bits or --workers",

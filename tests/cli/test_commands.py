@@ -41,7 +41,8 @@ def expected_map(codes):
 
 
 @pytest.mark.parametrize(
-    "name", ["sweep", "compare", "features", "fit", "encode", "search", "evaluate"]
+    "name",
+    ["sweep", "compare", "features", "fit", "encode", "index", "search", "evaluate", "export"],
 )
 def test_help(name, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):

@@ -20,11 +20,16 @@ from tests.support import ROOT
 pytestmark = pytest.mark.usefixtures("scratch")
 DATA = ["base", "data/_readers", "data/labels.py", "data/splits.py", "retrieval"]
 TRAINING = [*DATA, "solvers", "training", "methods", "models"]
-CODES = [*DATA, "data", "cli/_code_files.py"]
+CODES = [*DATA, "data", "cli/_code_files.py", "cli/_one_file.py"]
+STORING = [*DATA, "data/codes.py", "data/_foreign/forms.py", "data/_foreign/sharing.py"]
+STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "index_file", "ids")]
+SEARCHING = [f"cli/_{x}.py" for x in ("queries", "filters", "neighbours", "index_file", "ids")]
 REACHES = {  # the source whose messages each command can print
     "fit": TRAINING,
     "encode": TRAINING,
-    "search": [*CODES, "images/contact_sheet.py", "images/thumbnails.py"],
+    "index": STORING,
+    "export": [*STORING, "data/export"],
+    "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],
     "evaluate": CODES,
     "features": ["base", "images"],
     "sweep": [*TRAINING, "experiment", "sweep"],
@@ -59,6 +64,8 @@ def test_every_advised_flag_exists(name):
     texts = [text for path in paths for text in messages(path)]
     if name in ("search", "evaluate"):
         texts = [Side(Path(), side).worded(text) for text in texts for side in (False, True)]
+    if name in ("index", "export"):
+        texts = [Side(Path()).worded(text) for text in texts]
     if name == "compare":
         texts = [_ANOTHER_STUDY.sub("", text) for text in texts]
     flags = flags_of(name)

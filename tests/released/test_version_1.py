@@ -24,6 +24,16 @@ def test_a_kind_of_model_that_came_later_gives_its_codes(name):
     np.testing.assert_array_equal(codes, np.load(folder / "expected.npz")[name.split("/")[-1]])
 
 
+def test_an_index_holds_its_items(command):
+    path = V1.with_name("v1-later") / "index.npz"
+    assert command("search", path, "--like", 0, 1) == command(
+        "search", V1 / "codes.npz", "--rows", 0, 1
+    )
+    index, codes = jaxhash.Index.load(path), np.load(V1 / "codes.npz")["codes"]
+    np.testing.assert_array_equal(index.search(codes, 5), jaxhash.search(codes, codes, 5))
+    assert index.add(codes[:1]).tolist() == [len(codes)]
+
+
 @pytest.mark.slow
 def test_a_sweep_goes_on_with_more_trials(command, tmp_path):
     out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")

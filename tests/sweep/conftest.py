@@ -1,15 +1,7 @@
-import os
-import shutil
-import subprocess
-import tempfile
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
-from tests.support import free_port, start, wait_until
-
-PASSWORD = "hunter-two"
+from tests.support import start, wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -47,40 +39,6 @@ def stall(spawn, tmp_path):
         return process, mark.unlink
 
     return run
-
-
-@pytest.fixture(scope="module")
-def postgres():
-    """A real server on 127.0.0.1: its `url`, and how to `stop` and `start` it."""
-    found = shutil.which("initdb") or max(
-        Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None
-    )
-    if found is None:
-        pytest.skip("PostgreSQL is not installed (Debian's postgresql package)")
-    user = "postgres" if os.geteuid() == 0 else None  # it refuses to run as root
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "password").write_text(PASSWORD)
-        if user:
-            shutil.chown(folder, user)
-
-        def run(program, *arguments):
-            command = [Path(found).resolve().with_name(program), "-D", "data", *arguments]
-            subprocess.run(command, cwd=folder, user=user, check=True, stdout=subprocess.DEVNULL)
-
-        port = free_port()
-        run("initdb", "-U", "tester", "--pwfile=password", "-A", "scram-sha-256", "--no-sync")
-        control = SimpleNamespace(
-            url=f"postgresql://tester:{PASSWORD}@127.0.0.1:{port}/postgres",
-            start=lambda: run(
-                "pg_ctl", "start", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k ''"
-            ),
-            stop=lambda mode="fast": run("pg_ctl", "stop", "-m", mode),
-        )
-        control.start()
-        try:
-            yield control
-        finally:
-            control.stop("immediate")
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import pytest
 from jaxhash.base.errors import InputError
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.storage import open_store
+from tests.conftest import PASSWORD
 from tests.support import free_port
-from tests.sweep.conftest import PASSWORD
 from tests.sweep.support import quick, states, trials_in
 
 

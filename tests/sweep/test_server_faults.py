@@ -12,8 +12,8 @@ from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.storage import open_store
 from jaxhash.experiment.study import Search, fail_dead_trials, open_study, work
+from tests.conftest import PASSWORD
 from tests.support import wait_until
-from tests.sweep.conftest import PASSWORD
 from tests.sweep.support import states
 
 IDENTITY = {"metric": "map", "cutoff": None, "precision_at": 10}

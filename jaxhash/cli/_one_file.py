@@ -1,0 +1,82 @@
+"""One codes file, ours or another program's, read with a known length and order of bits."""
+
+import argparse
+import dataclasses
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from jaxhash.base.errors import InputError
+from jaxhash.cli._flags import flag, say
+from jaxhash.experiment.settings import DataSettings
+
+_FORMS = ("bits", "values", "packed", "offset", "hex")
+_ORDERS = ("big", "little", "packbits")
+OF_EACH_SIDE: dict[str, dict[str, Any]] = {
+    "key": {"metavar": "KEY", "help": "the key or the columns with the codes"},
+    "labels": {"metavar": "KEY", "help": "the key, the columns or the file with the labels"},
+    "ids": {"metavar": "KEY", "help": "the key or the column that names each item"},
+    "form": {
+        "choices": _FORMS,
+        "help": "single bits, real values, packed integers, bytes less 128, or hexadecimal",
+    },
+    "threshold": {
+        "type": float,
+        "metavar": "X",
+        "help": "the real value from which a bit is 1, such as 0.5 after a sigmoid (default: 0)",
+    },
+    "bit_order": {
+        "choices": _ORDERS,
+        "help": "where the first bit of packed codes is, if the two sides' forms differ: highest, "
+        "lowest, or highest in the lowest byte of each word",
+    },
+}
+OF_BOTH_SIDES = [
+    field.name
+    for field in dataclasses.fields(DataSettings)
+    if field.name not in ("data", "features", "labels", "ids")
+]
+
+
+def check_values(args: argparse.Namespace, prefix: str = "") -> None:
+    for name in (prefix + name for name in OF_EACH_SIDE):
+        value = getattr(args, name)
+        if value == "" or (isinstance(value, float) and not math.isfinite(value)):
+            raise InputError(f"{flag(name)} cannot be {value!r}")
+
+
+def read_one_file(args: argparse.Namespace, path: Path, bits: int | None, prefix: str = "") -> Any:
+    """The file's `Codes`, with the first bit lowest. Packed ones are cut to `bits`, if given."""
+    import numpy as np
+
+    from jaxhash.data.code_pairs import Side, read_pair
+    from jaxhash.data.codes import Codes, write_codes
+    from jaxhash.retrieval.catalogue import is_index
+
+    check_values(args, prefix)
+    if is_index(path := path.expanduser()):
+        raise InputError(f"{path} is an index, where a codes file is needed")
+    reading = {name: x for name in OF_BOTH_SIDES if (x := getattr(args, name)) is not None}
+    own = {name: getattr(args, prefix + name) for name in OF_EACH_SIDE}
+    side = Side(path, bool(prefix), **own, reading=reading)
+    codes, _ = read_pair(dataclasses.replace(side, bit_order=None), None, twin=False)
+    order = side.flag("bit_order")
+    if codes.bits:
+        for name in (f"{prefix}bit_order", "bits"):
+            if getattr(args, name, None) is not None:
+                raise InputError(f"{flag(name)} has no effect on {path}, whose bits are known")
+    elif not side.bit_order:
+        raise InputError(
+            f"{path} holds packed codes: pass {order} little if the first bit is the lowest, as "
+            f"jaxhash and faiss have it, or {order} big if it is the highest, as np.packbits has it"
+        )
+    else:  # a pair's reader puts packed bits in the order and length of the other side's
+        length = bits or 8 * codes.codes.shape[1]
+        with tempfile.TemporaryDirectory() as folder:
+            example = Path(folder, "example.npz")
+            write_codes(example, Codes(np.zeros((1, math.ceil(length / 8)), np.uint8), length))
+            _, codes = read_pair(side, Side(example, True))
+    for note in codes.notes:
+        say(note)
+    return codes

@@ -1,0 +1,64 @@
+"""Rows in PostgreSQL's COPY format, and the psql script that loads them."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import replacing
+from jaxhash.data.export._items import Items, check_text
+
+_IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
+_IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
+_LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
+_ROWS_AT_ONCE = 2**14
+# The rows come from psql's standard input, so the script holds no path and both files can move.
+_SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
+\set ON_ERROR_STOP on
+SET client_encoding = 'UTF8';
+BEGIN;
+CREATE EXTENSION IF NOT EXISTS vector;
+CREATE TABLE {table} (id text PRIMARY KEY, labels text[] NOT NULL, code bit({bits}) NOT NULL);
+\copy {table} (id, labels, code) FROM pstdin
+COMMIT;
+
+-- The ten nearest to a code, which is written from its first bit to its last:
+-- SELECT id, labels, code <~> B'{example}' AS distance FROM {table} ORDER BY distance LIMIT 10;
+-- For faster, approximate answers:
+-- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
+"""
+
+
+def write_pgvector(items: Items, path: Path, script_path: Path, table: str) -> None:
+    check_text(items, "PostgreSQL", takes_nul=False)
+    if repeated := [name for name, count in Counter(items.ids).items() if count > 1]:
+        raise InputError(f"the id {repeated[0]!r} is repeated, and ids are the table's primary key")
+    example = next(_bit_strings(items), "0" * items.bits)
+    script = _SCRIPT.format(table=_identifier(table), bits=items.bits, example=example)
+    with replacing(path) as file, replacing(script_path) as script_file:
+        script_file.write(script.encode())
+        for name, labels, code in zip(items.ids, items.labels, _bit_strings(items), strict=True):
+            fields = name.translate(_IN_COPY), _array(labels).translate(_IN_COPY), code
+            file.write("\t".join(fields).encode() + b"\n")
+
+
+def _bit_strings(items: Items) -> Iterator[str]:
+    """Bit by bit, since `bit(n)` of our bytes would keep the padding and drop real bits."""
+    for start in range(0, len(items.codes), _ROWS_AT_ONCE):
+        block = items.codes[start : start + _ROWS_AT_ONCE]
+        digits = np.unpackbits(block, axis=1, count=items.bits, bitorder="little") + ord("0")
+        yield from (row.tobytes().decode() for row in digits)
+
+
+def _array(texts: Sequence[str]) -> str:
+    return "{" + ",".join(f'"{text.translate(_IN_ARRAY)}"' for text in texts) + "}"
+
+
+def _identifier(name: str) -> str:
+    if not name.isprintable() or not 0 < len(name.encode()) <= _LONGEST_NAME:
+        raise InputError(
+            f"a table's name must be 1 to {_LONGEST_NAME} bytes of printable text, not {name!r}"
+        )
+    return '"' + name.replace('"', '""') + '"'
