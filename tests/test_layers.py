@@ -7,8 +7,8 @@ import pytest
 import jaxhash
 from tests.support import ROOT
 
-ORDER = "base solvers data images retrieval training methods models experiment compare sweep cli"
-LAYERS = ORDER.split()
+ORDER = "base solvers data images retrieval training methods models networks experiment"
+LAYERS = [*ORDER.split(), "compare", "sweep", "cli"]
 APART = {"data": {"solvers"}, "retrieval": {"solvers", "images"}, "sweep": {"compare"}}
 PURE, OUTWARD = {"solvers", "training", "methods"}, {"optuna", "tqdm", "matplotlib", "pathlib"}
 

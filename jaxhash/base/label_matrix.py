@@ -44,6 +44,13 @@ def as_type(labels: LabelMatrix, dtype: Any) -> LabelMatrix:
     return labels if isinstance(labels, LabelSets) else labels.astype(dtype)
 
 
+def as_dense(labels: LabelMatrix) -> Float[Array, "items classes"]:
+    """0/1 labels as a matrix, for a batch of rows."""
+    if not isinstance(labels, LabelSets):
+        return labels
+    return jax.nn.one_hot(labels.columns, labels.classes, dtype=jnp.float32).sum(1)
+
+
 def as_signs(labels: LabelMatrix) -> LabelMatrix:
     """2 Y − 1, for the rows that have a label. The others pad a shard, and stay zero."""
     if isinstance(labels, LabelSets):

@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-SUMMARY = "compute ResNet features for images"
+SUMMARY = "compute ResNet, DINOv2 or ViT features for images"
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source",
         type=Path,
@@ -15,6 +15,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a folder for each class, a flat folder or one image; the CIFAR-10 download; a COCO "
         "instances .json; a .txt list, or a folder with train.txt, test.txt and database.txt",
     )
+    add_image_flags(parser)
+
+
+def add_image_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--images",
+        type=Path,
+        metavar="DIR",
+        help="the folder with the images of a list or COCO file (default: beside that file)",
+    )
+    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_source(parser)
     parser.add_argument(
         "--out",
         type=Path,
@@ -25,15 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         default="resnet18",
-        help="resnet18, resnet50, a Hugging Face name such as timm/resnet18.a1_in1k, or a local "
-        ".safetensors file (default: %(default)s)",
+        help="resnet18, resnet50, dinov2-small, dinov2-base, dinov2-large, vit-base, a Hugging "
+        "Face name, or a local folder or .safetensors file (default: %(default)s)",
     )
     parser.add_argument(
         "--size",
         type=int,
-        default=224,
         metavar="N",
-        help="resize each image to N x N pixels, with no crop (default: %(default)s)",
+        help="resize each image to N x N pixels, with no crop (default: the model's own, or 224)",
     )
     parser.add_argument(
         "--batch-size",
@@ -42,13 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="images that go through the network at once (default: %(default)s)",
     )
-    parser.add_argument(
-        "--images",
-        type=Path,
-        metavar="DIR",
-        help="the folder with the images of a list or COCO file (default: beside that file)",
-    )
-    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
 
 
 def run(args: argparse.Namespace) -> None:

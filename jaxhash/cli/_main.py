@@ -25,6 +25,7 @@ from jaxhash.cli import (
     _index,
     _search,
     _sweep,
+    _train,
 )
 from jaxhash.cli._flags import say
 
@@ -33,6 +34,7 @@ _COMMANDS = {
     "compare": _compare,
     "features": _features,
     "fit": _fit,
+    "train": _train,
     "encode": _encode,
     "index": _index,
     "search": _search,
@@ -43,6 +45,7 @@ _SMALLER = {  # what takes less memory
     "sweep": "lower --train-size, --bits or --workers",
     "compare": "lower --train-size or --bits",
     "features": "lower --batch-size or --size",
+    "train": "lower --batch-size or --train-size",
     "fit": "lower --bits, or use fewer anchors or rows",
 }
 _SIGPIPE = 13  # which `signal` does not name on Windows
@@ -69,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxhash {args.command}: error: {_message(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interruption:
-        resumes = args.command in ("sweep", "compare", "features")
+        resumes = args.command in ("sweep", "compare", "features", "train")
         say("interrupted: repeat the command to go on" if resumes else "interrupted")
         return 128 + _signal_of(interruption)
     return 0

@@ -3,15 +3,14 @@
 Anti-aliasing, dilation and other activations have no weights. Only a configuration shows them.
 """
 
-import json
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
+from jaxhash.images.weights import read_json
 
 _PLAIN = re.compile(r"((tv|ssl|swsl|gluon|wide)_)?resnet\d+(_2|_v1b)?")
 _ANTI_ALIASED = re.compile(r"res(net|next)(aa|blur)\d+\w*")
@@ -20,7 +19,8 @@ _HARMLESS = re.compile(r"num_classes|pretrained\w*|drop\w*|zero_init_last|layers
 
 def check_plain(weights: Path) -> None:
     """Go by timm's `config.json` beside the weights, or without one by their path."""
-    config = _config(weights.with_name("config.json"))
+    config = read_json(weights.with_name("config.json"))
+    config = config if "architecture" in config else {}
     named = _ANTI_ALIASED.search("/".join(weights.parts[-4:]).lower())
     architecture = str(config.get("architecture") or (named[0] if named else "resnet18"))
     changes = [name for name in config.get("model_args") or () if not _HARMLESS.fullmatch(name)]
@@ -35,13 +35,3 @@ def check_plain(weights: Path) -> None:
     else:
         return
     raise InputError(f"{weights} is not a plain ResNet, and would give wrong features: {cause}")
-
-
-def _config(path: Path) -> dict[str, Any]:
-    try:
-        config = json.loads(path.read_bytes())
-    except FileNotFoundError:
-        return {}
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
-    return config if isinstance(config, dict) and "architecture" in config else {}

@@ -1,5 +1,6 @@
 """Any image that Pillow reads, as upright 8-bit RGB."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
-from jaxhash.images.collection import is_file
+from jaxhash.images.collection import Collection, is_file
 
 if TYPE_CHECKING:
     from PIL.Image import Image
+
+BILINEAR = 2
 
 
 class UnreadableImageError(InputError):
@@ -34,10 +37,22 @@ def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
         raise UnreadableImageError(str(error) or type(error).__name__) from error
 
 
-def square_pixels(image: Path | np.ndarray, size: int) -> np.ndarray:
-    """The whole image, resized bilinearly to `(size, size, 3)`."""
-    bilinear = require("PIL.Image", "images").Resampling.BILINEAR
-    return np.asarray(open_rgb(image, size).resize((size, size), bilinear))
+def square_pixels(image: Path | np.ndarray, size: int, resample: int = BILINEAR) -> np.ndarray:
+    """The whole image, resized to `(size, size, 3)` by the Pillow filter of this number."""
+    return np.asarray(open_rgb(image, size).resize((size, size), resample))
+
+
+def read_pixels(
+    collection: Collection, rows: Sequence[int], size: int, resample: int = BILINEAR
+) -> tuple[np.ndarray, list[str]]:
+    """Square images, and why each could not be read ("" if it could). Those are black."""
+    pixels, problems = np.zeros((len(rows), size, size, 3), np.uint8), [""] * len(rows)
+    for slot, row in enumerate(rows):
+        try:
+            pixels[slot] = square_pixels(collection.image(row), size, resample)
+        except UnreadableImageError as error:
+            problems[slot] = str(error)
+    return pixels, problems
 
 
 def _as_rgb(image: "Image") -> "Image":

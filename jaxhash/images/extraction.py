@@ -1,22 +1,23 @@
 """Run a network over a collection, a chunk at a time, decoding while the network computes."""
 
-import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
-from jaxhash.base.memory import check_fits
+from jaxhash.base.memory import check_fits, cores
+from jaxhash.images.backbone import Backbone
 from jaxhash.images.checkpoints import Checkpoints, Chunk, load_chunk, save_chunk
 from jaxhash.images.collection import Collection
-from jaxhash.images.decoding import UnreadableImageError, square_pixels
-from jaxhash.images.resnet import ResNet, pooled_features
+from jaxhash.images.decoding import read_pixels
 
 CHUNK_ROWS = 256
-_DECODERS = min(8, os.cpu_count() or 1)
+_MOST_DECODERS = 8
+_MOST_BATCHES = 4  # at once: XLA alone leaves cores idle between its products
 # XLA's working memory for each input pixel is about 96 bytes for 512 features and 292 for 2,048.
 _BYTES_A_PIXEL = 100
 _BYTES_A_PIXEL_AND_FEATURE = 0.15
@@ -24,12 +25,16 @@ _BYTES_A_PIXEL_AND_FEATURE = 0.15
 Report = Callable[[str], object]
 
 
+def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:
+    pause = 0.1 if sys.stderr.isatty() else 10  # seconds between redraws, which a log keeps
+    return tqdm(total=total, initial=done, unit=unit, disable=not shown, mininterval=pause)
+
+
 @dataclass(frozen=True)
 class Extractor:
     """A network and the one input shape, `(batch_size, size, size, 3)`, that it is compiled for."""
 
-    network: ResNet
-    size: int
+    backbone: Backbone
     batch_size: int
 
     @property
@@ -39,10 +44,11 @@ class Extractor:
 
     def check_memory(self, images: int) -> None:
         """Refuse a run that cannot fit."""
-        width, area = self.network.width, self.size**2
-        work = self.batch_size * area * (_BYTES_A_PIXEL + _BYTES_A_PIXEL_AND_FEATURE * width)
+        width, area = self.backbone.network.width, self.backbone.size**2
+        at_once = min(cores(), _MOST_BATCHES) * self.batch_size
+        work = at_once * area * (_BYTES_A_PIXEL + _BYTES_A_PIXEL_AND_FEATURE * width)
         work += min(images, self.chunk_rows) * area * 3
-        batch = f"a batch of {self.batch_size:,} at {self.size} × {self.size}"
+        batch = f"a batch of {self.batch_size:,} at {self.backbone.size} × {self.backbone.size}"
         check_fits(work, batch, "lower --batch-size or --size")
         check_fits(
             work + 2 * 4 * images * width,  # float32, and a copy without the unreadable rows
@@ -55,11 +61,10 @@ class Extractor:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The features of every row, and whether each was readable. The others are reported."""
         count = len(collection.ids)
-        features = np.empty((count, self.network.width), np.float32)
+        features = np.empty((count, self.backbone.network.width), np.float32)
         readable = np.empty(count, bool)
         resumed = 0
-        pause = 0.1 if sys.stderr.isatty() else 10  # seconds between redraws, which a log keeps
-        with tqdm(total=count, unit=" images", disable=not progress, mininterval=pause) as bar:
+        with progress_bar(count, " images", progress) as bar:
             for start in range(0, count, self.chunk_rows):
                 rows = range(start, min(start + self.chunk_rows, count))
                 path = checkpoints.path(collection, rows)
@@ -67,7 +72,7 @@ class Extractor:
                     resumed += len(rows)
                     bar.update(len(rows))
                 else:
-                    chunk = self._compute(collection, rows, bar.update)
+                    chunk = self.compute(collection, rows, bar.update)
                     save_chunk(path, chunk)
                 features[rows], readable[rows] = chunk.features, chunk.problems == ""
                 for row, problem in zip(rows, chunk.problems, strict=True):
@@ -78,25 +83,32 @@ class Extractor:
             report(f"images kept from an interrupted run: {resumed:,}")
         return features, readable
 
-    def _compute(
+    def compute(
         self, collection: Collection, rows: range, advance: Callable[[int], object]
     ) -> Chunk:
-        features, problems = [], [""] * len(rows)
-        decoders = ThreadPoolExecutor(_DECODERS)
+        """Rows that cannot be read get the features of a black image."""
+        backbone, features, problems = self.backbone, [], []
+
+        def forward(decoding: Future[tuple[np.ndarray, list[str]]]) -> Chunk:
+            pixels, found = decoding.result()
+            padded = np.pad(pixels, [(0, self.batch_size - len(pixels)), *[(0, 0)] * 3])
+            values = np.asarray(backbone.forward(backbone.network, padded))
+            return Chunk(values[: len(pixels)], np.array(found))
+
+        decoders = ThreadPoolExecutor(min(cores(), _MOST_DECODERS))
+        runners = ThreadPoolExecutor(min(cores(), _MOST_BATCHES))
         try:
-            pending = [
-                decoders.submit(square_pixels, collection.image(row), self.size) for row in rows
-            ]
-            for start in range(0, len(rows), self.batch_size):
-                batch = pending[start : start + self.batch_size]
-                pixels = np.zeros((self.batch_size, self.size, self.size, 3), np.uint8)
-                for slot, decoded in enumerate(batch):
-                    try:
-                        pixels[slot] = decoded.result()
-                    except UnreadableImageError as error:
-                        problems[start + slot] = str(error)
-                features.append(np.asarray(pooled_features(self.network, pixels))[: len(batch)])
-                advance(len(batch))
+            batches = (
+                rows[at : at + self.batch_size] for at in range(0, len(rows), self.batch_size)
+            )
+            decode = partial(
+                read_pixels, collection, size=backbone.size, resample=backbone.resample
+            )
+            for batch in runners.map(forward, [decoders.submit(decode, x) for x in batches]):
+                features.append(batch.features)
+                problems.append(batch.problems)
+                advance(len(batch.features))
         finally:
-            decoders.shutdown(cancel_futures=True)
-        return Chunk(np.concatenate(features), np.array(problems))
+            for threads in (decoders, runners):
+                threads.shutdown(cancel_futures=True)
+        return Chunk(np.concatenate(features), np.concatenate(problems))

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
 from jaxhash.base.files import replacing
 from jaxhash.images import weights
+from jaxhash.images.backbone import check_size, load_backbone
 from jaxhash.images.checkpoints import Checkpoints
-from jaxhash.images.collection import Collection, is_file
+from jaxhash.images.collection import Collection
 from jaxhash.images.extraction import Extractor, Report
-from jaxhash.images.sources import read_source
+from jaxhash.images.sources import open_source
 
-SMALLEST_SIZE = 32
 _PIPELINE_VERSION = 1  # raise it when decoding or the network changes, to retire old checkpoints
 
 
@@ -23,7 +22,7 @@ def write_features(
     out: Path,
     *,
     model: str,
-    size: int,
+    size: int | None,
     batch_size: int,
     images: Path | None = None,
     report: Report = lambda line: None,
@@ -35,20 +34,15 @@ def write_features(
     run ends, finished work is kept in a hidden folder beside `out`, from which it resumes.
     """
     _check_settings(out, size, batch_size)
-    require("PIL.Image", "images")
-    collection = read_source(source, images)
-    for line in collection.describe():
-        report(line)
-    _check_present(collection)
-
-    weights_file = weights.locate(model)
+    collection = open_source(source, images, report)
+    backbone = load_backbone(model).sized(size)
+    weights_file, size = backbone.file, backbone.size
     weights_digest = weights.digest(weights_file)
     count = len(collection.ids)
-    extractor = Extractor(weights.load_resnet(weights_file), size, min(batch_size, count))
+    extractor = Extractor(backbone, min(batch_size, count))
     extractor.check_memory(count)
-    checkpoints = Checkpoints(
-        out.with_name(f".{out.name}.partial"), f"{_PIPELINE_VERSION} {weights_digest} {size}"
-    )
+    recipe = f"{_PIPELINE_VERSION} {weights_digest} {size} {weights.configuration(weights_file)}"
+    checkpoints = Checkpoints(out.with_name(f".{out.name}.partial"), recipe)
     checkpoints.folder.mkdir(parents=True, exist_ok=True)
     features, readable = extractor.extract(collection, checkpoints, report, progress)
     if not readable.any():
@@ -70,23 +64,12 @@ def write_features(
     return int(readable.sum()), int((~readable).sum())
 
 
-def _check_settings(out: Path, size: int, batch_size: int) -> None:
+def _check_settings(out: Path, size: int | None, batch_size: int) -> None:
     if out.suffix.lower() != ".npz" or out.is_dir():
         raise InputError(f"--out must name a .npz file, not {out}")
-    if size < SMALLEST_SIZE:
-        raise InputError(f"--size must be at least {SMALLEST_SIZE}, not {size}")
+    check_size(size)
     if batch_size < 1:
         raise InputError(f"--batch-size must be at least 1, not {batch_size}")
-
-
-def _check_present(collection: Collection) -> None:
-    """Stop at once if the root is wrong, rather than skip every image."""
-    paths = (collection.root / name for name in collection.ids)
-    if collection.pixels is None and not any(map(is_file, paths)):
-        raise InputError(
-            f"none of the images is in {collection.root} (the first is {collection.ids[0]}): "
-            "give their folder with --images"
-        )
 
 
 def _describing(collection: Collection) -> dict[str, Any]:

@@ -8,16 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from jaxhash.base.compiling import jit
+from jaxhash.images.layers import Convolution, each_image, pool
 
 IMAGENET_MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 IMAGENET_DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
-
-
-class Convolution(NamedTuple):
-    """A convolution with its batch normalisation folded in."""
-
-    kernel: Float[Array, "height width inputs outputs"]
-    bias: Float[Array, " outputs"]
 
 
 class Block(NamedTuple):
@@ -44,12 +38,25 @@ def pooled_features(
     network: ResNet, pixels: UInt8[Array, "images height width 3"]
 ) -> Float[Array, "images features"]:
     """The mean of the last stage over positions, for RGB images."""
+
+    def early(image: Array) -> Array:
+        return through_stages(network.stages[:2], stem(network.stem, image[None]), first=0)[0]
+
+    return through_stages(network.stages[2:], each_image(early, pixels), first=2).mean(axis=(1, 2))
+
+
+def stem(layer: Convolution, pixels: Array) -> Array:
+    """From levels between 0 and 255 to the first stage's input."""
     maps = (pixels.astype(jnp.float32) / 255 - IMAGENET_MEAN) / IMAGENET_DEVIATION
-    maps = _max_pool(jax.nn.relu(_convolve(network.stem, maps, stride=2)))
-    for depth, stage in enumerate(network.stages):
+    return pool(jnp.maximum, jax.nn.relu(layer(maps, stride=2)), stride=2)
+
+
+def through_stages(stages: tuple[tuple[Block, ...], ...], maps: Array, first: int) -> Array:
+    """Consecutive stages, from the one with the number `first`."""
+    for depth, stage in enumerate(stages, first):
         for position, block in enumerate(stage):
             maps = _residual(block, maps, stride=2 if depth > 0 and position == 0 else 1)
-    return maps.mean(axis=(1, 2))
+    return maps
 
 
 def _residual(block: Block, maps: Array, stride: int) -> Array:
@@ -57,23 +64,6 @@ def _residual(block: Block, maps: Array, stride: int) -> Array:
     *reductions, strided, last = block.path
     branch = maps
     for reduction in reductions:
-        branch = jax.nn.relu(_convolve(reduction, branch))
-    branch = _convolve(last, jax.nn.relu(_convolve(strided, branch, stride)))
-    shortcut = maps if block.shortcut is None else _convolve(block.shortcut, maps, stride)
-    return jax.nn.relu(branch + shortcut)
-
-
-def _convolve(layer: Convolution, maps: Array, stride: int = 1) -> Array:
-    margin = len(layer.kernel) // 2
-    return layer.bias + jax.lax.conv_general_dilated(
-        maps,
-        layer.kernel,
-        window_strides=(stride, stride),
-        padding=[(margin, margin)] * 2,
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-    )
-
-
-def _max_pool(maps: Array) -> Array:
-    padding = ((0, 0), (1, 1), (1, 1), (0, 0))
-    return jax.lax.reduce_window(maps, -jnp.inf, jax.lax.max, (1, 3, 3, 1), (1, 2, 2, 1), padding)
+        branch = jax.nn.relu(reduction(branch))
+    branch = last(jax.nn.relu(strided(branch, stride)))
+    return jax.nn.relu(branch + (maps if block.shortcut is None else block.shortcut(maps, stride)))

@@ -1,10 +1,32 @@
 """Recognise what kind of source a path is, and read it."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from jaxhash.base.errors import InputError
+from jaxhash.base.extras import require
 from jaxhash.images import cifar, coco, folders, lists
-from jaxhash.images.collection import Collection
+from jaxhash.images.collection import Collection, is_file
+
+
+def open_source(source: Path, images: Path | None, report: Callable[[str], object]) -> Collection:
+    """`read_source`, for a command that goes on to decode the images. It says what it found."""
+    require("PIL.Image", "images")
+    collection = read_source(source, images)
+    for line in collection.describe():
+        report(line)
+    _check_present(collection)
+    return collection
+
+
+def _check_present(collection: Collection) -> None:
+    """Stop at once if the root is wrong, rather than skip every image."""
+    paths = (collection.root / name for name in collection.ids)
+    if collection.pixels is None and not any(map(is_file, paths)):
+        raise InputError(
+            f"none of the images is in {collection.root} (the first is {collection.ids[0]}): "
+            "give their folder with --images"
+        )
 
 
 def read_source(source: Path, images: Path | None = None) -> Collection:

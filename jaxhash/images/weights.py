@@ -1,47 +1,76 @@
-"""Pretrained ResNet weights, from a safetensors file with timm's and torchvision's names."""
+"""Finding and reading the files of a pretrained model."""
 
 import hashlib
+import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
-from jaxhash.images.architecture import check_plain
-from jaxhash.images.resnet import Block, Convolution, ResNet, pooled_features
 
-PRETRAINED = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
-_BATCH_NORM_EPSILON = 1e-5
+PRETRAINED = {
+    "resnet18": "timm/resnet18.a1_in1k",
+    "resnet50": "timm/resnet50.a1_in1k",
+    "dinov2-small": "facebook/dinov2-small",
+    "dinov2-base": "facebook/dinov2-base",
+    "dinov2-large": "facebook/dinov2-large",
+    "vit-base": "google/vit-base-patch16-224",
+}
+_WEIGHTS = "model.safetensors"
 
 Tensors = dict[str, np.ndarray]
 
 
-def locate(model: str) -> Path:
-    """The file for a short name, a Hugging Face repository or a path, downloaded if need be."""
+def locate(model: str, check: Callable[[dict[str, Any]], object]) -> Path:
+    """The weights for a short name, a Hugging Face repository or a path, downloaded if need be.
+
+    `check` sees the configuration first, so that a model can be refused before it is fetched.
+    """
     name = PRETRAINED.get(model, model)
-    if Path(name).is_file():
-        return Path(name)
-    if name.count("/") != 1 or name.endswith(".safetensors") or Path(name).exists():
+    local = Path(name).expanduser()
+    if local.exists():
+        path = local / _WEIGHTS if local.is_dir() else local
+        check(read_json(path.with_name("config.json")))
+        if not path.is_file():
+            raise InputError(f"the model's folder {local} has no {_WEIGHTS}")
+        return path
+    if name.count("/") != 1 or name.endswith(".safetensors"):
         raise InputError(
             f"the model {model!r} is not {', '.join(PRETRAINED)}, a Hugging Face repository "
-            f"such as {PRETRAINED['resnet18']}, or an existing .safetensors file"
+            f"such as {PRETRAINED['resnet18']}, or an existing folder or .safetensors file"
         )
+    config: dict[str, Any] = {}
+    if not (name.startswith("timm/") and name in PRETRAINED.values()):
+        with suppress(FileNotFoundError):
+            config = read_json(_download(name, "config.json"))
+    check(config)
+    if "model_type" in config:
+        with suppress(FileNotFoundError):
+            _download(name, "preprocessor_config.json")  # it lands beside the weights
+    try:
+        return _download(name, _WEIGHTS)
+    except FileNotFoundError:
+        raise InputError(
+            f"cannot download {_WEIGHTS} from {name}: check the name and the connection, "
+            "or pass a local folder or .safetensors file to --model"
+        ) from None
+
+
+def _download(name: str, file: str) -> Path:
     hub = require("huggingface_hub", "images")
     try:
-        if name not in PRETRAINED.values():
-            with suppress(hub.errors.EntryNotFoundError):
-                hub.hf_hub_download(name, "config.json")  # it lands beside the weights
-        return Path(hub.hf_hub_download(name, "model.safetensors"))
-    except (
-        Exception
-    ) as error:  # the hub's client, its HTTP library and its storage each have theirs
+        return Path(hub.hf_hub_download(name, file))
+    except hub.errors.EntryNotFoundError as error:
+        raise FileNotFoundError(file) from error
+    except Exception as error:  # the client, its HTTP library and its storage each have theirs
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
             f"cannot download {name} ({cause}): check the name and the connection, "
-            "or pass a local .safetensors file to --model"
+            "or pass a local folder or .safetensors file to --model"
         ) from error
 
 
@@ -51,61 +80,27 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def load_resnet(path: Path) -> ResNet:
-    """Read a plain ResNet of any depth. A variant with other layers is refused."""
-    check_plain(path)
-    tensors = _read_tensors(path)
+def configuration(path: Path) -> list[dict[str, Any]]:
+    """All that the files beside these weights say of the network and of its inputs."""
+    return [read_json(path.with_name(f"{x}config.json")) for x in ("", "preprocessor_")]
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A configuration, which is empty if there is none."""
     try:
-        network = ResNet(
-            stem=_take_convolution(tensors, "conv1", "bn1"),
-            stages=tuple(_take_stage(tensors, f"layer{number}") for number in (1, 2, 3, 4)),
-        )
-        if tensors:
-            raise ValueError(f"it has an unknown tensor, {min(tensors)}")
-        jax.eval_shape(pooled_features, network, jax.ShapeDtypeStruct((1, 64, 64, 3), np.uint8))
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"it has no tensor {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{path} is not a plain ResNet with timm's or torchvision's names: {cause}"
-        ) from error
-    return network
+        config = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return {}
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    return config if isinstance(config, dict) else {}
 
 
-def _read_tensors(path: Path) -> Tensors:
-    """All but the classifier and the training counters."""
+def read_tensors(path: Path) -> Tensors:
     safetensors = require("safetensors", "images")
     try:
         with safetensors.safe_open(path, framework="numpy") as file:
             names = file.keys()
-            return {
-                name: file.get_tensor(name).astype(np.float32)
-                for name in names
-                if not name.startswith("fc.") and not name.endswith(".num_batches_tracked")
-            }
+            return {name: file.get_tensor(name).astype(np.float32) for name in names}
     except (safetensors.SafetensorError, AttributeError, TypeError) as error:  # or a dtype like fp8
         raise InputError(f"{path} is not a readable safetensors file: {error}") from error
-
-
-def _take_stage(tensors: Tensors, name: str) -> tuple[Block, ...]:
-    blocks = [_take_block(tensors, f"{name}.0")]
-    while f"{name}.{len(blocks)}.conv1.weight" in tensors:
-        blocks.append(_take_block(tensors, f"{name}.{len(blocks)}"))
-    return tuple(blocks)
-
-
-def _take_block(tensors: Tensors, name: str) -> Block:
-    numbers = (1, 2, 3) if f"{name}.conv3.weight" in tensors else (1, 2)
-    path = tuple(_take_convolution(tensors, f"{name}.conv{n}", f"{name}.bn{n}") for n in numbers)
-    if f"{name}.downsample.0.weight" not in tensors:
-        return Block(path, shortcut=None)
-    return Block(path, _take_convolution(tensors, f"{name}.downsample.0", f"{name}.downsample.1"))
-
-
-def _take_convolution(tensors: Tensors, convolution: str, norm: str) -> Convolution:
-    """Remove a convolution and its batch normalisation from `tensors`, and fold them into one."""
-    kernel = tensors.pop(f"{convolution}.weight").transpose(2, 3, 1, 0)
-    weight, bias, mean, variance = (
-        tensors.pop(f"{norm}.{part}") for part in ("weight", "bias", "running_mean", "running_var")
-    )
-    scale = weight / np.sqrt(variance + _BATCH_NORM_EPSILON)
-    return Convolution(jnp.asarray(kernel * scale), jnp.asarray(bias - mean * scale))

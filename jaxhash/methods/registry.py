@@ -6,15 +6,19 @@ from jaxhash.base.errors import InputError
 from jaxhash.methods._baselines import (
     classifier,
     cosdish,
+    csq,
     dhn,
     dsh,
     fsdh,
     mfh,
+    orthohash,
     pca_itq,
     pca_rr,
     sdh,
     sh,
 )
+from jaxhash.methods._networks import dhn as whole_dhn
+from jaxhash.methods._networks import dsh as whole_dsh
 from jaxhash.methods._s2d import boosted, open_set, refined
 from jaxhash.training.method import Method
 
@@ -28,12 +32,15 @@ METHODS = {
     "fsdh": fsdh.METHOD,
     "dhn": dhn.METHOD,
     "dsh": dsh.METHOD,
+    "csq": csq.METHOD,
+    "orthohash": orthohash.METHOD,
     "classifier": classifier.METHOD,
     "s2dhmlr": boosted.SINGLE,
     "s2d-boost": boosted.BOOSTED,
     "s2d-refine": refined.METHOD,
     "s2d-open": open_set.METHOD,
 }
+NETWORKS = {"dsh": whole_dsh.NETWORK, "dhn": whole_dhn.NETWORK}  # which learn from pixels
 
 
 def find(name: object) -> Method:

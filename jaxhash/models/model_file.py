@@ -1,6 +1,7 @@
 """Model files: a hash function's arrays, each under the dotted names of its fields."""
 
-from typing import Any, get_type_hints
+from itertools import count, takewhile
+from typing import Any, get_args, get_origin, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from jaxhash.methods import registry
 from jaxhash.models.model import Model
 
 FORMAT_VERSION = 1
-_FUNCTIONS = tuple(
+_FUNCTIONS: tuple[Any, ...] = tuple(
     dict.fromkeys(
-        kind for x in registry.METHODS.values() for kind in (x.function, *x.other_functions)
+        [kind for x in registry.METHODS.values() for kind in (x.function, *x.other_functions)]
+        + [network.function for network in registry.NETWORKS.values()]
     )
 )
 
@@ -88,7 +90,9 @@ def load(path: PathLike) -> Model:
 
 def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
     """The arrays' names tell the kind of function, so the method's name is only a label."""
-    kind = min(_FUNCTIONS, key=lambda kind: len(_keys(kind) ^ set(arrays)))
+    kind = min(
+        _FUNCTIONS, key=lambda kind: len(set(kind._fields) ^ {key.split(".")[0] for key in arrays})
+    )
     try:
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
         if not isinstance(method, str):
@@ -96,7 +100,7 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: 
         names = None if header.get("feature_names") is None else tuple(header["feature_names"])
         if names is not None and [isinstance(name, str) for name in names] != [True] * dimensions:
             raise ValueError(f"it does not have a name for each of {dimensions} features")
-        function = _assemble(kind, arrays, prefix="")
+        function = _assemble(kind, arrays, key="")
         row = jax.ShapeDtypeStruct((1, dimensions), jnp.float32)
         if jax.eval_shape(lambda rows: function(rows), row).shape != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
@@ -107,25 +111,24 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: 
     return Model(function, method, bits, dimensions, names)
 
 
-def _keys(kind: Any, prefix: str = "") -> set[str]:
-    if not hasattr(kind, "_fields"):
-        return {prefix[:-1]}
-    fields = get_type_hints(kind).items()
-    return {key for name, declared in fields for key in _keys(declared, f"{prefix}{name}.")}
+def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
+    """What `kind` declares: an array, a NamedTuple, a tuple of any length, or one or None."""
 
+    def present(key: str) -> bool:
+        return any(f"{name}.".startswith(f"{key}.") for name in arrays)
 
-def _assemble(kind: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
-    """A NamedTuple of this kind, whose fields have the types and shapes that it declares."""
-    fields = {}
-    with jaxtyped("context"):  # within it, an axis name stands for one size
-        for name, declared in get_type_hints(kind).items():
-            key = prefix + name
-            if hasattr(declared, "_fields"):
-                fields[name] = _assemble(declared, arrays, f"{key}.")
-                continue
-            fields[name] = array = jnp.asarray(arrays[key])
-            if not isinstance(array, declared):
-                raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")
-            if not np.isfinite(arrays[key]).all():
-                raise ValueError(f"{key} is not finite")
-    return kind(**fields)
+    if hasattr(kind, "_fields"):
+        with jaxtyped("context"):  # within it, an axis name stands for one size
+            fields = get_type_hints(kind).items()
+            return kind(*(_assemble(x, arrays, f"{key}.{name}".lstrip(".")) for name, x in fields))
+    if get_origin(kind) is tuple:
+        keys = takewhile(present, (f"{key}.{place}" for place in count()))
+        return tuple(_assemble(get_args(kind)[0], arrays, key) for key in keys)
+    if type(None) in get_args(kind):
+        return _assemble(get_args(kind)[0], arrays, key) if present(key) else None
+    array = jnp.asarray(arrays[key])
+    if not isinstance(array, kind):
+        raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")
+    if not np.isfinite(arrays[key]).all():
+        raise ValueError(f"{key} is not finite")
+    return array

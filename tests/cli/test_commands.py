@@ -42,7 +42,18 @@ def expected_map(codes):
 
 @pytest.mark.parametrize(
     "name",
-    ["sweep", "compare", "features", "fit", "encode", "index", "search", "evaluate", "export"],
+    [
+        "sweep",
+        "compare",
+        "features",
+        "fit",
+        "train",
+        "encode",
+        "index",
+        "search",
+        "evaluate",
+        "export",
+    ],
 )
 def test_help(name, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):

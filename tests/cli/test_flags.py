@@ -26,7 +26,8 @@ STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "index_fil
 SEARCHING = [f"cli/_{x}.py" for x in ("queries", "filters", "neighbours", "index_file", "ids")]
 REACHES = {  # the source whose messages each command can print
     "fit": TRAINING,
-    "encode": TRAINING,
+    "encode": [*TRAINING, "images/sources.py", "networks/encoding.py"],
+    "train": ["base", "images/sources.py", "images/backbone.py", "images/weights.py", "networks"],
     "index": STORING,
     "export": [*STORING, "data/export"],
     "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],

@@ -16,7 +16,7 @@ from jaxhash.cli import _features
 from jaxhash.images import extraction
 from jaxhash.images.features import write_features
 from jaxhash.images.resnet import pooled_features
-from jaxhash.images.weights import load_resnet
+from jaxhash.images.resnet_weights import load_resnet
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (7, 32, 32, 3), np.uint8)
 BLOCKS = ["layer1.0", "layer2.0", "layer2.1", "layer3.0", "layer4.0"]
@@ -165,15 +165,15 @@ def test_cifar_batches_give_features_and_a_split(tmp_path, settings):
 KILLED_AT_THE_THIRD_BATCH = """
 import os, signal
 from pathlib import PosixPath
-from jaxhash.images import extraction, features
+from jaxhash.images import extraction, features, resnet
 
-def network(*arguments, compute=extraction.pooled_features, calls=[]):
+def network(*arguments, compute=resnet.pooled_features, calls=[]):
     calls.append(1)
     if len(calls) == 3:
         os.kill(os.getpid(), signal.SIGKILL)
     return compute(*arguments)
 
-extraction.CHUNK_ROWS, extraction.pooled_features = 2, network
+extraction.CHUNK_ROWS, resnet.pooled_features = 2, network
 features.write_features(**{settings!r})
 """
 

@@ -17,11 +17,22 @@ def test_a_model_gives_its_codes(path):
     np.testing.assert_array_equal(codes, np.load(V1 / "expected.npz")[path.stem])
 
 
-@pytest.mark.parametrize("name", ["models/s2d-open", "soft-codewords"])
+@pytest.mark.parametrize(
+    "name", ["models/s2d-open", "models/csq", "models/orthohash", "soft-codewords"]
+)
 def test_a_kind_of_model_that_came_later_gives_its_codes(name):
     folder = V1.with_name("v1-later")
     codes = jaxhash.encode(jaxhash.load(folder / f"{name}.npz"), np.load(DATA)["features"])
-    np.testing.assert_array_equal(codes, np.load(folder / "expected.npz")[name.split("/")[-1]])
+    expected = {key: x for path in folder.glob("expected*") for key, x in np.load(path).items()}
+    np.testing.assert_array_equal(codes, expected[name.split("/")[-1]])
+
+
+@pytest.mark.parametrize("name", ["dsh-network", "dhn-network"])
+def test_a_whole_network_gives_its_values(name):
+    folder = V1.with_name("v1-later")
+    stored = np.load(folder / "expected-networks.npz")
+    values = jaxhash.project(jaxhash.load(folder / f"{name}.npz"), stored["pixels"])
+    np.testing.assert_allclose(values, stored[name], atol=1e-4)
 
 
 def test_an_index_holds_its_items(command):

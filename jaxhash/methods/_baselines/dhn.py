@@ -16,4 +16,4 @@ def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     return pairs.mean() + quantization * jnp.log(jnp.cosh(jnp.abs(codes) - 1)).mean()
 
 
-METHOD = head.method("DHN", loss, quantization=0.1)
+METHOD = head.pairwise("DHN", loss, quantization=0.1)

@@ -16,4 +16,4 @@ def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     return pairs.mean() + quantization * jnp.abs(jnp.abs(outputs) - 1).sum(1).mean()
 
 
-METHOD = head.method("DSH", loss, quantization=0.01)
+METHOD = head.pairwise("DSH", loss, quantization=0.01)

@@ -1,8 +1,8 @@
-"""A small network on fixed features, trained on a pairwise loss.
+"""A small network on fixed features, trained on a deep method's loss.
 
-DHN and DSH were published as whole networks on images. These heads keep only their losses. The
-hidden layer is as wide as the kernel map, so that encoding costs what the kernel methods' does,
-and the steps, batches and input noise are those of `s2d-refine`.
+DHN, DSH, CSQ and OrthoHash were published as whole networks on images. These heads keep only their
+losses. The hidden layer is as wide as the kernel map, so that encoding costs what the kernel
+methods' does, and the steps, batches and input noise are those of `s2d-refine`.
 """
 
 from collections.abc import Callable
@@ -15,16 +15,26 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, non_negative, positive
+from jaxhash.training.method import (
+    ROW_OPTIONS,
+    Method,
+    Option,
+    Trained,
+    count,
+    non_negative,
+    positive,
+)
 from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
+Loss = Callable[[Array, LabelMatrix], Array]  # of a batch's outputs and labels
+MakeLoss = Callable[..., Loss]  # from a key, the classes, the bits and the loss's own options
 PairLoss = Callable[[Array, Array, float], Array]  # outputs, similar pairs, quantization weight
 
 
@@ -40,9 +50,10 @@ class Head(NamedTuple):
         return dot(jax.nn.relu(self.hidden(features)), self.projection) + self.intercept
 
 
-@partial(jit, static_argnames=("loss", "bits", "hidden", "steps"))
+@partial(jit, static_argnames=("make_loss", "standardise", "bits", "hidden", "steps"))
 def fit_head(
-    loss: PairLoss,
+    make_loss: MakeLoss,
+    standardise: bool,
     key: Array,
     features: Array,
     labels: LabelMatrix,
@@ -52,10 +63,11 @@ def fit_head(
     normalize: bool,
     learning_rate: float,
     weight_decay: float,
-    quantization: float,
     noise: float,
+    **loss_options: float,
 ) -> tuple[Head, Array]:
-    """The trained head, and the loss at each step."""
+    """The trained head, and the loss at each step. It may `standardise` its outputs by batch."""
+    loss = make_loss(jax.random.fold_in(key, 3), labels.shape[1], bits, **loss_options)
     centred, mean = centre(features, normalize)
     scale = lax.rsqrt(jnp.maximum(jnp.mean(centred**2), 1e-30))
     first, second, batches = jax.random.split(key, 3)
@@ -70,7 +82,7 @@ def fit_head(
     def batch_loss(layers: Any, draw: Array) -> Array:
         rows, noisy = batch(draw)
         outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
-        return loss(outputs, shared(labels[rows], labels[rows]), quantization)
+        return loss(jax.nn.standardize(outputs, 0) if standardise else outputs, labels[rows])
 
     def step(carry: Any, draw: Array) -> tuple[Any, Array]:
         layers, state = carry
@@ -80,7 +92,15 @@ def fit_head(
 
     (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws)
     layer = LinearHash(jnp.asarray(normalize), mean, scale * layers[0], layers[1])
-    return Head(layer, *layers[2:]), losses
+    head = Head(layer, *layers[2:])
+    return _standardised(head, features) if standardise else head, losses
+
+
+def _standardised(head: Head, features: Array) -> Head:
+    """Batch normalisation as it is used after training, with the statistics of all the rows."""
+    outputs = map_blocks(head, features)
+    scale = lax.rsqrt(outputs.var(0) + 1e-5)
+    return Head(head.hidden, scale * head.projection, scale * (head.intercept - outputs.mean(0)))
 
 
 def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
@@ -88,20 +108,30 @@ def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
     return layer.plus(*for_labels(data)).plus(fixed=floats_drawn(settings["steps"]))
 
 
-def method(title: str, loss: PairLoss, quantization: float) -> Method:
+def pairwise(title: str, loss: PairLoss, quantization: float) -> Method:
     """The head that descends `loss`, with its published weight for `quantization`."""
+
+    def make_loss(key: Array, classes: int, bits: int, quantization: float) -> Loss:
+        return lambda outputs, labels: loss(outputs, shared(labels, labels), quantization)
+
+    weight = non_negative(quantization, search=(quantization / 30, quantization * 3))
+    return method(title, make_loss, quantization=weight)
+
+
+def method(title: str, make_loss: MakeLoss, standardise: bool = False, **own: Option) -> Method:
+    """The head that descends a loss, which has options of its `own`."""
 
     def train(
         key: Array, data: TrainingSet, bits: int, *, steps: int | None, **options: Any
     ) -> Trained:
         rows, steps = (data.device_features, data.device_labels), steps or default_steps(len(data))
-        head, losses = fit_head(loss, key, *rows, bits, steps=steps, **options)
+        head, losses = fit_head(make_loss, standardise, key, *rows, bits, steps=steps, **options)
         return Trained(head, history={"loss": losses})
 
     options = {
         "learning_rate": positive(3e-3, search=(3e-4, 1e-2)),
         "weight_decay": non_negative(0.1, search=(0.01, 3)),
-        "quantization": non_negative(quantization, search=(quantization / 30, quantization * 3)),
+        **own,
         "noise": non_negative(0.3, search=(0.1, 1.5)),
         "hidden": count(1000),
         "steps": count(None),

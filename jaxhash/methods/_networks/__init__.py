@@ -1,0 +1,1 @@
+"""Methods that were published as whole networks, which learn from pixels."""

@@ -1,0 +1,79 @@
+"""Whole networks, from images to codes."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from safetensors.numpy import save_file
+
+import jaxhash
+from jaxhash.cli import main
+from jaxhash.networks import descent
+from tests.data.test_image_features import random_weights
+
+QUICK = ["photos", "--bits", 12, "--batch-size", 12, "--steps", 40]
+NETWORKS = {
+    "dsh": ["--network", "dsh"],
+    "dhn": ["--network", "dhn", "--size", 32, "--model", "r.safetensors", "--learning-rate", 0.02],
+}
+
+
+@pytest.fixture(autouse=True)
+def pixels(tmp_path, monkeypatch):
+    """Three classes, each with one colour raised."""
+    monkeypatch.chdir(tmp_path)
+    levels = np.random.default_rng(0).integers(0, 150, (3, 8, 32, 32, 3), np.uint8)
+    for colour, images in enumerate(levels):
+        images[..., colour] += 100
+        Path(f"photos/{colour}").mkdir(parents=True)
+        for row, image in enumerate(images):
+            Image.fromarray(image).save(f"photos/{colour}/{row}.png")
+    save_file(random_weights(), "r.safetensors")
+    return levels.reshape(24, -1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch, capsys):
+    Path("photos/1/broken.png").write_text("an error page")
+    train = ["train", *map(str, QUICK + NETWORKS[name])]
+    assert "24 images" in command(*train, "--out", "whole.npz")
+    command("encode", "whole.npz", "--data", "photos", "--out", "codes.npz")
+    model, stored = jaxhash.load("whole.npz"), np.load("codes.npz")
+    codes, labels = stored["codes"], stored["labels"]
+    np.testing.assert_array_equal(codes, jaxhash.encode(model, pixels))
+    assert jaxhash.mean_average_precision(codes, codes, labels, labels) > 0.9
+    assert "wrote" in command("search", "codes.npz", "--rows", 0, "--sheet", "sheet.png")
+
+    def interrupted(*arguments, step=descent.step, calls=[]):  # noqa: B006
+        calls.append(1)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    monkeypatch.setattr(descent, "step", interrupted)
+    monkeypatch.setattr(descent, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    assert main([*train, "--out", "resumed.npz"]) == 130
+    assert "unfinished run" in command(*train, "--out", "resumed.npz", "--seed", 1, fails=True)
+    assert main([*train, "--out", "resumed.npz"]) == 0
+    assert "resuming after step 5" in capsys.readouterr().err
+    np.testing.assert_array_equal(
+        *(jaxhash.project(x, pixels) for x in (model, jaxhash.load("resumed.npz")))
+    )
+    assert not list(Path().glob(".*"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["photos", "--size", 64], "--size has no effect"),
+        (["photos", "--train-size", 25], "--train-size must be a whole number from 2 to 24"),
+        (["photos", "--learning-rate", "nan"], "--learning-rate must be"),
+        (["photos", "--batch-size", 1], "--batch-size must be"),
+        (["photos/0"], "no labels"),
+    ],
+)
+def test_bad_input_is_refused(arguments, cause, command):
+    assert cause in command("train", *arguments, "--network", "dsh", "--out", "m.npz", fails=True)
+    assert not Path("m.npz").exists()
