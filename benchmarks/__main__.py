@@ -1,9 +1,19 @@
-"""python -m benchmarks --data cifar10-resnet18.npz [PART ...]"""
+"""python -m benchmarks --data cifar10-resnet18.npz [--against REVISION] [PART ...]"""
 
 import argparse
 from pathlib import Path
 
-from benchmarks import metrics, scaling, search, serving, small_ridge, stages, streaming, training
+from benchmarks import (
+    metrics,
+    revision,
+    scaling,
+    search,
+    serving,
+    small_ridge,
+    stages,
+    streaming,
+    training,
+)
 from benchmarks.workload import Workload
 from jaxhash.base.text import markdown_table
 
@@ -24,11 +34,16 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--data", required=True, help="features with one class id for each row")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for the plot")
+    parser.add_argument("--against", metavar="REVISION", help="time training against this commit")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     workload = Workload(args.data, args.out)
-    for name in args.parts or PARTS:
+    if args.against:
+        print(
+            f"## revision\n\n{markdown_table(revision.run(workload, args.against))}\n", flush=True
+        )
+    for name in args.parts or (() if args.against else PARTS):
         print(f"## {name}\n\n{markdown_table(PARTS[name](workload))}\n", flush=True)
 
 

@@ -1,6 +1,5 @@
 """Warm timings, taken in turn with their yardstick so that both meet the same machine."""
 
-import time
 from collections.abc import Callable
 from functools import cache
 from statistics import median
@@ -8,6 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from jaxhash.base.timing import once
 
 SIDE = 4096
 MATMUL_FLOPS = 2 * SIDE**3
@@ -20,12 +21,6 @@ class Timing(NamedTuple):
     yardstick: float
     ratio: float
     compilation: float  # what the first call took beyond a warm one
-
-
-def once(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - start
 
 
 def matmul() -> jax.Array:

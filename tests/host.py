@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 import jaxhash
+from jaxhash.methods import refinement
 from tests.support import blobs, small
 
 
@@ -19,6 +20,19 @@ def main(port, number, folder):
     mine = np.split(np.argsort(labels, kind="stable"), [120])[number]
     model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **small("s2d-boost"))
     jaxhash.save(model, f"{folder}/model{number}.npz")
+    if number:  # as if this host's arithmetic differed, and so did its verdict
+        run = refinement.run
+
+        def apart(key, *arguments):
+            function, info = run(jax.random.fold_in(key, 1), *arguments)
+            return function, info._replace(kept=info.kept * 0)
+
+        refinement.run = apart
+    hard = np.hstack([features[mine], np.random.default_rng(number).normal(0, 9, (len(mine), 5))])
+    options = small("s2d-refine", refinement="descent", anchors=8)  # a start that is easy to beat
+    refined = jaxhash.Trainer(0, hard, labels[mine], mesh=mesh).fit(**options)
+    assert refined.history["kept"]
+    jaxhash.save(refined.model, f"{folder}/refined{number}.npz")
     codes = jaxhash.encode(model, features[:20]), jaxhash.encode(model, features[mine], mesh=mesh)
     arrays = *codes, labels[:20], labels[mine]
     scores = [

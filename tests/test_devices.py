@@ -73,6 +73,8 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
     finally:
         for host in hosts:
             host.kill()
+    refined = (dict(np.load(tmp_path / f"refined{number}.npz")) for number in (0, 1))
+    np.testing.assert_equal(*refined)
     order = np.argsort(LABELS, kind="stable")
     features, labels = FEATURES[order], LABELS[order]
     model = jaxhash.fit(0, features, labels, **small("s2d-boost"))

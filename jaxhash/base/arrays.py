@@ -1,6 +1,7 @@
 """Array operations that the whole package shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +14,8 @@ Tree = TypeVar("Tree")
 
 BLOCK = 1024
 """Rows handled at once, so that temporaries stay in cache and do not grow with the data."""
+WIDE = 1 << 26
+"""Entries that an accelerator takes in one step, of work whose size has no other bound."""
 
 
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
@@ -72,12 +75,33 @@ def fold_blocks(
     return function(value, whole * block, rest) if rest else value
 
 
+def each(function: Callable[[Any], Any], items: Any, most: int | None = None) -> Any:
+    """`function` of each item: in turn on a CPU, where one item's work then stays in cache.
+
+    An accelerator pays for every step of a loop, so it takes all, or the `most` that fit, at once.
+    """
+    wide = partial(lax.map, function, batch_size=most) if most else jax.vmap(function)
+    return lax.platform_dependent(items, cpu=partial(lax.map, function), default=wide)
+
+
+def even_blocks(rows: int, most: int = BLOCK) -> tuple[int, int]:
+    """The number and the size of equal blocks that cover the rows, if the last overlaps a little.
+
+    One shape means one loop body to compile, where `fold_blocks` has two.
+    """
+    count = -(-rows // most)
+    return count, -(-rows // max(count, 1))
+
+
 def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     """`function(rows)` for a row-wise function, with no temporary larger than a block."""
+    count, size = even_blocks(len(rows))
+    if count <= 1:
+        return function(rows)
 
-    def write(result: Array, start: Array, size: int) -> Array:
-        block = function(lax.dynamic_slice_in_dim(rows, start, size))
-        return lax.dynamic_update_slice_in_dim(result, block, start, 0)
+    def write(number: Array, result: Array) -> Array:  # a slice past the end is moved back
+        block = function(lax.dynamic_slice_in_dim(rows, number * size, size))
+        return lax.dynamic_update_slice_in_dim(result, block, number * size, 0)
 
     shape = jax.eval_shape(function, rows)
-    return fold_blocks(write, jnp.zeros(shape.shape, shape.dtype), len(rows))
+    return lax.fori_loop(0, count, write, lax.empty(shape.shape, shape.dtype))

@@ -12,6 +12,7 @@ from jaxhash.base.errors import InputError
 
 AXIS = "rows"
 BY_ROW, SHARED = PartitionSpec(AXIS), PartitionSpec()
+_ALIGNMENT, _LARGE = 64, 1 << 22  # bytes
 
 
 def line_up(mesh: Mesh, *, local: bool = False) -> Mesh:
@@ -49,6 +50,13 @@ def from_all_hosts(array: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
     return [np.load(io.BytesIO(row.tobytes()), allow_pickle=False) for row in gathered]
 
 
+def from_first_host(tree: Any, mesh: Mesh | None) -> Any:
+    """Arrays that each host has computed by itself, and which rounding may have set apart."""
+    if mesh is None or not mesh.is_multi_process:
+        return tree
+    return jax.tree.map(lambda array: from_all_hosts(array, mesh)[0], to_host(tree))
+
+
 class Layout:
     """Where rows lie. They are numbered host by host, and every device holds as many.
 
@@ -76,7 +84,7 @@ class Layout:
         """This host's rows as their part of one sharded array."""
         if self.mesh is None:
             placed = isinstance(array, jax.Array) and len(array.devices()) == 1
-            return array if placed else jax.device_put(np.asarray(array))
+            return array if placed else jax.device_put(_aligned(np.asarray(array)))
         shards = []
         for number, device in enumerate(self.mesh.local_devices):
             shard = np.asarray(array[number * self.per_device :][: self.per_device])
@@ -115,6 +123,18 @@ class Layout:
         local = numbers[order] - self.first
         mine = np.asarray(array[local[(local >= 0) & (local < self.local_rows)]])
         return np.concatenate(from_all_hosts(mine, self.mesh))[np.argsort(order)]
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A CPU device takes such memory as it is, and would copy other more slowly than NumPy does."""
+    if array.nbytes < _LARGE or jax.default_backend() != "cpu":
+        return array
+    if array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = array
+    return copy
 
 
 def _join(shards: list[jax.Array], mesh: Mesh) -> jax.Array:

@@ -16,6 +16,7 @@ from jaxhash import __version__
 from jaxhash.base.errors import USER_ERRORS
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import (
+    _check,
     _compare,
     _encode,
     _evaluate,
@@ -40,6 +41,7 @@ _COMMANDS = {
     "search": _search,
     "evaluate": _evaluate,
     "export": _export,
+    "check": _check,
 }
 _SMALLER = {  # what takes less memory
     "sweep": "lower --train-size, --bits or --workers",

@@ -1,6 +1,7 @@
 """jaxhash sweep"""
 
 import argparse
+import os
 
 from jaxhash.cli._flags import add_config, refuse_idle, say
 from jaxhash.experiment.schema import read
@@ -16,6 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
     refuse_idle(args, _idle(settings))
+    if settings.workers > 1:  # or this process would take most of the first worker's GPU
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     from jaxhash.sweep.run import run_sweep
 

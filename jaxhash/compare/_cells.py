@@ -2,16 +2,14 @@
 
 import hashlib
 import json
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.files import write_text
+from jaxhash.base.timing import median_seconds, once
 from jaxhash.experiment.protocol import check_same
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
@@ -72,12 +70,15 @@ class Cells:
         _write(self._folder / f"{cell.name}.json", {**cell.keywords, "seed": cell.seed, **record})
 
     def _time(self, cell: Cell, task: Task) -> Record:
-        """From raw features, sharing nothing with other cells, and after compilation."""
+        """The median of warm fits from raw features, which share nothing with other cells."""
         rows = task.training_rows()
-        for _ in range(1 if cell._replace(timed=False).name in self._compiled else 2):
-            start = time.perf_counter()
-            jax.block_until_ready(Trainer(task.seed, *rows).fit(**cell.keywords).model)
-        return {"seconds": time.perf_counter() - start}
+
+        def fit() -> Any:
+            return Trainer(task.seed, *rows).fit(**cell.keywords).model
+
+        if cell._replace(timed=False).name not in self._compiled:
+            once(fit)
+        return {"seconds": median_seconds(fit)}
 
 
 def _score(cell: Cell, task: Task) -> Record:

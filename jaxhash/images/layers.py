@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -33,13 +32,6 @@ class Dense(NamedTuple):
 
     def __call__(self, rows: Array) -> Array:
         return dot(rows, self.weights) + self.bias
-
-
-def each_image(function: Callable[[Array], Array], images: Array) -> Array:
-    """All at once on an accelerator. On a CPU they take turns, so that each stays in cache."""
-    return lax.platform_dependent(
-        images, cpu=partial(lax.map, function), default=jax.vmap(function)
-    )
 
 
 def pool(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from jaxhash.base.compiling import jit
-from jaxhash.images.layers import Convolution, each_image, pool
+from jaxhash.images.layers import Convolution, pool
 
 IMAGENET_MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 IMAGENET_DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
@@ -42,7 +42,7 @@ def pooled_features(
     def early(image: Array) -> Array:
         return through_stages(network.stages[:2], stem(network.stem, image[None]), first=0)[0]
 
-    return through_stages(network.stages[2:], each_image(early, pixels), first=2).mean(axis=(1, 2))
+    return through_stages(network.stages[2:](early, pixels), first=2).mean(axis=(1, 2))
 
 
 def stem(layer: Convolution, pixels: Array) -> Array:

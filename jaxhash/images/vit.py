@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt8
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.arrays import dot, each
 from jaxhash.base.compiling import jit
-from jaxhash.images.layers import Dense, each_image
+from jaxhash.images.layers import Dense
 
 _CUBIC = -0.75  # PyTorch's bicubic kernel, with which the models resize their positions
 
@@ -62,7 +62,7 @@ def class_tokens(
         token = _layer(network, network.layers[-1], tokens, 1)[0]
         return _normalise(token, network.epsilon) * network.scale + network.shift
 
-    return each_image(one, pixels)
+    return each(one, pixels)
 
 
 def _embed(network: Transformer, image: Array) -> Array:

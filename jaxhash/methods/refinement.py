@@ -6,6 +6,7 @@ the batch, which removes that factor and lets anchors move far. The result is ag
 of the same size, so encoding costs what it did.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
-from jaxhash.solvers import kernel, sylvester
+from jaxhash.solvers import kernel
+from jaxhash.solvers.subspace import strongest_directions
 from jaxhash.training.descent import adam, noisy_batches
 from jaxhash.training.functions import HashFunction, KernelHash
 
@@ -29,7 +31,10 @@ __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 _STAGES = 4  # each ends with a check on the held-out rows
 _SAMPLE = 4096  # training rows that give statistics and serve as the database
 _DAMPING = 0.3  # directions of less variance are not amplified further
+_WHITENED = 96  # directions: the others have less variance than that
 _MARGIN = 1.5  # standard errors by which a stage must beat the start
+
+Whitening = Callable[[Array], Array]
 
 
 class Hyperparameters(NamedTuple):
@@ -133,36 +138,41 @@ def run(
     decayed = _Unknowns._make(name == "anchors" for name in _Unknowns._fields)
     optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, decayed)
 
-    def step(whitening: Array, carry: Any, draw: Array) -> tuple[Any, Array]:
+    def step(whitening: Whitening, carry: Any, draw: Array) -> tuple[Any, Array]:
         (unknowns, state), (numbers, noisy) = carry, batch(draw)
         loss, gradient = jax.value_and_grad(_loss)(unknowns, noisy, train.labels[numbers])
-        gradient = gradient._replace(projection=dot(whitening, gradient.projection))
+        gradient = gradient._replace(projection=whitening(gradient.projection))
         change, state = optimiser.update(gradient, state, unknowns)
-        projection = dot(whitening, change.projection) / len(whitening) ** 0.5
+        projection = whitening(change.projection) / len(change.projection) ** 0.5
         change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
         return (optax.apply_updates(unknowns, change), state), loss
 
-    def stage(carry: Any, draws: Array) -> tuple[Any, Any]:
-        whitening = _whitening(_hidden(carry[0], rows[:_SAMPLE]))
+    def train_stage(carry: Any, draws: Array) -> tuple[Any, KernelHash, Array]:
+        whitening = _whitening(_hidden(carry[0], rows[: _SAMPLE // 2]))
         carry, losses = lax.scan(partial(step, whitening), carry, draws)
-        function = _as_function(start, carry[0], sample.features)
+        return carry, _as_function(start, carry[0], sample.features), losses
+
+    def stage(carry: Any, number: Array) -> tuple[Any, Any]:
+        """Stage 0 is the start, which is here so that the check is compiled once."""
+        untrained = carry, start, jnp.zeros(per_stage, rows.dtype)
+        trained = partial(train_stage, carry, draws[number - 1])
+        carry, function, losses = lax.cond(number > 0, trained, lambda: untrained)
         return carry, (function, _scores(function, train, held_out), losses)
 
     unknowns = _init(start, sample)
     carry, draws = (unknowns, optimiser.init(unknowns)), draws.reshape(_STAGES, per_stage, 2, -1)
-    _, (functions, after, losses) = lax.scan(stage, carry, draws)
-
-    checks = jnp.concatenate([_scores(start, train, held_out)[None], after])
+    _, (functions, checks, losses) = lax.scan(stage, carry, jnp.arange(_STAGES + 1))
     kept = jnp.where(keep > 0, keep, _choose(checks))
-    function = jax.tree.map(lambda new, old: jnp.where(kept, new[kept - 1], old), functions, start)
-    return function, Info(losses.ravel(), checks.mean(2), kept)
+    function = jax.tree.map(lambda stages: stages[kept], functions)
+    return function, Info(losses[1:].ravel(), checks.mean(2), kept)
 
 
 def _scores(function: HashFunction, train: Rows, held_out: Rows) -> Float[Array, "2 queries"]:
     """Against trained and untrained rows alike, since a database may hold either."""
-    database = function(train.features[:_SAMPLE]), train.labels[:_SAMPLE]
-    score = partial(query_scores, function(held_out.features), held_out.labels)
-    return jnp.stack([score(database), score()])
+    rows = jnp.vstack([held_out.features, train.features[:_SAMPLE]])
+    queries, database = jnp.split(function(rows), [len(held_out.features)])
+    score = partial(query_scores, queries, held_out.labels)
+    return jnp.stack([score((database, train.labels[:_SAMPLE])), score()])
 
 
 def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
@@ -203,10 +213,19 @@ def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
     return centred / _spread(centred)
 
 
-def _whitening(hidden: Array) -> Array:
-    """The values are strongly correlated, so the projection descends in a whitened basis."""
-    values, vectors = sylvester.decompose(dot(hidden.T, hidden) / len(hidden))
-    return dot(vectors * lax.rsqrt(values + _DAMPING), vectors.T)
+def _whitening(hidden: Array) -> Whitening:
+    """The values are strongly correlated, so the projection descends in a whitened basis.
+
+    This is `(covariance + damping)^(−1/2)`, with all but the strongest directions taken as equal.
+    """
+    items, anchors = hidden.shape
+    directions, strengths = strongest_directions(hidden, min(_WHITENED, items, anchors))
+    variances = jnp.maximum(strengths / items, 0)
+    others = jnp.maximum(anchors - variances.sum(), 0) / max(anchors - len(variances), 1)
+    usual = lax.rsqrt(others + _DAMPING)
+    excess = directions * (lax.rsqrt(variances + _DAMPING) - usual)
+    flipped = lax.optimization_barrier(directions.T)
+    return lambda matrix: usual * matrix + dot(excess, dot(flipped, matrix))
 
 
 def _init(start: KernelHash, sample: Rows) -> _Unknowns:

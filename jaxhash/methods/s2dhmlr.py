@@ -281,8 +281,11 @@ def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[A
     >>> objective(problem, init(jax.random.key(0), problem, 4), Hyperparameters(beta=1.0)).item()
     18.0
     """
-    misfit = square_norm(state.codes - state.fitted) + hyper.lam * square_norm(state.projection)
-    return _objective(problem, state, hyper, misfit)
+    return _objective(problem, state, hyper, _misfit(state, hyper))
+
+
+def _misfit(state: State, hyper: Hyperparameters) -> Array:
+    return total(_distance, state.codes, state.fitted) + hyper.lam * square_norm(state.projection)
 
 
 def _objective(problem: Problem, state: State, hyper: Hyperparameters, misfit: Array) -> Array:
@@ -295,9 +298,14 @@ def _mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scala
     return residual(labels, codes, weights) + alpha * to_codes
 
 
-@partial(jit, static_argnames="sweeps")
+@partial(jit, static_argnames=("sweeps", "axis_name"))
 def step(
-    problem: Problem, state: State, hyper: Hyperparameters, sweeps: int = 3
+    problem: Problem,
+    state: State,
+    hyper: Hyperparameters,
+    sweeps: int = 3,
+    continues: Array | bool = False,
+    axis_name: str | None = None,
 ) -> tuple[State, Info]:
     """One iteration: W, then H, then P.
 
@@ -306,6 +314,8 @@ def step(
         state: from `init`, or the last step.
         hyper: α, β and λ.
         sweeps: DCC's passes over the bits.
+        continues: whether `state` is from a step with this λ. P is then kept if H stays the same.
+        axis_name: that of an enclosing `vmap`, whose members then keep P only all together.
 
     Returns:
         The new state, and what the iteration reports.
@@ -317,9 +327,18 @@ def step(
     """
     weights = update_weights(problem, state.codes, hyper)
     codes = update_codes(problem, state._replace(weights=weights), hyper, sweeps)
-    projection, intercept, misfit = _regress(problem, codes, hyper)
-    new = State(weights, codes, projection, intercept, by_row(_fit, problem, projection, intercept))
-    return new, Info(_objective(problem, new, hyper, misfit), total(_flips, codes, state.codes))
+    flipped = total(_flips, codes, state.codes)
+
+    def refit() -> tuple[State, Array]:
+        projection, intercept, misfit = _regress(problem, codes, hyper)
+        fitted = by_row(_fit, problem, projection, intercept)
+        return State(weights, codes, projection, intercept, fitted), misfit
+
+    def keep() -> tuple[State, Array]:
+        return state._replace(weights=weights), _misfit(state, hyper)
+
+    new, misfit = lax.cond(_none(flipped, axis_name) & continues, keep, refit)
+    return new, Info(_objective(problem, new, hyper, misfit), flipped)
 
 
 @partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
@@ -357,19 +376,22 @@ def run(
     ((200, 8), 0)
     """
 
-    def advance(state: State, info: Info) -> tuple[State, Info]:
-        return step(problem, state, hyper, sweeps)
+    def advance(index: Array, state: State, info: Info) -> tuple[State, Info]:
+        return step(problem, state, hyper, sweeps, index > 0, axis_name)
 
     def iterate(carry: tuple[State, Info], index: Array) -> tuple[tuple[State, Info], Info]:
-        flipped = carry[1].flipped if axis_name is None else lax.pmax(carry[1].flipped, axis_name)
-        settled = (flipped == 0) & (index > 1)  # the first iteration had no P to work with
-        state, info = lax.cond(settled, lambda *carry: carry, advance, *carry)
+        settled = _none(carry[1].flipped, axis_name) & (index > 1)  # the first step had no P
+        state, info = lax.cond(settled, lambda *carry: carry, partial(advance, index), *carry)
         return (state, info), info
 
     state = init(key, problem, bits, codewords)
     start = Info(jnp.zeros((), state.weights.dtype), jnp.zeros((), int))
     (state, _), history = lax.scan(iterate, (state, start), jnp.arange(iterations))
     return state, history
+
+
+def _none(flipped: Array, axis_name: str | None) -> Array:
+    return (flipped if axis_name is None else lax.pmax(flipped, axis_name)) == 0
 
 
 def _class_codes(labels: LabelMatrix, rows: Array, codewords: Array) -> Array:
@@ -382,6 +404,10 @@ def _gram(matrix: Array) -> Array:
 
 def _fit(problem: Problem, projection: Array, intercept: Array) -> Array:
     return jnp.where(problem.present, dot(problem.features, projection) + intercept[None], 0)
+
+
+def _distance(first: Array, second: Array) -> Array:
+    return square_norm(first - second)
 
 
 def _count(rows: Array) -> Array:

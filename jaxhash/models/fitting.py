@@ -210,7 +210,7 @@ class Trainer:
             rows.streamed = must_stream(chosen, rows, bits, settings, stream)
             function, codes, history = chosen.train(self._key, rows, bits, **settings)
         if data.layout.mesh is not None:
-            function = jax.device_put(to_host(function))
+            function = jax.device_put(data.agreed(to_host(function)))
         model = Model(function, method, bits, data.features.shape[1], self._names)
         report: dict[str, Any] = dict(history or {})
         if chosen.supervised and data.unlabelled:
@@ -224,7 +224,7 @@ class Trainer:
         ):  # the rows left out are encoded
             learned, packed = packed, np.array(self.encode(model))
             packed[rows.origin] = learned
-        return Fit(model, packed, to_host(report))
+        return Fit(model, packed, data.agreed(to_host(report)))
 
     def encode(self, model: Model) -> np.ndarray:
         """`jaxhash.encode` of the training rows, from the kept kernel matrix if that is possible.

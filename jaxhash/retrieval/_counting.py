@@ -1,8 +1,9 @@
 """The device side of the metrics: for each query, count the items at each distance.
 
-Nothing is sorted, and one query's distances are held at a time.
+On a CPU nothing is sorted, and one query's distances are held at a time.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
+from jaxhash.base.arrays import WIDE, each
 from jaxhash.base.compiling import jit
 from jaxhash.retrieval._bits import hamming, pack, words
 
@@ -60,7 +62,12 @@ def count(
         counts = jnp.zeros(bins + 1, jnp.int32).at[slots].add(1, mode="promise_in_bounds")
         return counts[:bins].reshape(-1, 2)
 
-    return lax.map(one, jax.tree.map(jnp.transpose, queries))
+    return _each_query(one, queries, database)
+
+
+def _each_query(function: Callable[..., Any], queries: Items, database: Items, *more: Array) -> Any:
+    rows, most = jax.tree.map(jnp.transpose, queries), max(WIDE // database.codes.shape[1], 1)
+    return each(lambda arguments: function(*arguments), (rows, *more), most)
 
 
 @jit
@@ -74,8 +81,34 @@ def walk(
     """The hits within the cut-off, and the sum of their precisions, with ties in index order.
 
     `before` holds the items and the hits that rank ahead of the first item at each distance.
-    Walking the database in order and advancing them gives the ranks of a stable sort.
     """
+    arguments = queries, database, size, before, cutoff
+    return lax.platform_dependent(*arguments, cpu=_walk_in_order, default=_walk_sorted)
+
+
+def _walk_sorted(
+    queries: Items, database: Items, size: Array, before: Array, cutoff: Array
+) -> tuple[Array, Array]:
+    """A stable sort, with no loop over the items."""
+    places = jnp.arange(database.codes.shape[1], dtype=jnp.int32)
+
+    def one(query: Items, before: Array) -> tuple[Array, Array]:
+        hit = relevant(query.labels, database.labels) & (places < size)
+        distances, hit = lax.sort_key_val(hamming(query.codes, database.codes), hit)
+        first = lax.cummax(jnp.where(distances != jnp.roll(distances, 1), places, 0))  # of its tie
+        hits = hit.cumsum(dtype=jnp.int32)
+        rank = before[distances, 0] + places - first + 1
+        found = before[distances, 1] + hits - (hits - hit)[first]
+        hit &= rank <= cutoff
+        return hit.sum(dtype=jnp.int32), jnp.where(hit, found / rank, 0).sum(dtype=jnp.float32)
+
+    return _each_query(one, queries, database, before)
+
+
+def _walk_in_order(
+    queries: Items, database: Items, size: Array, before: Array, cutoff: Array
+) -> tuple[Array, Array]:
+    """Advancing `before` item by item gives the same ranks, far sooner than a CPU sorts."""
     width, distances, _ = before.shape
     first = jnp.arange(width, dtype=jnp.uint32) * distances
     length = min(_STRETCH, database.codes.shape[1])

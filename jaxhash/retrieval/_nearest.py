@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int32, UInt8, UInt32
 
+from jaxhash.base.arrays import WIDE, each
 from jaxhash.base.compiling import jit
 from jaxhash.retrieval._bits import hamming, words
 
@@ -51,8 +52,9 @@ def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k:
         return _best(hamming(query, codes.T), ids, size, k)
 
     def some(queries: Array) -> Found:
-        minima = lax.map(lambda tile: lax.map(lambda x: hamming(x, tile).min(0), queries), tiles)
-        return lax.map(lambda pair: rank(*pair), (queries, minima.swapaxes(0, 1)))
+        most = max(WIDE // (len(queries) * block * _TILE), 1)
+        minima = each(lambda tile: each(lambda x: hamming(x, tile).min(0), queries), tiles, most)
+        return each(lambda pair: rank(*pair), (queries, minima.swapaxes(0, 1)))
 
     group = min(len(queries), QUERIES_AT_ONCE)
     padded = jnp.pad(words(queries), ((0, -len(queries) % group), (0, 0)))

@@ -7,17 +7,18 @@ those in a sample of rows, and shrink them before multiplying.
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot, fold_blocks
+from jaxhash.base.arrays import dot, even_blocks
 from jaxhash.base.compiling import jit
+from jaxhash.solvers.subspace import strongest_directions
 
 _DIRECTIONS = 48
 _SMALLEST_FACTOR = 1e-3  # below it, applying T would itself lose too many digits
-_PANEL = 256
+_BLOCK = 512  # rows
+_PANEL, _MOST_PANELS = 192, 6
 
 
 class Shrinkage(NamedTuple):
@@ -33,20 +34,13 @@ class Shrinkage(NamedTuple):
 
 @jit
 def find_shrinkage(sample: Float[Array, "items columns"]) -> Shrinkage:
-    """Level the sample's strongest directions, found by subspace iteration."""
-    columns = sample.shape[1]
+    """Level the sample's strongest directions."""
     # The weakest directions of so few rows may be strong among all, and must not set the level.
     strong = min(max(min(sample.shape) * 3 // 4, 1), _DIRECTIONS)
-    basis = jax.random.normal(
-        jax.random.key(0, impl="threefry2x32"), (columns, strong), sample.dtype
-    )
-    for _ in range(2):
-        basis = jnp.linalg.qr(dot(sample.T, dot(sample, basis)))[0]
-    projected = dot(sample, basis)
-    strengths, rotation = jnp.linalg.eigh(dot(projected.T, projected))
+    directions, strengths = strongest_directions(sample, strong)
     level = jnp.maximum(strengths[0], _SMALLEST_FACTOR**2 * strengths[-1])
     factors = jnp.sqrt(jnp.where(strengths > level, level / strengths, 1))
-    return Shrinkage(dot(basis, rotation), factors)
+    return Shrinkage(directions, factors)
 
 
 @jit
@@ -55,19 +49,22 @@ def shrunk_gram(
 ) -> Float[Array, "columns columns"]:
     """`T Vᵀ V T`, summed over blocks of rows. Only the lower triangle's panels are multiplied."""
     rows, columns = features.shape
-    panels = list(pairwise([*range(0, columns, _PANEL), columns]))
+    count, size = even_blocks(rows, _BLOCK)
+    width = _PANEL * -(-columns // (_PANEL * _MOST_PANELS))
+    panels = list(pairwise([*range(0, columns, width), columns]))
 
-    def add(sums: list[Array], start: Array, size: int) -> list[Array]:
-        block = shrinkage.apply(lax.dynamic_slice_in_dim(features, start, size))
-        flipped = lax.optimization_barrier(block.T)  # the CPU is faster on a real transpose
-        return [
-            total + dot(flipped[first:], block[:, first:last])
+    def add(number: Array, sums: list[Array]) -> list[Array]:
+        start = jnp.minimum(number * size, rows - size)
+        new = (start + jnp.arange(size) >= number * size)[:, None]
+        block = shrinkage.apply(jnp.where(new, lax.dynamic_slice_in_dim(features, start, size), 0))
+        return [  # the CPU is faster on a real transpose
+            total + dot(lax.optimization_barrier(block[:, first:last].T), block[:, :last])
             for total, (first, last) in zip(sums, panels, strict=True)
         ]
 
-    zeros = [jnp.zeros((columns - first, last - first), features.dtype) for first, last in panels]
-    sums = fold_blocks(add, zeros, rows)
-    lower = jnp.hstack([jnp.pad(total, ((columns - len(total), 0), (0, 0))) for total in sums])
+    zeros = [jnp.zeros((last - first, last), features.dtype) for first, last in panels]
+    sums = lax.fori_loop(0, count, add, zeros)
+    lower = jnp.vstack([jnp.pad(x, ((0, 0), (0, columns - x.shape[1]))) for x in sums])
     return jnp.tril(lower) + jnp.tril(lower, -1).T
 
 

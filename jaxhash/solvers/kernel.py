@@ -1,5 +1,6 @@
 """The RBF anchor map, which turns features into the paper's V."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ def init(
     gamma = 1 / (width * jnp.where(spread > 0, spread, 1))
     zeros = jnp.zeros(len(anchors), anchors.dtype)
     kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), jnp.asarray(normalize))
-    return kernel._replace(mean=_similarities(kernel, anchors).mean(0))
+    return kernel._replace(mean=_similarities(kernel)(anchors).mean(0))
 
 
 @jit
@@ -81,8 +82,10 @@ def apply(
     [0.316, -0.316]
     """
 
+    similarities = _similarities(kernel)
+
     def block(rows: Array) -> Array:
-        return _similarities(kernel, scale_rows(rows, kernel.normalize)) - kernel.mean
+        return similarities(scale_rows(rows, kernel.normalize)) - kernel.mean
 
     return map_blocks(block, features)
 
@@ -135,10 +138,16 @@ def _subtract(values: Array, rows: Array, shift: Array) -> Array:
     return fold_blocks(block, values, len(values))
 
 
-def _similarities(kernel: KernelMap, rows: Array) -> Array:
+def _similarities(kernel: KernelMap) -> Callable[[Array], Array]:
+    """What depends on the anchors alone is done once, since XLA would leave it in the loop."""
     origin = kernel.origin  # measuring from here keeps the expansion below from cancelling
-    rows, anchors = rows - origin, kernel.anchors - origin
+    anchors = kernel.anchors - origin
     per_anchor = kernel.log_scale - kernel.gamma * jnp.sum(anchors**2, axis=1)
-    per_row = kernel.gamma * jnp.sum(rows**2, axis=1, keepdims=True)
-    exponent = dot(rows, 2 * kernel.gamma * anchors.T) + per_anchor - per_row
-    return jnp.exp(jnp.minimum(exponent, kernel.log_scale))
+    weights = lax.optimization_barrier(2 * kernel.gamma * anchors.T)
+
+    def of(rows: Array) -> Array:
+        rows = rows - origin
+        per_row = kernel.gamma * jnp.sum(rows**2, axis=1, keepdims=True)
+        return jnp.exp(jnp.minimum(dot(rows, weights) + per_anchor - per_row, kernel.log_scale))
+
+    return of

@@ -15,6 +15,7 @@ from jaxhash.sweep._plan import Plan
 
 _TRIALS_EACH = 5  # of the first study, for each of a rival's
 _NEARLY_PERFECT = 0.95  # a score above which a rival gets one trial, with its defaults
+_LITTLE_LEFT = 0.98  # and above which that trial is not worth compiling soft codewords for
 _FEW_ROWS = 7000
 _MORE_ANCHORS, _MORE_SOFT_ANCHORS = 2000, 1250  # either doubles the cost of encoding
 _MORE_STEPS = 3000
@@ -34,7 +35,7 @@ def try_rivals(
     """Run or resume their studies, on the same validation queries."""
     studies = {}
     if plan.tries_refinement:
-        studies["refinement"] = _refinement(plan, tuned.params)
+        studies["refinement"] = _refinement(plan, tuned)
     if plan.has_rivals and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         studies["open"] = space, space.starts()
@@ -60,9 +61,10 @@ def _space(plan: Plan, method: str, **more: Any) -> Space:
     )
 
 
-def _refinement(plan: Plan, tuned: Params) -> tuple[Space, dict[str, Params]]:
+def _refinement(plan: Plan, trial: FrozenTrial) -> tuple[Space, dict[str, Params]]:
     """Trials are dear, so the first ones are those most likely to pay."""
     rows = int(plan.validation.labels.labelled[plan.validation.split.train].sum())
+    tuned = trial.params
     few, usual = rows < _FEW_ROWS, registry.settings("s2d-refine", None, {})
     choices: dict[str, tuple[Any, ...]] = {"steps": (None, _MORE_STEPS)}
     if "anchors" in plan.space.choices:
@@ -74,6 +76,8 @@ def _refinement(plan: Plan, tuned: Params) -> tuple[Space, dict[str, Params]]:
     ranges = {name: list(plan.space.ranges.get(name, WIDTHS)) for name in inherited}
     space = _space(plan, "s2d-refine", ranges=ranges)._replace(choices=choices)
     defaults = space.starts()["defaults"]
+    if few and trial.values[0] >= _LITTLE_LEFT and "refinement" in defaults:
+        return space, {"descent": defaults | {"refinement": "descent"}}
     starts = {"defaults": defaults, "larger": defaults | larger}
     starts["tuned"] = starts["larger"] | {x: tuned[x] for x in inherited if x in tuned}
     starts["descent" if few else "faster"] = starts["larger"] | (

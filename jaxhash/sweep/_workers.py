@@ -13,6 +13,7 @@ from typing import Any
 
 from jaxhash.base.errors import USER_ERRORS
 from jaxhash.base.memory import cores, explaining_exhaustion
+from jaxhash.sweep._devices import environments, take_device
 from jaxhash.sweep.config import SweepSettings
 
 # Import as the parent did, and be as quiet about a cache entry that another worker is writing.
@@ -28,6 +29,9 @@ _SMALLER = "lower --workers, --train-size or --bits, or set JAX_PLATFORMS=cpu"
 @contextmanager
 def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Popen[bytes]]]:
     """Start the workers, and see that none outlives the block."""
+    import jax
+
+    devices = environments(settings.workers, jax.local_devices(), os.environ)
     share = max(cores() // settings.workers, 1)
     environment = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes most of a GPU
@@ -38,9 +42,9 @@ def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Po
     }
     workers = []
     try:
-        for number in range(settings.workers):
+        for number, own in enumerate(devices):
             command = [sys.executable, *_INTERPRETER_FLAGS, "-m", __name__, str(number)]
-            worker = Popen(command, stdin=PIPE, stdout=PIPE, env=environment, **_APART)
+            worker = Popen(command, stdin=PIPE, stdout=PIPE, env=environment | own, **_APART)
             workers.append(worker)
             assert worker.stdin is not None
             # The settings may hold a password, which an argument would show to every user.
@@ -68,6 +72,8 @@ def _main(number: int) -> int:
     if hasattr(os, "sched_setaffinity"):  # before JAX starts, and sizes its thread pool
         allowed = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, allowed[number % len(allowed) :: settings.workers])
+
+    take_device(number)
 
     from jaxhash.experiment.storage import open_store
     from jaxhash.sweep._plan import Plan

@@ -13,7 +13,7 @@ from jaxhash.base import blocks
 from jaxhash.base.checks import for_device
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
-from jaxhash.base.sharding import Layout, from_all_hosts
+from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
 from jaxhash.data.labels import Labels
 
 Kept = TypeVar("Kept")
@@ -102,6 +102,10 @@ class TrainingSet:
             )
         features = self.layout.place(for_device(self.features))  # not kept: V replaces it
         return features, self.device_labels, self.layout.numbers()
+
+    def agreed(self, found: Kept) -> Kept:
+        """The first host's copy, so that all hosts decide alike and end with the same model."""
+        return from_first_host(found, self.layout.mesh)
 
     def generator(self, purpose: ModelDraw) -> np.random.Generator:
         """Random numbers that are the same on every host, and for the same `purpose`."""

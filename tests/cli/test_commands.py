@@ -53,6 +53,7 @@ def expected_map(codes):
         "search",
         "evaluate",
         "export",
+        "check",
     ],
 )
 def test_help(name, capsys):

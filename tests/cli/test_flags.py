@@ -32,6 +32,7 @@ REACHES = {  # the source whose messages each command can print
     "export": [*STORING, "data/export"],
     "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],
     "evaluate": CODES,
+    "check": ["base", "experiment/device_check.py"],
     "features": ["base", "images"],
     "sweep": [*TRAINING, "experiment", "sweep"],
     "compare": [*TRAINING, "experiment", "compare"],

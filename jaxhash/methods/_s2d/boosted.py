@@ -58,7 +58,7 @@ def train(
         name = f"codewords, {bits}, {runs}, {kernel_options['normalize']}"
         if name not in data.notes:  # on the host, so that each host's copy is taken as the same
             found = class_codewords(key, data, bits, runs, kernel_options["normalize"])
-            data.notes[name] = np.asarray(found)
+            data.notes[name] = np.asarray(data.agreed(found))
         codewords = data.notes[name]
     kernel_map, problem = kernel_problem(data, **kernel_options)
     with streaming(data.streamed):

@@ -103,14 +103,14 @@ def _choose(
     ]
     bases = [metric.whitening(found, choice.shrinkage, choice.of_all) for choice in choices]
     planes = jax.random.normal(key, (min(bits, bases[0].shape[1]), _PLANES))
-    scores = np.array([_score(found, x[:, :bits], planes, *asking) for x in bases])
+    scores = data.agreed(np.array([_score(found, x[:, :bits], planes, *asking) for x in bases]))
     best = np.argmax(
         scores * (1 - _CAUTION * np.log([x[0] / _USUAL_SHRINKAGE for x in choices]) ** 2)
     )
 
     start = metric.quantised(key, found, bases[best], inner.device_features, bits)
     moved, _ = _descend(key, inner, found, bases[best], start, **descent)
-    before, after = (_score(found, bases[best], x, *asking) for x in (start, moved))
+    before, after = data.agreed([_score(found, bases[best], x, *asking) for x in (start, moved)])
     return choices[best]._replace(descend=bool(after > (1 - _DOUBT) * before))
 
 

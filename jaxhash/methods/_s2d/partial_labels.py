@@ -51,9 +51,10 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
 
     def guesses(first: int) -> np.ndarray:
         shown = labels & (np.arange(len(labels)) >= first)[:, None]
-        return np.array(
-            spreading.guess(start, sample.device_features, jnp.asarray(shown, "f4"), graph, known)
+        found = spreading.guess(
+            start, sample.device_features, jnp.asarray(shown, "f4"), graph, known
         )
+        return data.agreed(np.array(found))
 
     def completed(guess: np.ndarray, first: int, last: int | None = None) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])
@@ -63,7 +64,7 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     best = np.argmax((candidates[:, :held] & labels[:held]).sum((1, 2)))
     parts = completed(candidates[best], held, known), completed(candidates[best], held)
     asking = features[:held], labels[:held]
-    without, with_them = (_score(probe(part), *asking) for part in parts)
+    without, with_them = data.agreed([_score(probe(part), *asking) for part in parts])
     if with_them <= without:
         return None
     chosen = completed(guesses(0)[best], 0)

@@ -13,7 +13,7 @@ from jaxhash.methods import refinement as descent
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.solvers import kernel
 from jaxhash.training.descent import BATCH, default_steps, floats_drawn, scarcity
-from jaxhash.training.functions import KernelHash
+from jaxhash.training.functions import HashFunction, KernelHash
 from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
 from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
@@ -21,6 +21,8 @@ from jaxhash.training.training_set import TrainingSet
 MOST_ROWS = 150_000  # the default steps would meet each of these only twice
 _DECAY = 0.12
 _MANY_ROWS = 7000
+_START_ROWS = 15_000  # more would improve the start, but not what descent makes of it
+_CLEAR_GAIN = 0.05  # more than all the rows would add to such a start
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 _SOFT_STEPS = 1200
 _SOFT_RATE = 4.0  # times the anchors' rate
@@ -63,6 +65,9 @@ def train(
         length = steps or default_steps(len(part))
         return descent.run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
+    def check(function: HashFunction) -> np.ndarray:
+        return np.asarray(data.agreed(_checks(function, _as_rows(part), held_out)))
+
     def soften(numbers: np.ndarray) -> tuple[soft.SoftHash, Array]:
         part = data.subset(numbers[: soft.MOST_ROWS])
         start = kernel.init(part.features[:anchors], boosting["width"], boosting["normalize"])
@@ -78,16 +83,22 @@ def train(
     # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
     # check. So the first run only decides, on anchors of its own, and a second uses every row.
     part = data.subset(rows[held:], same_anchors=not few)
-    function = start = boost(part)
+    quick = refinement != "soft" and not few and len(part) > _START_ROWS
+    first = data.subset(rows[held:][:_START_ROWS], same_anchors=True) if quick else part
+    function = start = boost(first)
     history: dict[str, Any] = {"kept": 0}
     if refinement != "soft":
         function, info = descend(part, start, keep=0)
-        history = to_host(info)._asdict()
+        history = data.agreed(to_host(info))._asdict()
     if softens:
         models = start, function, soften(rows[held:])[0]
-        if _soft_wins(*(np.asarray(_checks(x, _as_rows(part), held_out)) for x in models)):
+        if _soft_wins(*map(check, models)):
             softened, losses = soften(rows)
             return Trained(softened, history={**history, "loss": losses, "kept": 1, "soft": True})
+    if history["kept"] and quick:
+        gain = np.mean(history["held_out"][history["kept"]] - history["held_out"][0])
+        if gain < _CLEAR_GAIN and check(function).mean() < check(boost(part)).mean():
+            history["kept"] = 0
     if not history["kept"]:
         return Trained(boost(data), history=history)
     if few:

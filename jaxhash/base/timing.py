@@ -1,0 +1,20 @@
+"""How long work takes."""
+
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import jax
+
+
+def once(work: Callable[[], Any]) -> float:
+    """Seconds, until the devices have finished."""
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Callable[[], Any], calls: int = 3) -> float:
+    """Of calls that the caller has warmed."""
+    return median(once(work) for _ in range(calls))

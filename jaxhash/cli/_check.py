@@ -1,0 +1,44 @@
+"""jaxhash check"""
+
+import argparse
+from pathlib import Path
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import plain_table
+from jaxhash.cli._flags import say
+
+SUMMARY = "check a GPU's or TPU's results against the CPU's, and time both"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--data", type=Path, metavar="FILE", help="features and labels (default: made up)")
+    source("--rows", type=int, default=60_000, metavar="N", help="to make up (default: 60,000)")
+    help = "warm calls, of which a time is the median (default: 3)"
+    parser.add_argument("--calls", type=int, default=3, metavar="N", help=help)
+
+
+def run(args: argparse.Namespace) -> None:
+    import jax
+
+    from jaxhash.base.checks import as_count
+    from jaxhash.data import load_dataset
+    from jaxhash.experiment.device_check import check, made_up
+
+    calls, rows = as_count(args.calls, "--calls"), as_count(args.rows, "--rows", 100, 10**6)
+    dataset, device = load_dataset(args.data) if args.data else made_up(rows), jax.devices()[0]
+    if alone := device.platform == "cpu":
+        say("warning: JAX sees no GPU or TPU, so the CPU is only compared with itself")
+    table, failed = [["work", device.device_kind, "matmuls", "CPU", "difference"]], []
+    lines = []
+    for line in check(dataset, device, calls):
+        say(f"measured {line.work}")
+        lines.append(line)
+        verdict = f"{line.difference:.2g} of {line.measure}, " + ("ok" if line.agrees else "WRONG")
+        times = f"{line.seconds:.3f} s", f"{line.seconds / lines[0].seconds:.2f}"
+        table.append([line.work, *times, f"{line.cpu_seconds:.3f} s", line.measure and verdict])
+        failed += [] if line.agrees else [line.work]
+    print(f"JAX {jax.__version__}, {len(dataset.features):,} rows, 32 bits\n{plain_table(table)}")
+    if failed:
+        raise InputError(f"the {device.device_kind} and the CPU disagree on {'; '.join(failed)}")
+    print("no accelerator was checked" if alone else "the results agree")

@@ -1,0 +1,131 @@
+"""What a CPU hides: the wide programs, the workers' devices, and the command that checks one."""
+
+import re
+import subprocess
+import sys
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jaxhash
+from jaxhash.experiment import device_check
+from jaxhash.sweep._devices import environments
+
+
+def loop_steps(module):
+    """The passes through loop bodies in a lowered program, counting those within others."""
+    functions = {function.name.value: function for function in module.body.operations}
+
+    def steps(operation):
+        if operation.operation.name == "func.call":
+            return steps(functions[operation.callee.value])
+        inner = [x for region in operation.regions for block in region for x in block]
+        if operation.operation.name != "stablehlo.while":
+            return sum(map(steps, inner))
+        (limit,) = re.findall(r"dense<(\d+)>", "".join(map(str, operation.regions[0].blocks[0])))
+        return int(limit) * (1 + sum(map(steps, inner)))
+
+    return steps(functions["main"])
+
+
+def codes(rows):
+    return jax.ShapeDtypeStruct((rows, 4), np.uint8)
+
+
+IDS = [jax.ShapeDtypeStruct((rows,), np.int32) for rows in (1000, 59_000)]
+
+
+@pytest.mark.parametrize(
+    ("program", "arguments"),
+    [
+        (jaxhash.search, [codes(1000), codes(1_000_000)]),
+        (partial(jaxhash.mean_average_precision, ties="index"), [codes(1000), codes(59_000), *IDS]),
+    ],
+)
+def test_accelerators_get_wide_programs(program, arguments):
+    traced = jax.jit(program).trace(*arguments)
+    cpu, *others = (
+        loop_steps(traced.lower(lowering_platforms=(name,)).compiler_ir())
+        for name in ("cpu", "cuda", "tpu")
+    )
+    assert cpu > 50_000
+    assert max(others) <= 64
+
+
+@pytest.mark.slow
+def test_the_wide_programs_give_the_same(monkeypatch):
+    random, mesh = np.random.default_rng(0), jax.make_mesh((4,), ("data",))
+    queries, database = (random.integers(0, 8, (rows, 2), np.uint8) for rows in (9, 3001))
+    scored = queries, database, random.random((9, 5)) < 0.3, random.random((3001, 5)) < 0.3
+
+    def results():
+        jax.clear_caches()
+        found = [
+            jaxhash.search(queries, jax.device_put(database), 20, mesh=x) for x in (None, mesh)
+        ]
+        return found, [
+            jaxhash.mean_average_precision(*scored, k, ties, mesh=where)
+            for k, ties, where in [
+                (None, "index", None),
+                (99, "index", mesh),
+                (99, "expected", None),
+            ]
+        ]
+
+    found, scores = results()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    monkeypatch.setattr("jaxhash.retrieval._counting.WIDE", 12_004)  # so that a batch is left over
+    wide_found, wide_scores = results()
+    jax.clear_caches()
+    np.testing.assert_array_equal(wide_found, found)
+    np.testing.assert_allclose(wide_scores, scores, atol=1e-6)
+
+
+def simulated(platform, *numbers):
+    return [SimpleNamespace(platform=platform, local_hardware_id=x) for x in numbers]
+
+
+@pytest.mark.parametrize(
+    ("inherited", "expected"),
+    [({}, ["0", "1", "0"]), ({"CUDA_VISIBLE_DEVICES": "5, GPU-a"}, ["5", "GPU-a", "5"])],
+)
+def test_each_worker_sees_one_gpu(inherited, expected):
+    found = environments(3, simulated("gpu", 0, 1), inherited)
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in found] == expected
+
+
+def test_workers_are_refused_a_tpu():
+    with pytest.raises(ValueError, match=r"cannot share a TPU.*--workers 1"):
+        environments(2, simulated("tpu", 0, 1), {})
+
+
+@pytest.mark.slow
+def test_a_worker_trains_on_its_own_device(monkeypatch):
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
+    script = """
+import jax, jaxhash
+from jaxhash.sweep._devices import take_device
+from tests.support import blobs, small
+take_device(5)
+model = jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
+print({leaf.device.id for leaf in jax.tree.leaves(model)})
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{2}\n"
+
+
+@pytest.mark.slow
+def test_the_check_finds_a_wrong_result(command, data_file, monkeypatch):
+    monkeypatch.setattr(device_check, "MATMUL_SIDE", 8)
+    monkeypatch.setattr(device_check, "_FITS", {"s2dhmlr": 0.02})
+    arguments = "check", "--data", data_file, "--calls", 1
+    assert command(*arguments).count(", ok") == 5
+
+    def search(*codes, calls=[]):  # noqa: B006
+        calls.append(1)
+        return np.array(jaxhash.search(*codes)) + (len(calls) == 1)
+
+    monkeypatch.setattr(device_check, "search", search)
+    assert command(*arguments, fails=True).endswith("disagree on search\n")
