@@ -184,7 +184,8 @@ def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
 
 
 def _loss(unknowns: _Unknowns, rows: Array, labels: LabelMatrix) -> Array:
-    values = dot(_hidden(unknowns, rows), unknowns.projection) + unknowns.intercept
+    centred = _centred(unknowns, rows)  # scaling the projection is cheaper than scaling these
+    values = dot(centred, unknowns.projection / _spread(centred)[:, None]) + unknowns.intercept
     codes = jnp.tanh(values)
     saturation = jnp.mean(values**2)  # a saturated bit has no gradient
     classes = class_loss(codes, labels, unknowns.class_codes)
@@ -205,11 +206,15 @@ def _spread(centred: Array) -> Array:
     return jnp.sqrt(jnp.mean(centred**2, axis=0) + 1e-10)
 
 
-def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
-    """The standardised kernel values."""
+def _centred(unknowns: _Unknowns, rows: Array) -> Array:
     exponents = _exponents(unknowns, rows)
     values = jnp.exp(exponents - lax.stop_gradient(exponents.max(0)))
-    centred = values - values.mean(0)
+    return values - values.mean(0)
+
+
+def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
+    """The standardised kernel values."""
+    centred = _centred(unknowns, rows)
     return centred / _spread(centred)
 
 

@@ -22,6 +22,7 @@ MOST_ROWS = 150_000  # the default steps would meet each of these only twice
 _DECAY = 0.12
 _MANY_ROWS = 7000
 _START_ROWS = 15_000  # more would improve the start, but not what descent makes of it
+_BRISK_STEPS, _BRISK_RATE = 1000, 2  # with so many rows, as good as 1,200 at the plain rate
 _CLEAR_GAIN = 0.05  # more than all the rows would add to such a start
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 _SOFT_STEPS = 1200
@@ -61,8 +62,10 @@ def train(
 
     def descend(part: TrainingSet, start: KernelHash, keep: int) -> tuple[KernelHash, descent.Info]:
         need = scarcity(len(start.projection), len(part))
-        hyper = descent.Hyperparameters(learning_rate, noise=noise * need, decay=_DECAY * need)
-        length = steps or default_steps(len(part))
+        length, rate = steps or default_steps(len(part)), learning_rate
+        if steps is None and len(part) > _START_ROWS:
+            length, rate = _BRISK_STEPS, _BRISK_RATE * rate
+        hyper = descent.Hyperparameters(rate, noise=noise * need, decay=_DECAY * need)
         return descent.run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
     def check(function: HashFunction) -> np.ndarray:
