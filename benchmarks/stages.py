@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import jaxhash
 from benchmarks.timing import MATMUL_FLOPS, measure
 from benchmarks.workload import BITS, Workload
-from jaxhash.methods import s2dhmlr
+from jaxhash.methods import refinement, s2dhmlr
 from jaxhash.solvers import kernel
 from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
+from jaxhash.training.descent import BATCH
+
+_STEPS = 1000
 
 
 def run(workload: Workload) -> list[list[str]]:
@@ -24,6 +27,12 @@ def run(workload: Workload) -> list[list[str]]:
     shrinkage = find_shrinkage(values[::59])
     gram = shrunk_gram(shrinkage, values)
     (n, d), m = features.shape, values.shape[1]
+    key, descent = jax.random.key(0), refinement.Hyperparameters()
+    order = jax.random.permutation(key, n)
+    held_out, train = (
+        refinement.Rows(features[rows], labels[rows].astype("f4"))
+        for rows in jnp.split(order, [2000])
+    )
     stages = {  # with the operations that each needs at the least
         "kernel map": (partial(kernel.apply, kernel_map, features), 2 * n * d * m),
         "Gram matrix": (partial(shrunk_gram, shrinkage, values), n * m * m),
@@ -32,6 +41,10 @@ def run(workload: Workload) -> list[list[str]]:
         "P update": (
             partial(s2dhmlr.update_projection, problem, state.codes, hyper),
             2 * n * m * BITS,
+        ),
+        "refinement": (
+            partial(refinement.run, key, workload.model.function, train, held_out, descent, _STEPS),
+            _STEPS * BATCH * m * (4 * d + 6 * BITS),
         ),
         "encode": (
             partial(jaxhash.encode, workload.model, workload.features),

@@ -1,54 +1,31 @@
-"""`fit` from raw features, a sweep's trials, and the plain NumPy transcription."""
+"""`fit` from raw features, with all labels and with some, and the plain NumPy transcription."""
 
-import tempfile
 from functools import partial
-from statistics import median
+from typing import Any
 
 import numpy as np
 
 import jaxhash
-from benchmarks.timing import matmul, measure, once
+from benchmarks.timing import measure, once
 from benchmarks.workload import BITS, Workload
-from jaxhash.experiment.storage import open_store
-from jaxhash.sweep._plan import Plan
-from jaxhash.sweep.config import SweepSettings
 from tests import reference
 
-_TRIALS = 30
-_ONE_KERNEL = {"tune_width": False, "options": {"anchors": 1000}}
+_FITS = ("s2dhmlr", 1), ("s2d-open", 1), ("s2d-boost", 1), ("s2d-boost", 0.5), ("s2d-boost", 0.1)
 
 
 def run(workload: Workload) -> list[list[str]]:
-    rows = [["work", "seconds", "matmuls", "compilation"]]
-    seconds = {}
-    for method, repeats in (("s2dhmlr", 5), ("s2d-boost", 5), ("s2d-refine", 2)):
-        fit = partial(jaxhash.fit, 0, workload.features, workload.labels, bits=BITS, method=method)
-        timing = measure(fit, repeats=repeats)
-        seconds[method] = timing.seconds
-        figures = f"{timing.seconds:.2f}", f"{timing.ratio:.2f}"
-        rows.append([f"fit, {method}", *figures, f"{timing.compilation:.1f} s"])
-    trial, unit = _trials(workload)
-    rows.append([f"a sweep trial, mean of {_TRIALS}", f"{trial:.2f}", f"{trial / unit:.2f}", ""])
+    rows, seconds = [["work", "seconds", "matmuls"]], []
+    known = np.random.default_rng(0).random(len(workload.labels))
+    for method, share in _FITS:
+        labels = np.where(known < share, workload.labels, -1)
+        keywords: Any = {"bits": BITS, "method": method, "unlabelled": -1 if share < 1 else None}
+        timing = measure(partial(jaxhash.fit, 0, workload.features, labels, **keywords), repeats=3)
+        seconds.append(timing.seconds)
+        name = f"fit, {method}" + (f", {share:.0%} labelled" if share < 1 else "")
+        rows.append([name, f"{timing.seconds:.2f}", f"{timing.ratio:.2f}"])
     plain = once(partial(_transcription, workload))
-    name = f"s2dhmlr in float64 NumPy, {plain / seconds['s2dhmlr']:.0f} times ours"
-    return [
-        *rows,
-        [name, f"{plain:.2f}", f"{plain / unit:.2f}", ""],
-        ["a matmul", f"{unit:.2f}", "1", ""],
-    ]
-
-
-def _trials(workload: Workload) -> tuple[float, float]:
-    """The whole study's time for each trial, with its kernel matrix, sampler and journal."""
-    units: list[float] = []
-    for trials in (1, _TRIALS):  # the first study compiles
-        with tempfile.TemporaryDirectory() as folder:
-            plan = Plan(SweepSettings(data=workload.path, trials=trials, out=folder, **_ONE_KERNEL))
-            with open_store(plan.address) as store:
-                units.clear()
-                between = lambda: units.append(once(matmul))  # noqa: E731
-                total = once(partial(plan.work, store, plan.open(store, BITS), BITS, between))
-    return (total - sum(units)) / _TRIALS, median(units)
+    name = f"s2dhmlr in float64 NumPy, {plain / seconds[0]:.0f} times ours"
+    return [*rows, [name, f"{plain:.2f}", f"{plain / timing.yardstick:.2f}"]]
 
 
 def _transcription(workload: Workload) -> None:

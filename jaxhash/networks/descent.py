@@ -33,8 +33,9 @@ def descend(
     progress: bool,
 ) -> Any:
     """The trained hash function. A run that resumes ends exactly as an unbroken one would."""
-    schedule = [seed, network.steps, network.batch_size, network.learning_rate]
-    recipe = fingerprint(np.array(schedule), pixels, labels.matrix, *jax.tree.leaves(start))
+    settings = seed, network.steps, network.batch_size, network.learning_rate, network.backbone
+    shapes = [leaf.shape for leaf in jax.tree.leaves(start)]  # values vary a little by machine
+    recipe = f"{settings} {shapes} {fingerprint(pixels, labels.matrix)}"
     rates, carry = network.rates(start), (start, optimiser(network).init(start))
     done, carry = _resume(checkpoint, recipe, jax.tree.map(jnp.copy, carry), report)
     saved, smoothed = time.monotonic(), None
