@@ -51,7 +51,7 @@ def check(dataset: Dataset, device: Any, calls: int) -> Iterator[Line]:
     except RuntimeError:
         raise InputError("JAX has no CPU to compare with: unset JAX_PLATFORMS") from None
 
-    def both(work: Callable[[], Any]) -> tuple[tuple[float, ...], tuple[Any, ...]]:
+    def both(work: Callable[[], Any]) -> tuple[tuple[float, float], Any]:
         outcomes = []
         for place in (device, cpu):
             with jax.default_device(place):

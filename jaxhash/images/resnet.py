@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 
+from jaxhash.base.arrays import each
 from jaxhash.base.compiling import jit
 from jaxhash.images.layers import Convolution, pool
 
@@ -42,7 +43,7 @@ def pooled_features(
     def early(image: Array) -> Array:
         return through_stages(network.stages[:2], stem(network.stem, image[None]), first=0)[0]
 
-    return through_stages(network.stages[2:](early, pixels), first=2).mean(axis=(1, 2))
+    return through_stages(network.stages[2:], each(early, pixels), first=2).mean(axis=(1, 2))
 
 
 def stem(layer: Convolution, pixels: Array) -> Array:

@@ -22,7 +22,7 @@ PRETRAINED = {
 }
 _WEIGHTS = "model.safetensors"
 
-Tensors = dict[str, np.ndarray]
+Tensors = dict[str, Any]  # NumPy arrays
 
 
 def locate(model: str, check: Callable[[dict[str, Any]], object]) -> Path:

@@ -98,7 +98,7 @@ def fit_head(
 
 def _standardised(head: Head, features: Array) -> Head:
     """Batch normalisation as it is used after training, with the statistics of all the rows."""
-    outputs = map_blocks(head, features)
+    outputs = map_blocks(lambda rows: head(rows), features)
     scale = lax.rsqrt(outputs.var(0) + 1e-5)
     return Head(head.hidden, scale * head.projection, scale * (head.intercept - outputs.mean(0)))
 

@@ -13,7 +13,7 @@ from jaxhash.methods import refinement as descent
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.solvers import kernel
 from jaxhash.training.descent import BATCH, default_steps, floats_drawn, scarcity
-from jaxhash.training.functions import HashFunction, KernelHash
+from jaxhash.training.functions import KernelHash
 from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
 from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
@@ -68,7 +68,7 @@ def train(
         hyper = descent.Hyperparameters(rate, noise=noise * need, decay=_DECAY * need)
         return descent.run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
-    def check(function: HashFunction) -> np.ndarray:
+    def check(function: Any) -> np.ndarray:
         return np.asarray(data.agreed(_checks(function, _as_rows(part), held_out)))
 
     def soften(numbers: np.ndarray) -> tuple[soft.SoftHash, Array]:
