@@ -62,16 +62,16 @@ def streaming(wanted: bool) -> AbstractContextManager[Any]:
 
 def by_row(function: Callable[..., Any], *arguments: Any, **sizes: Any) -> Any:
     """`function(*arguments, **sizes)`, each row of which depends on that row of the matrices."""
-    blocked = [leaf for leaf in jax.tree.leaves(arguments, _is_blocked) if _is_blocked(leaf)]
+    blocked = [leaf for leaf in jax.tree.leaves(arguments, is_blocked) if is_blocked(leaf)]
     if not blocked:
         return function(*arguments, **sizes)
     program = jax.jit(function, static_argnames=tuple(sizes))
 
     def make(number: int) -> Any:
         def part(leaf: Any) -> Any:
-            return leaf.block(number) if _is_blocked(leaf) else leaf
+            return leaf.block(number) if is_blocked(leaf) else leaf
 
-        return program(*jax.tree.map(part, arguments, is_leaf=_is_blocked), **sizes)
+        return program(*jax.tree.map(part, arguments, is_leaf=is_blocked), **sizes)
 
     return Blocks(make, len(blocked[0]))
 
@@ -79,7 +79,7 @@ def by_row(function: Callable[..., Any], *arguments: Any, **sizes: Any) -> Any:
 def total(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, which is a sum over the rows, or a tuple of such sums."""
     terms = by_row(function, *arguments)
-    if not _is_blocked(terms):
+    if not is_blocked(terms):
         return terms
     sums = terms.block(0)
     for number in range(1, terms.count):
@@ -89,7 +89,7 @@ def total(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def centred_product(left: Any, right: Any, items: Array) -> tuple[Array, Array]:
     """`leftᵀ (right − b)` and b, the mean of `right`'s rows, in one pass. Padding is zero."""
-    if not _is_blocked(left):
+    if not is_blocked(left):
         mean = right.sum(0) / items.astype(right.dtype)
         return dot(left.T, right - mean), mean
     product, left_sum, right_sum = total(_product_and_sums, left, right)
@@ -99,7 +99,7 @@ def centred_product(left: Any, right: Any, items: Array) -> tuple[Array, Array]:
 
 def remembered(codes: Any) -> Any:
     """±1 codes whose blocks are each computed once, and then kept at a bit for each entry."""
-    if not _is_blocked(codes):
+    if not is_blocked(codes):
         return codes
     packed: dict[int, tuple[Array, int]] = {}
     rows, count = len(codes), codes.count
@@ -118,15 +118,16 @@ def remembered(codes: Any) -> Any:
 
 def held(matrix: Any) -> Array:
     """The rows that are in memory: all of an array, and none of `Blocks`."""
-    return jnp.zeros((0, *matrix.shape[1:]), matrix.dtype) if _is_blocked(matrix) else matrix
+    return jnp.zeros((0, *matrix.shape[1:]), matrix.dtype) if is_blocked(matrix) else matrix
 
 
 def first_rows(matrix: Any) -> Any:
     """A part that has the matrix's type: all of an array, and the first of `Blocks`."""
-    return matrix.block(0) if _is_blocked(matrix) else matrix
+    return matrix.block(0) if is_blocked(matrix) else matrix
 
 
-def _is_blocked(leaf: object) -> bool:
+def is_blocked(leaf: object) -> bool:
+    """Whether it is computed a block at a time."""
     return isinstance(leaf, Blocks)
 
 

@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
-from jaxhash.base.blocks import by_row, centred_product, remembered, total
+from jaxhash.base.blocks import by_row, centred_product, is_blocked, remembered, total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.solvers import dcc, ridge, sylvester
@@ -327,7 +327,7 @@ def step(
     """
     weights = update_weights(problem, state.codes, hyper)
     codes = update_codes(problem, state._replace(weights=weights), hyper, sweeps)
-    flipped = total(_flips, codes, state.codes)
+    flips = partial(total, _flips, codes, state.codes)
 
     def refit() -> tuple[State, Array]:
         projection, intercept, misfit = _regress(problem, codes, hyper)
@@ -337,8 +337,10 @@ def step(
     def keep() -> tuple[State, Array]:
         return state._replace(weights=weights), _misfit(state, hyper)
 
-    new, misfit = lax.cond(_none(flipped, axis_name) & continues, keep, refit)
-    return new, Info(_objective(problem, new, hyper, misfit), flipped)
+    # When streaming, to count the flips before P's pass would read the features twice.
+    same = not is_blocked(codes) and _none(flips(), axis_name) & continues
+    new, misfit = lax.cond(same, keep, refit)
+    return new, Info(_objective(problem, new, hyper, misfit), flips())
 
 
 @partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
