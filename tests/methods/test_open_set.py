@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from scipy.linalg import eigh, subspace_angles
 
 import jaxhash
@@ -16,6 +17,7 @@ def test_the_directions_are_those_of_shrunk_discriminant_analysis():
     assert subspace_angles(metric.whitening(found, 0.3, 0)[:, :3], expected).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_it_beats_itq_on_classes_that_it_never_met():
     def strangers(seed):
         return identities(seed=seed, classes_from=1)

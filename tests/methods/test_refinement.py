@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 
 import jaxhash
 from jaxhash.base.compiling import jit
@@ -9,6 +10,7 @@ from tests import reference
 from tests.support import blobs, hidden_rule, score, small
 
 
+@pytest.mark.slow
 def test_refinement_improves_retrieval_at_the_same_cost_of_encoding():
     boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
     fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3))

@@ -90,6 +90,7 @@ def test_preparing_holds_one_kernel_matrix():
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 
 
+@pytest.mark.slow
 def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
     trainer = jaxhash.Trainer(0, *blobs())
     trainer.fit(**small("s2d-boost"))

@@ -19,6 +19,7 @@ def test_the_scores_are_those_of_leaving_each_row_out(monkeypatch):
         np.testing.assert_allclose(scores[row], without(features)[row], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path):
     def noisy(seed=0):
         return blobs(seed=seed, spread=1.3)

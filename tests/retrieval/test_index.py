@@ -33,6 +33,7 @@ def ranked(query, codes, ids):
     return distances[order], ids[order]
 
 
+@pytest.mark.slow
 def test_any_history_agrees_with_brute_force(tmp_path, monkeypatch):
     monkeypatch.setattr(rows, "_WORTH_GROUPING", 64)
     monkeypatch.setattr(rows, "_WORTH_DROPPING", 8)

@@ -34,6 +34,7 @@ def test_the_same_command_finishes_an_interrupted_study(
     assert trials[0] == kept and trials[2].params == lost.params
 
 
+@pytest.mark.slow
 def test_a_journal_cut_at_any_record_is_finished(command, data_file, tmp_path):
     """This is what SIGKILL leaves at each moment of a study's making and its first trial."""
     command(*quick(data_file, tmp_path, trials=2))
