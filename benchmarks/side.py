@@ -1,8 +1,10 @@
-"""One side of `revision`. It uses only the public names of whichever jaxhash it imports."""
+"""One side of `revision`. It runs with whichever jaxhash it imports."""
 
 import sys
 import time
 from functools import cache
+from importlib import import_module
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,13 +25,22 @@ def trainer() -> jaxhash.Trainer:
     return jaxhash.Trainer(0, features, labels)
 
 
+def training_codes(model: jaxhash.Model) -> np.ndarray:
+    """From the kept kernel matrix, as a sweep makes them. Older code had no public way to."""
+    kept: Any = trainer()
+    if hasattr(kept, "encode"):
+        return np.asarray(kept.encode(model))
+    encode = import_module("jaxhash.sweep._task")._encode_kernel_features
+    return np.asarray(encode(model.function, kept._data.held_kernel[1].features))
+
+
 def trials(count: int) -> tuple[float, float]:
     """Their mean, with β spread evenly over the decades that a sweep searches."""
     start, generator, scores = time.perf_counter(), np.random.default_rng(0), []
     for beta in np.geomspace(1e-6, 1, count):
         alpha, lam = 10 ** generator.uniform([-2, -5], [1, 1])
         model = trainer().fit(alpha=alpha, beta=beta, lam=lam).model
-        scores.append(score(model, trainer().encode(model)))
+        scores.append(score(model, training_codes(model)))
     return (time.perf_counter() - start) / count, float(np.mean(scores))
 
 
