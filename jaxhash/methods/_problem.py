@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxhash.base.blocks import streaming
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import FEW_ROWS, jit, quickly_compiled
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
@@ -34,8 +34,9 @@ def kernel_problem(
         start: Any = kernel_map, rows
         if data.layout.mesh is not None:
             start = jax.device_get(start)  # so that each host's copy is taken as the same
+        program = quickly_compiled(prepare, 5) if len(data) <= FEW_ROWS else prepare
         with streaming(data.streamed):
-            return prepare(*start, *data.matrices(), mesh=data.layout.mesh)
+            return program(*start, *data.matrices(), data.layout.mesh)
 
     return data.keep((anchors, width, normalize, sigma), make)
 

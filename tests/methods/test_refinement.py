@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import jit, quickly_compiled
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
@@ -29,8 +29,13 @@ def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
 
 
 def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all(monkeypatch):
-    runs, run = [], refinement.run
-    monkeypatch.setattr(refinement, "run", lambda *x: runs.append(x) or run(*x))
+    runs = []
+
+    def watched(program, *static):
+        quick = quickly_compiled(program, *static)
+        return (lambda *x: runs.append(x) or quick(*x)) if program is refinement.run else quick
+
+    monkeypatch.setattr("jaxhash.methods._s2d.refined.quickly_compiled", watched)
     jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
     assert [len(train.features) for _, _, train, *_ in runs] == [241, 301]
     _, start, _, held_out, *_ = runs[0]

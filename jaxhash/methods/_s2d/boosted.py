@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxhash.base.blocks import by_row, streaming
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import FEW_ROWS, jit, quickly_compiled
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.methods import boosting, s2dhmlr
@@ -61,9 +61,10 @@ def train(
             data.notes[name] = np.asarray(data.agreed(found))
         codewords = data.notes[name]
     kernel_map, problem = kernel_problem(data, **kernel_options)
+    run = quickly_compiled(boosting.run, 3, 4, 5, 6) if len(data) <= FEW_ROWS else boosting.run
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem
-        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
+        pool, info = run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
     if selection is None:
         chosen, intercept = jnp.arange(bits), pool.intercept
     elif selection == "balance":
@@ -72,7 +73,8 @@ def train(
     else:
         sample = _sample(data, kernel_map, problem)
         uncoded = pool._replace(codes=jnp.zeros(0))  # or each number of rows would compile anew
-        chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
+        select = quickly_compiled(boosting.select_by_retrieval, 3)
+        chosen, intercept = select(uncoded, *sample, bits)
     function = KernelHash(kernel_map, pool.projection[:, chosen], intercept)
     return Trained(function, None if data.streamed else pool.codes[:, chosen], info._asdict())
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import jit, quickly_compiled
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.sharding import to_host
@@ -66,10 +66,12 @@ def train(
         if steps is None and len(part) > _START_ROWS:
             length, rate = _BRISK_STEPS, _BRISK_RATE * rate
         hyper = descent.Hyperparameters(rate, noise=noise * need, decay=_DECAY * need)
-        return descent.run(key, start, _as_rows(part), held_out, hyper, length, keep)
+        run = quickly_compiled(descent.run, 5)
+        return run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
     def check(function: Any) -> np.ndarray:
-        return np.asarray(data.agreed(_checks(function, _as_rows(part), held_out)))
+        scores = quickly_compiled(_checks)(function, _as_rows(part), held_out)
+        return np.asarray(data.agreed(scores))
 
     def soften(numbers: np.ndarray) -> tuple[soft.SoftHash, Array]:
         part = data.subset(numbers[: soft.MOST_ROWS])
