@@ -19,7 +19,8 @@ from benchmarks.timing import matmul, once
 from benchmarks.workload import Workload
 
 _ROOT = Path(__file__).parents[1]
-_CALLS = {"s2dhmlr": 5, "s2d-boost": 5, "trials": 1, "s2d-refine": 3}
+_CALLS = {"s2dhmlr": 5, "s2d-boost": 5, "trials": 1, "s2d-refine": 5}
+_SWEEPS = 3
 
 
 def run(workload: Workload, revision: str) -> list[list[str]]:
@@ -35,8 +36,9 @@ def run(workload: Workload, revision: str) -> list[list[str]]:
             once(matmul)
             for work, calls in _CALLS.items():
                 rows += _compare(work, calls, ours, theirs)
-        new, old = (_sweep(root) for root in (_ROOT, Path(folder)))
-    return [*rows, ["the sweep, with no cache", *_figures(new, once(matmul), old), "", ""]]
+        sweeps = [[_sweep(_ROOT), _sweep(Path(folder)), once(matmul)] for _ in range(_SWEEPS)]
+    new, old, unit = np.median(sweeps, 0)
+    return [*rows, ["the sweep, with no cache", *_figures(new, unit, old), "", ""]]
 
 
 def _compare(work: str, calls: int, *sides: Any) -> list[list[str]]:
