@@ -19,7 +19,7 @@ from benchmarks.timing import matmul, once
 from benchmarks.workload import Workload
 
 _ROOT = Path(__file__).parents[1]
-_CALLS = {"s2dhmlr": 5, "s2d-boost": 5, "trials": 1, "s2d-refine": 5}
+_CALLS = {"s2dhmlr": 5, "s2d-boost": 5, "trials": 3, "s2d-refine": 3}
 _SWEEPS = 3
 
 

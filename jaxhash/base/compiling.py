@@ -31,7 +31,7 @@ def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
 
 @cache
 def quickly_compiled(program: Callable[..., Any], *static: int) -> Callable[..., Any]:
-    """A jitted `program` that compiles on a CPU in half the time, and runs a few percent slower.
+    """A jitted `program` that compiles on a CPU in half the time, and runs up to a third slower.
 
     It is for calls from the host, as JAX takes compiler options only at the top level.
     `static` has the positions of the program's static arguments.

@@ -61,7 +61,10 @@ def train(
             data.notes[name] = np.asarray(data.agreed(found))
         codewords = data.notes[name]
     kernel_map, problem = kernel_problem(data, **kernel_options)
-    run = quickly_compiled(boosting.run, 3, 4, 5, 6) if len(data) <= FEW_ROWS else boosting.run
+    run: Any = boosting.run
+    select: Any = boosting.select_by_retrieval
+    if len(data) <= FEW_ROWS:
+        run, select = quickly_compiled(run, 3, 4, 5, 6), quickly_compiled(select, 3)
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem
         pool, info = run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
@@ -73,7 +76,6 @@ def train(
     else:
         sample = _sample(data, kernel_map, problem)
         uncoded = pool._replace(codes=jnp.zeros(0))  # or each number of rows would compile anew
-        select = quickly_compiled(boosting.select_by_retrieval, 3)
         chosen, intercept = select(uncoded, *sample, bits)
     function = KernelHash(kernel_map, pool.projection[:, chosen], intercept)
     return Trained(function, None if data.streamed else pool.codes[:, chosen], info._asdict())

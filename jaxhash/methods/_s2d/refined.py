@@ -23,6 +23,7 @@ _DECAY = 0.12
 _MANY_ROWS = 7000
 _START_ROWS = 15_000  # more would improve the start, but not what descent makes of it
 _BRISK_STEPS, _BRISK_RATE = 1000, 2  # with so many rows, as good as 1,200 at the plain rate
+_FEW_STEPS = 600  # which take less time than their compilation
 _CLEAR_GAIN = 0.05  # more than all the rows would add to such a start
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 _SOFT_STEPS = 1200
@@ -66,7 +67,7 @@ def train(
         if steps is None and len(part) > _START_ROWS:
             length, rate = _BRISK_STEPS, _BRISK_RATE * rate
         hyper = descent.Hyperparameters(rate, noise=noise * need, decay=_DECAY * need)
-        run = quickly_compiled(descent.run, 5)
+        run = quickly_compiled(descent.run, 5) if length <= _FEW_STEPS else descent.run
         return run(key, start, _as_rows(part), held_out, hyper, length, keep)
 
     def check(function: Any) -> np.ndarray:
