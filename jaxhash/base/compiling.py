@@ -1,8 +1,8 @@
 """How our programs are compiled: under NumPy's promotion, and no harder than they repay."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
@@ -29,13 +29,18 @@ def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
     return jax.jit(usual_promotion(function), **options)
 
 
-@cache
 def quickly_compiled(program: Callable[..., Any], *static: int) -> Callable[..., Any]:
     """A jitted `program` that compiles on a CPU in half the time, and runs up to a third slower.
 
     It is for calls from the host, as JAX takes compiler options only at the top level.
     `static` has the positions of the program's static arguments.
     """
+    quick: Callable[..., Any] = _with_less_effort(cast(Hashable, program), static)
+    return quick
+
+
+@cache
+def _with_less_effort(program: Any, static: tuple[int, ...]) -> Any:
     options = {name: value for name, value in _LESS_EFFORT.items() if _is_known(name, value)}
     if jax.default_backend() != "cpu" or not options:
         return program
