@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks import (
+    collection,
     metrics,
     revision,
     scaling,
@@ -22,6 +23,7 @@ PARTS = {
     "stages": stages.run,
     "metrics": metrics.run,
     "search": search.run,
+    "collection": collection.run,
     "serving": serving.run,
     "scaling": scaling.run,
     "streaming": streaming.run,

@@ -14,7 +14,7 @@ from jaxhash.base.extras import require
 from jaxhash.retrieval._cpu import threads
 
 ITEMS, K, BATCHES = 1_000_000, 100, (1, 16, 512)
-_NOISE = 0.5  # of each feature's deviation
+NOISE = 0.5  # of each feature's deviation
 _RADIUS = 2
 
 
@@ -54,7 +54,7 @@ def random_codes(count: int, bits: int, seed: int = 0) -> np.ndarray:
 def learned_codes(workload: Workload) -> np.ndarray:
     """The codes of training rows with fresh noise, so that no two items are copies."""
     generator, features = np.random.default_rng(0), workload.features.astype(np.float32)
-    scale, parts = _NOISE * features.std(0), []
+    scale, parts = NOISE * features.std(0), []
     for _ in range(0, ITEMS, len(features)):
         noisy = features + scale * generator.standard_normal(features.shape, np.float32)
         parts.append(jaxhash.encode(workload.model, noisy))

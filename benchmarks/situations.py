@@ -4,8 +4,6 @@ python -m benchmarks.situations FOLDER, where FOLDER holds the four feature file
 Each score is stored as it is measured, so the same command resumes.
 """
 
-import argparse
-import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxhash
-from jaxhash.base.files import write_text
+from benchmarks.saved import Saved, arguments
 from jaxhash.base.text import markdown_table
 
 FILES = {
@@ -120,23 +118,19 @@ def _by_cosine(rows: np.ndarray, query_labels: np.ndarray, labels: np.ndarray) -
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.situations")
-    parser.add_argument("folder", type=Path, help=f"with {', '.join(FILES.values())}")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/situations.json"))
-    args = parser.parse_args()
-    stored = json.loads(args.out.read_text()) if args.out.exists() else {}
-    table = [["situation", "bits", *COLUMNS]]
+    args = arguments("situations", FILES)
+    saved, table = Saved(args.out), [["situation", "bits", *COLUMNS]]
     for name, (bits, draw) in situations(args.folder).items():
         skipped = {"s2d-refine"} if "unseen" in name or "Identities" in name else set()
-        scores = {x: stored.setdefault(f"{name}: {x}", []) for x in COLUMNS if x not in skipped}
-        for seed in range(args.seeds):
-            situation = draw(seed)
-            for column in (column for column in scores if len(scores[column]) <= seed):
-                scores[column].append(score(situation, column, bits, seed))
-                write_text(args.out, json.dumps(stored, indent=1))
-        means = {column: f"{np.mean(each[: args.seeds]):.3f}" for column, each in scores.items()}
-        table.append([name, str(bits), *(means.get(column, "") for column in COLUMNS)])
+        table.append([name, str(bits)])
+        for column in COLUMNS:
+            scores = [
+                saved.get(
+                    f"{name}: {column}, {seed}", lambda: score(draw(seed), column, bits, seed)
+                )
+                for seed in range(0 if column in skipped else args.seeds)
+            ]
+            table[-1].append(f"{np.mean(scores):.3f}" if scores else "")
     print(markdown_table(table))
 
 

@@ -3,11 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxhash.base import locks as _locks  # noqa: F401 (it must see a fork before it is used)
 from jaxhash.base.errors import InputError, MissingExtraError, NumericalError
 from jaxhash.base.moved import keep_old_pickles_working
 
 if TYPE_CHECKING:
+    from jaxhash.collection.collection import Collection
+    from jaxhash.collection.evaluation import FirstResults, first_results
+    from jaxhash.collection.export import export
     from jaxhash.data import Dataset, Split, load_dataset
+    from jaxhash.images.features import image_features
     from jaxhash.models.fitting import METHODS, Fit, Trainer, fit
     from jaxhash.models.model import Model, encode, project
     from jaxhash.models.model_file import load, save
@@ -29,7 +34,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "METHODS",
+    "Collection",
     "Dataset",
+    "FirstResults",
     "Fit",
     "HashTransformer",
     "Index",
@@ -42,7 +49,10 @@ __all__ = [
     "asymmetric_mean_average_precision",
     "asymmetric_search",
     "encode",
+    "export",
+    "first_results",
     "fit",
+    "image_features",
     "load",
     "load_dataset",
     "mean_average_precision",
@@ -58,6 +68,10 @@ __all__ = [
 
 # Names are imported on first use, so that `--help` does not wait for JAX.
 _HOMES = {
+    "collection.collection": ("Collection",),
+    "collection.evaluation": ("FirstResults", "first_results"),
+    "collection.export": ("export",),
+    "images.features": ("image_features",),
     "models.fitting": ("METHODS", "Fit", "Trainer", "fit"),
     "models.model": ("Model", "encode", "project"),
     "models.model_file": ("load", "save"),

@@ -105,15 +105,19 @@ def _opened(
                 check_version(_array(archive, "format_version.npy").item(), version, path)
                 header = dict(json.loads(_array(archive, "header.npy").item()))
                 if (found := header.get("kind")) != kind:
-                    raise InputError(f"{path} is {_a(found)} file, not {_a(kind)} file")
+                    raise InputError(
+                        f"{path} is {with_article(found)} file, not {with_article(kind)} file"
+                    )
                 yield file, archive, header, [x for x in archive.filelist if x.filename not in own]
         except InputError:
             raise
         except Exception as error:  # zipfile, zlib, NumPy and json each have kinds of their own
-            raise InputError(f"{path} is damaged, or is not {_a(kind)} file: {error}") from None
+            raise InputError(
+                f"{path} is damaged, or is not {with_article(kind)} file: {error}"
+            ) from None
 
 
-def _a(kind: object) -> str:
+def with_article(kind: object) -> str:
     return f"an {kind}" if kind == "index" else f"a {kind}"
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -18,14 +19,27 @@ WIDE = 1 << 26
 """Entries that an accelerator takes in one step, of work whose size has no other bound."""
 
 
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all these arrays are NumPy's, or else `jax.numpy`. Hash functions run on both."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
 def dot(left: ArrayLike, right: ArrayLike) -> Array:
     """A matrix product in full float32, which GPUs and TPUs do not use by default."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        one_row = left.shape[:-1] == (1,) and right.ndim == 2  # this wakes none of BLAS's threads
+        return cast(Array, np.vecdot(left, right.T)[None] if one_row else left @ right)
     return jnp.matmul(left, right, precision="highest")
 
 
 def sign(values: Array) -> Array:
     """The sign, with sgn(0) = +1."""
     return jnp.where(values >= 0, 1, -1).astype(values.dtype)
+
+
+def pack_signs(values: np.ndarray) -> np.ndarray:
+    """The packed codes of real values on the host, with sgn(0) = +1 and the first bit lowest."""
+    return np.packbits(values >= 0, axis=1, bitorder="little")
 
 
 def square_norm(values: Array) -> Array:
@@ -35,11 +49,12 @@ def square_norm(values: Array) -> Array:
 
 def scale_rows(rows: Array, normalize: bool | Array) -> Array:
     """Rows as floats, at unit length if asked. A row of zeros stays so."""
+    xp = namespace(rows, normalize)
     rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
-    peak = jnp.abs(rows).max(1, keepdims=True)
-    bounded = rows / jnp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
-    length = jnp.linalg.norm(bounded, axis=1, keepdims=True)
-    return jnp.where(normalize, bounded / jnp.maximum(length, 1), rows)
+    peak = xp.abs(rows).max(1, keepdims=True)
+    bounded = rows / xp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
+    length = xp.sqrt(xp.sum(bounded * bounded, axis=1, keepdims=True))
+    return xp.where(normalize, bounded / xp.maximum(length, 1), rows)
 
 
 def threefry(key: Array) -> Array:
@@ -98,6 +113,7 @@ def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
     count, size = even_blocks(len(rows))
     if count <= 1:
         return function(rows)
+    rows = jnp.asarray(rows)
 
     def write(number: Array, result: Array) -> Array:  # a slice past the end is moved back
         block = function(lax.dynamic_slice_in_dim(rows, number * size, size))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import find_top_trace
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
@@ -14,7 +15,9 @@ _BYTES_AT_ONCE = 1 << 24
 
 def is_traced(*trees: Any) -> bool:
     """Whether the caller is under `jit`, `vmap` or the like, where arrays have no values."""
-    probe = jax.lax.iota(np.int32, 1)  # under `jit`, even work on constants is traced
+    at_top_level = type(find_top_trace(())).__name__ == "EvalTrace"
+    # Under `jit`, even work on constants is traced. Elsewhere this would only start JAX.
+    probe = None if at_top_level else jax.lax.iota(np.int32, 1)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))
 
 
@@ -39,7 +42,8 @@ def as_features(value: Any, name: str = "features") -> np.ndarray:
     """A matrix of real numbers with an item in each row."""
     array = as_array(value, name)
     if array.ndim != 2:
-        raise InputError(f"{name} must have the shape (items, features), not {array.shape}")
+        advice = ": write a single item as row[None]" if array.ndim == 1 else ""
+        raise InputError(f"{name} must have the shape (items, features), not {array.shape}{advice}")
     if array.dtype.kind in "OV":  # mixed columns of a data frame, and bfloat16
         try:
             array = array.astype(np.float32)

@@ -25,3 +25,4 @@ class SplitDraw(IntEnum):
     UNSEEN_CLASSES = 2
     VALIDATION_DATABASE = 3
     VALIDATION_CLASSES = 4
+    FIRST_RESULTS = 5

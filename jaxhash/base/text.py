@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 Rows = Sequence[Sequence[str]]
@@ -71,3 +72,19 @@ def latex_table(rows: Rows, caption: str) -> str:
         r"\midrule",
     ]
     return "\n".join([*opening, *tabular, *body, r"\bottomrule", r"\end{tabular}", r"\end{table*}"])
+
+
+def some(names: Sequence[object]) -> str:
+    """The first few, for a message.
+
+    >>> some(["007", "a", "b", "c", "d"])
+    "'007', 'a', 'b' and 2 more"
+    """
+    shown = (repr(str(name)) if isinstance(name, str) else str(name) for name in names[:3])
+    return ", ".join(shown) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def repeated(names: Sequence[str]) -> list[str]:
+    if len(set(names)) == len(names):
+        return []
+    return [name for name, count in Counter(names).items() if count > 1]

@@ -6,21 +6,29 @@ from typing import Any
 
 from jaxhash.base.errors import InputError
 from jaxhash.cli._flags import add_settings, flag, say
-from jaxhash.cli._one_file import OF_BOTH_SIDES, OF_EACH_SIDE, check_values, read_one_file
+from jaxhash.cli._one_file import (
+    OF_BOTH_SIDES,
+    OF_EACH_SIDE,
+    check_holds_codes,
+    check_values,
+    read_one_file,
+)
 from jaxhash.experiment.settings import DataSettings
 
 
-def add_code_files(parser: argparse.ArgumentParser, also: str = "") -> None:
+def add_code_files(parser: argparse.ArgumentParser, for_search: bool = False) -> None:
     add = parser.add_argument
-    add(
-        "database",
-        type=Path,
-        metavar="CODES",
-        help="from jaxhash encode, or another program's codes in any format that fit reads" + also,
-    )
-    add("--queries", type=Path, metavar="CODES", help="the queries, if CODES does not hold them")
-    add("--asymmetric", action="store_true", help="re-rank by the queries' real values")
-    add("--shortlist", type=int, metavar="N", help="how many to re-rank (default: 10 times K)")
+    codes = "codes from jaxhash encode, or another program's in any format that fit reads"
+    queries, shortlist = "the queries' codes, if the first file has none", "10 times K"
+    if for_search:
+        codes = f"a collection, an index, or {codes}"
+        queries = f"for a collection, features or images; otherwise, {queries}"
+        shortlist += ", or 1,500 in a collection"
+    add("database", type=Path, metavar="DATABASE" if for_search else "CODES", help=codes)
+    add("--queries", type=Path, metavar="FILE", help=queries)
+    add("--asymmetric", action="store_true", help="re-rank codes by the queries' real values")
+    help = f"how many of the nearest codes to re-rank (default: {shortlist})"
+    add("--shortlist", type=int, metavar="N", help=help)
     add = parser.add_argument_group("reading another program's codes").add_argument
     for name, keywords in OF_EACH_SIDE.items():
         add(flag(name), **keywords)
@@ -34,11 +42,9 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     import numpy as np
 
     from jaxhash.data.code_pairs import Side, read_pair
-    from jaxhash.retrieval.catalogue import is_index
 
     for path in filter(None, (args.database, args.queries)):
-        if is_index(path.expanduser()):
-            raise InputError(f"{path} is an index, where a codes file is needed")
+        check_holds_codes(path)
     own, theirs = (
         {name: getattr(args, prefix + name) for name in OF_EACH_SIDE} for prefix in ("", "query_")
     )
@@ -66,15 +72,20 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     return queries, database, query_rows, database_rows
 
 
-def read_index_queries(args: argparse.Namespace, bits: int) -> Any:
-    """The codes of `--queries`, or None, where the database is an index of this many bits."""
+def refuse_code_flags(args: argparse.Namespace, what: str) -> None:
+    """Refuse the flags that say how to read a codes file, where the database is `what` instead."""
     for name in OF_EACH_SIDE:
         if getattr(args, name) is not None:
             advice = f": for the queries, use {flag(f'query_{name}')}" if args.queries else ""
-            raise InputError(f"{flag(name)} has no effect on an index{advice}")
+            raise InputError(f"{flag(name)} has no effect on {what}{advice}")
     for name in (*(f"query_{name}" for name in OF_EACH_SIDE), *OF_BOTH_SIDES):
         if not args.queries and getattr(args, name) is not None:
-            raise InputError(f"{flag(name)} has no effect on an index without --queries")
+            raise InputError(f"{flag(name)} has no effect on {what} without --queries")
+
+
+def read_index_queries(args: argparse.Namespace, bits: int) -> Any:
+    """The codes of `--queries`, or None, where the database is an index of this many bits."""
+    refuse_code_flags(args, "an index")
     _check_flags(args, {})
     queries = args.queries and read_one_file(args, args.queries, bits, "query_")
     _check_real_values(args, queries)

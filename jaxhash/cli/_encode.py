@@ -54,24 +54,20 @@ def run(args: argparse.Namespace) -> None:
 
 def _of_features(args: argparse.Namespace, model: Any) -> Any:
     from jaxhash import encode, project
-    from jaxhash.data.codes import Codes, image_root
+    from jaxhash.data.codes import Codes
     from jaxhash.data.labels import as_labels
-    from jaxhash.models.model import matched
 
     refuse_idle(args, {"images": "with a model of features"})
     dataset = read_data(args)
-    features = matched(model, dataset.features, dataset.feature_names)
-    if features is not dataset.features:
-        say(f"matched {model.dimensions:,} of the columns by name to the model's")
     return Codes(
-        encode(model, features),
+        encode(model, dataset),
         model.bits,
         labels=None if dataset.labels is None else as_labels(dataset.labels).values(),
         ids=dataset.ids,
-        values=project(model, features) if args.values else None,
+        values=project(model, dataset) if args.values else None,
         split=dataset.split,
         classes=dataset.classes,
-        image_root=image_root(args.data),
+        image_root=dataset.image_root,
     )
 
 

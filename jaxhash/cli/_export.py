@@ -7,12 +7,9 @@ from typing import Any
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import check_output
-from jaxhash.cli._index_file import contents
 from jaxhash.cli._stored_rows import add_reading, read_items, refuse_reading
 
-SUMMARY = "write codes, ids and labels for faiss, pgvector or LanceDB"
-
-_BESIDE = {"faiss": ".jsonl", "pgvector": ".sql", "lancedb": None}
+SUMMARY = "write a collection, an index or codes for faiss, pgvector or LanceDB"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,10 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "source",
         type=Path,
-        metavar="CODES",
-        help="from jaxhash encode or jaxhash index, or another program's codes",
+        metavar="SOURCE",
+        help="a collection, an index, codes from jaxhash encode, or another program's codes",
     )
-    add("--to", required=True, choices=_BESIDE, help="the store")
+    add("--to", required=True, choices=("faiss", "pgvector", "lancedb"), help="the store")
     add(
         "--out",
         type=Path,
@@ -37,38 +34,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.data.export import write_faiss, write_lancedb, write_pgvector
+    from jaxhash import export
 
     if args.table is not None and args.to != "pgvector":
         raise InputError("--table has no effect without --to pgvector")
-    source, out = args.source.expanduser(), args.out.expanduser()
-    beside = Path(f"{out}{_BESIDE[args.to] or ''}")
-    for output in (out, beside):
-        check_output(output, [source, args.labels])
-    items = _read(args, source)
-    if args.to == "faiss":
-        write_faiss(items, out, beside)
-    elif args.to == "pgvector":
-        write_pgvector(items, out, beside, "codes" if args.table is None else args.table)
-    else:
-        write_lancedb(items, out)
-    written = out if beside == out else f"{out} and {beside}"
-    print(f"wrote {written}: {len(items.ids):,} codes of {items.bits} bits")
+    path, out = args.source.expanduser(), args.out.expanduser()
+    for suffix in ("", ".jsonl", ".sql"):
+        check_output(Path(f"{out}{suffix}"), [path, args.labels])
+    source, count, bits = _read(args, path)
+    files = export(source, out, args.to, table="codes" if args.table is None else args.table)
+    print(f"wrote {' and '.join(map(str, files))}: {count:,} codes of {bits} bits")
     if args.to == "pgvector":
-        print(f"load them: psql DATABASE -f {shlex.quote(str(beside))} < {shlex.quote(str(out))}")
+        rows, script = (shlex.quote(str(file)) for file in files)
+        print(f"load them: psql DATABASE -f {script} < {rows}")
 
 
-def _read(args: argparse.Namespace, path: Path) -> Any:
-    from jaxhash.data.export import Items
-    from jaxhash.retrieval.catalogue import Catalogue, is_index
+def _read(args: argparse.Namespace, path: Path) -> tuple[Any, int, int]:
+    """What the file holds, with its number of items and its code length."""
+    from jaxhash import Collection
+    from jaxhash.base.archive import kind_of, with_article
+    from jaxhash.retrieval.code_catalogue import CodeCatalogue
 
-    if is_index(path):
-        refuse_reading(args, "on an index")
-        catalogue = Catalogue.load(path)
-        packed, _, items = contents(catalogue)
-        return Items(packed, catalogue.bits, [x.name for x in items], [x.classes for x in items])
+    if (kind := kind_of(path)) in ("index", "collection"):
+        refuse_reading(args, f"on {with_article(kind)}")
+        held: Any = (CodeCatalogue if kind == "index" else Collection).load(path)
+        return held, len(held), (held if kind == "index" else held.model).bits
     codes, rows = read_items(args, path)
     if args.all_rows and codes.split is None:
         raise InputError("--all-rows has no effect on codes with no split")
-    names, classes = list(map(codes.name, rows)), list(map(codes.class_names, rows))
-    return Items(codes.codes[rows], codes.bits, names, classes)
+    return codes.select(rows), len(rows), codes.bits

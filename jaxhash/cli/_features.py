@@ -1,8 +1,9 @@
 """jaxhash features"""
 
 import argparse
-import sys
 from pathlib import Path
+
+from jaxhash.cli._flags import say
 
 SUMMARY = "compute ResNet, DINOv2 or ViT features for images"
 
@@ -59,17 +60,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.images.features import write_features
+    from jaxhash import image_features
 
-    written, skipped = write_features(
+    dataset = image_features(
         args.source,
-        args.out,
-        model=args.model,
+        network=args.model,
         size=args.size,
+        out=args.out,
         batch_size=args.batch_size,
         images=args.images,
-        report=lambda line: print(line, file=sys.stderr),
+        report=say,
         progress=not args.no_progress,
     )
+    written, skipped = len(dataset.features), sum(x.startswith("skipped ") for x in dataset.notes)
     summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
     print(f"{summary}, {skipped:,} skipped" if skipped else summary)

@@ -2,7 +2,6 @@
 
 import argparse
 import time
-from dataclasses import replace
 from pathlib import Path
 
 from jaxhash.base.files import check_output
@@ -48,24 +47,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import fit, save
-    from jaxhash.base.checks import check_finite
     from jaxhash.methods import registry
 
     check_output(args.out, [args.data, args.labels])
     dataset = read_data(args)
-    features, labels = dataset.features, dataset.labels
-    if dataset.split is not None:
-        check_finite(features)  # while the rows still have the file's numbers
-        rows = dataset.split.train
-        features, labels = features[rows], None if labels is None else labels[rows]
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
     options |= args.options or {}
     registry.settings(args.method, args.preset, options)
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     start = time.perf_counter()
-    model = fit(args.seed, features, labels, **options)
-    save(replace(model, feature_names=dataset.feature_names), args.out)
+    save(fit(args.seed, dataset, **options), args.out)
+    rows = len(dataset.split.train if dataset.split else dataset.features)
     seconds = time.perf_counter() - start
-    print(
-        f"wrote {args.out}: {args.method}, {args.bits} bits, {len(features)} rows, {seconds:.1f} s"
-    )
+    print(f"wrote {args.out}: {args.method}, {args.bits} bits, {rows:,} rows, {seconds:.1f} s")

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import sys
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxhash.base.text import printable
 from jaxhash.experiment.schema import read, rule
 from jaxhash.experiment.settings import DataSettings
 
-_READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
+READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 
 
 def flag(name: str) -> str:
@@ -54,7 +54,7 @@ def add_settings(
         else:
             keywords |= {"type": declared.kind, "metavar": declared.metavar}
             keywords |= {"choices": declared.choices, "nargs": "+" if declared.several else None}
-        group = reading if field.name in _READING else parser
+        group = reading if field.name in READING else parser
         group.add_argument(flag(field.name), required=field.name in required, **keywords)
 
 
@@ -74,10 +74,25 @@ def add_options(parser: argparse.ArgumentParser, help: str) -> None:
 
 def read_data(args: argparse.Namespace) -> Any:
     """Load `--data`, and say what was found."""
-    dataset = read(DataSettings, None, vars(args)).load()
+    return load_and_report(read(DataSettings, None, vars(args)))
+
+
+def load_and_report(settings: DataSettings) -> Any:
+    dataset = settings.load()
     for note in dataset.notes:
         say(note)
     return dataset
+
+
+def given_ids(inline: Sequence[str] | None, path: Path | None) -> list[str]:
+    """The ids on the command line, and then those in a file, which has one on each line."""
+    if path is None:
+        return list(inline or ())
+    try:
+        lines = path.expanduser().read_text(encoding="utf-8-sig").split("\n")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text, with one id a line") from None
+    return [*(inline or ()), *filter(None, lines)]
 
 
 def say(line: str) -> None:

@@ -17,6 +17,7 @@ from jaxhash.base.errors import USER_ERRORS
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import (
     _check,
+    _collection,
     _compare,
     _encode,
     _evaluate,
@@ -37,6 +38,7 @@ _COMMANDS = {
     "fit": _fit,
     "train": _train,
     "encode": _encode,
+    "collection": _collection,
     "index": _index,
     "search": _search,
     "evaluate": _evaluate,

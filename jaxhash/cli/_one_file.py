@@ -46,17 +46,22 @@ def check_values(args: argparse.Namespace, prefix: str = "") -> None:
             raise InputError(f"{flag(name)} cannot be {value!r}")
 
 
+def check_holds_codes(path: Path) -> None:
+    from jaxhash.base.archive import kind_of, with_article
+
+    if (kind := kind_of(path.expanduser())) in ("index", "collection"):
+        raise InputError(f"{path} is {with_article(kind)}, where a codes file is needed")
+
+
 def read_one_file(args: argparse.Namespace, path: Path, bits: int | None, prefix: str = "") -> Any:
     """The file's `Codes`, with the first bit lowest. Packed ones are cut to `bits`, if given."""
     import numpy as np
 
     from jaxhash.data.code_pairs import Side, read_pair
     from jaxhash.data.codes import Codes, write_codes
-    from jaxhash.retrieval.catalogue import is_index
 
     check_values(args, prefix)
-    if is_index(path := path.expanduser()):
-        raise InputError(f"{path} is an index, where a codes file is needed")
+    check_holds_codes(path := path.expanduser())
     reading = {name: x for name in OF_BOTH_SIDES if (x := getattr(args, name)) is not None}
     own = {name: getattr(args, prefix + name) for name in OF_EACH_SIDE}
     side = Side(path, bool(prefix), **own, reading=reading)

@@ -5,22 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import InputError
-from jaxhash.base.files import check_output
+from jaxhash.base.files import check_output, write_text
+from jaxhash.base.text import csv_table, plain_table
 from jaxhash.cli._code_files import add_code_files
-from jaxhash.cli._databases import Database
-from jaxhash.cli._filters import add_filters, allowed_keys
-from jaxhash.cli._neighbours import Answer, draw_sheet, write_table
-from jaxhash.cli._queries import Queries, read_search
+from jaxhash.cli._flags import say
+from jaxhash.cli._searches import search_codes, search_collection
 
-SUMMARY = "list each query's nearest codes"
-
-_NEIGHBOURS = 10
+SUMMARY = "find each query's nearest items in a collection, an index or a codes file"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_code_files(parser, also="; or an index, from jaxhash index")
+    add_code_files(parser, for_search=True)
     add = parser.add_argument
-    add("-k", type=int, help="neighbours for each query (default: 10, or all within --radius)")
+    add("-k", type=int, help="results for each query (default: 10, or all within --radius)")
     add("--radius", type=int, metavar="R", help="give the items that differ in at most R bits")
     choose = parser.add_mutually_exclusive_group().add_argument
     choose(
@@ -28,17 +25,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         nargs="+",
         metavar="ROW",
-        help="the rows to ask with, from 0, of the queries if they are named, or else of CODES; a "
-        "row is not its own neighbour (default: the stored queries)",
+        help="search with these rows, counted from 0, of --queries or else of a codes file; a "
+        "row is not its own neighbour (default: the file's query rows)",
     )
     choose("--like", nargs="+", action="extend", metavar="ID", help="as --rows, but by id")
-    add("--out", type=Path, metavar="FILE.csv", help="write the neighbours here, and print none")
+    add("--out", type=Path, metavar="FILE.csv", help="write the results here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
     add("--images", type=Path, metavar="DIR", help="where the database's images are, if they moved")
-    add_filters(parser)
+    add = parser.add_argument_group("searching only some items").add_argument
+    add("--only", nargs="+", action="extend", metavar="ID", help="those with these ids")
+    add("--only-file", type=Path, metavar="FILE", help="as --only, with one id a line")
+    add(
+        "--only-label",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="those with any of these labels; with --only, an item must pass both filters",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
+    from jaxhash.base.archive import kind_of
+
     if args.images and not args.sheet:
         raise InputError("--images has no effect without --sheet")
     if args.radius is not None and args.asymmetric:
@@ -46,44 +54,39 @@ def run(args: argparse.Namespace) -> None:
     inputs = [args.database, args.queries, args.labels, args.query_labels, args.only_file]
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, inputs)
-    queries, database = read_search(args)
-    answers = _answers(args, queries, database)
-    write_table(args.out, answers, database.labelled, queries.labelled)
+    kind = kind_of(args.database.expanduser())
+    search = search_collection if kind == "collection" else search_codes
+    answers, labelled, queries_labelled = search(args, kind)
+    _write_table(args.out, answers, columns=4 + labelled * (1 + queries_labelled))
     if args.sheet:
-        draw_sheet(args.sheet, answers, args.images, None if args.queries else args.images)
+        _draw_sheet(args, answers)
 
 
-def _answers(args: argparse.Namespace, queries: Queries, database: Database) -> list[Answer]:
-    from jaxhash.base.checks import as_count
+def _write_table(path: Path | None, answers: list[Any], columns: int) -> None:
+    from jaxhash.data.items import is_relevant
 
-    k = _NEIGHBOURS if args.k is None else as_count(args.k, "-k")
-    allowed, own = allowed_keys(args, database), queries.keys is not None
-    if args.radius is not None:
-        found = database.within(queries.codes, as_count(args.radius, "--radius", 0), allowed)
-    elif args.asymmetric:
-        found = _reranked(
-            queries, database, k + own, args.shortlist and args.shortlist + own, allowed
-        )
+    rows: list[list[Any]] = [["query", "rank", "neighbour", "distance", "labels", "relevant"]]
+    for query, neighbours, distances in answers:
+        for rank, (found, distance) in enumerate(zip(neighbours, distances, strict=True), 1):
+            relevant = {True: "yes", False: "no", None: ""}[is_relevant(query, found)]
+            labels = ";".join(map(str, found.labels))
+            rows.append([query.id, rank, found.id, round(distance, 3), labels, relevant])
+    rows = [row[:columns] for row in rows]
+    if lonely := sum(not answer.neighbours for answer in answers):
+        say(f"no neighbour was found for {lonely:,} of the {len(answers):,} queries")
+    if path:
+        write_text(path, csv_table(rows))
+        print(f"wrote {path}: {len(rows) - 1:,} neighbours")
     else:
-        found = database.nearest(queries.codes, k + own, allowed)
-    answers, kept = [], slice(k if args.radius is None else args.k)
-    for place, (distances, keys) in enumerate(found):
-        if queries.keys is not None:
-            others = keys != queries.keys[place]
-            distances, keys = distances[others], keys[others]
-        gaps = [round(gap, 3) for gap in distances[kept].tolist()]
-        answers.append(Answer(queries.items[place], database.describe(keys[kept]), gaps))
-    return answers
+        print(plain_table(rows))
 
 
-def _reranked(
-    queries: Queries, database: Database, k: int, shortlist: int | None, allowed: Any
-) -> Any:
-    import numpy as np
+def _draw_sheet(args: argparse.Namespace, answers: list[Any]) -> None:
+    from jaxhash.images.contact_sheet import MOST_QUERIES, draw_answers
 
-    from jaxhash.retrieval import asymmetric_search
-
-    places = slice(None) if allowed is None else np.isin(database.keys, allowed)
-    codes, keys = database.codes[places], database.keys[places]
-    distances, best = asymmetric_search(queries.values, codes, k, shortlist=shortlist)
-    return zip(distances, keys[best], strict=True)
+    if len(answers) > MOST_QUERIES:
+        say(f"the sheet shows the first {MOST_QUERIES} queries: choose others with --rows")
+    missing = draw_answers(args.sheet, answers, args.images, None if args.queries else args.images)
+    if missing:
+        say(f"{len(missing)} images could not be read, such as {missing[0]}: see --images")
+    print(f"wrote {args.sheet}")

@@ -12,13 +12,13 @@ from jaxhash.experiment.settings import DataSettings
 _FLAGS = (*OF_EACH_SIDE, *OF_BOTH_SIDES, "bits", "all_rows")
 
 
+def add_all_rows(parser: argparse.ArgumentParser) -> None:
+    help = "take every row of a file with a split (default: its database rows)"
+    parser.add_argument("--all-rows", action="store_true", default=None, help=help)
+
+
 def add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--all-rows",
-        action="store_true",
-        default=None,
-        help="take every row of a file with a split (default: its database rows)",
-    )
+    add_all_rows(parser)
     add = parser.add_argument_group("reading another program's codes").add_argument
     order = "where the first bit of packed codes is: highest, lowest, or highest in the lowest byte"
     for name, keywords in OF_EACH_SIDE.items():
@@ -36,19 +36,22 @@ def refuse_reading(args: argparse.Namespace, reason: str) -> None:
 
 def read_items(args: argparse.Namespace, path: Path, bits: int | None = None) -> tuple[Any, Any]:
     """The file's `Codes`, and the rows to store."""
-    import numpy as np
-
     from jaxhash.base.checks import as_count
 
     if args.bits is not None:
         bits = as_count(args.bits, "--bits")
     codes = read_one_file(args, path, bits)
-    if codes.split is None or args.all_rows:
-        return codes, np.arange(len(codes.codes))
-    rows = codes.split.database
-    if len(rows) < len(codes.codes):
+    return codes, database_rows(args, path, codes.split, len(codes.codes))
+
+
+def database_rows(args: argparse.Namespace, path: Path, split: Any, count: int) -> Any:
+    import numpy as np
+
+    if split is None or args.all_rows:
+        return np.arange(count)
+    if len(split.database) < count:
         say(
-            f"{path} has a split: taking its {len(rows):,} database rows, of "
-            f"{len(codes.codes):,} (--all-rows takes all)"
+            f"{path} has a split: taking its {len(split.database):,} database rows, of "
+            f"{count:,} (--all-rows takes all)"
         )
-    return codes, rows
+    return split.database

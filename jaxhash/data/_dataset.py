@@ -1,9 +1,10 @@
 """What a data file holds, once read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 
@@ -25,6 +26,24 @@ class Split(NamedTuple):
     database: np.ndarray
 
 
+class FeatureSource(NamedTuple):
+    """How features were computed from images. A model refuses features from another source.
+
+    Attributes:
+        network: the pretrained network's name, or the path of its weights.
+        image_size: the side of the square to which each image was resized, in pixels.
+        sha256: the checksum of the network's weights.
+
+    >>> source = FeatureSource("timm/resnet18.a1_in1k", 160, sha256="80c49dee")
+    >>> Dataset(np.zeros((1, 512)), None, feature_source=source).feature_source.image_size
+    160
+    """
+
+    network: str
+    image_size: int
+    sha256: str
+
+
 @dataclass(frozen=True)
 class Dataset:
     """All the rows of a file, in order.
@@ -39,6 +58,8 @@ class Dataset:
         classes: the names of a label matrix's columns, or of the ids 0, 1, ..., if known.
         notes: what the reader found and chose, a line each. Commands print these.
         feature_names: the name of each column of `features`, if the file names them all.
+        feature_source: the network and image size, for features that jaxhash computed from images.
+        image_root: for such features, the folder that the `ids` are relative to.
 
     >>> from jaxhash import load_dataset
     >>> data = load_dataset("digits")
@@ -53,3 +74,24 @@ class Dataset:
     classes: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     feature_names: tuple[str, ...] | None = None
+    feature_source: FeatureSource | None = None
+    image_root: str | None = None
+
+    def select(self, rows: ArrayLike) -> "Dataset":
+        """Some of the rows, as a data set with no split.
+
+        Args:
+            rows: row numbers `(k,)`, or a boolean mask `(n,)`.
+
+        Returns:
+            A copy of those rows. If there were no ids, their row numbers become their ids.
+
+        >>> from jaxhash import load_dataset
+        >>> part = load_dataset("digits").select([5, 7])
+        >>> part.features.shape, part.labels.tolist(), part.ids.tolist()
+        ((2, 64), [5, 7], [5, 7])
+        """
+        rows = np.arange(len(self.features))[np.asarray(rows)]
+        labels = None if self.labels is None else self.labels[rows]
+        ids = rows if self.ids is None else self.ids[rows]
+        return replace(self, features=self.features[rows], labels=labels, ids=ids, split=None)

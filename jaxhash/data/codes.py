@@ -1,7 +1,7 @@
 """Codes with what is known of their items, and the files that `jaxhash encode` writes."""
 
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from jaxhash.data._readers.labels import StoredLabels
 from jaxhash.data._readers.load import load_dataset
 from jaxhash.data._readers.messages import listing, naming
 from jaxhash.data._readers.sparse import from_parts
+from jaxhash.data.items import Item, LabelNames
 from jaxhash.data.labels import Labels, as_labels
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
@@ -40,15 +41,25 @@ class Codes:
     image_root: str | None = None
     notes: tuple[str, ...] = ()
 
-    def name(self, row: int) -> str:
-        return str(row if self.ids is None else self.ids[row])
+    def select(self, rows: np.ndarray) -> "Codes":
+        """These rows alone, with no split. Rows that have no ids get their row numbers."""
+        by_row: dict[str, Any] = {
+            x: None if (y := getattr(self, x)) is None else y[rows] for x in _BY_ROW
+        }
+        by_row["ids"] = rows if self.ids is None else by_row["ids"]
+        return replace(self, codes=self.codes[rows], split=None, **by_row)
 
-    def class_names(self, row: int) -> tuple[str, ...]:
-        if self.labels is None:
-            return ()
-        matrix = self.parsed_labels.matrix
-        columns = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
-        return tuple(self.column_names[column] for column in columns)
+    def names(self, rows: np.ndarray) -> list[str]:
+        return list(map(str, (rows if self.ids is None else self.ids[rows]).tolist()))
+
+    def label_names(self) -> LabelNames:
+        labels = None if self.labels is None else self.parsed_labels
+        return LabelNames.of(labels, len(self.codes), self.classes)
+
+    def items(self, rows: np.ndarray) -> list[Item]:
+        sets, places = self.label_names()
+        pairs = zip(self.names(rows), places[rows].tolist(), strict=True)
+        return [Item(name, sets[place], self.image_root) for name, place in pairs]
 
     @cached_property
     def parsed_labels(self) -> Labels:
@@ -132,14 +143,6 @@ def check_comparable(queries: Codes, database: Codes) -> None:
         )
     if queries.model and database.model and queries.model != database.model:
         raise InputError("the queries and the database were encoded by different models")
-
-
-def image_root(path: PathLike) -> str | None:
-    """Where the images are, if `jaxhash features` wrote this file."""
-    if "image_root.npy" not in _members(Path(path)):
-        return None
-    with np.load(path, allow_pickle=False) as file:
-        return str(file["image_root"])
 
 
 def is_ours(path: Path) -> bool:

@@ -14,6 +14,7 @@ from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.fingerprint import fingerprint
 from jaxhash.data import Dataset, Split
+from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from jaxhash.experiment.settings import ProtocolSettings
@@ -119,10 +120,7 @@ class Protocol:
     @cached_property
     def class_names(self) -> list[str]:
         """A name for each column of the labels."""
-        names = self.dataset.classes
-        ids = np.arange(self.labels.classes) if self.labels.ids is None else self.labels.ids
-        named = names and ids.dtype.kind in "iu" and ids[0] >= 0 and ids[-1] < len(names)
-        return [str(names[value] if names and named else value) for value in ids]
+        return list(map(str, class_names(self.labels, self.dataset.classes)))
 
     @cached_property
     def _fingerprint(self) -> str:

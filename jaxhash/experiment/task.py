@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from jaxhash.base.checks import for_device
+from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
+from jaxhash.collection.evaluation import first_results
 from jaxhash.data import Split
 from jaxhash.data.labels import Labels
 from jaxhash.models.fitting import Fit, Trainer, encode_kernel_features
-from jaxhash.models.model import encode, project
+from jaxhash.models.model import Model, encode, project
 from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.ranking import Ranking
 from jaxhash.retrieval.scores import Scores, Scoring
@@ -20,6 +22,7 @@ from jaxhash.solvers import kernel
 from jaxhash.training.functions import KernelHash
 
 _ROWS_AT_ONCE = 32_768
+_MOST_FOR_FIRST_RESULTS = 2000, 200_000  # queries, and database rows
 
 
 class Task:
@@ -93,6 +96,20 @@ class Task:
         return asymmetric_mean_average_precision(
             values, database_codes, *self._relevance(), cutoff, ties
         )
+
+    def first_results(self, model: Model) -> dict[str, Any]:
+        """`jaxhash.first_results` as JSON. Many queries, or a very large database, are sampled."""
+        generator = np.random.default_rng([self.seed, SplitDraw.FIRST_RESULTS])
+        parts = [
+            np.sort(generator.choice(rows, min(len(rows), most), replace=False))
+            for rows, most in zip(self.split[1:], _MOST_FOR_FIRST_RESULTS, strict=True)
+        ]
+        features, labels = (
+            [whole[rows] for rows in parts] for whole in (self.features, self.relevance)
+        )
+        found = first_results(model, *features, *labels)  # type: ignore[arg-type]
+        searches = {name: scores._asdict() for name, scores in found.items()}
+        return {"queries": len(parts[0]), "database_size": len(parts[1]), "searches": searches}
 
     def chance(self) -> float:
         """The precision of a random ranking."""

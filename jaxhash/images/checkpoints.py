@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhash.base.files import replacing
-from jaxhash.images.collection import Collection
+from jaxhash.images.image_set import ImageSet
 
 
 class Chunk(NamedTuple):
@@ -29,11 +29,11 @@ class Checkpoints(NamedTuple):
     folder: Path
     recipe: str
 
-    def path(self, collection: Collection, rows: range) -> Path:
+    def path(self, image_set: ImageSet, rows: range) -> Path:
         """Where the chunk for these rows belongs, as their images are now."""
         digest = hashlib.sha256(self.recipe.encode())
         for row in rows:
-            digest.update(_identity(collection.image(row)))
+            digest.update(_identity(image_set.image(row)))
         return self.folder / f"{digest.hexdigest()}.chunk"
 
     def clear(self) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.images.cifar_pickle import as_text, unpickle
-from jaxhash.images.collection import Collection
+from jaxhash.images.image_set import ImageSet
 
 BATCH = re.compile(r"(data_batch_\d|test_batch)(\.bin)?")
 _CLASS_FILES = ("batches.meta", "batches.meta.txt")
@@ -37,7 +37,7 @@ def holds_batches(source: Path) -> bool:
         return any(map(BATCH.fullmatch, names))
 
 
-def read_cifar(source: Path) -> Collection:
+def read_cifar(source: Path) -> ImageSet:
     """The training batches in order, then the test batch, which holds the queries."""
     batches, classes = {}, tuple(map(str, range(10)))
     for name, content in _files(source):
@@ -57,7 +57,7 @@ def read_cifar(source: Path) -> Collection:
     parts: dict[str, list[int]] = {}
     for row, name in enumerate(ids):
         parts.setdefault("test" if name.startswith("test") else "train", []).append(row)
-    return Collection(source, ids, labels, classes, pixels=pixels).divided(parts)
+    return ImageSet(source, ids, labels, classes, pixels=pixels).divided(parts)
 
 
 def _batch(name: str, content: bytes) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.images.collection import Collection
+from jaxhash.images.image_set import ImageSet
 
 _FIELDS = {
     "images",
@@ -22,7 +22,7 @@ _FIELDS = {
 }
 
 
-def read_instances(file: Path, images: Path | None) -> Collection:
+def read_instances(file: Path, images: Path | None) -> ImageSet:
     """The images in the file's order, with a label column for each category in order of id."""
     check_fits(4 * file.stat().st_size, f"reading {file}", "list its images in a .txt file")
     try:
@@ -39,7 +39,7 @@ def read_instances(file: Path, images: Path | None) -> Collection:
         ) from error
     if not ids:
         raise InputError(f"{file} lists no images")
-    return Collection(images or _usual_folder(file), ids, labels, classes)
+    return ImageSet(images or _usual_folder(file), ids, labels, classes)
 
 
 def _needed(record: dict[str, Any]) -> dict[str, Any]:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
+from jaxhash.data.items import Answer, Item, is_relevant
 from jaxhash.images.sheet_page import render_page
 from jaxhash.images.sheet_picture import render_picture
 from jaxhash.images.thumbnails import Cell, Thumbnails
 
+MOST_QUERIES = 50
 _PICTURE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _BYTES_A_TILE = 250_000  # its thumbnail, and its share of the sheet
 
@@ -21,6 +23,33 @@ class Tile(NamedTuple):
     image: Path
     caption: str
     relevant: bool | None = None
+
+
+def draw_answers(
+    path: PathLike,
+    answers: Sequence[Answer],
+    root: Path | None = None,
+    query_root: Path | None = None,
+) -> list[Path]:
+    """`write_contact_sheet` of search results. A root that is given replaces the items' own."""
+
+    def image(item: Item, root: Path | None) -> Path:
+        if not (folder := root or item.image_root):
+            raise InputError(
+                "a contact sheet needs items that came from images: compute their features with "
+                "jaxhash features or image_features, or name their folder with --images"
+            )
+        return Path(folder, str(item.id))
+
+    rows = [
+        [Tile(image(query, query_root), str(query.id))]
+        + [
+            Tile(image(x, root), f"{x.id}\ndistance {round(distance, 3)}", is_relevant(query, x))
+            for x, distance in zip(neighbours, distances, strict=True)
+        ]
+        for query, neighbours, distances in answers[:MOST_QUERIES]
+    ]
+    return write_contact_sheet(path, rows)
 
 
 def write_contact_sheet(path: PathLike, rows: Sequence[Sequence[Tile]]) -> list[Path]:

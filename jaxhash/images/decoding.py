@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
-from jaxhash.images.collection import Collection, is_file
+from jaxhash.images.image_set import ImageSet, is_file
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -43,13 +43,13 @@ def square_pixels(image: Path | np.ndarray, size: int, resample: int = BILINEAR)
 
 
 def read_pixels(
-    collection: Collection, rows: Sequence[int], size: int, resample: int = BILINEAR
+    image_set: ImageSet, rows: Sequence[int], size: int, resample: int = BILINEAR
 ) -> tuple[np.ndarray, list[str]]:
     """Square images, and why each could not be read ("" if it could). Those are black."""
     pixels, problems = np.zeros((len(rows), size, size, 3), np.uint8), [""] * len(rows)
     for slot, row in enumerate(rows):
         try:
-            pixels[slot] = square_pixels(collection.image(row), size, resample)
+            pixels[slot] = square_pixels(image_set.image(row), size, resample)
         except UnreadableImageError as error:
             problems[slot] = str(error)
     return pixels, problems

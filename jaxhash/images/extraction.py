@@ -1,19 +1,18 @@
-"""Run a network over a collection, a chunk at a time, decoding while the network computes."""
+"""Run a network over a set of images, a chunk at a time, decoding while the network computes."""
 
-import sys
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxhash.base.memory import check_fits, cores
+from jaxhash.base.progress import Report, progress_bar
 from jaxhash.images.backbone import Backbone
 from jaxhash.images.checkpoints import Checkpoints, Chunk, load_chunk, save_chunk
-from jaxhash.images.collection import Collection
 from jaxhash.images.decoding import read_pixels
+from jaxhash.images.image_set import ImageSet
 
 CHUNK_ROWS = 256
 _MOST_DECODERS = 8
@@ -21,13 +20,6 @@ _MOST_BATCHES = 4  # at once: XLA alone leaves cores idle between its products
 # XLA's working memory for each input pixel is about 96 bytes for 512 features and 292 for 2,048.
 _BYTES_A_PIXEL = 100
 _BYTES_A_PIXEL_AND_FEATURE = 0.15
-
-Report = Callable[[str], object]
-
-
-def progress_bar(total: int, unit: str, shown: bool, done: int = 0) -> tqdm:
-    pause = 0.1 if sys.stderr.isatty() else 10  # seconds between redraws, which a log keeps
-    return tqdm(total=total, initial=done, unit=unit, disable=not shown, mininterval=pause)
 
 
 @dataclass(frozen=True)
@@ -57,35 +49,34 @@ class Extractor:
         )
 
     def extract(
-        self, collection: Collection, checkpoints: Checkpoints, report: Report, progress: bool
+        self, image_set: ImageSet, checkpoints: Checkpoints | None, report: Report, progress: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The features of every row, and whether each was readable. The others are reported."""
-        count = len(collection.ids)
+        count = len(image_set.ids)
         features = np.empty((count, self.backbone.network.width), np.float32)
         readable = np.empty(count, bool)
         resumed = 0
         with progress_bar(count, " images", progress) as bar:
             for start in range(0, count, self.chunk_rows):
                 rows = range(start, min(start + self.chunk_rows, count))
-                path = checkpoints.path(collection, rows)
-                if chunk := load_chunk(path):
+                path = checkpoints and checkpoints.path(image_set, rows)
+                if path and (chunk := load_chunk(path)):
                     resumed += len(rows)
                     bar.update(len(rows))
                 else:
-                    chunk = self.compute(collection, rows, bar.update)
-                    save_chunk(path, chunk)
+                    chunk = self.compute(image_set, rows, bar.update)
+                    if path:
+                        save_chunk(path, chunk)
                 features[rows], readable[rows] = chunk.features, chunk.problems == ""
                 for row, problem in zip(rows, chunk.problems, strict=True):
                     if problem:
                         bar.clear()
-                        report(f"skipped {collection.root / collection.ids[row]}: {problem}")
+                        report(f"skipped {image_set.root / image_set.ids[row]}: {problem}")
         if resumed:
             report(f"images kept from an interrupted run: {resumed:,}")
         return features, readable
 
-    def compute(
-        self, collection: Collection, rows: range, advance: Callable[[int], object]
-    ) -> Chunk:
+    def compute(self, image_set: ImageSet, rows: range, advance: Callable[[int], object]) -> Chunk:
         """Rows that cannot be read get the features of a black image."""
         backbone, features, problems = self.backbone, [], []
 
@@ -101,9 +92,7 @@ class Extractor:
             batches = (
                 rows[at : at + self.batch_size] for at in range(0, len(rows), self.batch_size)
             )
-            decode = partial(
-                read_pixels, collection, size=backbone.size, resample=backbone.resample
-            )
+            decode = partial(read_pixels, image_set, size=backbone.size, resample=backbone.resample)
             for batch in runners.map(forward, [decoders.submit(decode, x) for x in batches]):
                 features.append(batch.features)
                 problems.append(batch.problems)

@@ -1,81 +1,126 @@
-"""From a source of images to a file of features."""
+"""From a source of images to features."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.base.files import replacing
+from jaxhash.base.files import PathLike, replacing
+from jaxhash.base.locks import check_jax_is_usable
+from jaxhash.base.progress import Report
+from jaxhash.data import Dataset, FeatureSource
 from jaxhash.images import weights
 from jaxhash.images.backbone import check_size, load_backbone
 from jaxhash.images.checkpoints import Checkpoints
-from jaxhash.images.collection import Collection
-from jaxhash.images.extraction import Extractor, Report
+from jaxhash.images.extraction import Extractor
 from jaxhash.images.sources import open_source
 
 _PIPELINE_VERSION = 1  # raise it when decoding or the network changes, to retire old checkpoints
 
 
-def write_features(
-    source: Path,
-    out: Path,
+def image_features(
+    source: PathLike,
     *,
-    model: str,
-    size: int | None,
-    batch_size: int,
-    images: Path | None = None,
-    report: Report = lambda line: None,
-    progress: bool = False,
-) -> tuple[int, int]:
-    """Write the features of `source` to `out`. Return how many images were written and skipped.
+    network: str = "resnet18",
+    size: int | None = None,
+    out: PathLike | None = None,
+    batch_size: int = 16,
+    images: PathLike | None = None,
+    report: Report | None = None,
+    progress: bool = True,
+) -> Dataset:
+    """Compute a pretrained network's features for some images.
 
-    `report` receives what was found and each image that is skipped, a line at a time. Until the
-    run ends, finished work is kept in a hidden folder beside `out`, from which it resumes.
+    Args:
+        source: a folder with a subfolder for each class, a flat folder, one image, the CIFAR-10
+            download, a COCO instances .json file, or a .txt list of images.
+        network: "resnet18", "resnet50", "dinov2-small", "dinov2-base", "dinov2-large", "vit-base",
+            a Hugging Face name, or a local folder or .safetensors file.
+        size: the side of the square to which images are resized. By default, the network's own.
+        out: a .npz file to write. With it, a run that was interrupted resumes.
+        batch_size: the images that go through the network at once.
+        images: the folder that a list or a COCO file refers to, if it is not beside that file.
+        report: a function such as `print`, which is told what was found and what was skipped.
+        progress: whether to show a progress bar.
+
+    Returns:
+        A `Dataset` with float32 features `(images, width)`, the images' paths as ids, and any
+        labels and split. Images that cannot be read are left out, and named in its `notes`.
+
+    Raises:
+        InputError: the source or the network cannot be used.
+        MissingExtraError: the `images` extra is not installed.
+
+    >>> photos = image_features("photos", network="dinov2-small")  # doctest: +SKIP
+    >>> photos.features.shape, photos.ids[0], photos.classes  # doctest: +SKIP
+    ((500, 384), 'cat/1.jpg', ('cat', 'dog'))
     """
-    _check_settings(out, size, batch_size)
-    collection = open_source(source, images, report)
-    backbone = load_backbone(model).sized(size)
-    weights_file, size = backbone.file, backbone.size
-    weights_digest = weights.digest(weights_file)
-    count = len(collection.ids)
-    extractor = Extractor(backbone, min(batch_size, count))
-    extractor.check_memory(count)
-    recipe = f"{_PIPELINE_VERSION} {weights_digest} {size} {weights.configuration(weights_file)}"
-    checkpoints = Checkpoints(out.with_name(f".{out.name}.partial"), recipe)
-    checkpoints.folder.mkdir(parents=True, exist_ok=True)
-    features, readable = extractor.extract(collection, checkpoints, report, progress)
-    if not readable.any():
+    check_jax_is_usable("computing features")
+    path, notes = None if out is None else Path(out).expanduser(), list[str]()
+
+    def note(line: str) -> None:
+        notes.append(line)
+        if report:
+            report(line)
+
+    _check_settings(path, size, batch_size)
+    image_set = open_source(Path(source).expanduser(), Path(images) if images else None, note)
+    backbone = load_backbone(network).sized(size)
+    name, digest = weights.PRETRAINED.get(network, network), weights.digest(backbone.file)
+    extractor = Extractor(backbone, min(batch_size, len(image_set.ids)))
+    extractor.check_memory(len(image_set.ids))
+    checkpoints = None
+    if path:
+        recipe = (
+            f"{_PIPELINE_VERSION} {digest} {backbone.size} {weights.configuration(backbone.file)}"
+        )
+        checkpoints = Checkpoints(path.with_name(f".{path.name}.partial"), recipe)
+        checkpoints.folder.mkdir(parents=True, exist_ok=True)
+    features, readable = extractor.extract(image_set, checkpoints, note, progress)
+    if not (readable.any() and np.isfinite(features).all()):
+        if checkpoints:
+            checkpoints.clear()
+        if not readable.any():
+            raise InputError(f"no image of {source} could be read")
+        raise InputError(f"the weights in {backbone.file} give features that are not finite")
+    if not (report or readable.all()):
+        skipped = int((~readable).sum())
+        warnings.warn(f"{skipped:,} images could not be read: see the result's notes", stacklevel=2)
+
+    kept = image_set.keeping(readable)
+    dataset = Dataset(
+        features[readable],
+        kept.labels,
+        kept.split,
+        np.array(kept.ids),
+        kept.classes or None,
+        tuple(notes),
+        feature_source=FeatureSource(name, backbone.size, digest),
+        image_root=str(kept.root),
+    )
+    if path and checkpoints:
+        with replacing(path) as file:
+            np.savez(file, **_as_arrays(dataset))
         checkpoints.clear()
-        raise InputError(f"no image of {source} could be read")
-    if not np.isfinite(features).all():
-        checkpoints.clear()
-        raise InputError(f"the weights in {weights_file} give features that are not finite")
-
-    arrays: dict[str, Any] = _describing(collection.keeping(readable)) | {
-        "features": features[readable],
-        "network": weights.PRETRAINED.get(model, model),
-        "network_sha256": weights_digest,
-        "image_size": str(size),
-    }
-    with replacing(out) as file:
-        np.savez(file, **arrays)
-    checkpoints.clear()
-    return int(readable.sum()), int((~readable).sum())
+    return dataset
 
 
-def _check_settings(out: Path, size: int | None, batch_size: int) -> None:
-    if out.suffix.lower() != ".npz" or out.is_dir():
+def _check_settings(out: Path | None, size: int | None, batch_size: int) -> None:
+    if out and (out.suffix.lower() != ".npz" or out.is_dir()):
         raise InputError(f"--out must name a .npz file, not {out}")
     check_size(size)
     if batch_size < 1:
         raise InputError(f"--batch-size must be at least 1, not {batch_size}")
 
 
-def _describing(collection: Collection) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"ids": np.array(collection.ids), "image_root": str(collection.root)}
-    if collection.labels is not None:
-        arrays |= {"labels": collection.labels, "classes": np.array(collection.classes)}
-    if collection.split:
-        arrays |= {f"{part}_index": rows for part, rows in collection.split._asdict().items()}
+def _as_arrays(dataset: Dataset) -> dict[str, Any]:
+    arrays: dict[str, Any] = {x: getattr(dataset, x) for x in ("features", "ids", "image_root")}
+    names = "network", "image_size", "network_sha256"
+    arrays |= dict(zip(names, map(str, dataset.feature_source or ()), strict=True))
+    if dataset.labels is not None:
+        arrays |= {"labels": dataset.labels, "classes": np.array(dataset.classes or ())}
+    if dataset.split:
+        arrays |= {f"{part}_index": rows for part, rows in dataset.split._asdict().items()}
     return arrays

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.collection import PARTS, Collection, numbered
+from jaxhash.images.image_set import PARTS, ImageSet, numbered
 
 IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
@@ -15,7 +15,7 @@ IMAGE_SUFFIXES = frozenset(
 Route = tuple[str, ...]  # the parts of a path below the root
 
 
-def read_folder(root: Path) -> Collection:
+def read_folder(root: Path) -> ImageSet:
     """Every image under `root`, in order of path, labelled by its class folder if it has one."""
     files = list(_walk(root))
     images = [route for route in files if Path(route[-1]).suffix.lower() in IMAGE_SUFFIXES]
@@ -29,13 +29,13 @@ def read_folder(root: Path) -> Collection:
         parts: dict[str, list[int]] = {}
         for row, route in enumerate(used):
             parts.setdefault(route[0].lower(), []).append(row)
-        collection = _labelled(root, used, depth=1).divided(parts)
+        image_set = _labelled(root, used, depth=1).divided(parts)
     elif len({route[0] for route in in_classes}) > 1:
         used = in_classes
-        collection = _labelled(root, used, depth=0)
+        image_set = _labelled(root, used, depth=0)
     else:
         used = images
-        collection = Collection(root, ["/".join(route) for route in used])
+        image_set = ImageSet(root, ["/".join(route) for route in used])
 
     for reason, routes in (
         ("images outside the class folders", set(images) - set(used)),
@@ -43,13 +43,13 @@ def read_folder(root: Path) -> Collection:
     ):
         if routes:
             example = "/".join(min(routes))
-            collection = collection.noting(f"{reason} left out: {len(routes):,}, e.g. {example}")
-    return collection
+            image_set = image_set.noting(f"{reason} left out: {len(routes):,}, e.g. {example}")
+    return image_set
 
 
-def _labelled(root: Path, routes: list[Route], depth: int) -> Collection:
+def _labelled(root: Path, routes: list[Route], depth: int) -> ImageSet:
     labels, classes = numbered([route[depth] for route in routes])
-    return Collection(root, ["/".join(route) for route in routes], labels, classes)
+    return ImageSet(root, ["/".join(route) for route in routes], labels, classes)
 
 
 def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Route]:

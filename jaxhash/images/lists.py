@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.collection import PARTS, Collection, is_file, numbered
+from jaxhash.images.image_set import PARTS, ImageSet, is_file, numbered
 
 _LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
 _SAMPLE = 200
@@ -21,7 +21,7 @@ def find_lists(folder: Path) -> dict[str, Path]:
     return {part: files[f"{part}.txt"] for part in PARTS if f"{part}.txt" in files}
 
 
-def read_lists(files: Mapping[str, Path], images: Path | None) -> Collection:
+def read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
     """A row for each distinct image. Several lists give a split."""
     rows: dict[str, int] = {}
     values: list[np.ndarray] = []
@@ -48,12 +48,12 @@ def read_lists(files: Mapping[str, Path], images: Path | None) -> Collection:
 
     folder = next(iter(files.values())).parent
     root, ids = _anchored(list(rows), images or folder)
-    collection = Collection(root, ids, *_labels(np.stack(values), ids))
+    image_set = ImageSet(root, ids, *_labels(np.stack(values), ids))
     if ids[0] != (first := next(iter(rows))):
-        collection = collection.noting(f"paths: {first} is read as {root / ids[0]}")
+        image_set = image_set.noting(f"paths: {first} is read as {root / ids[0]}")
     if lines > len(rows):
-        collection = collection.noting(f"repeated lines, computed once: {lines - len(rows):,}")
-    return collection.divided(parts) if len(parts) > 1 else collection
+        image_set = image_set.noting(f"repeated lines, computed once: {lines - len(rows):,}")
+    return image_set.divided(parts) if len(parts) > 1 else image_set
 
 
 def _entries(file: Path) -> Iterator[tuple[str, str, np.ndarray]]:

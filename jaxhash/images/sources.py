@@ -1,35 +1,51 @@
 """Recognise what kind of source a path is, and read it."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
 from jaxhash.images import cifar, coco, folders, lists
-from jaxhash.images.collection import Collection, is_file
+from jaxhash.images.image_set import ImageSet, is_file
 
 
-def open_source(source: Path, images: Path | None, report: Callable[[str], object]) -> Collection:
+def open_source(source: Path, images: Path | None, report: Callable[[str], object]) -> ImageSet:
     """`read_source`, for a command that goes on to decode the images. It says what it found."""
     require("PIL.Image", "images")
-    collection = read_source(source, images)
-    for line in collection.describe():
+    image_set = read_source(source, images)
+    for line in image_set.describe():
         report(line)
-    _check_present(collection)
-    return collection
+    _check_present(image_set)
+    return image_set
 
 
-def _check_present(collection: Collection) -> None:
+def holds_images(source: Path) -> bool:
+    """Whether a path is a source of images, and not a file or a folder of features."""
+    suffixes = tuple(folders.IMAGE_SUFFIXES)
+    if source.is_dir():
+        files = (name for _, _, names in os.walk(source, followlinks=True) for name in names)
+        has_image = any(name.lower().endswith(suffixes) for name in files)
+        return has_image or bool(lists.find_lists(source)) or cifar.holds_batches(source)
+    if not is_file(source):
+        return False
+    if source.suffix.lower() == ".txt":
+        with source.open(errors="replace") as file:
+            return any(word.lower().endswith(suffixes) for word in file.readline().split())
+    return source.suffix.lower() in (*suffixes, ".json") or cifar.holds_batches(source)
+
+
+def _check_present(image_set: ImageSet) -> None:
     """Stop at once if the root is wrong, rather than skip every image."""
-    paths = (collection.root / name for name in collection.ids)
-    if collection.pixels is None and not any(map(is_file, paths)):
+    paths = (image_set.root / name for name in image_set.ids)
+    if image_set.pixels is None and not any(map(is_file, paths)):
         raise InputError(
-            f"none of the images is in {collection.root} (the first is {collection.ids[0]}): "
+            f"none of the images is in {image_set.root} (the first is {image_set.ids[0]}): "
             "give their folder with --images"
         )
 
 
-def read_source(source: Path, images: Path | None = None) -> Collection:
+def read_source(source: Path, images: Path | None = None) -> ImageSet:
     """List the images of `source`. `images` is the folder that a list or COCO file refers to."""
     for path in (source, images):
         if path is not None and not path.exists():
@@ -52,7 +68,7 @@ def read_source(source: Path, images: Path | None = None) -> Collection:
     if source.is_dir():
         return folders.read_folder(source)
     if suffix in folders.IMAGE_SUFFIXES:
-        return Collection(source.parent, [source.name])
+        return ImageSet(source.parent, [source.name])
     raise InputError(
         f"{source} is not a folder of images, an image, the CIFAR-10 download, a COCO instances "
         ".json file or a .txt list; if it is an archive of images, unpack it first"

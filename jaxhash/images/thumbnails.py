@@ -8,8 +8,8 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
 from jaxhash.images import cifar
-from jaxhash.images.collection import is_file
 from jaxhash.images.decoding import open_rgb
+from jaxhash.images.image_set import is_file
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -41,6 +41,9 @@ METHODS = {
     "s2d-open": open_set.METHOD,
 }
 NETWORKS = {"dsh": whole_dsh.NETWORK, "dhn": whole_dhn.NETWORK}  # which learn from pixels
+FUNCTIONS = tuple(  # the kinds of hash function that the methods give
+    dict.fromkeys(kind for x in METHODS.values() for kind in (x.function, *x.other_functions))
+)
 
 
 def find(name: object) -> Method:

@@ -1,17 +1,43 @@
-"""Named feature columns, which must mean at `encode` what they meant at `fit`."""
+"""What the features were, which must be the same at `encode` as at `fit`."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from jaxhash.base.checks import as_features
 from jaxhash.base.errors import InputError
+from jaxhash.data import Dataset, FeatureSource
 
 
 def column_names(features: Any) -> tuple[str, ...] | None:
-    """Those of a data frame, if they are all text."""
+    """Those of a `Dataset`, or of a data frame if they are all text."""
+    if isinstance(features, Dataset):
+        return features.feature_names
     columns = getattr(features, "column_names", None) or getattr(features, "columns", None)
     if columns is None or not all(isinstance(name, str) for name in columns):
         return None
     return tuple(columns)
+
+
+def matched_columns(
+    features: Any, wanted: Sequence[str] | None
+) -> tuple[np.ndarray, list[int] | None]:
+    """The features as a matrix, and `column_order` of its columns."""
+    matrix = as_features(features.features if isinstance(features, Dataset) else features)
+    return matrix, column_order(wanted, column_names(features))
+
+
+def check_source(wanted: FeatureSource | None, features: Any) -> None:
+    """Refuse the features of another network or image size, if both sides record theirs."""
+    given = features.feature_source if isinstance(features, Dataset) else None
+    if wanted and given and (wanted.sha256, wanted.image_size) != (given.sha256, given.image_size):
+        other = " with other weights" if wanted[:2] == given[:2] else ""
+        raise InputError(
+            f"the model was trained on features from {wanted.network} at {wanted.image_size} "
+            f"pixels, and these are from {given.network} at {given.image_size} pixels{other}: "
+            "compute them again in the same way, or train a model on these"
+        )
 
 
 def column_order(wanted: Sequence[str] | None, given: Sequence[str] | None) -> list[int] | None:

@@ -16,9 +16,11 @@ from jaxhash.base.checks import as_count, as_features, check_finite, check_same_
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.errors import InputError
 from jaxhash.base.limits import MOST_BITS
+from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.sharding import from_all_hosts, to_host
 from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike
+from jaxhash.data import Dataset
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.methods import registry
 from jaxhash.models._budget import must_stream
@@ -59,7 +61,7 @@ class Fit(NamedTuple):
 
 def fit(
     key: KeyLike,
-    features: FeaturesLike,
+    features: FeaturesLike | Dataset,
     labels: LabelsLike | None = None,
     *,
     bits: int = 32,
@@ -74,7 +76,8 @@ def fit(
 
     Args:
         key: a JAX random key, or a seed.
-        features: `(n, d)` numbers, which may be memory-mapped.
+        features: `(n, d)` numbers, which may be memory-mapped or in a data frame. A `Dataset`
+            brings its own labels, and if it has a split, only its training rows are used.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
             Unsupervised methods need none.
         bits: the code length, from 1 to 1,024.
@@ -124,7 +127,8 @@ class Trainer:
 
     Args:
         key: as in `jaxhash.fit`. Every fit starts from it.
-        features: `(n, d)` numbers, which may be memory-mapped.
+        features: `(n, d)` numbers, which may be memory-mapped or in a data frame. A `Dataset`
+            brings its own labels, and if it has a split, only its training rows are used.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
             Unsupervised methods need none.
         mesh: devices among which to divide the rows. Each host passes only its own rows.
@@ -143,15 +147,20 @@ class Trainer:
     def __init__(
         self,
         key: KeyLike,
-        features: FeaturesLike,
+        features: FeaturesLike | Dataset,
         labels: LabelsLike | None = None,
         *,
         mesh: Mesh | None = None,
         unlabelled: int | str | None = None,
     ) -> None:
+        check_jax_is_usable("training")
         if is_traced(key, features, labels):
             raise InputError("fit checks its input on the host: under jit, use jaxhash.methods")
-        self._names, features = column_names(features), as_features(features)
+        self._names, self._source = column_names(features), None
+        if isinstance(features, Dataset):
+            self._source = features.feature_source
+            features, labels = _training_rows(features, labels)
+        features = as_features(features)
         if features.size == 0:
             raise InputError(f"the data is empty: the features have the shape {features.shape}")
         parsed = Labels(sparse.csr_array((len(features), 0), dtype=bool))
@@ -197,6 +206,7 @@ class Trainer:
         >>> Trainer(0, data.features, data.labels).fit(bits=12, anchors=50).model
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
+        check_jax_is_usable("training")
         data, chosen = self._data, registry.find(method)
         settings = registry.settings(method, preset, options)
         bits = as_count(bits, "bits", high=MOST_BITS)
@@ -211,7 +221,7 @@ class Trainer:
             function, codes, history = chosen.train(self._key, rows, bits, **settings)
         if data.layout.mesh is not None:
             function = jax.device_put(data.agreed(to_host(function)))
-        model = Model(function, method, bits, data.features.shape[1], self._names)
+        model = Model(function, method, bits, data.features.shape[1], self._names, self._source)
         report: dict[str, Any] = dict(history or {})
         if chosen.supervised and data.unlabelled:
             report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
@@ -268,6 +278,19 @@ def _as_key(key: Any) -> jax.Array:
         if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
             return threefry(key)
     raise InputError("the first argument must be one random key, such as jax.random.key(0)")
+
+
+def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
+    """Those of the split, or all if there is none. `labels` replace the data set's own."""
+    features, labels = dataset.features, dataset.labels if labels is None else labels
+    if dataset.split is None:
+        return features, labels
+    check_finite(as_features(features))  # while the rows still have the file's numbers
+    if labels is not None:
+        labels = as_labels(labels)
+        check_same_rows(len(features), "features", len(labels), "labels")
+    rows = dataset.split.train
+    return features[rows], None if labels is None else labels[rows]
 
 
 def _training_labels(labels: Labels, unlabelled: object, mesh: Mesh | None) -> Labels:

@@ -1,6 +1,6 @@
 """A trained model, and encoding with it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,18 +9,23 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from jaxhash.base.checks import as_count, as_features, finite_for_device, is_traced
+from jaxhash.base.arrays import pack_signs
+from jaxhash.base.checks import as_count, finite_for_device, is_traced
 from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError
+from jaxhash.base.locks import check_jax_is_usable, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.types import FeaturesLike
-from jaxhash.models._columns import column_names, column_order
+from jaxhash.data import Dataset, FeatureSource
+from jaxhash.models._columns import check_source, matched_columns
+from jaxhash.models._host import HostFunction, host_function
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import HashFunction
 
 _CHUNK_ROWS = 8192
 _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
+_FEW_ROWS, _FEW_ROWS_ON_A_CPU = 64, 20_000  # NumPy encodes so many sooner than JAX would
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +40,7 @@ class Model:
         bits: the code length.
         dimensions: the number of features in a row.
         feature_names: those of the columns that it was fitted on, if they had names.
+        feature_source: the network and image size that made those features, if they are known.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -50,17 +56,35 @@ class Model:
     feature_names: tuple[str, ...] | None = field(
         default=None, repr=False, metadata={"static": True}
     )
+    feature_source: FeatureSource | None = field(
+        default=None, repr=False, metadata={"static": True}
+    )
+
+    @property
+    def _host(self) -> HostFunction | None:
+        if "_host" not in vars(self):  # `cached_property` would take a lock that a fork can strand
+            vars(self)["_host"] = host_function(self.function)
+        return vars(self)["_host"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_host"}
 
 
 def encode(
-    model: Model, features: FeaturesLike, *, chunk_size: int | None = None, mesh: Mesh | None = None
+    model: Model,
+    features: FeaturesLike | Dataset,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> NDArray[np.uint8]:
     """The packed codes of some rows. Bit j is set where `project(model, features)[:, j] ≥ 0`.
 
+    A few rows, and on a CPU up to 20,000, are encoded by NumPy, so nothing is compiled.
+
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. A data
-            frame's columns are matched by name to the model's `feature_names`.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. The columns
+            of a data frame or a `Dataset` are matched by name to the model's `feature_names`.
         chunk_size: the rows that go to the device at a time. By default, at most 8,192.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
@@ -81,18 +105,22 @@ def encode(
     >>> jaxhash.mean_average_precision(codes, codes, data.labels, data.labels) > 0.8
     True
     """
-    return _apply(_codes, model, features, chunk_size, mesh)
+    return _apply(model, features, chunk_size, mesh, packed=True)
 
 
 def project(
-    model: Model, features: FeaturesLike, *, chunk_size: int | None = None, mesh: Mesh | None = None
+    model: Model,
+    features: FeaturesLike | Dataset,
+    *,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
 ) -> NDArray[np.float32]:
     """The real values whose signs `encode` packs, for `asymmetric_search`.
 
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. A data
-            frame's columns are matched by name to the model's `feature_names`.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. The columns
+            of a data frame or a `Dataset` are matched by name to the model's `feature_names`.
         chunk_size: the rows that go to the device at a time. By default, at most 8,192.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
@@ -112,7 +140,62 @@ def project(
     >>> np.array_equal(pack(values >= 0), encode(model, data.features))
     True
     """
-    return _apply(_values, model, features, chunk_size, mesh)
+    return _apply(model, features, chunk_size, mesh, packed=False)
+
+
+class ModelInput:
+    """Features that a model takes, read a chunk at a time since they may be memory-mapped."""
+
+    def __init__(self, model: Model, features: Any) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
+        self._rows, self._order = matched_columns(features, model.feature_names)
+        width = self._rows.shape[1] if self._order is None else len(self._order)
+        if width != model.dimensions:
+            raise InputError(
+                f"wrong feature width: the model takes {model.dimensions} features a row, "
+                f"and these have {width}"
+            )
+        check_source(model.feature_source, features)
+        self.chunk_size = min(_CHUNK_ROWS, max(_CHUNK_VALUES // width, 1))
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, rows: slice) -> Any:
+        return self._rows[rows] if self._order is None else self._rows[rows][:, self._order]
+
+    @property
+    def is_traced(self) -> bool:
+        return is_traced(self._rows)
+
+    def chunks(self, size: int | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+        """Each chunk's place, and its rows, which are checked to be finite."""
+        size = size or self.chunk_size
+        for start in range(0, len(self), size):
+            place = slice(start, start + size)
+            yield place, finite_for_device(self[place], first_row=start)
+
+
+def project_chunk(
+    model: Model, rows: np.ndarray, total: int, size: int = _CHUNK_ROWS, mesh: Mesh | None = None
+) -> np.ndarray:
+    """The values of checked rows, which are among a `total` that come in chunks of this `size`."""
+    host = model._host
+    if host is not None and mesh is None and _prefers_host(total):
+        return host(rows)
+    check_jax_is_usable("encoding with this model or mesh")
+    padded = max(min(size, 1 << (len(rows) - 1).bit_length()), len(rows))  # few shapes to compile
+    chunk = np.pad(rows, ((0, padded - len(rows)), (0, 0))) if padded > len(rows) else rows
+    function = model.function if mesh is None else jax.device_get(model.function)
+    values = np.array(_values(function, Layout(padded, mesh).place(chunk)), np.float32)[: len(rows)]
+    return values if host is None else host.settled(rows, values)
+
+
+def _prefers_host(rows: int) -> bool:
+    if rows <= _FEW_ROWS or not jax_is_usable():
+        return True
+    return rows <= _FEW_ROWS_ON_A_CPU and jax.default_backend() == "cpu"
 
 
 @jit
@@ -120,46 +203,22 @@ def _values(function: HashFunction, rows: jax.Array) -> jax.Array:
     return function(rows)
 
 
-@jit
-def _codes(function: HashFunction, rows: jax.Array) -> jax.Array:
-    return pack(function(rows) >= 0)
-
-
-def matched(model: Model, features: np.ndarray, names: Sequence[str] | None) -> np.ndarray:
-    """Features with these column names, in the model's order."""
-    order = column_order(model.feature_names, names)
-    return features if order is None else features[:, order]
-
-
 @explaining_exhaustion("encoding", "encode fewer rows at a time")
 def _apply(
-    program: Any, model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None
+    model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None, packed: bool
 ) -> Any:
-    if not isinstance(model, Model):
-        raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
-    features = matched(model, as_features(features), column_names(features))
-    if features.shape[1] != model.dimensions:
-        raise InputError(
-            f"wrong feature width: the model takes {model.dimensions} features a row, "
-            f"and these have {features.shape[1]}"
-        )
-    if is_traced(model, features):
-        return program(model.function, features)
+    given = ModelInput(model, features)
+    if given.is_traced or is_traced(model):
+        traced = _values(model.function, given[:])
+        return pack(traced >= 0) if packed else traced
 
     mesh = None if mesh is None else line_up(mesh, local=True)
-    largest = min(_CHUNK_ROWS, max(_CHUNK_VALUES // model.dimensions, 1))
-    size = largest if chunk_size is None else as_count(chunk_size, "chunk_size")
-    function = model.function if mesh is None else jax.device_get(model.function)
-    columns, dtype = (model.bits, "f4") if program is _values else (-(-model.bits // 8), "u1")
-    needed = len(features) * columns * np.dtype(dtype).itemsize
-    check_fits(needed, f"the result for {len(features):,} rows", "take fewer rows at a time")
-    result = np.empty((len(features), columns), dtype)
-
-    for start in range(0, len(features), size):
-        rows = features[start : start + size]
-        padded = min(size, 1 << (len(rows) - 1).bit_length())  # few shapes, so few compilations
-        chunk = finite_for_device(rows, first_row=start)
-        chunk = np.pad(chunk, ((0, padded - len(rows)), (0, 0))) if padded > len(rows) else chunk
-        output = program(function, Layout(padded, mesh).place(chunk))
-        result[start : start + size] = np.asarray(output)[: len(rows)]
+    size = given.chunk_size if chunk_size is None else as_count(chunk_size, "chunk_size")
+    columns, dtype = (-(-model.bits // 8), "u1") if packed else (model.bits, "f4")
+    needed = len(given) * columns * np.dtype(dtype).itemsize
+    check_fits(needed, f"the result for {len(given):,} rows", "take fewer rows at a time")
+    result = np.empty((len(given), columns), dtype)
+    for place, rows in given.chunks(size):
+        values = project_chunk(model, rows, len(given), size, mesh)
+        result[place] = pack_signs(values) if packed else values
     return result

@@ -11,15 +11,16 @@ from jaxtyping import jaxtyped
 from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
+from jaxhash.base.locks import jax_is_usable
+from jaxhash.data import FeatureSource
 from jaxhash.methods import registry
 from jaxhash.models.model import Model
 
 FORMAT_VERSION = 1
-_FUNCTIONS: tuple[Any, ...] = tuple(
-    dict.fromkeys(
-        [kind for x in registry.METHODS.values() for kind in (x.function, *x.other_functions)]
-        + [network.function for network in registry.NETWORKS.values()]
-    )
+_HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source")
+_FUNCTIONS: tuple[Any, ...] = (
+    *registry.FUNCTIONS,
+    *(x.function for x in registry.NETWORKS.values()),
 )
 
 
@@ -44,24 +45,7 @@ def save(model: Model, path: PathLike) -> None:
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a model and then a path, not a {type(model).__name__}")
-    if type(model.function) not in _FUNCTIONS:
-        raise InputError(
-            f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
-            "code, so its function must be one of ours, such as a KernelHash"
-        )
-    arrays = {
-        jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
-        for fields, array in jax.tree.leaves_with_path(model.function)
-    }
-    header: dict[str, Any] = {
-        "method": model.method,
-        "bits": model.bits,
-        "dimensions": model.dimensions,
-    }
-    if model.feature_names is not None:
-        header["feature_names"] = list(model.feature_names)
-    _read_model(header, arrays, "the model cannot be saved")
-    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    write_archive(path, "model", FORMAT_VERSION, *model_parts(model))
 
 
 def load(path: PathLike) -> Model:
@@ -85,11 +69,34 @@ def load(path: PathLike) -> Model:
     Model(method='s2d-boost', bits=12, dimensions=64)
     """
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
-    return _read_model(header, arrays, f"the model file {path} is damaged")
+    model = assemble_model(header, arrays, f"the model file {path} is damaged")
+    if jax_is_usable():
+        model = jax.block_until_ready(jax.tree.map(jnp.asarray, model))
+    return model
 
 
-def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
-    """The arrays' names tell the kind of function, so the method's name is only a label."""
+def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays that a file holds of a model."""
+    if type(model.function) not in _FUNCTIONS:
+        raise InputError(
+            f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
+            "code, so its function must be one of ours, such as a KernelHash"
+        )
+    arrays = {
+        jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
+        for fields, array in jax.tree.leaves_with_path(model.function)
+    }
+    known = {name: value for name, value in vars(model).items() if value is not None}
+    header = {name: known[name] for name in _HEADER if name in known}
+    assemble_model(header, arrays, "the model cannot be saved")
+    return header, arrays
+
+
+def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
+    """The inverse of `model_parts`, with NumPy arrays. An error begins with `failure`.
+
+    The arrays' names tell the kind of function, so the method's name is only a label.
+    """
     kind = min(
         _FUNCTIONS, key=lambda kind: len(set(kind._fields) ^ {key.split(".")[0] for key in arrays})
     )
@@ -100,15 +107,22 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: 
         names = None if header.get("feature_names") is None else tuple(header["feature_names"])
         if names is not None and [isinstance(name, str) for name in names] != [True] * dimensions:
             raise ValueError(f"it does not have a name for each of {dimensions} features")
-        function = _assemble(kind, arrays, key="")
-        row = jax.ShapeDtypeStruct((1, dimensions), jnp.float32)
-        if jax.eval_shape(lambda rows: function(rows), row).shape != (1, bits):
+        source = header.get("feature_source") and FeatureSource(*header["feature_source"])
+        model = Model(_assemble(kind, arrays, key=""), method, bits, dimensions, names, source)
+        if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:
         raise InputError(f"{failure}: it lacks {error}") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{failure}: {error}") from None
-    return Model(function, method, bits, dimensions, names)
+    return model
+
+
+def _output_shape(model: Model) -> tuple[int, ...]:
+    row = np.broadcast_to(np.float32(0), (1, model.dimensions))
+    if model._host is not None:
+        return model._host(row).shape
+    return jax.eval_shape(lambda function, rows: function(rows), model.function, row).shape
 
 
 def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
@@ -126,9 +140,9 @@ def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
         return tuple(_assemble(get_args(kind)[0], arrays, key) for key in keys)
     if type(None) in get_args(kind):
         return _assemble(get_args(kind)[0], arrays, key) if present(key) else None
-    array = jnp.asarray(arrays[key])
-    if not isinstance(array, kind):
+    array = np.array(arrays[key], np.float32 if arrays[key].dtype.kind == "f" else None)
+    if not isinstance(array, kind.dtype[np.ndarray, kind.dim_str]):
         raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")
-    if not np.isfinite(arrays[key]).all():
+    if not np.isfinite(array).all():
         raise ValueError(f"{key} is not finite")
     return array

@@ -1,1 +1,1 @@
-"""Whole networks, whose rows are pixels: fitting one to a collection, and encoding images."""
+"""Whole networks, whose rows are pixels: fitting one to a set of images, and encoding images."""

@@ -13,8 +13,8 @@ from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.fingerprint import fingerprint
+from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data.labels import Labels
-from jaxhash.images.extraction import Report, progress_bar
 from jaxhash.training.network import Network, optimiser, step
 
 SECONDS_BETWEEN_CHECKPOINTS = 30.0

@@ -1,13 +1,13 @@
-"""From a collection of images to a whole network's values."""
+"""From a set of images to a whole network's values."""
 
 from math import isqrt
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.collection import Collection
+from jaxhash.base.progress import Report, progress_bar
 from jaxhash.images.decoding import read_pixels
-from jaxhash.images.extraction import Report, progress_bar
+from jaxhash.images.image_set import ImageSet
 from jaxhash.methods import registry
 from jaxhash.models.model import Model, project
 
@@ -21,29 +21,29 @@ def image_size(model: Model) -> int | None:
 
 
 def project_images(
-    model: Model, collection: Collection, report: Report, progress: bool
-) -> tuple[Collection, np.ndarray]:
+    model: Model, image_set: ImageSet, report: Report, progress: bool
+) -> tuple[ImageSet, np.ndarray]:
     """The images that could be read, and their real values."""
-    size, count = image_size(model), len(collection.ids)
+    size, count = image_size(model), len(image_set.ids)
     assert size is not None
     values, readable = np.empty((count, model.bits), np.float32), np.empty(count, bool)
     with progress_bar(count, " images", progress) as bar:
         for start in range(0, count, _AT_ONCE):
             rows = np.arange(start, min(start + _AT_ONCE, count))
-            pixels, readable[rows] = read_images(collection, rows, size, report)
+            pixels, readable[rows] = read_images(image_set, rows, size, report)
             values[rows] = project(model, pixels.reshape(len(rows), -1))
             bar.update(len(rows))
     if not readable.any():
-        raise InputError(f"no image in {collection.root} could be read")
-    return collection.keeping(readable), values[readable]
+        raise InputError(f"no image in {image_set.root} could be read")
+    return image_set.keeping(readable), values[readable]
 
 
 def read_images(
-    collection: Collection, rows: np.ndarray, size: int, report: Report
+    image_set: ImageSet, rows: np.ndarray, size: int, report: Report
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pixels, and which images could be read. The others are reported."""
-    pixels, problems = read_pixels(collection, rows.tolist(), size)
+    pixels, problems = read_pixels(image_set, rows.tolist(), size)
     for row, problem in zip(rows, problems, strict=True):
         if problem:
-            report(f"skipped {collection.root / collection.ids[row]}: {problem}")
+            report(f"skipped {image_set.root / image_set.ids[row]}: {problem}")
     return pixels, np.array([not problem for problem in problems], bool)

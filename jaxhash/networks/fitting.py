@@ -1,4 +1,4 @@
-"""Fitting a whole network to a collection of images."""
+"""Fitting a whole network to a set of images."""
 
 from pathlib import Path
 
@@ -10,10 +10,10 @@ from jaxhash.base.compiling import usual_promotion
 from jaxhash.base.errors import InputError
 from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.memory import check_fits
+from jaxhash.base.progress import Report
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.images.backbone import check_size, load_backbone
-from jaxhash.images.collection import Collection
-from jaxhash.images.extraction import Report
+from jaxhash.images.image_set import ImageSet
 from jaxhash.images.resnet import ResNet
 from jaxhash.models.model import Model
 from jaxhash.networks.descent import descend
@@ -27,7 +27,7 @@ _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at
 def fit_network(
     name: str,
     network: Network,
-    collection: Collection,
+    image_set: ImageSet,
     checkpoint: Path,
     *,
     bits: int,
@@ -36,13 +36,13 @@ def fit_network(
     report: Report,
     progress: bool,
 ) -> tuple[Model, int]:
-    """The model, and how many labelled images of the collection's training part it saw."""
+    """The model, and how many labelled images of the set's training part it saw."""
     bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
     check_size(network.size)
-    if collection.labels is None:
-        raise InputError(f"the images in {collection.root} have no labels: give a folder a class")
-    labels = as_labels(collection.labels)
-    rows = _training_rows(collection, labels, seed, train_size)
+    if image_set.labels is None:
+        raise InputError(f"the images in {image_set.root} have no labels: give a folder a class")
+    labels = as_labels(image_set.labels)
+    rows = _training_rows(image_set, labels, seed, train_size)
     backbone = network.backbone and load_backbone(network.backbone).network
     if backbone is not None and not isinstance(backbone, ResNet):
         raise InputError(f"{name} fine-tunes a ResNet, and {network.backbone} is a transformer")
@@ -52,7 +52,7 @@ def fit_network(
         f"training on {len(rows):,} images of {network.size} × {network.size}",
         "lower --train-size, --batch-size or --size",
     )
-    pixels, readable = read_images(collection, rows, network.size, report)
+    pixels, readable = read_images(image_set, rows, network.size, report)
     pixels, labels = pixels[readable], labels[rows[readable]]
     if not ((labels.sizes > 0) & (labels.sizes < len(labels))).any():
         raise InputError("the training images must be of at least two classes")
@@ -62,10 +62,8 @@ def fit_network(
     return Model(function, f"{name}-network", bits, pixels[0].size), len(pixels)
 
 
-def _training_rows(
-    collection: Collection, labels: Labels, seed: int, size: int | None
-) -> np.ndarray:
-    rows = collection.split.train if collection.split else np.arange(len(labels))
+def _training_rows(image_set: ImageSet, labels: Labels, seed: int, size: int | None) -> np.ndarray:
+    rows = image_set.split.train if image_set.split else np.arange(len(labels))
     rows = rows[labels.labelled[rows]]
     if size is None:
         return rows

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import as_count, as_features, check_finite
 from jaxhash.base.errors import InputError
 from jaxhash.base.types import FeaturesLike, LabelsLike, PackedCodes
@@ -133,8 +134,7 @@ def _checked(
     if values.dtype == np.uint8:
         raise InputError("asymmetric search takes the queries' values from project, not codes")
     check_finite(values, "query values")
-    codes = np.packbits(values >= 0, axis=1, bitorder="little")
-    return values.astype(np.float32), *code_pair(codes, database_codes)
+    return values.astype(np.float32), *code_pair(pack_signs(values), database_codes)
 
 
 def _shortlist(shortlist: int | None, k: int) -> int:

@@ -42,6 +42,13 @@ def unpack(codes: PackedCodes, bits: int) -> Float[Array, "items bits"]:
     return 2 * ones.astype(jnp.float32) - 1
 
 
+def prefixes(codes: np.ndarray) -> np.ndarray:
+    """Each code's first 64 bits, as a uint64."""
+    first = np.zeros((len(codes), 8), np.uint8)
+    first[:, : codes.shape[1]] = codes[:, :8]
+    return first.view(np.uint64)[:, 0]
+
+
 def words(codes: UInt8[Array, "items bytes"]) -> UInt32[Array, "items words"]:
     """Packed codes as 32-bit words, the widest that every device has. Words stay as they are."""
     if codes.dtype == jnp.uint32:

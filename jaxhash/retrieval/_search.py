@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.compiling import jit
+from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.base.types import PackedCodes
@@ -60,6 +61,7 @@ def search(
     queries, database = code_pair(query_codes, database_codes)
     k = as_count(k, "k")
     on_host = isinstance(database, np.ndarray) and mesh is None and jax.default_backend() == "cpu"
+    on_host |= mesh is None and not jax_is_usable()
     if is_traced(queries, database):
         size, k = len(database), min(k, len(database))
         return nearest(queries, database, arrange(database, size, block_size(size, k)), size, k)
@@ -68,9 +70,11 @@ def search(
     k, mesh = min(k, layout.rows), layout.mesh
     check_fits(24 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
     if on_host:
-        from jaxhash.retrieval._cpu import scan
+        with delaying_forks():
+            from jaxhash.retrieval._cpu import scan
 
-        return scan.search(np.asarray(queries), database, k)
+            return scan.search(np.asarray(queries), np.asarray(database), k)
+    check_jax_is_usable("a search on a mesh")
     if isinstance(database, np.ndarray) and database.shape[1] % 4 == 0:
         database = np.ascontiguousarray(database).view(np.uint32)  # free here, and not in XLA
     database, block = layout.place(database), block_size(layout.per_device, k)

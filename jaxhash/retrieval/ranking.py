@@ -13,13 +13,15 @@ from scipy import sparse
 
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
+from jaxhash.data.labels import Labels
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision, expected_hits
-from jaxhash.retrieval._relevance import relevant_rows
+from jaxhash.retrieval._relevance import comparable, relevant_rows
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024
@@ -39,6 +41,7 @@ class Ranking:
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database))
+        check_jax_is_usable("scoring")
         self._traced = is_traced(queries, database, labels)
         self._sets = labels if sparse.issparse(labels[0]) else None
         if self._sets is not None:  # a query's label is then its number: see `_for_chunk`
@@ -110,6 +113,17 @@ class Ranking:
         (database, _), sizes = self._shards
         relevant = self._place(relevant_rows(self._sets[0][labels], self._sets[1]))
         return (codes, np.eye(len(labels), dtype=bool)), ((database, relevant), sizes)
+
+
+def hits_among(rows: np.ndarray, query_labels: Labels, database_labels: Labels) -> np.ndarray:
+    """For each query, whether each of its `rows` of the database shares a label with it."""
+    asking, held = comparable(query_labels, database_labels)
+    if sparse.issparse(held):
+        pairs = asking[np.repeat(np.arange(len(rows)), rows.shape[1])], held.tocsr()[rows.ravel()]
+        return (pairs[0].multiply(pairs[1]).sum(1) > 0).reshape(rows.shape)
+    return (
+        held[rows] == asking[:, None] if held.ndim == 1 else (held[rows] & asking[:, None]).any(2)
+    )
 
 
 @partial(jit, static_argnames="mesh")

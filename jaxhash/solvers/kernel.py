@@ -1,6 +1,5 @@
 """The RBF anchor map, which turns features into the paper's V."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, scale_rows
+from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, namespace, scale_rows
 from jaxhash.base.blocks import by_row, total
 from jaxhash.base.compiling import jit
 from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
@@ -39,6 +38,39 @@ class KernelMap(NamedTuple):
     origin: Float[Array, " features"]
     normalize: Bool[Array, ""]
 
+    def __call__(self, features: Array) -> Array:
+        return apply(self, features)
+
+
+class Expanded(NamedTuple):
+    """A `KernelMap` with all that depends on the anchors alone worked out, in JAX or NumPy."""
+
+    weights: Float[Array, "features anchors"]
+    per_anchor: Float[Array, " anchors"]
+    gamma: Float[Array, ""]
+    log_scale: Float[Array, " anchors"]
+    mean: Float[Array, " anchors"]
+    origin: Float[Array, " features"]
+    normalize: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, kernel: KernelMap) -> "Expanded":
+        anchors = kernel.anchors - kernel.origin  # so that the expanded square does not cancel
+        per_anchor = kernel.log_scale - kernel.gamma * (anchors**2).sum(1)
+        weights = 2 * kernel.gamma * anchors.T
+        if isinstance(weights, Array):  # or XLA would make them again for each block of rows
+            weights = lax.optimization_barrier(weights)
+        return cls(weights, per_anchor, *kernel[1:])
+
+    def __call__(self, features: Array) -> Array:
+        return self.uncentred(scale_rows(features, self.normalize)) - self.mean
+
+    def uncentred(self, rows: Array) -> Array:
+        xp, rows = namespace(rows, self.weights), rows - self.origin
+        per_row = self.gamma * (rows**2).sum(1, keepdims=True)
+        exponents = dot(rows, self.weights) + self.per_anchor - per_row
+        return xp.exp(xp.minimum(exponents, self.log_scale))
+
 
 @jit
 def init(
@@ -62,7 +94,7 @@ def init(
     gamma = 1 / (width * jnp.where(spread > 0, spread, 1))
     zeros = jnp.zeros(len(anchors), anchors.dtype)
     kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), jnp.asarray(normalize))
-    return kernel._replace(mean=_similarities(kernel)(anchors).mean(0))
+    return kernel._replace(mean=Expanded.of(kernel).uncentred(anchors).mean(0))
 
 
 @jit
@@ -81,13 +113,7 @@ def apply(
     >>> [round(value, 3) for value in apply(init(jnp.eye(2)), jnp.eye(2))[0].tolist()]
     [0.316, -0.316]
     """
-
-    similarities = _similarities(kernel)
-
-    def block(rows: Array) -> Array:
-        return similarities(scale_rows(rows, kernel.normalize)) - kernel.mean
-
-    return map_blocks(block, features)
+    return map_blocks(Expanded.of(kernel).__call__, features)
 
 
 @partial(jit, static_argnames="mesh")
@@ -136,18 +162,3 @@ def _subtract(values: Array, rows: Array, shift: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(values, new, start, 0)
 
     return fold_blocks(block, values, len(values))
-
-
-def _similarities(kernel: KernelMap) -> Callable[[Array], Array]:
-    """What depends on the anchors alone is done once, since XLA would leave it in the loop."""
-    origin = kernel.origin  # measuring from here keeps the expansion below from cancelling
-    anchors = kernel.anchors - origin
-    per_anchor = kernel.log_scale - kernel.gamma * jnp.sum(anchors**2, axis=1)
-    weights = lax.optimization_barrier(2 * kernel.gamma * anchors.T)
-
-    def of(rows: Array) -> Array:
-        rows = rows - origin
-        per_row = kernel.gamma * jnp.sum(rows**2, axis=1, keepdims=True)
-        return jnp.exp(jnp.minimum(dot(rows, weights) + per_anchor - per_row, kernel.log_scale))
-
-    return of

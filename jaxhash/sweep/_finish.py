@@ -52,8 +52,9 @@ def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> di
     test = plan.test.score(fit, codes)
     digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
     name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
-    names = plan.protocol.dataset.feature_names
-    save(replace(fit.model, feature_names=names), plan.settings.folder / name)
+    data = plan.protocol.dataset
+    model = replace(fit.model, feature_names=data.feature_names, feature_source=data.feature_source)
+    save(model, plan.settings.folder / name)
     unrefined = fit if keywords is tuned else plan.test.trainer.fit(bits=bits, **tuned)
     entry = {
         "method": fit.model.method,
@@ -65,6 +66,7 @@ def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> di
         "test_precision": test.precision,
         "test_precision_radius_2": test.radius_2,
         "test_map_asymmetric": plan.test.asymmetric_map(fit, codes),
+        "first_results": plan.test.first_results(fit.model),
         "chance": test.chance,
         "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
         "params": winner.trial.params,

@@ -14,7 +14,7 @@ from jaxhash.experiment.storage import Store
 from jaxhash.sweep._figures import model_figures, study_figures
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import Entry
-from jaxhash.sweep._summary import remarks, score_rows
+from jaxhash.sweep._summary import first_result_rows, remarks, score_rows
 
 
 def render_report(plan: Plan, entries: Sequence[Entry], store: Store) -> str:
@@ -26,6 +26,7 @@ def render_report(plan: Plan, entries: Sequence[Entry], store: Store) -> str:
         protocol=plan.record,
         description=describe(plan.record),
         rows=score_rows(entries, plan.record),
+        first_results=first_result_rows(entries),
         sections=[_section(entry, store) for entry in entries],
         dashboard=plan.address.dashboard_command(),
     )

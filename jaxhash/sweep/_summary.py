@@ -12,6 +12,11 @@ from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import NAME, Entry
 
 _CLASSES_IN_NOTE = 20
+_SEARCHES = {
+    "floats": "the features, without hashing",
+    "codes": "the codes alone",
+    "collection": "a collection",
+}
 
 
 def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[list[str]]:
@@ -26,6 +31,17 @@ def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[li
             figures = [f"{scores[key]:z.4f}" for key in ("test_map", "test_precision")]
             rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
     return rows
+
+
+def first_result_rows(entries: Sequence[Entry]) -> list[list[str]]:
+    """The three kinds of search for each model. Results from before this table have no rows."""
+    rows = []
+    for entry in entries:
+        for name, scores in entry.get("first_results", {}).get("searches", {}).items():
+            *precisions, size = scores.values()
+            figures = [*(f"{precision:z.4f}" for precision in precisions), f"{size:,}"]
+            rows.append([str(entry["bits"]), _SEARCHES[name], *figures])
+    return rows and [["bits", "search", "precision@1", "precision@10", "bytes an item"], *rows]
 
 
 def _shown(name: str, value: object) -> str:
@@ -47,6 +63,9 @@ def remarks(entry: Entry) -> list[str]:
         )
     if entry["database_codes"] == "learned":
         lines.append("the database holds the learned codes")
+    if first := entry.get("first_results"):
+        sizes = "{queries:,} test queries and {database_size:,} items".format(**first)
+        lines.append(f"precision@1 and precision@10 are measured on {sizes}")
     gain = entry["test_map_asymmetric"] - entry["test_map"]
     return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:z.4f} ({gain:+z.4f})"]
 
@@ -54,6 +73,8 @@ def remarks(entry: Entry) -> list[str]:
 def summarise(plan: Plan, entries: Sequence[Entry]) -> str:
     folder = plan.settings.folder
     lines = [plain_table(score_rows(entries, plan.record)), ""]
+    if rows := first_result_rows(entries):
+        lines += [plain_table(rows), ""]
     lines += [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
     lines += [f"a random ranking has a precision of {entries[0]['chance']:z.3f}", ""]
     files = [["model", str(folder / entry["model"])] for entry in entries]

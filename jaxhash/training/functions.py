@@ -6,7 +6,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import dot, scale_rows
 from jaxhash.base.compiling import usual_promotion
-from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
 
 
@@ -24,7 +23,7 @@ class KernelHash(NamedTuple):
         projection: P.
         intercept: b.
 
-    >>> import jax.numpy as jnp
+    >>> from jaxhash.solvers import kernel
     >>> function = KernelHash(kernel.init(jnp.eye(2)), jnp.array([[1.0], [-1.0]]), jnp.zeros(1))
     >>> (function(jnp.eye(2)) >= 0).tolist()
     [[True], [False]]
@@ -35,7 +34,7 @@ class KernelHash(NamedTuple):
     intercept: Float[Array, " bits"]
 
     def __call__(self, features: Array) -> Array:
-        return self.from_kernel(kernel.apply(self.kernel, features))
+        return self.from_kernel(self.kernel(features))
 
     @usual_promotion
     def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
@@ -47,7 +46,7 @@ class KernelHash(NamedTuple):
         Returns:
             `values P + b`.
 
-        >>> import jax.numpy as jnp
+        >>> from jaxhash.solvers import kernel
         >>> function = KernelHash(kernel.init(jnp.eye(2)), jnp.ones((2, 1)), jnp.ones(1))
         >>> function.from_kernel(jnp.eye(2)).tolist()
         [[2.0], [2.0]]

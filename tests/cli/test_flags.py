@@ -22,14 +22,21 @@ DATA = ["base", "data/_readers", "data/labels.py", "data/splits.py", "retrieval"
 TRAINING = [*DATA, "solvers", "training", "methods", "models"]
 CODES = [*DATA, "data", "cli/_code_files.py", "cli/_one_file.py"]
 STORING = [*DATA, "data/codes.py", "data/_foreign/forms.py", "data/_foreign/sharing.py"]
-STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "index_file", "ids")]
-SEARCHING = [f"cli/_{x}.py" for x in ("queries", "filters", "neighbours", "index_file", "ids")]
+STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "changes")]
+SEARCHING = ["cli/_searches.py", "collection"]
 REACHES = {  # the source whose messages each command can print
     "fit": TRAINING,
     "encode": [*TRAINING, "images/sources.py", "networks/encoding.py"],
     "train": ["base", "images/sources.py", "images/backbone.py", "images/weights.py", "networks"],
     "index": STORING,
-    "export": [*STORING, "data/export"],
+    "collection": [
+        *TRAINING,
+        "collection",
+        "cli/_changes.py",
+        "cli/_sources.py",
+        "images/sources.py",
+    ],
+    "export": [*STORING[:-1], "data/export"],
     "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],
     "evaluate": CODES,
     "check": ["base", "experiment/device_check.py"],

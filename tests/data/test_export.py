@@ -7,9 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.data.codes import Codes, write_codes
 from jaxhash.data.export import Items, write_lancedb, write_pgvector
+from tests.released import V1
+from tests.support import ROOT, blobs
 
 IDS = ["007", "7", "a\tb", "a\nb\r", "c:\\new\\", 'it\'s "x"', "\\N", "\\.", "=cmd", "NULL", ""]
 IDS += ["{a,b}", " é猫 "]
@@ -57,15 +60,19 @@ def test_lancedb(case, command):
     assert {x["id"]: (x["labels"], x["_distance"]) for x in rows} == expected
 
 
-@pytest.mark.slow
-def test_pgvector(case, command, postgres):
-    psycopg = pytest.importorskip("psycopg")
-    (source, bits, expected), address, psql = case, postgres.url, postgres.psql
-    with psycopg.connect(address) as connection:
-        if not connection.execute(
-            "SELECT 1 FROM pg_available_extensions WHERE name = 'vector'"
-        ).fetchall():
+@pytest.fixture
+def pgvector(postgres):
+    with pytest.importorskip("psycopg").connect(postgres.url) as connection:
+        query = "SELECT 1 FROM pg_available_extensions WHERE name = 'vector'"
+        if not connection.execute(query).fetchall():
             pytest.skip("this PostgreSQL has no pgvector (conda-forge's pgvector package)")
+    return postgres
+
+
+@pytest.mark.slow
+def test_pgvector(case, command, pgvector):
+    psycopg = pytest.importorskip("psycopg")
+    (source, bits, expected), address, psql = case, pgvector.url, pgvector.psql
     command("export", source, "--to", "pgvector", "--out", "it's a.copy", "--table", TABLE)
     script, rows = Path("it's a.copy.sql"), Path("it's a.copy").read_bytes()
     subprocess.run([psql, "-X", address, "-f", script], input=rows, check=True)
@@ -106,3 +113,49 @@ def test_parquet_keeps_nul_and_refuses_what_is_not_unicode(tmp_path):
     with pytest.raises(InputError, match="not Unicode"):
         write_lancedb(items._replace(ids=["\udcff"]), path)
     assert parquet.read_table(path).to_pylist() == [{"id": "a\0b", "labels": [], "code": [1, 2]}]
+
+
+@pytest.fixture
+def two_stages(tmp_path, monkeypatch, command):
+    """A saved collection, a query's code and vector, and its distances by id."""
+    monkeypatch.chdir(tmp_path)
+    collection, rows = (
+        jaxhash.Collection(jaxhash.load(V1 / "models/s2d-boost.npz"), 8),
+        blobs(3000)[0],
+    )
+    collection.add(rows[1:])
+    collection.save("c")
+    (distances,), (ids,) = collection.search(rows[:1])
+    asking = jaxhash.encode(collection.model, rows[:1])[0], collection.vectors(rows[:1])[0]
+    return *asking, pytest.approx(dict(zip(map(str, ids), distances, strict=True)), abs=0.003)
+
+
+def documented(heading):
+    """The Python example of a section of the manual."""
+    section = (ROOT / "docs/stores.md").read_text("utf-8").split(f"# {heading}\n")[1]
+    return section.split("```python\n")[1].split("```")[0]
+
+
+@pytest.mark.slow
+def test_the_documented_two_stages_in_lancedb(two_stages, command):
+    lancedb, parquet = pytest.importorskip("lancedb"), pytest.importorskip("pyarrow.parquet")
+    code, vector, expected = two_stages
+    command("export", "c", "--to", "lancedb", "--out", "out.parquet")
+    table = lancedb.connect("lance").create_table("photos", parquet.read_table("out.parquet"))
+    names = {"table": table, "code": code, "vector": vector, "bits": 12}
+    exec(documented("Two stages in LanceDB"), names)
+    assert dict(names["results"]) == expected
+
+
+@pytest.mark.slow
+def test_the_documented_two_stages_in_pgvector(two_stages, command, pgvector):
+    (code, vector, expected), psycopg = two_stages, pytest.importorskip("psycopg")
+    command("export", "c", "--to", "pgvector", "--out", "rows", "--table", "photos")
+    load = [pgvector.psql, "-X", pgvector.url, "-f", "rows.sql"]
+    subprocess.run(load, input=Path("rows").read_bytes(), check=True)
+    with psycopg.connect(pgvector.url) as connection:
+        names = {"connection": connection, "code": code, "vector": vector, "bits": 12}
+        exec(documented("Two stages in pgvector"), names)
+        commented = Path("rows.sql").read_text().split("its vector:")[1].replace("-- ", "")
+        again = psycopg.RawCursor(connection).execute(commented, names["asking"]).fetchall()
+    assert dict(names["results"]) == dict(again) == expected

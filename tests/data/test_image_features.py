@@ -14,7 +14,7 @@ from safetensors.numpy import save_file
 from jaxhash.base.errors import InputError
 from jaxhash.cli import _features
 from jaxhash.images import extraction
-from jaxhash.images.features import write_features
+from jaxhash.images.features import image_features
 from jaxhash.images.resnet import pooled_features
 from jaxhash.images.resnet_weights import load_resnet
 
@@ -97,7 +97,7 @@ def settings(tmp_path, monkeypatch):
     return {
         "source": tmp_path / "images",
         "out": tmp_path / "out/features.npz",
-        "model": str(tmp_path / "tiny.safetensors"),
+        "network": str(tmp_path / "tiny.safetensors"),
         "size": 32,
         "batch_size": 2,
     }
@@ -105,7 +105,7 @@ def settings(tmp_path, monkeypatch):
 
 def run(settings):
     lines = []
-    write_features(**settings, report=lines.append)
+    image_features(**settings, report=lines.append)
     with np.load(settings["out"]) as arrays:
         return dict(arrays), lines
 
@@ -126,8 +126,8 @@ def test_the_command_skips_unreadable_images_and_stays_aligned(tmp_path, setting
     (tmp_path / "images/3.png").unlink()
     parser = argparse.ArgumentParser()
     _features.add_arguments(parser)
-    options = [f"--{name}={settings[name]}" for name in ("out", "model", "size")]
-    options += ["--batch-size=2", f"--images={settings['source']}"]
+    options = [f"--{name}={settings[name]}" for name in ("out", "size")]
+    options += [f"--model={settings['network']}", "--batch-size=2", f"--images={settings['source']}"]
     _features.run(parser.parse_args([str(tmp_path), *options]))
 
     output = capsys.readouterr()
@@ -174,7 +174,7 @@ def network(*arguments, compute=resnet.pooled_features, calls=[]):
     return compute(*arguments)
 
 extraction.CHUNK_ROWS, resnet.pooled_features = 2, network
-features.write_features(**{settings!r})
+features.image_features(**{settings!r})
 """
 
 
@@ -189,7 +189,7 @@ def test_a_killed_run_resumes(settings):
     assert_features(arrays["features"], PIXELS)
 
 
-@pytest.mark.parametrize("change", ["model", "size", "list", "image", "checkpoint"])
+@pytest.mark.parametrize("change", ["network", "size", "list", "image", "checkpoint"])
 def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
     def stop(*_):
         raise KeyboardInterrupt
@@ -198,8 +198,8 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
         patch.setattr("jaxhash.images.features.replacing", stop)
         run(settings)
     pixels, seed = PIXELS.copy(), 0
-    if change == "model":
-        save_file(random_weights(seed=(seed := 1)), settings["model"])
+    if change == "network":
+        save_file(random_weights(seed=(seed := 1)), settings["network"])
     elif change == "size":
         settings["size"] = 75
         resized = [Image.fromarray(p).resize((75, 75), Image.Resampling.BILINEAR) for p in pixels]
@@ -222,19 +222,19 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
         ({"size": 8}, "--size must be at least 32"),
         ({"size": 1_000_000}, "of memory.*lower --batch-size or --size"),
         ({"batch_size": 0}, "--batch-size must be at least 1"),
-        ({"model": "vgg16"}, "'vgg16' is not resnet18"),
-        ({"model": __file__}, "not a readable safetensors file"),
+        ({"network": "vgg16"}, "'vgg16' is not resnet18"),
+        ({"network": __file__}, "not a readable safetensors file"),
     ],
 )
 def test_bad_settings_are_refused(settings, change, cause):
     with pytest.raises(InputError, match=cause):
-        write_features(**settings | change)
+        image_features(**settings | change)
 
 
 def test_a_wrong_image_folder_is_refused_at_once(tmp_path, settings):
     (tmp_path / "list.txt").write_text("0.png 1 0")
     with pytest.raises(InputError, match=r"none of the images .* --images"):
-        write_features(**settings | {"source": tmp_path / "list.txt"})
+        image_features(**settings | {"source": tmp_path / "list.txt"})
 
 
 @pytest.mark.parametrize(

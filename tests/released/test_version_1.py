@@ -73,3 +73,15 @@ def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeyp
     monkeypatch.setattr("jaxhash.compare._cells.Cells.fill", None)
     command("compare", *SMALL, "--methods", "fsdh", "--seeds", 2, "--trials", 0, "--out", out)
     assert "FSDH" in (out / "table.md").read_text()
+
+
+def test_a_collection_holds_its_items():
+    folder, features = V1.with_name("v1-later"), np.load(DATA)["features"]
+    collection = jaxhash.Collection.load(folder / "collection.npz")
+    stored = np.load(folder / "expected-collection.npz")
+    distances, ids = collection.search(features[:8], 5, labels=["class 1", "even"])
+    np.testing.assert_array_equal(ids, stored["ids"])
+    np.testing.assert_allclose(distances, stored["distances"], atol=1e-4)
+    assert collection.describe("item 2")[0].labels[-1] == "even" and "item 0" not in collection
+    collection.add(features[:1], ["item 0"])
+    assert collection.search(features[:1], 1)[1] == "item 0"

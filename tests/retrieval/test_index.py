@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 from jaxhash import Index, InputError
+from jaxhash.data.codes import Codes
 from jaxhash.retrieval._cpu import kernels, threads
 from jaxhash.retrieval._index import rows
-from jaxhash.retrieval.catalogue import Catalogue
+from jaxhash.retrieval.code_catalogue import CodeCatalogue
 
 SEEDS = st.integers(0, 2**32)
 
@@ -237,18 +238,17 @@ def test_a_large_file_is_mapped_and_checked_at_its_first_use(tmp_path):
 
 
 def test_texts_follow_their_items_through_a_plain_index(tmp_path):
-    catalogue, path = Catalogue(12), tmp_path / "index"
-    catalogue.add(ONE)
-    catalogue.add_described(ONE.repeat(3, 0), None, ["é\0", "gone", "\udcff"])
-    catalogue.about["model"] = "x"
+    catalogue, path = CodeCatalogue(12), tmp_path / "index"
+    codes = Codes(ONE.repeat(3, 0), 12, ids=np.array(["é\0.", "gone", "\udcff"]), model="x")
+    catalogue.add_rows(codes, np.arange(3), "codes", first=True)
     catalogue.save(path)
     index = Index.load(path)
-    index.remove(2)
-    index.add(ONE, 2)
+    index.remove(1)
+    index.add(ONE, 1)
     index.save(path)
-    catalogue = Catalogue.load(path)
-    assert catalogue.texts(range(4)) == ["", "é\0", "", "\udcff"]
-    assert catalogue.items()[1].tolist() == [0, 1, 3, 2] and catalogue.about == {"model": "x"}
+    catalogue = CodeCatalogue.load(path)
+    assert [item.id for item in catalogue.describe()] == ["é\0.", "\udcff", "1"]
+    assert catalogue.about["model"] == "x"
 
 
 def test_numba_is_imported_only_when_it_is_used():

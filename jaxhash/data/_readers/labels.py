@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.errors import InputError
+from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, from_pairs, is_marker
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -23,9 +24,7 @@ class StoredLabels(NamedTuple):
 
     def names(self) -> tuple[str, ...]:
         """What to call each column: by its class's name, or else by its id or number."""
-        ids, known = self.labels.ids, dict(enumerate(self.classes or ()))
-        keys = range(self.labels.classes) if ids is None else ids.tolist()
-        return tuple(str(known.get(key, key)) for key in keys)
+        return tuple(map(str, class_names(self.labels, self.classes)))
 
     def without(self, marker: str | None, notes: list[str]) -> "StoredLabels":
         """Drop the class with this id, or else with this name. With None, point out a likely -1."""

@@ -1,12 +1,15 @@
 """`load_dataset`: one way in for every format."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxhash.base.files import PathLike
-from jaxhash.data._dataset import Dataset
+from jaxhash.data._dataset import Dataset, FeatureSource
 from jaxhash.data._readers.assemble import assemble
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.formats import TABLES, Format, detect, opened, table_of
@@ -110,6 +113,8 @@ def load(
         if dataset.labels is None:
             options.refuse(["label_separator", "unlabelled"], "no labels are read")
     dataset = without_validation(dataset)
+    if kind is Format.NPZ:
+        dataset = _with_image_facts(dataset, file)
     return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
 
 
@@ -120,6 +125,15 @@ def _read(path: Path, kind: Format, options: Options) -> Dataset:
         return read_table(table, replace(options, labels=None) if listed else options)
     with opened(path, kind, "features") as entries:
         return assemble(entries, options, matlab=kind in (Format.MATLAB, Format.MATLAB_HDF5))
+
+
+def _with_image_facts(dataset: Dataset, path: Path) -> Dataset:
+    """What `jaxhash features` records beside the features."""
+    with suppress(KeyError, ValueError), np.load(path, allow_pickle=False) as file:
+        dataset = replace(dataset, image_root=str(file["image_root"]))
+        network, size, digest = (str(file[x]) for x in ("network", "image_size", "network_sha256"))
+        dataset = replace(dataset, feature_source=FeatureSource(network, int(size), digest))
+    return dataset
 
 
 def _check_text_options(options: Options, kind: Format | None, label_file: Path | None) -> None:

@@ -1,12 +1,13 @@
 """What every store is given."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
+from jaxhash.data.items import Item
 
 
 class Items(NamedTuple):
@@ -16,6 +17,13 @@ class Items(NamedTuple):
     bits: int
     ids: Sequence[str]
     labels: Sequence[Sequence[str]]
+    vectors: Iterable[np.ndarray] | None = None  # a chunk of items at a time
+    dimensions: int = 0
+
+    @classmethod
+    def of(cls, codes: np.ndarray, bits: int, items: Sequence[Item], *vectors: Any) -> "Items":
+        labels = [tuple(map(str, item.labels)) for item in items]
+        return cls(codes, bits, [str(item.id) for item in items], labels, *vectors)
 
 
 def check_text(items: Items, store: str, *, takes_nul: bool) -> None:

@@ -1,7 +1,7 @@
 """Rows in PostgreSQL's COPY format, and the psql script that loads them."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxhash.data.export._items import Items, check_text
 _IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
 _IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
 _LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
+_MOST_DIMENSIONS = 16_000
 _ROWS_AT_ONCE = 2**14
 # The rows come from psql's standard input, so the script holds no path and both files can move.
 _SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
@@ -20,14 +21,21 @@ _SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
 SET client_encoding = 'UTF8';
 BEGIN;
 CREATE EXTENSION IF NOT EXISTS vector;
-CREATE TABLE {table} (id text PRIMARY KEY, labels text[] NOT NULL, code bit({bits}) NOT NULL);
-\copy {table} (id, labels, code) FROM pstdin
+CREATE TABLE {table} (id text PRIMARY KEY, labels text[] NOT NULL, code bit({bits}) NOT NULL{more});
+\copy {table} FROM pstdin
 COMMIT;
 
 -- The ten nearest to a code, which is written from its first bit to its last:
 -- SELECT id, labels, code <~> B'{example}' AS distance FROM {table} ORDER BY distance LIMIT 10;
 -- For faster, approximate answers:
 -- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
+"""
+_TWO_STAGES = """
+-- The two-stage search of a jaxhash collection, where $1 is the query's code and $2 its vector:
+-- WITH shortlist AS (SELECT id, embedding, code <~> $1::varbit AS hamming FROM {table}
+--                    ORDER BY hamming FETCH FIRST 1500 ROWS WITH TIES)
+-- SELECT id, (embedding <-> $2::vector) ^ 2 / 2 * (1 + 2 * hamming / {bits}) AS distance
+-- FROM shortlist ORDER BY distance LIMIT 10;
 """
 
 
@@ -36,11 +44,23 @@ def write_pgvector(items: Items, path: Path, script_path: Path, table: str) -> N
     if repeated := [name for name, count in Counter(items.ids).items() if count > 1]:
         raise InputError(f"the id {repeated[0]!r} is repeated, and ids are the table's primary key")
     example = next(_bit_strings(items), "0" * items.bits)
-    script = _SCRIPT.format(table=_identifier(table), bits=items.bits, example=example)
+    names = {"table": _identifier(table), "bits": items.bits}
+    columns: list[Iterable[str]] = [
+        (name.translate(_IN_COPY) for name in items.ids),
+        (_array(labels).translate(_IN_COPY) for labels in items.labels),
+        _bit_strings(items),
+    ]
+    more = "" if items.vectors is None else f", embedding vector({items.dimensions}) NOT NULL"
+    script = _SCRIPT.format(**names, example=example, more=more)
+    if items.vectors is not None:
+        if items.dimensions > _MOST_DIMENSIONS:
+            raise InputError(f"pgvector holds at most {_MOST_DIMENSIONS:,} features in a vector")
+        script += _TWO_STAGES.format(**names)
+        form = f"[{','.join(['%.5g'] * items.dimensions)}]"
+        columns.append(form % tuple(row) for chunk in items.vectors for row in chunk.tolist())
     with replacing(path) as file, replacing(script_path) as script_file:
         script_file.write(script.encode())
-        for name, labels, code in zip(items.ids, items.labels, _bit_strings(items), strict=True):
-            fields = name.translate(_IN_COPY), _array(labels).translate(_IN_COPY), code
+        for fields in zip(*columns, strict=True):
             file.write("\t".join(fields).encode() + b"\n")
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import BLOCK, dot, map_blocks
+from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import class_sizes, sum_by_class
 from jaxhash.methods._problem import kernel_problem
@@ -31,7 +31,9 @@ class ClassifierHash(NamedTuple):
 
     def _predict(self, features: Array) -> Array:
         scores = self.scores(features)
-        predicted = scores >= jnp.minimum(scores.max(1, keepdims=True), self.threshold)
+        predicted = scores >= namespace(scores).minimum(
+            scores.max(1, keepdims=True), self.threshold
+        )
         return dot(predicted.astype(scores.dtype), self.codewords)
 
 

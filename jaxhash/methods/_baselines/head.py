@@ -47,7 +47,7 @@ class Head(NamedTuple):
 
     @usual_promotion
     def __call__(self, features: Array) -> Array:
-        return dot(jax.nn.relu(self.hidden(features)), self.projection) + self.intercept
+        return dot(self.hidden(features).clip(min=0), self.projection) + self.intercept
 
 
 @partial(jit, static_argnames=("make_loss", "standardise", "bits", "hidden", "steps"))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.arrays import dot, namespace
 from jaxhash.base.compiling import jit
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, principal_axes
@@ -21,7 +21,8 @@ class SpectralHash(NamedTuple):
     phase: LinearHash
 
     def __call__(self, features: Array) -> Array:
-        return jnp.cos(self.phase(features))
+        phase = self.phase(features)
+        return namespace(phase).cos(phase)
 
 
 @partial(jit, static_argnames="bits")

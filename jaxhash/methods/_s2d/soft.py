@@ -14,7 +14,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, map_blocks, scale_rows, sign
+from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, scale_rows, sign
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.solvers import kernel, sylvester
@@ -40,7 +40,7 @@ class Classifier(NamedTuple):
     @usual_promotion
     def __call__(self, features: Array) -> Array:
         rows = scale_rows(features, self.kernel.normalize) - self.kernel.origin[None]
-        values = kernel.apply(self.kernel, features)
+        values = self.kernel(features)
         return dot(values, self.weights) + dot(rows, self.linear) + self.bias[None]
 
 
@@ -53,7 +53,9 @@ class SoftHash(NamedTuple):
     @usual_promotion
     def __call__(self, features: Array) -> Array:
         def block(rows: Array) -> Array:
-            return dot(jax.nn.softmax(self.scores(rows)), self.codewords)
+            scores = self.scores(rows)
+            odds = namespace(scores).exp(scores - scores.max(1, keepdims=True))
+            return dot(odds / odds.sum(1, keepdims=True), self.codewords)
 
         return map_blocks(block, features)
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxhash.retrieval._cpu.compiling import compiled
 from jaxhash.retrieval._cpu.kernels import MISSING, ROW, ROW_BITS
-from jaxhash.retrieval._cpu.simd import LANES, compiled
+from jaxhash.retrieval._cpu.simd import LANES
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ / φ, for multiplicative hashing
 
@@ -111,21 +112,50 @@ def members(
 
 
 @compiled
-def mark(live: np.ndarray, rows: np.ndarray, value: bool) -> None:
-    for row in rows:
-        bit = np.uint64(1) << np.uint64(row % LANES)
-        live[row // LANES] = live[row // LANES] | bit if value else live[row // LANES] & ~bit
+def locate(
+    ids: np.ndarray,
+    start: int,
+    stop: int,
+    least: int,
+    table: np.ndarray,
+    order: np.ndarray,
+    wanted: np.ndarray,
+    rows: np.ndarray,
+    mask: np.ndarray,
+) -> None:
+    """Find ids in a `lookup.Run`. Write their `rows`, or if that is empty, set bits in `mask`."""
+    span = np.uint64(len(table) if len(table) else stop - start)
+    block, bits = np.int64(0), np.uint64(0)  # neighbouring rows are gathered in a register
+    for item in range(len(wanted)):
+        if len(order):
+            low, size = 0, len(order)
+            while size > 1:
+                half = size // 2
+                low += half * (ids[order[low + half]] <= wanted[item])
+                size -= half
+            row = np.int64(order[low]) if ids[order[low]] == wanted[item] else -1
+        else:
+            offset = np.uint64(wanted[item]) - np.uint64(least)  # which wraps if it is negative
+            if offset >= span:
+                continue
+            row = np.int64(table[offset]) if len(table) else start + np.int64(offset)
+        if row < 0:
+            continue
+        if len(rows):
+            rows[item] = row
+            continue
+        if row >> 6 != block:
+            mask[block] |= bits
+            block, bits = np.int64(row >> 6), np.uint64(0)
+        bits |= np.uint64(1) << np.uint64(row & 63)
+    if bits:
+        mask[block] |= bits
 
 
 @compiled
-def last_at_most(ids: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """A binary search of `ids[order]`, which gives places in `ids`. NumPy's would widen `order`."""
-    places = np.empty(len(wanted), np.int64)
-    for item in range(len(wanted)):
-        low, size = 0, len(order)
-        while size > 1:
-            half = size // 2
-            low += half * (ids[order[low + half]] <= wanted[item])
-            size -= half
-        places[item] = order[low]
-    return places
+def mask_where(numbers: np.ndarray, passes: np.ndarray, mask: np.ndarray) -> None:
+    for block in range(len(mask)):
+        bits, part = np.uint64(0), numbers[LANES * block : LANES * (block + 1)]
+        for lane in range(len(part)):
+            bits |= np.uint64(passes[np.uint32(part[lane])]) << np.uint64(lane)
+        mask[block] = bits

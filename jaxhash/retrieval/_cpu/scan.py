@@ -7,6 +7,7 @@ from jaxhash.retrieval._cpu.kernels import ROW, ROW_BITS
 from jaxhash.retrieval._cpu.simd import LANES
 
 _NO_PLANES, _NO_ROWS = np.empty((0, 1, LANES), np.uint8), np.empty((0, 1), np.uint8)
+_FEW_ROWS = 1 << 16
 _QUERIES_A_THREAD = 4  # with fewer, the threads divide the codes
 
 
@@ -47,14 +48,19 @@ def all_live(rows: int) -> np.ndarray:
     return live
 
 
+def write_rows(rows: np.ndarray, planes: np.ndarray, first: int) -> None:
+    """As `kernels.to_planes`, which a few rows are not worth compiling."""
+    if len(rows) > _FEW_ROWS:
+        kernels.to_planes(rows, planes, first)
+    else:
+        places = first + np.arange(len(rows))
+        planes[places // LANES, :, places % LANES] = rows
+
+
 def as_planes(rows: np.ndarray) -> np.ndarray:
     planes = np.zeros((-(-len(rows) // LANES), rows.shape[1], LANES), np.uint8)
-    kernels.to_planes(rows, planes, 0)
+    write_rows(rows, planes, 0)
     return planes
-
-
-def as_rows(planes: np.ndarray, count: int) -> np.ndarray:
-    return np.ascontiguousarray(planes.swapaxes(1, 2)).reshape(-1, planes.shape[1])[:count]
 
 
 def search(queries: np.ndarray, database: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

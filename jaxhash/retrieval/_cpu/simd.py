@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 
 intrinsic: Any = extending.intrinsic  # callers leave out its functions' first argument
@@ -21,18 +21,16 @@ _I8, _I16, _I32, _I64 = map(ir.IntType, (8, 16, 32, 64))
 _BYTES, _SHORTS = ir.VectorType(_I8, LANES), ir.VectorType(_I16, LANES)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile at the first call, keep the result on disk, and run without the GIL."""
-    try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder can be written
-        return njit(nogil=True, error_model="numpy")(function)
-
-
 @intrinsic
 def lowest_bit(_: Any, mask: Any) -> Any:
     """The place of the lowest bit that is set."""
     return types.int64(mask), lambda _, builder, __, x: builder.cttz(x[0], cgutils.true_bit)
+
+
+@intrinsic
+def count_bits(_: Any, word: Any) -> Any:
+    """The number of bits that are set in a 64-bit word."""
+    return types.int64(word), lambda _, builder, __, x: builder.ctpop(x[0])
 
 
 @intrinsic

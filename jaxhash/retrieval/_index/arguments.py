@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError
+from jaxhash.base.text import some
 from jaxhash.retrieval._inputs import as_codes
 
 LARGEST_ID = np.iinfo(np.int64).max
@@ -35,6 +36,8 @@ def codes_of(value: Any, bits: int, name: str) -> np.ndarray:
 
 def ids_of(value: Any, name: str) -> np.ndarray:
     """One id or a collection of them, as an int64 vector."""
+    if isinstance(value, range) and max(abs(value.start), abs(value.stop)) <= LARGEST_ID:
+        value = np.arange(value.start, value.stop, value.step)
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         array_like = isinstance(value, Sized) and hasattr(value, "__array__")
         value = value if array_like else list(value)
@@ -57,8 +60,8 @@ def check_distinct(ids: np.ndarray) -> None:
         refuse(np.unique(ranked[1:][ranked[1:] == ranked[:-1]]), "is repeated")
 
 
-def refuse(ids: np.ndarray, fault: str) -> None:
+def refuse(ids: Any, fault: str) -> None:
     """Raise if there are any such ids."""
     if len(ids):
         others = f", and {len(ids) - 1:,} more" if len(ids) > 1 else ""
-        raise InputError(f"the id {ids[0]} {fault}{others}: nothing was changed")
+        raise InputError(f"the id {some(ids[:1])} {fault}{others}")

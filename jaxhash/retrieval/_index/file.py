@@ -1,6 +1,7 @@
 """An index's file. Its arrays are laid out as the kernel reads them, and are mapped, not read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from jaxhash.retrieval._index.texts import Texts
 KIND, FORMAT_VERSION = "index", 1
 _BLOCK = 64  # codes
 _CHECKED_AT_ONCE = 1 << 22  # bytes: a larger file is checked at its first use
+_COLUMN = "column."
 
 
 class Contents(NamedTuple):
     planes: np.ndarray  # uint8 (blocks, bytes, 64)
     ids: np.ndarray
     texts: Texts
+    columns: Mapping[str, np.ndarray] = {}  # further arrays with a row for each item
 
 
 class Header(NamedTuple):
@@ -28,37 +31,63 @@ class Header(NamedTuple):
     about: dict[str, Any]
 
 
+class Opened(NamedTuple):
+    header: Header
+    contents: Contents
+    check: Callable[[], None] = lambda: None  # which must pass before the arrays are used
+
+
 def empty(bits: int) -> Contents:
     planes = np.empty((0, -(-bits // 8), _BLOCK), np.uint8)
-    return Contents(planes, np.empty(0, np.int64), Texts.of([]))
+    return Contents(planes, np.empty(0, np.int64), Texts.of([]), {})
 
 
-def write(path: PathLike, header: Header, contents: Contents) -> None:
-    planes, ids, (texts, text_ends) = contents
-    arrays = {"planes": planes, "ids": ids, "texts": texts, "text_ends": text_ends}
-    write_archive(path, KIND, FORMAT_VERSION, header._asdict(), arrays, aligned=True)
+def write(
+    path: PathLike,
+    header: Header,
+    contents: Contents,
+    kind: tuple[str, int] = (KIND, FORMAT_VERSION),
+    others: Mapping[str, np.ndarray] | None = None,
+) -> None:
+    """Another `kind` of file, with its version, may hold `others` beside an index's arrays."""
+    planes, ids, texts, columns = contents
+    arrays = {"planes": planes, "ids": ids, "texts": texts.data, "text_ends": texts.ends}
+    arrays |= {_COLUMN + name: column for name, column in columns.items()} | dict(others or {})
+    write_archive(path, *kind, header._asdict(), arrays, aligned=True)
 
 
-def read(path: PathLike) -> tuple[Header, Contents, Callable[[], None]]:
-    """The header, the arrays, and the check that must pass before these are used."""
-    fields, arrays, check = map_archive(path, KIND, FORMAT_VERSION)
-    try:
+def read(
+    path: PathLike, kind: tuple[str, int] = (KIND, FORMAT_VERSION)
+) -> tuple[Opened, dict[str, np.ndarray]]:
+    """The index, and all of the file's arrays."""
+    fields, arrays, check = map_archive(path, *kind)
+    columns = {x.removeprefix(_COLUMN): y for x, y in arrays.items() if x.startswith(_COLUMN)}
+    with checking(path):
         header = Header(*(fields[name] for name in Header._fields))
         texts = Texts(arrays["texts"], arrays["text_ends"])
-        contents = Contents(arrays["planes"], arrays["ids"], texts)
+        contents = Contents(arrays["planes"], arrays["ids"], texts, columns)
+        if not _agree(header, contents):
+            raise ValueError("its header and its arrays do not agree")
+    if sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE:
+        return Opened(header, contents, check), arrays
+    check()
+    return Opened(header, contents), arrays
+
+
+@contextmanager
+def checking(path: PathLike) -> Iterator[None]:
+    """A block that interprets a file, and in which a failure means that the file is damaged."""
+    try:
+        yield
     except KeyError as error:
         raise InputError(f"{path} is damaged: it has no {error}") from None
-    if not _agree(header, contents):
-        raise InputError(f"{path} is damaged: its header and its arrays do not agree")
-    if sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE:
-        return header, contents, check
-    check()
-    return header, contents, lambda: None
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None
 
 
 def _agree(header: Header, contents: Contents) -> bool:
     """The kernel checks no bounds, so these must hold whatever the checksums say."""
-    planes, ids, (texts, ends) = contents
+    planes, ids, (texts, ends, _), columns = contents
     return (
         [type(field) for field in header] == [int, int, dict]
         and 1 <= header.bits <= MOST_BITS
@@ -68,4 +97,5 @@ def _agree(header: Header, contents: Contents) -> bool:
         and planes.shape == (-(-len(ids) // _BLOCK), -(-header.bits // 8), _BLOCK)
         and len(ends) <= len(ids)
         and len(texts) == (ends[-1] if len(ends) else 0)
+        and all(column.shape[:1] == ids.shape for column in columns.values())
     )

@@ -1,8 +1,9 @@
 """The public face of the index."""
 
 import threading
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,11 +12,11 @@ from jaxhash.base.checks import as_count, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.limits import MOST_BITS
+from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.types import PackedCodes
 from jaxhash.retrieval._index import file
 from jaxhash.retrieval._index.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
-from jaxhash.retrieval._index.lock import ReadWriteLock
 from jaxhash.retrieval._index.texts import Texts
 
 if TYPE_CHECKING:
@@ -46,10 +47,11 @@ class Index:
 
     _opened: "Rows | None"
     _lock: ReadWriteLock
+    _noun = "index"  # in messages
 
     def __init__(self, bits: int) -> None:
         bits = as_count(bits, "bits", high=MOST_BITS)
-        self._start(file.Header(bits, 0, {}), file.empty(bits), lambda: None)
+        self._start(file.Opened(file.Header(bits, 0, {}), file.empty(bits)))
 
     @property
     def bits(self) -> int:
@@ -57,7 +59,8 @@ class Index:
         return self._bits
 
     def __len__(self) -> int:
-        return len(self._stored.ids) if self._opened is None else self._opened.count
+        stored, opened = self._stored, self._opened  # in this order, as `_rows` may be at work
+        return len(stored.contents.ids) if opened is None else opened.count
 
     def __repr__(self) -> str:
         return f"<jaxhash.Index of {len(self):,} codes of {self.bits} bits>"
@@ -80,7 +83,13 @@ class Index:
         >>> index.add(np.uint8([[7], [9]])).tolist(), index.add(np.uint8([[7]])).tolist()
         ([0, 1], [2])
         """
-        return self._add(codes, ids, None)
+        codes = codes_of(codes, self.bits, "codes")
+        given = None if ids is None else ids_of(ids, "ids")
+        with self._changing() as rows:
+            new = self._new_ids(rows, given, len(codes))
+            with self._lock.writing():
+                self._append(rows, codes, new, None, {})
+        return new
 
     def remove(self, ids: Ids) -> None:
         """Remove items. Their memory is given back once they outnumber the others.
@@ -98,13 +107,11 @@ class Index:
         """
         ids = ids_of(ids, "ids")
         check_distinct(ids)
-        with self._lock.writing():
-            rows = self._rows()
+        with self._changing() as rows:
             places = rows.find(ids)
             refuse(ids[places < 0], "is not in the index")
-            rows.discard(places)
-            if rows.wasteful:
-                self._opened = type(rows)(rows.contents())
+            with self._lock.writing():
+                rows.discard(places)
 
     def search(
         self, query_codes: PackedCodes, k: int = 100, allowed: Ids | None = None
@@ -133,8 +140,8 @@ class Index:
         among = None if allowed is None else ids_of(allowed, "allowed")
         most = min(k, len(self) if among is None else len(among))
         check_fits(32 * len(queries) * most, f"{most:,} results a query", "use fewer at a time")
-        with self._lock.reading():
-            return self._rows().nearest(queries, k, among)
+        with self._reading() as rows:
+            return rows.nearest(queries, k, rows.mask(among))
 
     def within(
         self, query_codes: PackedCodes, radius: int, allowed: Ids | None = None
@@ -160,11 +167,13 @@ class Index:
         queries = codes_of(query_codes, self.bits, "query codes")
         radius = min(as_count(radius, "radius", low=0), self.bits)
         among = None if allowed is None else ids_of(allowed, "allowed")
-        with self._lock.reading():
-            return self._rows().within(queries, radius, among)
+        with self._reading() as rows:
+            return rows.within(queries, radius, rows.mask(among))
 
     def save(self, path: PathLike) -> None:
         """Write the index atomically, as an .npz file with a format version and no pickle.
+
+        Other threads may search and change the index meanwhile.
 
         Args:
             path: the file, whose name is taken as it is.
@@ -173,8 +182,7 @@ class Index:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     Index(12).save(f"{folder}/index.npz")
         """
-        with self._lock.reading():
-            file.write(path, self._header(), self._rows().contents())
+        file.write(path, *self._snapshot())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -197,26 +205,22 @@ class Index:
         <jaxhash.Index of 0 codes of 12 bits>
         """
         index = cls.__new__(cls)
-        index._start(*file.read(path))
+        index._start(file.read(path)[0])
         return index
 
     def __getstate__(self) -> tuple[file.Header, file.Contents]:
         """For `copy`, and for passing an index to another process."""
-        with self._lock.reading():
-            planes, ids, texts = self._rows().contents()
-            return self._header(), file.Contents(planes.copy(), ids.copy(), texts)
+        header, contents = self._snapshot()
+        return header, contents._replace(planes=contents.planes.copy(), ids=contents.ids.copy())
 
     def __setstate__(self, state: tuple[file.Header, file.Contents]) -> None:
-        self._start(*state, lambda: None)
+        self._start(file.Opened(*state))
 
-    def _start(self, header: file.Header, stored: file.Contents, check: Callable[[], Any]) -> None:
-        self._bits, self._next_id, self._about = header
-        self._stored, self._check = stored, check
-        self._opened = None
+    def _start(self, stored: file.Opened) -> None:
+        self._bits, self._next_id, self._about = stored.header
+        self._stored, self._opened = stored, None
         self._lock, self._opening = ReadWriteLock(), threading.Lock()
-
-    def _header(self) -> file.Header:
-        return file.Header(self._bits, self._next_id, self._about)
+        self._one_change = threading.Lock()
 
     def _rows(self) -> "Rows":
         """The first use checks the file, and imports Numba."""
@@ -224,30 +228,60 @@ class Index:
             if self._opened is None:
                 from jaxhash.retrieval._index.rows import Rows
 
-                self._check()
-                self._opened = Rows(self._stored)
-                self._stored, self._check = file.empty(self._bits), lambda: None
+                self._stored.check()
+                self._opened = Rows(self._stored.contents)
+                self._stored = file.Opened(self._stored.header, file.empty(self._bits))
             return self._opened
 
-    def _add(self, codes: PackedCodes, given: Ids | None, texts: Texts | None) -> np.ndarray:
-        codes = codes_of(codes, self.bits, "codes")
-        if given is not None:
-            ids = ids_of(given, "ids")
-            check_same_rows(len(codes), "codes", len(ids), "ids")
-            check_distinct(ids)
-        if not len(codes):
-            return np.empty(0, np.int64)
-        with self._lock.writing():
+    @contextmanager
+    def _reading(self) -> Iterator["Rows"]:
+        with delaying_forks(), self._lock.reading():
+            yield self._rows()
+
+    @contextmanager
+    def _changing(self) -> Iterator["Rows"]:
+        """Keeps other changes out. Searches go on, except while the caller takes the write lock."""
+        with delaying_forks(), self._one_change:
             rows = self._rows()
-            if rows.size + len(codes) > _MOST_ROWS:
-                raise InputError(f"an index holds at most {_MOST_ROWS:,} items")
-            if given is None:
-                if self._next_id + len(codes) - 1 > LARGEST_ID:
-                    raise InputError("no unused ids are left above the largest so far: give ids")
-                ids = np.arange(len(codes), dtype=np.int64)
-                ids += self._next_id
-            elif rows.count and ids.min() < self._next_id:
-                refuse(ids[rows.find(ids) >= 0], "is already in the index")
-            rows.append(codes, ids, texts)
+            yield rows
+            if rows.wasteful:
+                self._opened = type(rows)(self._contents(rows))
+
+    def _snapshot(self) -> tuple[file.Header, file.Contents]:
+        """The items as they are now. The lock is held only while a bit for each is copied."""
+        with delaying_forks():
+            with self._reading() as rows:
+                header = file.Header(self._bits, self._next_id, dict(self._about))
+                rows = rows.snapshot()
+            return header, self._contents(rows)
+
+    def _contents(self, rows: "Rows") -> file.Contents:
+        return rows.contents()
+
+    def _new_ids(self, rows: "Rows", given: np.ndarray | None, count: int) -> np.ndarray:
+        """The ids of `count` new items: those that are given, checked, or else unused ones."""
+        if rows.size + count > _MOST_ROWS:
+            raise InputError(f"the {self._noun} can hold at most {_MOST_ROWS:,} items")
+        if given is None:
+            if self._next_id + count - 1 > LARGEST_ID:
+                raise InputError("no unused ids are left above the largest so far: give ids")
+            ids = np.arange(count, dtype=np.int64)
+            ids += min(self._next_id, LARGEST_ID)
+            return ids
+        check_same_rows(count, "the items", len(given), "ids")
+        check_distinct(given)
+        if count and rows.count and given.min() < self._next_id:
+            refuse(given[rows.find(given) >= 0], f"is already in the {self._noun}")
+        return given
+
+    def _append(
+        self,
+        rows: "Rows",
+        codes: np.ndarray,
+        ids: np.ndarray,
+        texts: Texts | None,
+        columns: Mapping[str, np.ndarray],
+    ) -> None:
+        if len(codes):
+            rows.append(codes, ids, texts, columns)
             self._next_id = max(self._next_id, int(ids.max()) + 1)
-        return ids

@@ -15,7 +15,7 @@ PARTS = ("train", "test", "database")
 
 
 @dataclass(frozen=True)
-class Collection:
+class ImageSet:
     """A row for each image.
 
     Attributes:

@@ -1,0 +1,137 @@
+"""What is known of a stored item beside its code, and what a search found."""
+
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import some
+from jaxhash.data.labels import Labels, as_labels
+
+Label = int | str
+
+
+class Item(NamedTuple):
+    """An item of a collection.
+
+    Attributes:
+        id: an integer or text. For an image, it is the path within `image_root`.
+        labels: the names or ids of its classes, which may be none.
+        image_root: the folder of its image, if its features came from one.
+
+    >>> Item("cat/7.png", labels=("cat",)).labels
+    ('cat',)
+    """
+
+    id: int | str
+    labels: tuple[int | str, ...] = ()
+    image_root: str | None = None
+
+
+class Answer(NamedTuple):
+    """A query, and its neighbours from the nearest on."""
+
+    query: Item
+    neighbours: list[Item]
+    distances: list[float]
+
+
+def is_relevant(query: Item, found: Item) -> bool | None:
+    """Whether they share a label. None if either has no label."""
+    if not (query.labels and found.labels):
+        return None
+    return not set(map(str, query.labels)).isdisjoint(map(str, found.labels))
+
+
+class LabelNames(NamedTuple):
+    """Each distinct set of labels once, and which of them each item has."""
+
+    sets: list[tuple[Label, ...]]
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, labels: Any, count: int, classes: Sequence[str] | None = None) -> "LabelNames":
+        """From labels in any form that `fit` takes, a list of names for each item, or None."""
+        if labels is None:
+            return cls([()], np.zeros(count, np.int32))
+        if _are_lists_of_names(labels):
+            seen: dict[tuple[Label, ...], int] = {}
+            places = [seen.setdefault(as_label_names(row), len(seen)) for row in labels]
+            return cls(list(seen), np.array(places, np.int32))
+        parsed = as_labels(labels)
+        names, columns = class_names(parsed, classes), parsed.columns()
+        if columns.shape[1] == 1:
+            return cls([(), *((name,) for name in names)], columns[:, 0] + 1)
+        distinct, inverse = np.unique(columns, axis=0, return_inverse=True)
+        sets = [tuple(names[x] for x in row if x >= 0) for row in distinct.tolist()]
+        return cls(sets, inverse.ravel())
+
+    def each(self) -> list[tuple[Label, ...]]:
+        return [self.sets[place] for place in self.places.tolist()]
+
+
+def class_names(labels: Labels, classes: Sequence[str] | None = None) -> list[Label]:
+    """For each column, its name among `classes`, or else its class id or its number."""
+    ids = range(labels.classes) if labels.ids is None else labels.ids.tolist()
+    known = dict(enumerate(classes or ()))
+    return [known.get(x, x) for x in ids]
+
+
+def as_label_names(value: Any) -> tuple[Label, ...]:
+    """One label or several, each an integer or text."""
+    several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    if value is None or getattr(value, "shape", None) == ():
+        value, several = value if value is None else value.item(), False
+    names = [] if value is None else list(value) if several else [value]
+    names = [x.item() if getattr(x, "shape", None) == () else x for x in names]
+    names = [int(x) if isinstance(x, float) and x.is_integer() else x for x in names]
+    if wrong := [x for x in names if not isinstance(x, numbers.Integral | str)]:
+        raise InputError(f"a label must be an integer or text, not {wrong[0]!r}")
+    return tuple(sorted(names, key=str) if isinstance(value, set) else dict.fromkeys(names))
+
+
+def as_text_ids(value: Any, name: str) -> list[str] | None:
+    """The ids as a list of text, or None if none of them is text. A path counts as text."""
+    if isinstance(value, str | os.PathLike):
+        return [os.fspath(value)]
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        if array.dtype.kind not in "OSTU":
+            return None
+        if array.ndim > 1:
+            raise InputError(f"{name} must have the shape (items,), not {array.shape}")
+        value = np.atleast_1d(array).tolist()
+    if not isinstance(value, list | tuple | set | frozenset):
+        return None
+    kinds = [issubclass(kind, str | bytes | os.PathLike) for kind in set(map(type, value))]
+    if any(kinds) and not all(kinds):
+        raise InputError(f"{name} must be all integers or all text, with none missing")
+    return [x if type(x) is str else str(os.fsdecode(x)) for x in value] if any(kinds) else None
+
+
+def rows_named(names: Sequence[str], ids: np.ndarray | None, count: int) -> np.ndarray:
+    """Every row that has each of these ids, given as text. With no `ids`, they are row numbers."""
+    rows: dict[str, list[int]] = {name: [] for name in names}
+    for row, name in enumerate(map(str, range(count) if ids is None else ids.tolist())):
+        if name in rows:
+            rows[name].append(row)
+    if unknown := [name for name, found in rows.items() if not found]:
+        raise InputError(f"there is no item with the id {some(unknown)} to search with")
+    return np.array([row for name in names for row in rows[name]])
+
+
+def _are_lists_of_names(labels: Any) -> bool:
+    """Lists of one length that hold only 0 and ±1 are a multi-hot matrix instead."""
+    is_objects = (
+        np.ndim(labels) == 1 and labels.dtype == object if hasattr(labels, "dtype") else False
+    )
+    if not (is_objects or isinstance(labels, list | tuple)):
+        return False
+    rows = [row for row in labels if isinstance(row, list | tuple | set | frozenset | np.ndarray)]
+    if not rows or len(rows) < len(labels) or any(isinstance(x, set | frozenset) for x in rows):
+        return bool(rows)
+    same_length = len({len(row) for row in rows}) == 1 and len(rows[0]) > 0
+    return not (same_length and all(x in (0, 1, -1) for row in rows for x in row))

@@ -1,0 +1,38 @@
+"""The space in which a model compares rows, and so in which a collection should too."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxhash.base.arrays import scale_rows
+from jaxhash.models.model import Model
+from jaxhash.solvers.kernel import KernelMap
+from jaxhash.training.functions import LinearHash
+
+
+class Geometry(NamedTuple):
+    normalize: Any  # whether rows are scaled to unit length
+    centre: np.ndarray  # of the training rows, after that
+
+    @classmethod
+    def of(cls, model: Model) -> "Geometry":
+        """That of the function's first layer. For any other function, the plain cosine."""
+
+        def is_layer(part: Any) -> bool:
+            return isinstance(part, KernelMap | LinearHash)
+
+        for layer in filter(is_layer, jax.tree.leaves(model.function, is_layer)):
+            centre = layer.origin if isinstance(layer, KernelMap) else layer.mean
+            return cls(np.asarray(layer.normalize), np.asarray(centre, np.float32))
+        return cls(np.array(True), np.zeros(model.dimensions, np.float32))
+
+    def scaled(self, rows: Any) -> Any:
+        """Half the squared distance between two rows of unit length is 1 − their cosine."""
+        return scale_rows(rows.astype(np.float32, copy=False), self.normalize)
+
+    def centred(self, rows: np.ndarray) -> np.ndarray:
+        return self.scaled(rows) - self.centre
+
+    def restored(self, centred: Any) -> Any:
+        return scale_rows(centred + self.centre, self.normalize)

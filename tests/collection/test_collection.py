@@ -1,0 +1,287 @@
+"""A collection against brute force, through its changes, filters and file."""
+
+import copy
+import json
+import pickle
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxhash
+from jaxhash import Collection, InputError
+from jaxhash.data import Dataset, Item
+from jaxhash.retrieval import two_stage
+from tests.support import HOSTILE, blobs, small
+
+ROWS, LABELS = blobs(900, seed=1)
+QUERIES = blobs(40, seed=2)[0]
+NAMES = np.array([f"{row:03}" for row in range(900)])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jaxhash.fit(0, *blobs(), **small("s2d-boost"))
+
+
+def filled(model, detail=4, ids=None, labels=LABELS):
+    collection = Collection(model, detail)
+    collection.add(ROWS, ids, labels)
+    return collection
+
+
+def hamming(model, queries=QUERIES, rows=ROWS):
+    return np.bitwise_count(
+        jaxhash.encode(model, queries)[:, None] ^ jaxhash.encode(model, rows)
+    ).sum(2)
+
+
+def exact(model):
+    unit = [x / np.linalg.norm(x, axis=1, keepdims=True) for x in (QUERIES, ROWS)]
+    return (1 - unit[0] @ unit[1].T) * (1 + 2 * hamming(model) / model.bits)
+
+
+def same(first, second):
+    for one, other in zip(first, second, strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.parametrize(("detail", "error"), [(1, 0.06), (2, 0.04), (4, 0.012), (8, 0.002)])
+def test_distances_are_the_documented_ones(model, detail, error):
+    distances, ids = filled(model, detail).search(QUERIES)
+    assert distances.dtype == np.float32 and (np.diff(distances) >= 0).all()
+    assert np.abs(distances - np.take_along_axis(exact(model), ids, 1)).mean() < error
+    if detail == 8:
+        assert (ids == exact(model).argsort(1)[:, :10]).mean() > 0.9
+
+
+def test_rows_that_keep_their_length_are_compared_by_euclidean_distance():
+    model = jaxhash.fit(0, *blobs(), **small("s2d-boost", normalize=False))
+    distances, ids = filled(model, 8).search(QUERIES)
+    squares = ((QUERIES[:, None] - ROWS) ** 2).sum(2) / 2 * (1 + hamming(model) / 6)
+    np.testing.assert_allclose(distances, np.take_along_axis(squares, ids, 1), atol=0.1)
+
+
+def test_codes_alone_break_ties_by_the_asymmetric_distance(model):
+    values = jaxhash.project(model, QUERIES).astype(float)
+    differing = (values[:, None] >= 0) != (jaxhash.project(model, ROWS) >= 0)
+    asymmetric = (differing * np.abs(values)[:, None]).sum(2)
+    distances, ids = filled(model, 0).search(QUERIES, 400)
+    np.testing.assert_array_equal(ids, np.lexsort((asymmetric, differing.sum(2)))[:, :400])
+    np.testing.assert_array_equal(distances.astype(int), np.sort(differing.sum(2))[:, :400])
+
+
+@pytest.mark.parametrize("size", [1, 60, 300])
+@pytest.mark.parametrize("label", [None, 2])
+def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(model, size, label):
+    gaps = np.where((label is None) | (label == LABELS), hamming(model), 99)
+    inside = gaps <= np.sort(gaps)[:, max(size, 5) - 1, None].clip(max=12)
+    ids = filled(model, 8).search(QUERIES, 5, labels=label, shortlist=size)[1]
+    assert np.take_along_axis(inside, ids, 1).all()
+    assert (ids == np.where(inside, exact(model), 99).argsort(1)[:, :5]).mean() > 0.9
+
+
+def test_long_codes_and_odd_widths_agree_with_brute_force():
+    rows = np.random.default_rng(0).normal(size=(700, 70)).astype("f4")
+    model = jaxhash.fit(0, rows, bits=100, method="pca-rr")
+    collection = Collection(model, 0)
+    collection.add(rows)
+    distances = collection.search(rows[:20] + 0.5, 30)[0]
+    expected = np.sort(hamming(model, rows[:20] + 0.5, rows))[:, :30]
+    np.testing.assert_array_equal(distances.astype(int), expected)
+
+
+@pytest.mark.parametrize("detail", [0, 1, 4])
+def test_any_history_gives_the_results_of_one_add(model, detail, monkeypatch, tmp_path):
+    monkeypatch.setattr(two_stage, "_LONG_RUN", 100)
+    monkeypatch.setattr("jaxhash.retrieval._index.rows._WORTH_DROPPING", 8)
+    pieces = Collection(model, detail)
+    for step, rows in enumerate(np.split(np.arange(900), [1, 3, 8, 70, 71, 160, 250, 700])):
+        pieces.add(ROWS[rows], NAMES[rows], LABELS[rows])
+        pieces.remove(pieces.add(ROWS[:99] + 1, [f"x{row}" for row in range(99)], ["gone"] * 99))
+        if step == 4:
+            pieces.save(tmp_path / "c")
+            pieces = Collection.load(tmp_path / "c")
+    whole = filled(model, detail, NAMES)
+    same(pieces.search(QUERIES, 50, shortlist=60), whole.search(QUERIES, 50, shortlist=60))
+    same(pieces.like(NAMES[::50], labels=[1, 2]), whole.like(NAMES[::50], labels=[1, 2]))
+    pieces.save(tmp_path / "c")
+    assert pieces.ids.tolist() == NAMES.tolist() and b"gone" not in (tmp_path / "c").read_bytes()
+    assert "gone" not in np.load(tmp_path / "c")["header"].item()
+
+
+@pytest.mark.parametrize("detail", [0, 1, 4])
+def test_a_stored_item_finds_its_copy_and_never_itself(model, detail):
+    collection = filled(model, detail)
+    collection.add(ROWS[:1], [1000])
+    distances, ids = collection.like([0, 5], 900)
+    assert distances[0, 0] < 1e-5 and ids.shape == (2, 900)
+    assert 0 not in ids[0] and 5 not in ids[1] and (detail == 0 or ids[0, 0] == 1000)
+    assert collection.like(0, allowed=[0, 7, 9])[1].shape == (1, 2)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [np.arange(900)[::-1] * 2, np.arange(900) * 10**15 - 2**62, np.arange(900) + 7, NAMES],
+    ids=["dense", "sparse", "consecutive", "text"],
+)
+def test_filters_by_id_and_label_both_apply(model, ids):
+    collection = filled(model, ids=ids)
+    collection.remove(ids[:20])
+    collection.add(ROWS[:10], ids[:10], LABELS[:10])
+    held = np.r_[:10, 20:300]
+    found = collection.search(QUERIES[:2], 900, allowed=ids[:300], labels=[0, "3"])[1]
+    assert sorted(found[1]) == sorted(ids[held[np.isin(LABELS[held], [0, 3])]])
+    assert (ids[0] in collection, ids[10] in collection, len(collection)) == (True, False, 890)
+    assert collection.search(QUERIES, allowed=[])[1].shape == (40, 0)
+    with pytest.warns(UserWarning, match="no item has the label 'cat'"):
+        assert collection.search(QUERIES, labels="cat")[1].shape == (40, 0)
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        (["a", None, "b"], [("a",), (), ("b",)]),
+        (np.array([3.0, np.nan, 1]), [(3,), (), (1,)]),
+        ([["a", "b"], [], {"b"}], [("a", "b"), (), ("b",)]),
+        ([[4, 7], [7, 9], [1, 4]], [(4, 7), (7, 9), (1, 4)]),
+        ([[1, 1], [0, 0], [0, 1]], [(0, 1), (), (1,)]),
+        (sparse.csr_array([[1, 1], [0, 0], [0, 1]]), [(0, 1), (), (1,)]),
+    ],
+)
+def test_labels_in_any_form(model, labels, expected):
+    collection = Collection(model)
+    ids = collection.add(ROWS[:3], labels=labels)
+    assert [item.labels for item in collection.describe(ids)] == expected
+
+
+def test_a_dataset_brings_its_ids_labels_and_folder(model):
+    collection = Collection(model)
+    collection.add(Dataset(ROWS[:2], np.array([1, 0]), None, NAMES[:2], ("a", "b"), image_root="p"))
+    assert collection.describe(Path("000")) == [Item("000", ("b",), "p")]
+
+
+def test_text_stays_as_it_was_given(model, tmp_path):
+    ids, collection = [*HOSTILE, "", "007", "7", "a\0", "\udcff"], Collection(model)
+    collection.add(ROWS[:9], ids, [[name] for name in ids])
+    collection.save(tmp_path / "c")
+    for other in (Collection.load(tmp_path / "c"), pickle.loads(pickle.dumps(collection))):
+        assert other.search(ROWS[:9], 1)[1][:, 0].tolist() == ids
+        assert other.describe(ids) == [Item(name, (name,)) for name in ids]
+        assert "7" in other and not any(x in other for x in (7, "a", None, 1.5, ["7"]))
+
+
+def test_a_copy_and_an_empty_collection(model, tmp_path):
+    empty = Collection(model)
+    empty.save(tmp_path / "c")
+    for collection in (Collection.load(tmp_path / "c"), copy.copy(empty)):
+        assert collection.search(QUERIES)[1].shape == (40, 0) and "a" not in collection
+        assert collection.add(ROWS[:0]).shape == (0,)
+        assert collection.add(ROWS[:2], ["a", "b"]).tolist() == ["a", "b"]
+        assert collection.search(QUERIES[:0])[1].shape == (0, 2)
+    assert len(empty) == 0
+
+
+def spoiled(value):
+    rows = np.tile(ROWS, (6, 1))
+    rows[5000, 3] = value
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: x.add(ROWS[:, 1:]), "wrong feature width"),
+        (lambda x: x.add(spoiled(np.nan)), "NaN in row 5000, column 3"),
+        (lambda x: x.add(ROWS[:2], [901, 901]), "id 901 is repeated"),
+        (lambda x: x.add(ROWS[:2], [901, 3]), "id 3 is already in the collection"),
+        (lambda x: x.add(ROWS[:2], [901]), "different row counts"),
+        (lambda x: x.add(ROWS[:2], labels=["new"]), "different row counts"),
+        (lambda x: x.add(ROWS[:2], ["a", "b"]), "has integer ids"),
+        (lambda x: x.add(ROWS[:2], ["a", 901]), "all integers or all text"),
+        (lambda x: x.add(ROWS[:2], [1.5, 2.5]), "must be integers"),
+        (lambda x: x.remove([0, 900]), "id 900 is not in the collection"),
+        (lambda x: x.remove([0, 0]), "id 0 is repeated"),
+        (lambda x: x.like(["0"]), "whose ids are integers"),
+        (lambda x: x.search(QUERIES[0]), r"row\[None\]"),
+        (lambda x: x.search(spoiled(np.inf)), "infinite value in row 5000"),
+        (lambda x: x.search(QUERIES, 0), "k must be"),
+        (lambda x: x.search(QUERIES, shortlist=0), "shortlist must be"),
+        (lambda x: x.search(QUERIES, allowed=LABELS > 0), "mask"),
+        (lambda x: x.search(QUERIES, labels=[0.5]), "integer or text"),
+        (lambda x: Collection(x.model, 9), "detail must be"),
+        (lambda x: Collection("model.npz"), "expected a model"),
+    ],
+)
+def test_a_refused_call_changes_nothing(model, call, message):
+    collection = filled(model)
+    before = collection.search(QUERIES)
+    with pytest.raises(InputError, match=message):
+        call(collection)
+    same(collection.search(QUERIES), before)
+    assert collection.add(ROWS[:1]).tolist() == [900]
+
+
+def test_damage_is_refused_or_changes_no_result(model, tmp_path):
+    collection, path = Collection(model), tmp_path / "c"
+    collection.add(ROWS[:70], NAMES[:70], LABELS[:70])
+    collection.save(path)
+    whole, refused = path.read_bytes(), 0
+    for place in range(0, len(whole), 211):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :])
+        try:
+            same(Collection.load(path).search(QUERIES), collection.search(QUERIES))
+        except InputError:
+            refused += 1
+    assert refused > len(whole) / 211 / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 99}, "newer"),
+        ({"column.signs": np.zeros((900, 2), "u8")}, "do not agree"),
+        ({"column.tags": np.full(900, 9, "i4")}, "do not agree"),
+        ({"model.projection": np.zeros((3, 3), "f4")}, "damaged"),
+        ({"header": json.dumps({"kind": "index"})}, "an index file, not a collection file"),
+    ],
+)
+def test_a_file_that_does_not_suit_is_refused(model, tmp_path, change, message):
+    filled(model).save(tmp_path / "c")
+    np.savez(tmp_path / "other.npz", **dict(np.load(tmp_path / "c")) | change)
+    with pytest.raises(InputError, match=message):
+        Collection.load(tmp_path / "other.npz")
+
+
+def test_mapped_features_are_not_copied_and_a_file_is_mapped(tmp_path):
+    rows = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", "f4", (30_000, 512))
+    rows[:] = np.random.default_rng(0).standard_normal(rows.shape, "f4")
+    collection = Collection(jaxhash.fit(0, rows[:600], method="pca-rr"))
+    collection.add(rows[:1])
+    tracemalloc.start()
+    collection.add(rows)
+    collection.save(tmp_path / "c")
+    adding = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop(), tracemalloc.start()
+    assert len(Collection.load(tmp_path / "c")) == 30_001
+    opening = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    size = (tmp_path / "c").stat().st_size
+    assert adding < rows.nbytes / 2 and opening < size / 5
+    assert size / 30_001 == pytest.approx(collection.bytes_per_item, rel=0.02)
+
+
+def test_the_first_results_are_scored_as_brute_force_scores_them(model):
+    asking = blobs(40, seed=2)[1]
+    found = jaxhash.first_results(model, QUERIES, ROWS, asking, LABELS)
+    nearest = (exact(model) / (1 + hamming(model) / 6)).argsort(1)[:, :10]
+    for name, rows in {"floats": nearest, "collection": filled(model).search(QUERIES)[1]}.items():
+        hits = LABELS[rows] == asking[:, None]
+        assert found[name][:2] == pytest.approx((hits[:, 0].mean(), hits.mean()))
+    codes = jaxhash.encode(model, QUERIES), jaxhash.encode(model, ROWS)
+    assert found["codes"][1:] == (jaxhash.precision_at_k(*codes, asking, LABELS, 10), 2)
+    for classes in (4, 300):
+        matrices = (np.eye(classes)[x] for x in (asking, LABELS))
+        assert jaxhash.first_results(model, QUERIES, ROWS, *matrices) == found
