@@ -40,9 +40,10 @@ class Figures(NamedTuple):
 
 def run(workload: Workload) -> list[list[str]]:
     saved, queries = Saved(workload.out / "collection.json"), workload.queries.astype(np.float32)
-    labels = np.tile(workload.labels, COPIES)
+    order = np.random.default_rng(0).permutation(len(workload.labels))  # a file may go by class
+    labels = np.tile(workload.labels[order], COPIES)
     with tempfile.TemporaryDirectory() as folder:
-        rows = _million(workload, Path(folder, "rows.npy"))
+        rows = _million(workload.features[order].astype(np.float32), Path(folder, "rows.npy"))
 
         def figures(build: Callable[[], tuple[Search, Callable[[Path], Any]]]) -> Figures:
             built: list[Any] = []
@@ -50,7 +51,7 @@ def run(workload: Workload) -> list[list[str]]:
             (search, save), file = built, Path(folder, "index")
             save(file)
             found = search(queries)
-            singles = queries[: 20 if build.args == (rows, "Flat") else BATCH, None]  # type: ignore[attr-defined]
+            singles = queries[: 20 if build is builds[_FLAT] else BATCH, None]
             one = np.median([once(lambda: [*map(search, singles)]) for _ in range(3)]) / len(
                 singles
             )
@@ -78,8 +79,8 @@ def run(workload: Workload) -> list[list[str]]:
     return table + [[name, value, *[""] * 5] for name, value in ratios]
 
 
-def _million(workload: Workload, path: Path) -> np.ndarray:
-    features, generator = workload.features.astype(np.float32), np.random.default_rng(0)
+def _million(features: np.ndarray, path: Path) -> np.ndarray:
+    generator = np.random.default_rng(0)
     shape = COPIES, *features.shape
     rows = np.lib.format.open_memmap(path, "w+", np.float32, shape)
     for copy in rows:

@@ -127,7 +127,11 @@ def test_the_command_skips_unreadable_images_and_stays_aligned(tmp_path, setting
     parser = argparse.ArgumentParser()
     _features.add_arguments(parser)
     options = [f"--{name}={settings[name]}" for name in ("out", "size")]
-    options += [f"--model={settings['network']}", "--batch-size=2", f"--images={settings['source']}"]
+    options += [
+        f"--model={settings['network']}",
+        "--batch-size=2",
+        f"--images={settings['source']}",
+    ]
     _features.run(parser.parse_args([str(tmp_path), *options]))
 
     output = capsys.readouterr()
