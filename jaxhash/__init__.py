@@ -11,11 +11,17 @@ if TYPE_CHECKING:
     from jaxhash.collection.collection import Collection
     from jaxhash.collection.evaluation import FirstResults, first_results
     from jaxhash.collection.export import export
+    from jaxhash.compare.run import compare_methods
     from jaxhash.data import Dataset, Split, load_dataset
+    from jaxhash.data.code_pairs import read_codes
+    from jaxhash.data.codes import Codes, write_codes
+    from jaxhash.data.splits import make_split
+    from jaxhash.experiment.device_check import check_device
     from jaxhash.images.features import image_features
     from jaxhash.models.fitting import METHODS, Fit, Trainer, fit
     from jaxhash.models.model import Model, encode, project
     from jaxhash.models.model_file import load, save
+    from jaxhash.models.sources import encode_items, train_network
     from jaxhash.models.transformer import HashTransformer
     from jaxhash.retrieval import (
         Index,
@@ -29,11 +35,14 @@ if TYPE_CHECKING:
         search,
         unpack,
     )
+    from jaxhash.sweep.result import TuneResult
+    from jaxhash.sweep.tuning import tune
 
 __version__ = "0.1.0"
 
 __all__ = [
     "METHODS",
+    "Codes",
     "Collection",
     "Dataset",
     "FirstResults",
@@ -46,24 +55,33 @@ __all__ = [
     "NumericalError",
     "Split",
     "Trainer",
+    "TuneResult",
     "asymmetric_mean_average_precision",
     "asymmetric_search",
+    "check_device",
+    "compare_methods",
     "encode",
+    "encode_items",
     "export",
     "first_results",
     "fit",
     "image_features",
     "load",
     "load_dataset",
+    "make_split",
     "mean_average_precision",
     "pack",
     "precision_at_k",
     "precision_recall_by_radius",
     "precision_within_radius",
     "project",
+    "read_codes",
     "save",
     "search",
+    "train_network",
+    "tune",
     "unpack",
+    "write_codes",
 ]
 
 # Names are imported on first use, so that `--help` does not wait for JAX.
@@ -76,6 +94,14 @@ _HOMES = {
     "models.model": ("Model", "encode", "project"),
     "models.model_file": ("load", "save"),
     "models.transformer": ("HashTransformer",),
+    "compare.run": ("compare_methods",),
+    "data.code_pairs": ("read_codes",),
+    "data.codes": ("Codes", "write_codes"),
+    "data.splits": ("make_split",),
+    "experiment.device_check": ("check_device",),
+    "models.sources": ("encode_items", "train_network"),
+    "sweep.result": ("TuneResult",),
+    "sweep.tuning": ("tune",),
     "data": ("Dataset", "Split", "load_dataset"),
 }
 

@@ -29,7 +29,8 @@ def main(port, number, folder):
 
         refinement.run = apart
     hard = np.hstack([features[mine], np.random.default_rng(number).normal(0, 9, (len(mine), 5))])
-    options = small("s2d-refine", refinement="descent", anchors=8)  # a start that is easy to beat
+    # A start that is easy to beat.
+    options = small("s2d-refine", refinement="descent", anchors=8, standardize=False)
     refined = jaxhash.Trainer(0, hard, labels[mine], mesh=mesh).fit(**options)
     assert refined.history["kept"]
     jaxhash.save(refined.model, f"{folder}/refined{number}.npz")

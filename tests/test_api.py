@@ -105,7 +105,7 @@ def test_the_page_shows_real_signatures(shown):
 def test_the_page_gives_each_methods_options_defaults_and_ranges():
     shown = {}
     for names, text in table("Methods and their options"):
-        options = {"normalize": (True, None)}
+        options = {"normalize": (True, None), "standardize": ("auto", None)}
         if "(kernel)" in names:
             options |= {"anchors": (1000, None), "width": (1, None)}
         if inherited := re.match(r"Those of `([\w-]+)`(, unsearched)?", text):

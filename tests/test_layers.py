@@ -7,7 +7,7 @@ import pytest
 import jaxhash
 from tests.support import ROOT
 
-ORDER = "base solvers data images retrieval training methods models networks collection experiment"
+ORDER = "base solvers data images retrieval training methods networks models collection experiment"
 LAYERS = [*ORDER.split(), "compare", "sweep", "cli"]
 APART = {"data": {"solvers"}, "retrieval": {"solvers", "images"}, "sweep": {"compare"}}
 PURE, OUTWARD = {"solvers", "training", "methods"}, {"optuna", "tqdm", "matplotlib", "pathlib"}

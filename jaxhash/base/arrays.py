@@ -47,16 +47,6 @@ def square_norm(values: Array) -> Array:
     return jnp.sum(jnp.square(values))
 
 
-def scale_rows(rows: Array, normalize: bool | Array) -> Array:
-    """Rows as floats, at unit length if asked. A row of zeros stays so."""
-    xp = namespace(rows, normalize)
-    rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
-    peak = xp.abs(rows).max(1, keepdims=True)
-    bounded = rows / xp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
-    length = xp.sqrt(xp.sum(bounded * bounded, axis=1, keepdims=True))
-    return xp.where(normalize, bounded / xp.maximum(length, 1), rows)
-
-
 def threefry(key: Array) -> Array:
     """A key of JAX's default kind, from any. Other kinds draw differently under `vmap`."""
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

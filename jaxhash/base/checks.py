@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import jax
+import ml_dtypes
 import numpy as np
 from jax.extend.core import find_top_trace
 
@@ -32,6 +33,9 @@ def as_array(value: Any, name: str) -> np.ndarray:
         size = float(np.prod(value.shape, dtype=float)) * value.dtype.itemsize
         check_fits(size, f"a dense copy of the sparse {name}", "use fewer rows or columns")
         return value.toarray()
+    if hasattr(value, "detach"):  # a PyTorch tensor, which may have gradients or be bfloat16
+        value = value.detach().cpu()
+        value = value.float() if "bfloat16" in str(value.dtype) else value
     try:
         return np.asarray(value)
     except ValueError as error:
@@ -40,18 +44,45 @@ def as_array(value: Any, name: str) -> np.ndarray:
 
 def as_features(value: Any, name: str = "features") -> np.ndarray:
     """A matrix of real numbers with an item in each row."""
-    array = as_array(value, name)
+    array = widened(as_array(value, name))
+    if array.dtype.kind == "O" and array.ndim in (1, 2) and array.size:
+        array = _from_cells(array, getattr(value, "columns", None), name)
     if array.ndim != 2:
         advice = ": write a single item as row[None]" if array.ndim == 1 else ""
         raise InputError(f"{name} must have the shape (items, features), not {array.shape}{advice}")
-    if array.dtype.kind in "OV":  # mixed columns of a data frame, and bfloat16
-        try:
-            array = array.astype(np.float32)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be real numbers: {error}") from None
+    if array.dtype.kind == "O":  # with no cells
+        array = array.astype(np.float32)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must be real numbers, not {array.dtype}")
     return array
+
+
+def widened(array: np.ndarray) -> np.ndarray:
+    """bfloat16 and its kin as float32. A .npy file gives bfloat16 as two bytes with no type."""
+    if array.dtype.kind != "V" or array.dtype.names or array.dtype.itemsize > 2:
+        return array
+    if issubclass(array.dtype.type, np.void):
+        array = array.view(ml_dtypes.bfloat16) if array.dtype.itemsize == 2 else array
+    check_fits(4 * array.size, "a float32 copy of the bfloat16 features", "use fewer at a time")
+    return array if array.dtype.type is np.void else array.astype(np.float32, subok=False)
+
+
+def _from_cells(cells: np.ndarray, titles: Any, name: str) -> np.ndarray:
+    """The columns of a data frame, each of which holds numbers or vectors."""
+    columns = []
+    for place, column in enumerate(cells.reshape(len(cells), -1).T):
+        numbers = [np.nan if type(x).__name__ == "NAType" else x for x in column]
+        try:
+            columns.append(np.array(numbers, np.float32).reshape(len(cells), -1))
+        except (TypeError, ValueError) as error:
+            uneven = "inhomogeneous" in str(error)
+            cause = "its vectors differ in length, or some are missing" if uneven else error
+            title = place if titles is None else repr(list(titles)[place])
+            raise InputError(
+                f"{name} must be real numbers, but in column {title}: {cause}"
+            ) from None
+    matrix = np.hstack(columns)
+    return matrix[:, 0] if cells.ndim == 1 and np.ndim(cells[0]) == 0 else matrix
 
 
 def for_device(rows: np.ndarray) -> np.ndarray:

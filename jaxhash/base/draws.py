@@ -16,6 +16,7 @@ class ModelDraw(IntEnum):
     GUESSING = 4  # rows among which labels are spread
     METRIC = 5  # rows and left-out classes on which a metric is chosen
     PAIRS = 6
+    SCALING = 7
 
 
 class SplitDraw(IntEnum):

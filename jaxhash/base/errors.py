@@ -1,5 +1,16 @@
 """The errors that jaxhash raises on purpose. Commands print these without a traceback."""
 
+import re
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+IN_A_COMMAND = ContextVar("in_a_command", default=False)
+
 
 class InputError(ValueError):
     """The data, a file or a setting cannot be used. The message names the cause.
@@ -32,3 +43,19 @@ class MissingExtraError(ImportError):
 
 
 USER_ERRORS = (InputError, MissingExtraError, OSError, MemoryError)
+
+
+def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a call that a command shares: from Python, its errors say `train_size` for the flag."""
+
+    @wraps(function)
+    def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except InputError as error:
+            if not IN_A_COMMAND.get():
+                flags = r"(?<![\w'/-])--([a-z][a-z-]*)"
+                error.args = (re.sub(flags, lambda x: x[1].replace("-", "_"), str(error)),)
+            raise
+
+    return wrapped

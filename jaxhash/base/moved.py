@@ -13,6 +13,9 @@ _HOMES = {
     "methods._classifier": "methods._baselines.classifier",
     "methods._functions": "training.functions",
     "methods._head": "methods._baselines.head",
+    "methods._networks": "networks",
+    "methods._networks.dhn": "networks._dhn",
+    "methods._networks.dsh": "networks._dsh",
     "methods._sh": "methods._baselines.sh",
 }
 

@@ -1,11 +1,22 @@
 """Progress bars, for terminals, logs and notebooks."""
 
+import logging
 import sys
 from collections.abc import Callable
 from typing import Any
 
 Report = Callable[[str], object]
 """What is told a line about the work, such as `print`."""
+
+
+def reporter(report: Report | None) -> Report:
+    """`report`, or by default one that logs only what went wrong."""
+
+    def log(line: str) -> None:
+        is_fault = line.startswith(("warning", "skipped /"))
+        logging.getLogger("jaxhash").log(logging.WARNING if is_fault else logging.INFO, line)
+
+    return report or log
 
 
 def progress_bar(total: int, unit: str, shown: bool, done: int = 0, **options: Any) -> Any:

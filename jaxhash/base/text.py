@@ -1,11 +1,13 @@
 """Tables, and users' text kept as text in each format."""
 
 import csv
+import difflib
+import html
 import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 Rows = Sequence[Sequence[str]]
 
@@ -61,6 +63,14 @@ def markdown_table(rows: Rows) -> str:
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
 
 
+def html_table(rows: Rows) -> str:
+    def line(tag: str, row: Sequence[str]) -> str:
+        cells = (f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in row)
+        return f"<tr>{''.join(cells)}</tr>"
+
+    return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
+
+
 def latex_table(rows: Rows, caption: str) -> str:
     """It needs the booktabs package."""
     header, *body = (" & ".join(map(latex, row)) + r" \\" for row in rows)
@@ -88,3 +98,16 @@ def repeated(names: Sequence[str]) -> list[str]:
     if len(set(names)) == len(names):
         return []
     return [name for name, count in Counter(names).items() if count > 1]
+
+
+def suggestion(
+    word: str, known: Collection[str], lead: str = "choose from", also: Collection[str] = ()
+) -> str:
+    """The end of a message about an unknown word: the likeliest one, and all that are known.
+
+    >>> suggestion("anchor", ["anchors", "width"])
+    "did you mean 'anchors'? Otherwise, choose from anchors, width"
+    """
+    near = difflib.get_close_matches(word.lower(), [*known, *also], 1, cutoff=0.65)
+    hint = f"did you mean {near[0]!r}? Otherwise, " if near else ""
+    return f"{hint}{lead} {', '.join(known)}"

@@ -21,24 +21,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     import jax
 
-    from jaxhash.base.checks import as_count
+    from jaxhash import check_device
     from jaxhash.data import load_dataset
-    from jaxhash.experiment.device_check import check, made_up
 
-    calls, rows = as_count(args.calls, "--calls"), as_count(args.rows, "--rows", 100, 10**6)
-    dataset, device = load_dataset(args.data) if args.data else made_up(rows), jax.devices()[0]
+    dataset, device = load_dataset(args.data) if args.data else None, jax.devices()[0]
+    measured = check_device(dataset, rows=args.rows, calls=args.calls)
     if alone := device.platform == "cpu":
         say("warning: JAX sees no GPU or TPU, so the CPU is only compared with itself")
     table, failed = [["work", device.device_kind, "matmuls", "CPU", "difference"]], []
     lines = []
-    for line in check(dataset, device, calls):
+    for line in measured:
         say(f"measured {line.work}")
         lines.append(line)
         verdict = f"{line.difference:.2g} of {line.measure}, " + ("ok" if line.agrees else "WRONG")
         times = f"{line.seconds:.3f} s", f"{line.seconds / lines[0].seconds:.2f}"
         table.append([line.work, *times, f"{line.cpu_seconds:.3f} s", line.measure and verdict])
         failed += [] if line.agrees else [line.work]
-    print(f"JAX {jax.__version__}, {len(dataset.features):,} rows, 32 bits\n{plain_table(table)}")
+    rows = len(dataset.features) if dataset else args.rows
+    print(f"JAX {jax.__version__}, {rows:,} rows, 32 bits\n{plain_table(table)}")
     if failed:
         raise InputError(f"the {device.device_kind} and the CPU disagree on {'; '.join(failed)}")
     print("no accelerator was checked" if alone else "the results agree")

@@ -4,7 +4,7 @@ import argparse
 import re
 
 from jaxhash.base.errors import InputError
-from jaxhash.cli._flags import add_config, refuse_idle, say
+from jaxhash.cli._flags import add_config, as_keywords, refuse_idle
 from jaxhash.compare.config import CompareSettings
 from jaxhash.experiment.schema import read
 
@@ -37,10 +37,10 @@ def run(args: argparse.Namespace) -> None:
     refuse_idle(args, _idle(settings))
     _check_options(settings, args.options or {})
 
-    from jaxhash.compare.run import run_compare
+    from jaxhash import compare_methods
 
     try:
-        print(run_compare(settings, say, progress=not args.no_progress))
+        print(compare_methods(**as_keywords(settings, args)))
     except InputError as error:
         error.args = (_ANOTHER_STUDY.sub("use another --out", str(error)),)
         raise

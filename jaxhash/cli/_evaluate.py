@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
         if codes.labels is None:
             raise InputError(f"{path} has no labels: name them with {flag}")
     if query_rows is None:
-        _, query_rows, database_rows = make_split(database.parsed_labels, seed=0)
+        _, query_rows, database_rows = make_split(database.labels)
         say(
             "no queries are given, so they are drawn at random: if the model was trained on these "
             "rows, the scores flatter it"

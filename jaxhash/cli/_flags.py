@@ -72,6 +72,13 @@ def add_options(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
 
 
+def as_keywords(settings: Any, args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `tune` or `compare_methods`."""
+    keywords = dataclasses.asdict(settings) | {"out": settings.folder, "report": say}
+    keywords |= {"features_key": settings.features, "features": keywords.pop("data")}
+    return keywords | {"progress": not args.no_progress}
+
+
 def read_data(args: argparse.Namespace) -> Any:
     """Load `--data`, and say what was found."""
     return load_and_report(read(DataSettings, None, vars(args)))

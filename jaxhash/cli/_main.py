@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash import __version__
-from jaxhash.base.errors import USER_ERRORS
+from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import (
     _check,
@@ -64,6 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _cache_compilations()
     way_out = _SMALLER.get(args.command, "use fewer rows at a time") + ", or set JAX_PLATFORMS=cpu"
     explained = explaining_exhaustion("the command", way_out)
+    in_a_command = IN_A_COMMAND.set(True)
     try:
         with _interruptible(), warnings.catch_warnings(), explained:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
@@ -79,6 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         resumes = args.command in ("sweep", "compare", "features", "train")
         say("interrupted: repeat the command to go on" if resumes else "interrupted")
         return 128 + _signal_of(interruption)
+    finally:
+        IN_A_COMMAND.reset(in_a_command)
     return 0
 
 

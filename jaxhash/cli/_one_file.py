@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import math
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -55,33 +54,14 @@ def check_holds_codes(path: Path) -> None:
 
 def read_one_file(args: argparse.Namespace, path: Path, bits: int | None, prefix: str = "") -> Any:
     """The file's `Codes`, with the first bit lowest. Packed ones are cut to `bits`, if given."""
-    import numpy as np
-
-    from jaxhash.data.code_pairs import Side, read_pair
-    from jaxhash.data.codes import Codes, write_codes
+    from jaxhash.data.code_pairs import Side, read_one_side
 
     check_values(args, prefix)
     check_holds_codes(path := path.expanduser())
     reading = {name: x for name in OF_BOTH_SIDES if (x := getattr(args, name)) is not None}
     own = {name: getattr(args, prefix + name) for name in OF_EACH_SIDE}
     side = Side(path, bool(prefix), **own, reading=reading)
-    codes, _ = read_pair(dataclasses.replace(side, bit_order=None), None, twin=False)
-    order = side.flag("bit_order")
-    if codes.bits:
-        for name in (f"{prefix}bit_order", "bits"):
-            if getattr(args, name, None) is not None:
-                raise InputError(f"{flag(name)} has no effect on {path}, whose bits are known")
-    elif not side.bit_order:
-        raise InputError(
-            f"{path} holds packed codes: pass {order} little if the first bit is the lowest, as "
-            f"jaxhash and faiss have it, or {order} big if it is the highest, as np.packbits has it"
-        )
-    else:  # a pair's reader puts packed bits in the order and length of the other side's
-        length = bits or 8 * codes.codes.shape[1]
-        with tempfile.TemporaryDirectory() as folder:
-            example = Path(folder, "example.npz")
-            write_codes(example, Codes(np.zeros((1, math.ceil(length / 8)), np.uint8), length))
-            _, codes = read_pair(side, Side(example, True))
+    codes = read_one_side(side, bits, getattr(args, "bits", None) is not None)
     for note in codes.notes:
         say(note)
     return codes

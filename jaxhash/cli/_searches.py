@@ -48,6 +48,7 @@ def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
 
 def search_codes(args: argparse.Namespace, kind: str | None) -> Found:
     from jaxhash.base.checks import as_count
+    from jaxhash.data.codes import items_of
     from jaxhash.retrieval.code_catalogue import CodeCatalogue, CodeQueries
 
     if kind == "index":
@@ -62,7 +63,9 @@ def search_codes(args: argparse.Namespace, kind: str | None) -> Found:
     if asking:
         rows = _query_rows(args, asking, len(asking.codes))
         values = asking.values[rows] if args.asymmetric else None
-        queries = CodeQueries(asking.items(rows), asking.codes[rows], values, rows if own else None)
+        queries = CodeQueries(
+            items_of(asking, rows), asking.codes[rows], values, rows if own else None
+        )
     else:
         ids = _stored_queries(args, catalogue, "an index")
         packed, keys = catalogue.codes(ids)

@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from jaxhash.cli._flags import add_config, refuse_idle, say
+from jaxhash.cli._flags import add_config, as_keywords, refuse_idle
 from jaxhash.experiment.schema import read
 from jaxhash.sweep.config import SweepSettings
 
@@ -20,9 +20,9 @@ def run(args: argparse.Namespace) -> None:
     if settings.workers > 1:  # or this process would take most of the first worker's GPU
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-    from jaxhash.sweep.run import run_sweep
+    from jaxhash import tune
 
-    print(run_sweep(settings, say, progress=not args.no_progress))
+    print(tune(**as_keywords(settings, args)))
 
 
 def _idle(settings: SweepSettings) -> dict[str, str]:

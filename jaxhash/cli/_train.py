@@ -1,17 +1,25 @@
 """jaxhash train"""
 
 import argparse
-import math
 import time
 from pathlib import Path
-from typing import Any
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.files import check_output
 from jaxhash.cli._features import add_source
-from jaxhash.cli._flags import flag, refuse_idle, say
+from jaxhash.cli._flags import say
 
 SUMMARY = "train DSH or DHN as a whole network, on images"
+
+_SETTINGS = (
+    "bits",
+    "seed",
+    "out",
+    "train_size",
+    "steps",
+    "batch_size",
+    "learning_rate",
+    "size",
+    "images",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,43 +49,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash import save
-    from jaxhash.images.sources import open_source
-    from jaxhash.networks.fitting import fit_network
+    from jaxhash import train_network
 
-    network, start = _network(args), time.perf_counter()
-    check_output(args.out, [args.source, args.model])
-    checkpoint = args.out.with_name(f".{args.out.name}.partial")
-    model, images = fit_network(
-        args.network,
-        network,
-        open_source(args.source, args.images, say),
-        checkpoint,
-        bits=args.bits,
-        seed=args.seed,
-        train_size=args.train_size,
-        report=say,
-        progress=not args.no_progress,
+    said, start = list[str](), time.perf_counter()
+
+    def report(line: str) -> None:
+        said.append(line)
+        say(line)
+
+    settings = {name: getattr(args, name) for name in _SETTINGS} | {"backbone": args.model}
+    model = train_network(
+        args.source, args.network, **settings, report=report, progress=not args.no_progress
     )
-    save(model, args.out)
-    checkpoint.unlink(missing_ok=True)
+    images = next(x.removeprefix("training on ") for x in said if x.startswith("training on "))
     seconds = time.perf_counter() - start
-    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")
-
-
-def _network(args: argparse.Namespace) -> Any:
-    from jaxhash.base.checks import as_count
-    from jaxhash.methods import registry
-
-    network = registry.NETWORKS[args.network]
-    if network.backbone is None:
-        refuse_idle(args, dict.fromkeys(("model", "size"), f"on {args.network}'s own network"))
-    changes: dict[str, Any] = {"backbone": args.model} if args.model else {}
-    for name, low in (("steps", 1), ("batch_size", 2), ("size", 1)):
-        if getattr(args, name) is not None:
-            changes[name] = as_count(getattr(args, name), flag(name), low)
-    if (rate := args.learning_rate) is not None:
-        if not 0 < rate < math.inf:
-            raise InputError(f"--learning-rate must be a positive number, not {rate}")
-        changes["learning_rate"] = rate
-    return network._replace(**changes)
+    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images}, {seconds:.0f} s")

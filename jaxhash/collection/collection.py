@@ -91,6 +91,7 @@ class Collection:
         ids: Ids | None = None,
         labels: LabelsLike | Iterable[Iterable[int | str]] | None = None,
         *,
+        unlabelled: int | str | None = None,
         progress: bool = True,
     ) -> NDArray[np.int64] | NDArray[np.str_]:
         """Add items. Their features are read a chunk at a time, and are never copied whole.
@@ -101,7 +102,9 @@ class Collection:
             ids: `(items,)`, all integers or all text, like the ids that are there already. By
                 default they count on from the largest integer so far, or from 0.
             labels: a class name or id for each item, a list of them for each item, or a
-                multi-hot matrix `(items, classes)`, whose column numbers are then the labels.
+                multi-hot matrix `(items, classes)`, whose columns' numbers, or names in a data
+                frame, are then the labels.
+            unlabelled: the class id that means "no label", as None and NaN always do.
             progress: whether to show a progress bar, if adding takes more than two seconds.
 
         Returns:
@@ -120,7 +123,7 @@ class Collection:
         True
         """
         given = ModelInput(self.model, features)
-        items = new_items(features, len(given), ids, labels)
+        items = new_items(features, len(given), ids, labels, unlabelled)
         with progress_bar(len(given), " items", progress, delay=2) as bar:
 
             def chunks() -> Iterator[Encoded]:
@@ -356,7 +359,9 @@ class Collection:
             yield Encoded(values, centred)
 
 
-def new_items(features: Any, count: int, ids: Any = None, labels: Any = None) -> NewItems:
+def new_items(
+    features: Any, count: int, ids: Any = None, labels: Any = None, unlabelled: object = None
+) -> NewItems:
     """The ids and labels that are given, or else those of a `Dataset`."""
     classes, root = None, None
     if isinstance(features, Dataset):
@@ -365,7 +370,9 @@ def new_items(features: Any, count: int, ids: Any = None, labels: Any = None) ->
         if labels is None:
             labels, classes = features.labels, features.classes
     return NewItems(
-        None if ids is None else own_ids(ids), LabelNames.of(labels, count, classes), root
+        None if ids is None else own_ids(ids),
+        LabelNames.of(labels, count, classes, unlabelled),
+        root,
     )
 
 

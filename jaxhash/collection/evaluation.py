@@ -7,7 +7,7 @@ import numpy as np
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.collection.collection import Collection
-from jaxhash.data.labels import as_labels
+from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.models.geometry import Geometry
 from jaxhash.models.model import Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
@@ -42,6 +42,7 @@ def first_results(
     database_labels: LabelsLike,
     *,
     detail: int = 4,
+    unlabelled: int | str | None = None,
 ) -> dict[str, FirstResults]:
     """Compare three searches of a database, to see whether hashing helps on this data.
 
@@ -52,6 +53,7 @@ def first_results(
         query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`.
         database_labels: in the same form.
         detail: as in `Collection`.
+        unlabelled: as in `mean_average_precision`.
 
     Returns:
         The `FirstResults` of "floats", an exact search of the float32 features as the model scales
@@ -70,10 +72,10 @@ def first_results(
     >>> found["collection"].precision_at_1 > found["codes"].precision_at_1
     True
     """
-    labels = as_labels(query_labels, "query labels"), as_labels(database_labels, "database labels")
+    labels = tuple(with_marker(as_labels(x), unlabelled) for x in (query_labels, database_labels))
     collection = Collection(model, detail)
     check_same_rows(len(collection.add(database)), "the database", len(labels[1]), "its labels")
-    ranking = Ranking(encode(model, queries), encode(model, database), *labels)
+    ranking = Ranking(encode(model, queries), encode(model, database), labels[0], labels[1])
 
     def precisions(rows: np.ndarray) -> tuple[float, float]:
         hits = hits_among(rows, *labels)

@@ -9,7 +9,8 @@ from jaxhash.base.archive import kind_of
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, check_output
 from jaxhash.collection.collection import KIND, Collection, exported
-from jaxhash.data.codes import Codes, read_codes
+from jaxhash.data.code_pairs import read_codes
+from jaxhash.data.codes import Codes, items_of
 from jaxhash.data.export import Items, write_faiss, write_lancedb, write_pgvector
 from jaxhash.retrieval import Index
 from jaxhash.retrieval.code_catalogue import CodeCatalogue
@@ -70,6 +71,6 @@ def _items(source: Collection | Index | Codes | PathLike) -> Items:
         return exported(source)
     if isinstance(source, Codes):
         bits = source.bits or 8 * source.codes.shape[1]
-        return Items.of(source.codes, bits, source.items(np.arange(len(source.codes))))
+        return Items.of(source.codes, bits, items_of(source, np.arange(len(source.codes))))
     catalogue = source if isinstance(source, CodeCatalogue) else CodeCatalogue.of_index(source)
     return Items.of(catalogue.codes()[0], catalogue.bits, catalogue.describe())

@@ -41,6 +41,10 @@ class Cell(NamedTuple):
         return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
 
 
+def stored_protocols(folder: Path) -> list[Record]:
+    return [_read(path) for path in [folder / "protocol.json"] if path.exists()]
+
+
 class Cells:
     """The folder of finished cells, all under one protocol."""
 
@@ -74,7 +78,7 @@ class Cells:
         rows = task.training_rows()
 
         def fit() -> Any:
-            return Trainer(task.seed, *rows).fit(**cell.keywords).model
+            return task.fit(Trainer(task.seed, rows), **cell.keywords).model
 
         if cell._replace(timed=False).name not in self._compiled:
             once(fit)
@@ -82,7 +86,7 @@ class Cells:
 
 
 def _score(cell: Cell, task: Task) -> Record:
-    fitted = task.trainer.fit(**cell.keywords)
+    fitted = task.fit(**cell.keywords)
     codes = task.database_codes(fitted)
     scores = task.score(fitted, codes)
     return {

@@ -39,7 +39,8 @@ def _cells(
     settings: CompareSettings, method: str, bits: int, preset: str | None = None, **options: Any
 ) -> list[Cell]:
     keywords = {"method": method, "preset": preset, "bits": bits}
-    keywords |= shared_options(settings, method) | options
+    shared = shared_options(settings, method)
+    keywords |= (registry.as_published(shared) if preset else shared) | options
     return [Cell(keywords, settings.seed + run) for run in range(settings.seeds)]
 
 

@@ -1,7 +1,7 @@
 """A comparison from start to end: tune, fill the cells that are missing, and write."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,28 +9,64 @@ import numpy as np
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.files import check_writable, replacing, write_text
+from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.files import PathLike, check_writable, replacing, write_text
+from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import plain_table, printable
+from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.compare import _figures, _tables
-from jaxhash.compare._cells import Cell, Cells
+from jaxhash.compare._cells import Cell, Cells, stored_protocols
 from jaxhash.compare._grids import GRIDS, Grid, shared_options
 from jaxhash.compare._studies import ALPHAS, DECADES, Studies
 from jaxhash.compare.config import CompareSettings
+from jaxhash.data import Dataset
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.drawing import SYMBOLS, png
+from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Protocol, describe, metric_name
 from jaxhash.experiment.storage import open_store
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
 
 
-def run_compare(
-    settings: CompareSettings, say: Callable[[str], None], progress: bool = True
+@naming_keywords
+def compare_methods(
+    features: FeaturesLike | Dataset | PathLike,
+    labels: LabelsLike | None = None,
+    *,
+    out: PathLike,
+    report: Report | None = None,
+    progress: bool = True,
+    **settings: object,
 ) -> str:
-    """Run or resume the experiments, and give their tables."""
+    """Run the paper's experiments on your data, as `jaxhash compare` does.
+
+    Args:
+        features, labels, report, progress: as in `tune`.
+        out: the folder for the tables, the figures and every fit's score. A repeated call resumes.
+        **settings: any flag of `jaxhash compare`, such as `methods=["sdh", "s2d-boost"]` or
+            `seeds=3`. An option such as `anchors=500` is fixed for every method that takes it.
+
+    Returns:
+        The tables, as text. The folder has them as Markdown, CSV and LaTeX.
+
+    Raises:
+        InputError: the data or a setting cannot be used, or `out` holds results of other data.
+
+    >>> import tempfile
+    >>> quick = {"methods": ["pca-rr"], "bits": [12], "seeds": 1, "progress": False}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     compare_methods("digits", out=folder, **quick).splitlines()[1].split()[:3]
+    ['method', '12', 'bits']
+    """
+    dataset, chosen = data_and_settings(CompareSettings, features, labels, settings | {"out": out})
+    return _run(dataset, chosen, reporter(report), progress)
+
+
+def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     methods, folder = _checked_methods(settings), settings.folder
-    protocol = Protocol(settings.load(), settings)
+    protocol = Protocol(dataset, settings)
+    protocol.follow(stored_protocols(folder), say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }

@@ -1,11 +1,13 @@
 """The queries and the database of `search` and `evaluate`, from one file or two, in any form."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.files import PathLike
 from jaxhash.data._foreign.alignment import aligned
 from jaxhash.data._foreign.arrays import has_keys, load_side, query_twin
 from jaxhash.data._foreign.forms import Bits, Stored, inspect, interpret
@@ -13,10 +15,10 @@ from jaxhash.data._foreign.sharing import OF_LABELS, with_own_reading
 from jaxhash.data._foreign.side import Side
 from jaxhash.data._readers.messages import naming
 from jaxhash.data._readers.options import NONE
-from jaxhash.data.codes import Codes, check_comparable, is_ours, read_codes
+from jaxhash.data.codes import Codes, check_comparable, is_ours, read_own_codes
 from jaxhash.data.labels import as_labels
 
-__all__ = ["Side", "read_pair"]
+__all__ = ["Side", "read_codes", "read_one_side", "read_pair"]
 
 _OF_FOREIGN = ("key", "ids", "form", "threshold")
 
@@ -25,6 +27,74 @@ class _Read(NamedTuple):
     codes: Codes  # with no codes yet, unless the file is ours
     stored: Stored | None = None
     alone: bool = False
+
+
+@naming_keywords
+def read_codes(
+    path: PathLike,
+    *,
+    key: str | None = None,
+    labels: str | None = None,
+    ids: str | None = None,
+    form: str | None = None,
+    threshold: float | None = None,
+    bit_order: str | None = None,
+    bits: int | None = None,
+    **reading: str | int,
+) -> Codes:
+    """Read a codes file: ours, or another program's in any format that `load_dataset` reads.
+
+    The keywords are only needed for another program's file, and an error then names them.
+
+    Args:
+        path: the file.
+        key: the array or the columns with the codes.
+        labels: the array, the columns or the file with the labels.
+        ids: the array or the column that names each item.
+        form: how codes are stored: "bits", "values", "packed", "offset" or "hex".
+        threshold: the real value from which a bit is 1.
+        bit_order: where the first bit of packed codes is: "big", "little" or "packbits".
+        bits: the length of packed codes that do not fill their bytes.
+        **reading: other keywords of `load_dataset`, such as `delimiter`.
+
+    Returns:
+        `Codes`, packed with the first bit lowest.
+
+    Raises:
+        InputError: the file is damaged or ambiguous, or a keyword has no effect on it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/signs.npy", [[1, -1, 1], [-1, -1, 1]])
+    ...     read_codes(f"{folder}/signs.npy").codes.tolist()
+    [[5], [4]]
+    """
+    own: dict[str, Any] = {"form": form, "threshold": threshold, "bit_order": bit_order}
+    side = Side(
+        Path(path).expanduser(), False, key, labels, ids, **own, reading=dict[str, Any](reading)
+    )
+    return read_one_side(side, bits, bits_are_given=bits is not None)
+
+
+def read_one_side(side: Side, bits: int | None, bits_are_given: bool) -> Codes:
+    """One file's codes, with the first bit lowest. Packed ones are cut to `bits`, if given."""
+    codes, _ = read_pair(replace(side, bit_order=None), None, twin=False)
+    order = side.flag("bit_order")
+    if codes.bits:
+        if side.bit_order or bits_are_given:
+            idle = order if side.bit_order else "a code length"
+            raise InputError(f"{idle} has no effect on {side.path}, whose bits are known")
+        return codes
+    if not side.bit_order:
+        raise InputError(
+            f"{side.path} holds packed codes: pass {order} little if the first bit is the lowest, "
+            f"as in jaxhash and faiss, or {order} big if it is the highest, as in np.packbits"
+        )
+    length = bits or 8 * codes.codes.shape[1]
+    ours = Bits(np.zeros((1, -(-length // 8)), np.uint8), f"{length} bits", length)
+    read = _read(side, False, None)
+    parsed, notes = _bits(read, side)
+    return _finished(read, (aligned([parsed, ours], [side, Side(side.path, True)])[0], notes), side)
 
 
 def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tuple[Codes, Codes]:
@@ -107,7 +177,7 @@ def _read(side: Side, alone: bool, taken: str | None) -> _Read:
 def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
     if is_ours(side.path):
         with side.wording():
-            return _Read(read_codes(side.path, labels=side.labels, **side.reading))
+            return _Read(read_own_codes(side.path, labels=side.labels, **side.reading))
     with side.wording():
         dataset, alone = load_side(side, alone=alone, taken=taken)
         with naming(str(side.path)):

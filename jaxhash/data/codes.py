@@ -2,14 +2,15 @@
 
 import zipfile
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxhash.base.archive import read_archive, write_archive
+from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Split
@@ -17,8 +18,8 @@ from jaxhash.data._readers.labels import StoredLabels
 from jaxhash.data._readers.load import load_dataset
 from jaxhash.data._readers.messages import listing, naming
 from jaxhash.data._readers.sparse import from_parts
-from jaxhash.data.items import Item, LabelNames
-from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.items import Item, LabelNames, as_text_ids
+from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
 _SPARSE_PARTS = ("indices", "indptr", "shape")
@@ -28,73 +29,107 @@ _HEADER = ("bits", "model", "classes", "image_root")
 
 @dataclass(frozen=True)
 class Codes:
-    """Packed codes, with what is known of their items."""
+    """Packed codes with what is known of their items, as a codes file holds them.
+
+    Attributes:
+        codes: uint8 `(items, ceil(bits / 8))`, with the first bit lowest.
+        bits: the code length. None for another program's packed codes, if it is not known.
+        labels: class ids `(items,)` or a multi-hot matrix `(items, classes)`, or None.
+        ids: a name for each item, or None.
+        values: the real values `(items, bits)` whose signs the codes are, or None.
+        split: which items are training rows, queries and the database, or None.
+        model: a fingerprint of the code space. Codes of different spaces cannot be compared.
+        classes: the names of the classes, or None.
+        image_root: the folder that the ids of images are relative to, or None.
+        notes: what the reader found, a line each.
+
+    >>> Codes(np.uint8([[5], [7]]), bits=3, ids=np.array(["a", "b"])).select([1]).ids.tolist()
+    ['b']
+    """
 
     codes: np.ndarray
-    bits: int | None  # unknown for another program's packed codes
+    bits: int | None
     labels: np.ndarray | sparse.csr_array | None = None
     ids: np.ndarray | None = None
-    values: np.ndarray | None = None  # from `project`, for asymmetric search
+    values: np.ndarray | None = None
     split: Split | None = None
-    model: str | None = None  # a fingerprint: two models' codes cannot be compared
+    model: str | None = None
     classes: tuple[str, ...] | None = None
     image_root: str | None = None
     notes: tuple[str, ...] = ()
 
-    def select(self, rows: np.ndarray) -> "Codes":
-        """These rows alone, with no split. Rows that have no ids get their row numbers."""
+    def select(self, rows: ArrayLike) -> "Codes":
+        """Some of the items, with no split.
+
+        Args:
+            rows: row numbers `(k,)`, or a boolean mask `(items,)`.
+
+        Returns:
+            A copy of those items. If there were no ids, their row numbers become their ids.
+
+        >>> Codes(np.uint8([[5], [7]]), bits=3).select([1]).codes.tolist()
+        [[7]]
+        """
+        rows = np.arange(len(self.codes))[np.asarray(rows)]
         by_row: dict[str, Any] = {
             x: None if (y := getattr(self, x)) is None else y[rows] for x in _BY_ROW
         }
         by_row["ids"] = rows if self.ids is None else by_row["ids"]
         return replace(self, codes=self.codes[rows], split=None, **by_row)
 
-    def names(self, rows: np.ndarray) -> list[str]:
-        return list(map(str, (rows if self.ids is None else self.ids[rows]).tolist()))
 
-    def label_names(self) -> LabelNames:
-        labels = None if self.labels is None else self.parsed_labels
-        return LabelNames.of(labels, len(self.codes), self.classes)
+def names_of(codes: Codes, rows: np.ndarray) -> list[str]:
+    return list(map(str, (rows if codes.ids is None else codes.ids[rows]).tolist()))
 
-    def items(self, rows: np.ndarray) -> list[Item]:
-        sets, places = self.label_names()
-        pairs = zip(self.names(rows), places[rows].tolist(), strict=True)
-        return [Item(name, sets[place], self.image_root) for name, place in pairs]
 
-    @cached_property
-    def parsed_labels(self) -> Labels:
-        return as_labels(self.labels)
+def label_names(codes: Codes) -> LabelNames:
+    return LabelNames.of(codes.labels, len(codes.codes), codes.classes)
 
-    @cached_property
-    def column_names(self) -> tuple[str, ...]:
-        return StoredLabels(self.parsed_labels, self.classes).names()
+
+def items_of(codes: Codes, rows: np.ndarray) -> list[Item]:
+    sets, places = label_names(codes)
+    pairs = zip(names_of(codes, rows), places[rows].tolist(), strict=True)
+    return [Item(name, sets[place], codes.image_root) for name, place in pairs]
 
 
 def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
     """Both files' labels, matched by their classes' names if they are numbered differently."""
-    sides = queries, database
-    forms = {None if (ids := x.parsed_labels.ids) is None else ids.dtype.kind == "U" for x in sides}
+    sides, labels = (queries, database), (as_labels(queries.labels), as_labels(database.labels))
+    forms = {None if x.ids is None else x.ids.dtype.kind == "U" for x in labels}
     both_named = bool(queries.classes and database.classes)
     if len(forms) == 1:
-        by_name = both_named and queries.classes != database.classes
+        differ = both_named and queries.classes != database.classes
     else:  # an id is a name of sorts, but a bare column's number is not
-        by_name = all(x.classes or x.parsed_labels.ids is not None for x in sides)
-    if not by_name:
-        return queries.parsed_labels, database.parsed_labels
-    if not both_named and set(queries.column_names).isdisjoint(database.column_names):
+        differ = all(x.classes or y.ids is not None for x, y in zip(sides, labels, strict=True))
+    if not differ:
+        return labels
+    names = [StoredLabels(y, x.classes).names() for x, y in zip(sides, labels, strict=True)]
+    if not both_named and set(names[0]).isdisjoint(names[1]):
         raise InputError(
-            f"the queries' classes ({listing(queries.column_names, 4)}) are not among the "
-            f"database's ({listing(database.column_names, 4)}): name them alike in both files"
+            f"the queries' classes ({listing(names[0], 4)}) are not among the database's "
+            f"({listing(names[1], 4)}): name them alike in both files"
         )
-    names, places = np.unique(queries.column_names + database.column_names, return_inverse=True)
-    first, second = np.split(places, [len(queries.column_names)])
-    return (
-        queries.parsed_labels.renumbered(first, len(names)),
-        database.parsed_labels.renumbered(second, len(names)),
-    )
+    first, second = by_name(*zip(labels, names, strict=True))
+    return first, second
 
 
 def write_codes(path: PathLike, codes: Codes) -> None:
+    """Write a codes file atomically, as `jaxhash encode` does, for the commands and `read_codes`.
+
+    Args:
+        path: the .npz file.
+        codes: from `encode_items`, or `Codes(packed, bits, labels, ids)` of your own.
+
+    Raises:
+        InputError: the codes are not packed, or the labels, ids or values have other lengths.
+
+    >>> import jaxhash, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_codes(f"{folder}/codes.npz", Codes(np.uint8([[5], [7]]), 3, labels=["a", "b"]))
+    ...     jaxhash.read_codes(f"{folder}/codes.npz").labels.tolist()
+    ['a', 'b']
+    """
+    codes = _checked(codes)
     arrays = {
         key: value for key in ("codes", *_BY_ROW) if (value := getattr(codes, key)) is not None
     }
@@ -107,7 +142,24 @@ def write_codes(path: PathLike, codes: Codes) -> None:
     write_archive(path, "codes", FORMAT_VERSION if is_sparse else 1, header, arrays)
 
 
-def read_codes(path: Path, **reading: Any) -> Codes:
+def _checked(codes: Codes) -> Codes:
+    if not isinstance(codes, Codes):
+        raise InputError(f"expected Codes(packed, bits), not {type(codes).__name__}")
+    packed, bits = np.asarray(codes.codes), codes.bits and int(codes.bits)
+    if packed.dtype != np.uint8 or packed.ndim != 2 or (bits and packed.shape[1] != -(-bits // 8)):
+        raise InputError(f"codes of {bits} bits cannot be {packed.dtype} of shape {packed.shape}")
+    labels, classes, ids = codes.labels, codes.classes, codes.ids
+    if not (labels is None or sparse.issparse(labels) or np.asarray(labels).dtype.kind in "biuU"):
+        labels, classes = StoredLabels(as_labels(labels), classes).for_dataset()
+    ids = None if ids is None else np.asarray(as_text_ids(ids, "ids") or ids)
+    codes = replace(codes, codes=packed, bits=bits, labels=labels, classes=classes, ids=ids)
+    for name in _BY_ROW:
+        if (column := getattr(codes, name)) is not None:
+            check_same_rows(len(packed), "the codes", np.shape(column)[0], f"the {name}")
+    return codes
+
+
+def read_own_codes(path: Path, **reading: Any) -> Codes:
     """Our own file. The keywords of `load_dataset` may give it other labels."""
     header, arrays = read_archive(path, "codes", FORMAT_VERSION)
     try:

@@ -53,7 +53,13 @@ class LabelNames(NamedTuple):
     places: np.ndarray
 
     @classmethod
-    def of(cls, labels: Any, count: int, classes: Sequence[str] | None = None) -> "LabelNames":
+    def of(
+        cls,
+        labels: Any,
+        count: int,
+        classes: Sequence[str] | None = None,
+        unlabelled: object = None,
+    ) -> "LabelNames":
         """From labels in any form that `fit` takes, a list of names for each item, or None."""
         if labels is None:
             return cls([()], np.zeros(count, np.int32))
@@ -62,6 +68,7 @@ class LabelNames(NamedTuple):
             places = [seen.setdefault(as_label_names(row), len(seen)) for row in labels]
             return cls(list(seen), np.array(places, np.int32))
         parsed = as_labels(labels)
+        parsed = parsed if unlabelled is None else parsed.without(unlabelled)
         names, columns = class_names(parsed, classes), parsed.columns()
         if columns.shape[1] == 1:
             return cls([(), *((name,) for name in names)], columns[:, 0] + 1)
@@ -76,7 +83,7 @@ class LabelNames(NamedTuple):
 def class_names(labels: Labels, classes: Sequence[str] | None = None) -> list[Label]:
     """For each column, its name among `classes`, or else its class id or its number."""
     ids = range(labels.classes) if labels.ids is None else labels.ids.tolist()
-    known = dict(enumerate(classes or ()))
+    known = dict(enumerate(classes or labels.names or ()))
     return [known.get(x, x) for x in ids]
 
 

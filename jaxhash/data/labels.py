@@ -1,6 +1,9 @@
 """Labels, parsed and checked once into the one type that training and the metrics take."""
 
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +22,7 @@ class Labels:
 
     matrix: sparse.csr_array  # boolean (items, classes), with no stored zero
     ids: np.ndarray | None = None  # each column's class id, in order, unless a matrix was given
+    names: tuple[str, ...] | None = None  # of the columns, if they came in a data frame
 
     @classmethod
     def from_columns(
@@ -34,7 +38,7 @@ class Labels:
         return self.matrix.shape[0]
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Labels":
-        return Labels(self.matrix[rows], self.ids)
+        return Labels(self.matrix[rows], self.ids, self.names)
 
     @property
     def classes(self) -> int:
@@ -131,6 +135,9 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
     array: Any = value if is_sparse else as_array(value, name)
     if isinstance(value, list | tuple) and array.dtype.kind == "U":
         array = np.array(value, object)  # or a NaN among the names would become "nan"
+    if array.ndim == 2 and array.shape[1] > 1 and array.dtype.kind == "O":  # a mixed data frame
+        with suppress(TypeError, ValueError):
+            array = array.astype(np.float32)
     if array.ndim == 1 or array.shape[1:] == (1,):
         return _from_ids(array.ravel(), name)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
@@ -149,7 +156,35 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
         raise InputError(
             f"a matrix of {name} must hold 0/1 or ±1, but row {row} has {values[place]}"
         )
-    return Labels(sparse.csr_array(array == 1))
+    return Labels(sparse.csr_array(array == 1), None, _titles(value))
+
+
+def with_marker(labels: Labels, unlabelled: object, stacklevel: int = 3) -> Labels:
+    """The labels without the class that `unlabelled` names. With none, a likely −1 is warned of."""
+    if unlabelled is not None:
+        return labels.without(unlabelled)
+    if labels.has_likely_marker:
+        message = "-1 counts as a class: if it means no label, pass unlabelled=-1"
+        warnings.warn(message, stacklevel=stacklevel + 1)
+    return labels
+
+
+def by_name(*sides: tuple[Labels, Sequence[object]]) -> list[Labels]:
+    """Sets of labels, each with its columns' names, renumbered so that a column means one class."""
+    texts = [[str(name) for name in names] for _, names in sides]
+    names = np.unique([name for side in texts for name in side])
+    return [
+        replace(labels.renumbered(np.searchsorted(names, side), len(names)), names=tuple(names))
+        for (labels, _), side in zip(sides, texts, strict=True)
+    ]
+
+
+def _titles(frame: Any) -> tuple[str, ...] | None:
+    titles = getattr(frame, "column_names", None) or getattr(frame, "columns", None)
+    if titles is None or type(titles).__name__ == "RangeIndex":
+        return None
+    names = tuple(map(str, titles))
+    return names if len(set(names)) == len(names) else None
 
 
 def _from_ids(array: np.ndarray, name: str) -> Labels:

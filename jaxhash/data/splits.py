@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from jaxhash.base.checks import as_count
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
+from jaxhash.base.types import LabelsLike
 from jaxhash.data._dataset import Split
-from jaxhash.data.labels import Labels
+from jaxhash.data.labels import Labels, as_labels
 
 _QUERIES = 1000
 _FEWEST_ROWS = 10
@@ -16,17 +18,38 @@ def default_queries(rows: int) -> int:
 
 
 def make_split(
-    labels: Labels,
-    seed: int,
-    stored: Split | None = None,
+    labels: LabelsLike | Labels,
+    seed: int = 0,
+    *,
     queries: int | None = None,
     train_size: int | None = None,
+    stored: Split | None = None,
 ) -> Split:
-    """The `stored` split, unless `queries` asks for so many at random.
+    """Draw the split that a sweep with this seed uses: queries, a database and training rows.
 
-    Random queries have labels, and all the other rows are the database. The training rows are
-    `train_size` of the database, or of the stored training rows.
+    The queries are drawn from the rows that have a label, and all other rows are the database.
+
+    Args:
+        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`.
+        seed: draws the rows.
+        queries: how many queries to draw. By default a fifth of the labelled rows, up to 1,000.
+        train_size: how many of the database's rows to train on. By default, all.
+        stored: a file's own split, which is kept unless `queries` is given.
+
+    Returns:
+        A `Split` of row numbers, for `Dataset.select` or for indexing arrays.
+
+    Raises:
+        InputError: there are fewer than ten rows, or too few for these sizes.
+
+    >>> import jaxhash
+    >>> split = make_split(jaxhash.load_dataset("digits").labels, queries=300, train_size=1000)
+    >>> len(split.train), len(split.query), len(split.database)
+    (1000, 300, 1497)
     """
+    labels, seed = as_labels(labels), as_count(seed, "the seed", low=0)
+    queries = None if queries is None else as_count(queries, "queries")
+    train_size = None if train_size is None else as_count(train_size, "the training size")
     if len(labels) < _FEWEST_ROWS:
         raise InputError(f"{len(labels)} rows are too few to split: {_FEWEST_ROWS} are needed")
     order = np.random.default_rng(seed).permutation(len(labels))

@@ -26,6 +26,7 @@ _PATIENCE = {  # seconds, but for the last, after which a silent server is given
     "keepalives_count": 4,
     "tcp_user_timeout": 30_000,
 }
+_BEATS = 3  # that a worker may miss before it is taken for dead
 _OUTAGE = 60  # seconds for which a server that has gone away is tried again
 _PAUSE = 0.25
 # Optuna's cache calls these in place of the storage's public methods.
@@ -57,7 +58,11 @@ class ServerStore:
             require(DRIVER, "postgres")
         patience = {key: value for key, value in _PATIENCE.items() if key not in url.query}
         on_libpq = driver.startswith("psycopg")
-        engine = {"connect_args": patience if on_libpq else {}, "pool_pre_ping": True}
+        engine = {
+            "connect_args": patience if on_libpq else {},
+            "pool_pre_ping": True,
+            "pool_events": [(functools.partial(_set_up_session, _BEATS * heartbeat), "connect")],
+        }
         try:
             self._engine = sqlalchemy.create_engine(url, **engine)
         except ImportError:
@@ -65,25 +70,44 @@ class ServerStore:
                 f"the storage URL names the driver {driver}, which is not installed: "
                 "install it, or begin the URL with postgresql://"
             ) from None
-        self._link = _Link(reached)
+        self._link, self._heartbeat = _Link(reached), heartbeat
+        self._holder: sqlalchemy.Connection | None = None
+        self._asking = threading.Lock()  # two threads use the holder
         self.worker = secrets.token_hex(6)
         with self.turn():  # the first worker creates the tables
             self.storage = self._link.call(_Storage, url, engine, heartbeat, self._link)
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Held by one worker at a time, and taken from one that vanishes while it holds it."""
-        connection = self._link.call(self._lock)
+        """Held by one worker at a time, and taken from one that misses three heartbeats."""
+        self._holder, ended = self._link.call(self._lock), threading.Event()
+
+        def keep() -> None:
+            while not ended.wait(self._heartbeat / 2) and self.has_turn():
+                pass
+
+        threading.Thread(target=keep, daemon=True).start()
         try:
             yield
         finally:
-            with suppress(DBAPIError), connection:  # a lost connection has let go already
-                connection.rollback()
+            ended.set()
+            with self._asking:
+                connection, self._holder = self._holder, None
+                with suppress(SQLAlchemyError), connection:  # a lost connection has let go already
+                    connection.rollback()
+
+    def has_turn(self) -> bool:
+        with self._asking:
+            if self._holder is None:
+                return False
+            try:
+                return bool(self._holder.exec_driver_sql("SELECT true").scalar())
+            except SQLAlchemyError:  # and again every time, until the transaction is rolled back
+                return False
 
     def _lock(self) -> sqlalchemy.Connection:
         connection = self._engine.connect()
         try:
-            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
             connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_NUMBER})")
         except BaseException:
             connection.invalidate()
@@ -151,10 +175,8 @@ class _Storage(RDBStorage):
             url.render_as_string(hide_password=False),
             engine,
             heartbeat_interval=heartbeat,
-            grace_period=3 * heartbeat,
+            grace_period=_BEATS * heartbeat,
         )
-        sqlalchemy.event.listen(self.engine, "connect", _use_utc)
-        self.engine.dispose()  # of the connections made so far
         public = [name for name in vars(BaseStorage) if not name.startswith("_")]
         for name in (*public, *_CALLED_BY_CACHE, "beat"):
             if callable(method := getattr(self, name, None)):
@@ -173,9 +195,14 @@ class _Storage(RDBStorage):
             return list(connection.scalars(_STALE, {"study": study_id, "grace": self.grace_period}))
 
 
-def _use_utc(connection: Any, _: object) -> None:
-    """Heartbeats are stored with no time zone. This overrides PGTZ, the URL and the server."""
+def _set_up_session(grace: int, connection: Any, _: object) -> None:
+    """These override the server's settings, the URL's and the environment's.
+
+    Heartbeats are stored with no time zone. And a worker that is paused inside a transaction would
+    hold its locks for ever, so the server ends that session after `grace` seconds.
+    """
     cursor = connection.cursor()
     cursor.execute("SET TIME ZONE 'UTC'")
+    cursor.execute(f"SET idle_in_transaction_session_timeout = '{grace}s'")
     cursor.close()
     connection.commit()

@@ -18,7 +18,7 @@ _SECRET_KEYS = ("password", "sslpassword")
 
 @dataclass(frozen=True)
 class Address:
-    """A journal has a path, PostgreSQL has a URL, and SQLite has both."""
+    """A journal has a path, PostgreSQL has a URL, SQLite has both, and memory has neither."""
 
     path: Path | None
     url: URL | None = field(repr=False)
@@ -55,10 +55,10 @@ class Address:
         return [secret for secret in (self.url.password, *in_query) if secret]
 
 
-def parse(storage: str | None, folder: Path) -> Address:
+def parse(storage: str | None, folder: Path | None) -> Address:
     """No message here repeats `storage`, since a malformed URL may hold a password anywhere."""
     if storage is None:
-        return Address(folder / "study.log", None)
+        return Address(folder and folder / "study.log", None)
     if not re.search(r"^\w[\w+]+:/|:.*@|password=", storage):
         return Address(Path(storage).expanduser(), None)
     try:

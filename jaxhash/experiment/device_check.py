@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
 from jaxhash.base.timing import median_seconds
 from jaxhash.data import Dataset
@@ -32,6 +33,33 @@ class Line(NamedTuple):
     @property
     def agrees(self) -> bool:
         return self.difference <= self.allowed
+
+
+def check_device(
+    dataset: Dataset | None = None, *, rows: int = 60_000, calls: int = 3
+) -> Iterator[Line]:
+    """Run training, encoding, search and scoring on JAX's default device and on the CPU.
+
+    Args:
+        dataset: features and labels. By default, some are made up.
+        rows: how many rows to make up.
+        calls: the warm calls of which each time is the median.
+
+    Returns:
+        An iterator that measures one kind of work at a time. Each result has the `work`'s name,
+        its `seconds` and `cpu_seconds`, and whether the two devices' results `agrees`.
+
+    Raises:
+        InputError: the data has no labels, or JAX has no CPU to compare with.
+
+    >>> [line.work for line in check_device() if not line.agrees]  # doctest: +SKIP
+    []
+    """
+    calls, rows = (
+        as_count(calls, "the number of calls"),
+        as_count(rows, "the number of rows", 100, 10**6),
+    )
+    return check(dataset or made_up(rows), jax.devices()[0], calls)
 
 
 def made_up(rows: int) -> Dataset:

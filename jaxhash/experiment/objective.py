@@ -15,7 +15,7 @@ _BALANCE_ROWS = 20_000
 def make_objective(validation: Task, space: Space, bits: int, metric: str) -> Objective:
     def objective(params: Params, trial: Trial) -> float:
         start = time.perf_counter()
-        fit = validation.trainer.fit(bits=bits, **space.keywords(params))
+        fit = validation.fit(bits=bits, **space.keywords(params))
         codes = validation.database_codes(fit)
         scores = validation.score(fit, codes)
         sample = codes[:: -(-len(codes) // _BALANCE_ROWS)]

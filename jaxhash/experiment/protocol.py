@@ -1,6 +1,6 @@
 """A data set under a protocol: its splits, and the record that says what a figure means."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -19,10 +19,12 @@ from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import Task
+from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
 from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
+SCALING = "standardising"  # the record's key, where the columns differ in scale
 _MOST_HASHED_DENSE = 1 << 32  # entries of a label matrix
 _FEWEST_CLASSES = 4  # to leave two out
 
@@ -39,13 +41,31 @@ class Protocol:
         check_finite(self.features)
         if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
+        step = -(-len(self.features) // sample_size(self.features.shape[1]))
+        self.may_standardize = not dataset.feature_source and columns_differ_in_scale(
+            self.features[::step]
+        )
+
+    def follow(self, stored: Sequence[Mapping[str, Any]], say: Callable[[str], object]) -> bool:
+        """Keep the columns raw if stored results were made so. Gives whether that is a change."""
+        if not self.may_standardize or all(SCALING in record for record in stored):
+            return False
+        self.may_standardize = False
+        if getattr(self.settings, "preset", None) or "standardize" in getattr(
+            self.settings, "options", ()
+        ):
+            return True
+        say(
+            "warning: the stored results are from a release that never standardised columns, so "
+            "this run does not either. These columns may gain from it: to try, use another --out"
+        )
+        return True
 
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
         settings, relevance = self.settings, self.labels
-        split = make_split(
-            relevance, seed, self.dataset.split, settings.queries, settings.train_size
-        )
+        sizes = {"queries": settings.queries, "train_size": settings.train_size}
+        split = make_split(relevance, seed, **sizes, stored=self.dataset.split)
         if settings.unseen_classes:
             split, columns = hold_out_classes(relevance, split, seed, settings.unseen_classes)
             relevance = relevance.only(columns)
@@ -56,7 +76,7 @@ class Protocol:
             settings.precision_at, int(relevance.labelled[split.database].sum())
         )
         scoring = Scoring(settings.cutoff, settings.ties, depth)
-        return Task(self.features, self.labels, relevance, split, seed, scoring, learned)
+        return Task(self, relevance, split, seed, scoring, learned)
 
     def validation(self, test: Task, others: tuple[Task, ...] = ()) -> Task:
         """A task within `test`'s training rows and database, with no test query of any task."""
@@ -92,7 +112,7 @@ class Protocol:
                 inner._replace(database=rows),
                 scoring.scaled(len(rows) / size),
             )
-        return Task(self.features, self.labels, relevance, inner, test.seed, scoring, test.learned)
+        return Task(self, relevance, inner, test.seed, scoring, test.learned)
 
     def record(self, test: Task) -> dict[str, Any]:
         """What must be the same for two figures to be compared."""
@@ -114,6 +134,7 @@ class Protocol:
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
+            **({SCALING: "automatic"} if self.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
 

@@ -1,6 +1,5 @@
 """Settings declared once, as dataclass fields, for both TOML files and flags."""
 
-import difflib
 import math
 import tomllib
 from dataclasses import Field, field, fields
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from jaxhash.base.errors import InputError
+from jaxhash.base.text import suggestion
 
 Settings = TypeVar("Settings")
 
@@ -51,8 +51,7 @@ def read(kind: type[Settings], path: Path | None, flags: dict[str, Any]) -> Sett
     for written, value in (_parse(path) if path else {}).items():
         name = written.replace("-", "_")
         if name not in rules:
-            near = difflib.get_close_matches(name, rules, 1)
-            hint = f"did you mean {near[0]!r}?" if near else f"the keys are {', '.join(rules)}"
+            hint = suggestion(name, rules, "the keys are")
             raise InputError(f"{path}: unknown key {written!r}: {hint}")
         values[name] = _checked(value, rules[name], f"{path}: {written}")
     for name, value in flags.items():

@@ -14,7 +14,7 @@ class DataSettings:
     data: str = setting(
         "digits",
         str,
-        "features and labels: .npz, .npy, .mat, HDF5, CSV, Parquet, ARFF, .fvecs, IDX or .pt",
+        "a file of features and labels, such as .npz, .mat, CSV or Parquet, or a folder of shards",
         "PATH",
     )
     features: str | None = setting(
@@ -39,9 +39,10 @@ class DataSettings:
 
     def load(self) -> Any:
         from jaxhash.data import load_dataset
+        from jaxhash.data.label_copies import COPY_WARNING
 
         # The notes say this once, and name the flag. Training would say it again at every fit.
-        warnings.filterwarnings("ignore", "-1 counts as a class")
+        warnings.filterwarnings("ignore", f"-1 counts as a class|{COPY_WARNING}")
         keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)}
         return load_dataset(keywords.pop("data"), **keywords)
 

@@ -3,7 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import optuna
 import sqlalchemy
 from filelock import FileLock, Timeout
 from optuna.exceptions import ExperimentalWarning, StorageInternalError
-from optuna.storages import BaseStorage, RDBStorage
+from optuna.storages import BaseStorage, InMemoryStorage, RDBStorage
 
 from jaxhash.base.errors import InputError
 from jaxhash.experiment._journal import open_journal
@@ -19,7 +19,31 @@ from jaxhash.experiment._server import ServerStore
 from jaxhash.experiment.address import Address
 
 
-class FileStore:
+class MemoryStore:
+    """For one worker that writes no file."""
+
+    def __init__(self) -> None:
+        self.storage: BaseStorage = InMemoryStorage()
+
+    def turn(self) -> AbstractContextManager[Any]:
+        """Held by one worker at a time."""
+        return nullcontext()
+
+    def has_turn(self) -> bool:
+        """Whether a turn that was taken is still held."""
+        return True
+
+    def sign(self, trial: optuna.Trial) -> None:
+        trial.set_user_attr("worker", "this one")
+
+    def has_died(self, worker: str) -> bool:
+        return False
+
+    def close(self) -> None:
+        pass
+
+
+class FileStore(MemoryStore):
     """A journal or SQLite. A worker is alive while it holds the lock on a file of its own."""
 
     def __init__(self, address: Address, path: Path) -> None:
@@ -32,14 +56,13 @@ class FileStore:
         self._life = FileLock(self._folder / self.worker, thread_local=False)
         self._life.acquire()
         with self.turn():
-            self.storage: BaseStorage = (
+            self.storage = (
                 open_journal(path, self._folder / "journal")
                 if address.url is None
                 else RDBStorage(str(address))
             )
 
     def turn(self) -> AbstractContextManager[Any]:
-        """Held by one worker at a time."""
         return self._turn
 
     def sign(self, trial: optuna.Trial) -> None:
@@ -63,7 +86,7 @@ class FileStore:
             (self._folder / self.worker).unlink()
 
 
-Store = FileStore | ServerStore
+Store = MemoryStore | ServerStore
 
 
 @contextmanager
@@ -72,20 +95,23 @@ def open_store(address: Address, heartbeat: int = 20, reached: bool = False) -> 
 
     A server that is known to have been `reached` is waited for from the first connection on.
     """
+    verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.CRITICAL)  # we report trials and errors ourselves
-    warnings.filterwarnings("ignore", category=ExperimentalWarning)  # of heartbeats
+    warnings.filterwarnings("ignore", category=ExperimentalWarning, module="optuna|jaxhash")
     store: Store | None = None
     try:
         if address.path is not None:
             store = FileStore(address, address.path)
-        else:
-            assert address.url is not None
+        elif address.url is not None:
             store = ServerStore(address.url, heartbeat, reached)
+        else:
+            store = MemoryStore()
         yield store
     except (sqlalchemy.exc.SQLAlchemyError, StorageInternalError) as error:
         cause = error.__cause__ if isinstance(error, StorageInternalError) else error
         reason = " ".join(address.scrub(str(getattr(cause, "orig", cause))).split())
         raise InputError(f"cannot use the database at {address}: {reason}") from None
     finally:
+        optuna.logging.set_verbosity(verbosity)
         if store is not None:
             store.close()

@@ -1,7 +1,8 @@
 """Studies that several workers share, and that resume after any of them is killed.
 
 Workers take turns to look at a study and claim a trial. So none overshoots the budget, and a
-running trial that nobody has signed belongs to a worker that died in its turn.
+running trial that nobody has signed belongs to a worker that died in its turn. A worker that was
+paused for so long that it lost its turn gives up the trial that it then claims.
 """
 
 from collections import defaultdict
@@ -29,6 +30,10 @@ _WAIT = 0.2  # seconds between looks at other workers' trials
 
 Params = dict[str, Any]
 Objective = Callable[[Params, Trial], float]
+
+
+class _TurnLostError(Exception):
+    """Other workers may have spent the budget since this one counted the trials."""
 
 
 class Search(NamedTuple):
@@ -114,6 +119,8 @@ def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[]
 
     def score(trial: Trial) -> float:
         store.sign(trial)
+        if not store.has_turn():
+            raise _TurnLostError
         params = search.suggest(trial)
         end_turn()
         try:
@@ -130,13 +137,17 @@ def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[]
             raise
 
     try:
-        study.optimize(run, n_trials=1, catch=NumericalError)
+        study.optimize(run, n_trials=1, catch=(NumericalError, _TurnLostError))
     except Exception as error:
         cause: BaseException = error
         if isinstance(error, AssertionError | UnboundLocalError) and error not in raised:
             cause = error.__context__ or error  # Optuna's, when it cannot end a trial
         if _was_ended(cause):
-            if not raised or isinstance(raised[0], NumericalError) or _was_ended(raised[0]):
+            if (
+                not raised
+                or isinstance(raised[0], NumericalError | _TurnLostError)
+                or _was_ended(raised[0])
+            ):
                 return
             cause = raised[0]  # such as Ctrl-C
         raise cause from cause.__cause__
@@ -154,9 +165,11 @@ def _is_spent(trial: FrozenTrial) -> bool:
 
 
 def fail_dead_trials(store: Store, study: Study) -> None:
+    """Called in a turn, outside which an unsigned trial may be one that is just being claimed."""
     optuna.storages.fail_stale_trials(study)
     for trial in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
-        if "worker" not in trial.user_attrs or store.has_died(trial.user_attrs["worker"]):
+        worker = trial.user_attrs.get("worker")
+        if store.has_turn() if worker is None else store.has_died(worker):
             with suppress(UpdateFinishedTrialError):
                 study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
 

@@ -1,7 +1,8 @@
 """One split of a data set, to be fitted and scored many times."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
 from jaxhash.collection.evaluation import first_results
-from jaxhash.data import Split
+from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.models.fitting import Fit, Trainer, encode_kernel_features
 from jaxhash.models.model import Model, encode, project
@@ -20,6 +21,9 @@ from jaxhash.retrieval.ranking import Ranking
 from jaxhash.retrieval.scores import Scores, Scoring
 from jaxhash.solvers import kernel
 from jaxhash.training.functions import KernelHash
+
+if TYPE_CHECKING:
+    from jaxhash.experiment.protocol import Protocol
 
 _ROWS_AT_ONCE = 32_768
 _MOST_FOR_FIRST_RESULTS = 2000, 200_000  # queries, and database rows
@@ -34,15 +38,19 @@ class Task:
 
     def __init__(
         self,
-        features: np.ndarray,
-        labels: Labels,
+        data: "Protocol",
         relevance: Labels,
         split: Split,
         seed: int,
         scoring: Scoring,
         learned: bool,
     ) -> None:
-        self.features, self.labels, self.relevance = features, labels, relevance
+        self.data, self.features, self.labels, self.relevance = (
+            data,
+            data.features,
+            data.labels,
+            relevance,
+        )
         self.drawn, self.seed, self.scoring, self.learned = split, seed, scoring, learned
         self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
         for name in ("query", "database"):
@@ -52,13 +60,20 @@ class Task:
 
     @cached_property
     def trainer(self) -> Trainer:
-        return Trainer(self.seed, *self.training_rows())
+        return Trainer(self.seed, self.training_rows())
 
-    def training_rows(self) -> tuple[np.ndarray, Labels]:
+    def fit(self, trainer: Trainer | None = None, **keywords: Any) -> Fit:
+        """With the task's own trainer, unless another is given."""
+        if not self.data.may_standardize and keywords.get("standardize", "auto") == "auto":
+            keywords["standardize"] = False
+        return (trainer or self.trainer).fit(**keywords)
+
+    def training_rows(self) -> Dataset:
         rows = self.split.train
         size = len(rows) * self.features[:1].nbytes
         check_fits(size, f"a copy of {len(rows):,} training rows", "lower --train-size")
-        return self.features[rows], self.labels[rows]
+        labels: Any = self.labels[rows]
+        return replace(self.data.dataset, features=self.features[rows], labels=labels, split=None)
 
     def release(self) -> None:
         """Free the kernel matrices."""

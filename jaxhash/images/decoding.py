@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
+from jaxhash.base.progress import Report
 from jaxhash.images.image_set import ImageSet, is_file
+from jaxhash.images.levels import as_rgb, with_low_bytes
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -30,7 +32,7 @@ def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
     try:
         with pillow.open(image) as opened:
             opened.draft(None, (2 * size, 2 * size))
-            return _as_rgb(operations.exif_transpose(opened))
+            return as_rgb(operations.exif_transpose(with_low_bytes(image, opened)))
     except pillow.UnidentifiedImageError as error:
         raise UnreadableImageError("not an image in a format that Pillow reads") from error
     except Exception as error:  # each of Pillow's decoders has its own ways to fail
@@ -55,13 +57,12 @@ def read_pixels(
     return pixels, problems
 
 
-def _as_rgb(image: "Image") -> "Image":
-    pillow = require("PIL.Image", "images")
-    if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255
-        levels = np.nan_to_num(np.asarray(image, np.float32), posinf=0).clip(min=0)
-        white = max(1 if image.mode == "F" else 65535, levels.max())
-        image = pillow.fromarray(np.rint(levels / white * 255).astype(np.uint8))
-    if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
-        paper = pillow.new("RGBA", image.size, "white")
-        image = pillow.alpha_composite(paper, image.convert("RGBA"))
-    return image.convert("RGB")
+def read_images(
+    image_set: ImageSet, rows: np.ndarray, size: int, report: Report
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels, and which images could be read. The others are reported."""
+    pixels, problems = read_pixels(image_set, rows.tolist(), size)
+    for row, problem in zip(rows, problems, strict=True):
+        if problem:
+            report(f"skipped {image_set.root / image_set.ids[row]}: {problem}")
+    return pixels, np.array([not problem for problem in problems], bool)

@@ -1,15 +1,15 @@
 """From a source of images to features."""
 
-import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.locks import check_jax_is_usable
-from jaxhash.base.progress import Report
+from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.images import weights
 from jaxhash.images.backbone import check_size, load_backbone
@@ -17,9 +17,10 @@ from jaxhash.images.checkpoints import Checkpoints
 from jaxhash.images.extraction import Extractor
 from jaxhash.images.sources import open_source
 
-_PIPELINE_VERSION = 1  # raise it when decoding or the network changes, to retire old checkpoints
+_PIPELINE_VERSION = 2  # raise it when decoding or the network changes, to retire old checkpoints
 
 
+@naming_keywords
 def image_features(
     source: PathLike,
     *,
@@ -62,11 +63,10 @@ def image_features(
 
     def note(line: str) -> None:
         notes.append(line)
-        if report:
-            report(line)
+        reporter(report)(line)
 
     _check_settings(path, size, batch_size)
-    image_set = open_source(Path(source).expanduser(), Path(images) if images else None, note)
+    image_set = open_source(source, images, note)
     backbone = load_backbone(network).sized(size)
     name, digest = weights.PRETRAINED.get(network, network), weights.digest(backbone.file)
     extractor = Extractor(backbone, min(batch_size, len(image_set.ids)))
@@ -85,20 +85,11 @@ def image_features(
         if not readable.any():
             raise InputError(f"no image of {source} could be read")
         raise InputError(f"the weights in {backbone.file} give features that are not finite")
-    if not (report or readable.all()):
-        skipped = int((~readable).sum())
-        warnings.warn(f"{skipped:,} images could not be read: see the result's notes", stacklevel=2)
 
-    kept = image_set.keeping(readable)
-    dataset = Dataset(
-        features[readable],
-        kept.labels,
-        kept.split,
-        np.array(kept.ids),
-        kept.classes or None,
-        tuple(notes),
+    dataset = replace(
+        image_set.keeping(readable).with_features(features[readable]),
+        notes=tuple(notes),
         feature_source=FeatureSource(name, backbone.size, digest),
-        image_root=str(kept.root),
     )
     if path and checkpoints:
         with replacing(path) as file:

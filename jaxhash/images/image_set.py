@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.data import Split
+from jaxhash.data import Dataset, Split
 
 PARTS = ("train", "test", "database")
 
@@ -69,6 +69,10 @@ class ImageSet:
             split=self.split and _checked(Split(*(renumbered[r[kept[r]]] for r in self.split))),
             pixels=None if self.pixels is None else self.pixels[kept],
         )
+
+    def with_features(self, features: np.ndarray) -> Dataset:
+        ids, classes = np.array(self.ids), self.classes or None
+        return Dataset(features, self.labels, self.split, ids, classes, image_root=str(self.root))
 
     def describe(self) -> list[str]:
         """What was found, a line for each fact."""

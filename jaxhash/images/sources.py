@@ -6,14 +6,19 @@ from pathlib import Path
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.extras import require
+from jaxhash.base.files import PathLike
 from jaxhash.images import cifar, coco, folders, lists
 from jaxhash.images.image_set import ImageSet, is_file
 
 
-def open_source(source: Path, images: Path | None, report: Callable[[str], object]) -> ImageSet:
+def open_source(
+    source: PathLike, images: PathLike | None, report: Callable[[str], object]
+) -> ImageSet:
     """`read_source`, for a command that goes on to decode the images. It says what it found."""
     require("PIL.Image", "images")
-    image_set = read_source(source, images)
+    image_set = read_source(
+        Path(source).expanduser(), Path(images).expanduser() if images else None
+    )
     for line in image_set.describe():
         report(line)
     _check_present(image_set)

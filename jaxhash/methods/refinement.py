@@ -16,9 +16,10 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, scale_rows, sign
+from jaxhash.base.arrays import Scalar, dot, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
+from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers import kernel

@@ -24,8 +24,12 @@ def matched_columns(
     features: Any, wanted: Sequence[str] | None
 ) -> tuple[np.ndarray, list[int] | None]:
     """The features as a matrix, and `column_order` of its columns."""
-    matrix = as_features(features.features if isinstance(features, Dataset) else features)
-    return matrix, column_order(wanted, column_names(features))
+    order = column_order(wanted, column_names(features))
+    if isinstance(features, Dataset):
+        return as_features(features.features), order
+    if order is not None and hasattr(features, "iloc"):  # the others may hold text
+        return as_features(features.iloc[:, order]), None
+    return as_features(features), order
 
 
 def check_source(wanted: FeatureSource | None, features: Any) -> None:

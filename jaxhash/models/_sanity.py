@@ -5,9 +5,9 @@ import warnings
 import jax
 import numpy as np
 
-from jaxhash.base.arrays import scale_rows
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.scaling import scale_rows
 from jaxhash.models.model import Model, project
 from jaxhash.training.training_set import TrainingSet
 

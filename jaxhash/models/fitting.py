@@ -1,9 +1,10 @@
 """`fit`: check the input on the host, train a method, and check what it gives."""
 
+import inspect
 import logging
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -18,17 +19,21 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
+from jaxhash.base.scaling import Scaling
 from jaxhash.base.sharding import from_all_hosts, to_host
 from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike
 from jaxhash.data import Dataset
-from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.label_copies import describe_label_copies
+from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.methods import registry
 from jaxhash.models._budget import must_stream
 from jaxhash.models._columns import column_names
 from jaxhash.models._sanity import check_classes, check_usable
 from jaxhash.models.model import Model, encode
+from jaxhash.models.standardizing import Judge, choose_scaling, describe_scaling
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import KernelHash
+from jaxhash.training.method import Method
 from jaxhash.training.training_set import TrainingSet
 
 METHODS = tuple(registry.METHODS)
@@ -44,8 +49,10 @@ class Fit(NamedTuple):
         model: what `fit` gives.
         codes: the training rows' learned codes, packed. None if the method learns none, if the
             rows were streamed, or if they lie on several hosts.
-        history: what the method tracked by iteration, such as "objective" and "flipped". Where
-            rows had no label, "unlabelled" counts them, and "guessed" those given one.
+        history: what the method tracked, such as "objective" and "flipped" by iteration. A method
+            has the same keys on every run, with an empty array for a step that did not run. For
+            a supervised method, "unlabelled" counts the rows with no label, and "guessed" those
+            of them that were trained on with a guessed one.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -88,8 +95,7 @@ def fit(
             only if it does not fit in memory.
         unlabelled: the class id that means "no label". None, NaN, empty text and a row of zeros
             always do. Such rows are never trained on as a class.
-        **options: the method's own, such as `anchors`, `width`, `alpha`, `beta`, `lam`, `runs`
-            and `iterations`.
+        **options: the method's own, which are listed below.
 
     Returns:
         The model, for `encode`, `project` and `save`.
@@ -107,14 +113,30 @@ def fit(
     trainer = Trainer(key, features, labels, mesh=mesh, unlabelled=unlabelled)
     trainer._gives_codes = False
     result = trainer.fit(bits=bits, method=method, preset=preset, stream=stream, **options)
-    if "unlabelled" in result.history:
-        _LOG.warning(describe_unlabelled(result))
+    for line in remarks(result):
+        _LOG.warning(line)
     return result.model
+
+
+if fit.__doc__:  # which `python -OO` removes
+    fit.__doc__ = f"{inspect.cleandoc(fit.__doc__)}\n\n{registry.options_help()}"
+
+
+def remarks(result: Fit) -> Iterator[str]:
+    """What a user should know of how the data was treated."""
+    if scaling := describe_scaling(result.model):
+        yield f"{scaling} (standardize=False keeps the features as they are)"
+    if result.history.get("unlabelled"):
+        yield describe_unlabelled(result)
 
 
 def describe_unlabelled(result: Fit) -> str:
     rows, guessed = (int(result.history[name]) for name in ("unlabelled", "guessed"))
-    use = f"trains on {guessed:,} with guessed labels" if guessed else "takes none for a class"
+    use = (
+        f"trains on {guessed:,} with guessed labels"
+        if guessed
+        else "trains on the labelled rows only"
+    )
     subject = "1 training row has" if rows == 1 else f"{rows:,} training rows have"
     return f"{subject} no label: {result.model.method} {use}"
 
@@ -161,6 +183,7 @@ class Trainer:
             self._source = features.feature_source
             features, labels = _training_rows(features, labels)
         features = as_features(features)
+        self._names = self._names if len(self._names or ()) == features.shape[1] else None
         if features.size == 0:
             raise InputError(f"the data is empty: the features have the shape {features.shape}")
         parsed = Labels(sparse.csr_array((len(features), 0), dtype=bool))
@@ -169,6 +192,8 @@ class Trainer:
             check_same_rows(len(features), "features", len(parsed), "labels")
             parsed = _training_labels(parsed, unlabelled, mesh)
         check_finite(features)
+        if copies := describe_label_copies(features, parsed, self._names):
+            warnings.warn(copies, stacklevel=3)
         shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
         if len(np.unique(shapes, axis=0)) > 1:
             raise InputError("the hosts differ in their numbers of feature or label columns")
@@ -215,6 +240,14 @@ class Trainer:
         if data.layout.mesh is not None and not chosen.shards:
             able = ", ".join(name for name, row in registry.METHODS.items() if row.shards)
             raise InputError(f"{method} trains on one device only; these take a mesh: {able}")
+        if preset and not chosen.paper:
+            warnings.warn(
+                f"{method} has no paper preset, so it keeps its defaults, except that the columns "
+                "are not standardised",
+                stacklevel=4,
+            )
+        if scaling := self._scaling(chosen, settings.pop("standardize"), options.get("normalize")):
+            settings["normalize"] = scaling
         with jax.enable_x64(False):  # a model is float32, whatever the caller's own setting
             rows = chosen.choose_rows(self._key, data, settings) if chosen.supervised else data
             rows.streamed = must_stream(chosen, rows, bits, settings, stream)
@@ -222,8 +255,8 @@ class Trainer:
         if data.layout.mesh is not None:
             function = jax.device_put(data.agreed(to_host(function)))
         model = Model(function, method, bits, data.features.shape[1], self._names, self._source)
-        report: dict[str, Any] = dict(history or {})
-        if chosen.supervised and data.unlabelled:
+        report: dict[str, Any] = {**chosen.history, **(history or {})}
+        if chosen.supervised:
             report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
         packed = None
         if codes is not None and not (data.layout.mesh and data.layout.mesh.is_multi_process):
@@ -235,6 +268,15 @@ class Trainer:
             learned, packed = packed, np.array(self.encode(model))
             packed[rows.origin] = learned
         return Fit(model, packed, data.agreed(to_host(report)))
+
+    def _scaling(self, method: Method, standardize: Any, normalize: Any) -> Scaling | None:
+        """The choice is made once, for all fits."""
+        if not standardize or (standardize == "auto" and self._source):
+            return None
+        question = Judge.of(method), standardize is True, normalize
+        if (name := ("scaling", *question)) not in self._data.notes:
+            self._data.notes[name] = choose_scaling(self._data, *question)
+        return self._data.notes[name]
 
     def encode(self, model: Model) -> np.ndarray:
         """`jaxhash.encode` of the training rows, from the kept kernel matrix if that is possible.
@@ -271,7 +313,8 @@ def _packed(function: KernelHash, values: jax.Array) -> jax.Array:
 
 def _as_key(key: Any) -> jax.Array:
     if isinstance(key, numbers.Integral):
-        return jax.random.key(as_count(key, "the seed", low=0), impl="threefry2x32")
+        seed = np.uint32(as_count(key, "the seed", low=0, high=2**32 - 1))
+        return jax.random.key(seed, impl="threefry2x32")
     if hasattr(key, "dtype") and hasattr(key, "shape"):
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return threefry(key)
@@ -295,12 +338,7 @@ def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
 
 def _training_labels(labels: Labels, unlabelled: object, mesh: Mesh | None) -> Labels:
     """Class ids get a column for each class that some host has."""
-    if unlabelled is not None:
-        labels = labels.without(unlabelled)
-    elif labels.has_likely_marker:
-        warnings.warn(
-            "-1 counts as a class: if it means no label, pass unlabelled=-1", stacklevel=3
-        )
+    labels = with_marker(labels, unlabelled, stacklevel=4)
     if labels.ids is None:
         return labels
     present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)

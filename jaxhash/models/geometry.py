@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhash.base.arrays import scale_rows
+from jaxhash.base.scaling import scale_rows, unit_rows
 from jaxhash.models.model import Model
 from jaxhash.solvers.kernel import KernelMap
 from jaxhash.training.functions import LinearHash
 
 
 class Geometry(NamedTuple):
-    normalize: Any  # whether rows are scaled to unit length
+    normalize: Any  # a `Scaling`, or whether rows are scaled to unit length
     centre: np.ndarray  # of the training rows, after that
 
     @classmethod
@@ -24,7 +24,7 @@ class Geometry(NamedTuple):
 
         for layer in filter(is_layer, jax.tree.leaves(model.function, is_layer)):
             centre = layer.origin if isinstance(layer, KernelMap) else layer.mean
-            return cls(np.asarray(layer.normalize), np.asarray(centre, np.float32))
+            return cls(jax.tree.map(np.asarray, layer.normalize), np.asarray(centre, np.float32))
         return cls(np.array(True), np.zeros(model.dimensions, np.float32))
 
     def scaled(self, rows: Any) -> Any:
@@ -35,4 +35,4 @@ class Geometry(NamedTuple):
         return self.scaled(rows) - self.centre
 
     def restored(self, centred: Any) -> Any:
-        return scale_rows(centred + self.centre, self.normalize)
+        return scale_rows(centred + self.centre, unit_rows(self.normalize))

@@ -19,6 +19,7 @@ from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.types import FeaturesLike
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.models._columns import check_source, matched_columns
+from jaxhash.models._columns import column_names as column_names
 from jaxhash.models._host import HostFunction, host_function
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import HashFunction

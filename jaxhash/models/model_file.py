@@ -1,5 +1,6 @@
 """Model files: a hash function's arrays, each under the dotted names of its fields."""
 
+from dataclasses import is_dataclass
 from itertools import count, takewhile
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -12,15 +13,17 @@ from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
+from jaxhash.base.scaling import Normalize
 from jaxhash.data import FeatureSource
 from jaxhash.methods import registry
 from jaxhash.models.model import Model
+from jaxhash.networks import NETWORKS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds standardised columns: any other model is written as version 1
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source")
 _FUNCTIONS: tuple[Any, ...] = (
     *registry.FUNCTIONS,
-    *(x.function for x in registry.NETWORKS.values()),
+    *(x.function for x in NETWORKS.values()),
 )
 
 
@@ -45,7 +48,9 @@ def save(model: Model, path: PathLike) -> None:
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a model and then a path, not a {type(model).__name__}")
-    write_archive(path, "model", FORMAT_VERSION, *model_parts(model))
+    header, arrays = model_parts(model)
+    is_standardised = any(name.endswith("normalize.centre") for name in arrays)
+    write_archive(path, "model", FORMAT_VERSION if is_standardised else 1, header, arrays)
 
 
 def load(path: PathLike) -> Model:
@@ -131,7 +136,9 @@ def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
     def present(key: str) -> bool:
         return any(f"{name}.".startswith(f"{key}.") for name in arrays)
 
-    if hasattr(kind, "_fields"):
+    if kind == Normalize:
+        kind = get_args(kind)[key not in arrays]
+    if hasattr(kind, "_fields") or is_dataclass(kind):
         with jaxtyped("context"):  # within it, an axis name stands for one size
             fields = get_type_hints(kind).items()
             return kind(*(_assemble(x, arrays, f"{key}.{name}".lstrip(".")) for name, x in fields))

@@ -1,5 +1,6 @@
 """jaxhash as a scikit-learn transformer."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Self
 
@@ -9,10 +10,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxhash.base.errors import InputError
 from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.methods import registry
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
+
+Seed = (
+    int | np.integer | np.random.RandomState | np.random.Generator | np.random.SeedSequence | None
+)
 
 _NAMED_OPTIONS = ("anchors", "width", "alpha", "beta", "lam", "runs", "iterations", "unlabelled")
 
@@ -66,7 +72,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         iterations: int | None = None,
         options: Mapping[str, float | str | None] | None = None,
         packed: bool = False,
-        random_state: int | np.random.RandomState | None = 0,
+        random_state: Seed = 0,
         unlabelled: int | str | None = None,
     ) -> None:
         self.bits, self.method, self.preset = bits, method, preset
@@ -81,7 +87,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         Args:
             X: `(items, features)` real numbers.
             y: class ids `(items,)` or a multi-hot matrix `(items, classes)`, which may be sparse.
-                Unsupervised methods ignore it.
+                None and NaN mean no label. Unsupervised methods need no labels.
 
         Returns:
             This transformer, with its `model_`.
@@ -97,12 +103,13 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
         if (self.options or {}).get("normalize", True):  # one feature has no direction to keep
             checks["ensure_min_features"] = 2
-        if registry.find(self.method).supervised:
-            X, y = validate_data(self, X, y, multi_output=True, **checks)
-        else:
-            X, y = validate_data(self, X, **checks), None
+        if y is None and registry.find(self.method).supervised:
+            raise InputError(f"{self.method} requires y to be passed, but the target y is None")
+        X = validate_data(self, X, y="no_validation", **checks)  # `fit` knows missing labels
         seed = self.random_state
-        if not isinstance(seed, int):
+        if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+            seed = np.random.default_rng(seed).integers(2**31 - 1)
+        elif not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
         named = {name: getattr(self, name) for name in _NAMED_OPTIONS}
         options = {name: value for name, value in named.items() if value is not None}

@@ -15,7 +15,7 @@ from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data.labels import Labels
-from jaxhash.training.network import Network, optimiser, step
+from jaxhash.networks.network import Network, optimiser, step
 
 SECONDS_BETWEEN_CHECKPOINTS = 30.0
 _KIND, _VERSION = "checkpoint", 1
@@ -28,7 +28,7 @@ def descend(
     pixels: np.ndarray,
     labels: Labels,
     seed: int,
-    checkpoint: Path,
+    checkpoint: Path | None,
     report: Report,
     progress: bool,
 ) -> Any:
@@ -48,7 +48,7 @@ def descend(
             done, smoothed = done + 1, loss if smoothed is None else 0.95 * smoothed + 0.05 * loss
             bar.set_postfix_str(f"loss {smoothed:.3f}", refresh=False)
             bar.update()
-            if time.monotonic() - saved >= SECONDS_BETWEEN_CHECKPOINTS:
+            if checkpoint and time.monotonic() - saved >= SECONDS_BETWEEN_CHECKPOINTS:
                 arrays = {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(carry))}
                 write_archive(checkpoint, _KIND, _VERSION, {"recipe": recipe, "done": done}, arrays)
                 saved = time.monotonic()
@@ -68,8 +68,8 @@ def _batches(
         yield order[place * size :][:size], mirrored[place * size :][:size]
 
 
-def _resume(checkpoint: Path, recipe: str, fresh: Any, report: Report) -> tuple[int, Any]:
-    if not checkpoint.exists():
+def _resume(checkpoint: Path | None, recipe: str, fresh: Any, report: Report) -> tuple[int, Any]:
+    if not (checkpoint and checkpoint.exists()):
         return 0, fresh
     try:
         header, arrays = read_archive(checkpoint, _KIND, _VERSION)

@@ -72,6 +72,7 @@ def asymmetric_mean_average_precision(
     ties: str = "expected",
     *,
     shortlist: int | None = None,
+    unlabelled: int | str | None = None,
 ) -> float:
     """`mean_average_precision`, with the nearest items re-ranked as in `asymmetric_search`.
 
@@ -88,6 +89,7 @@ def asymmetric_mean_average_precision(
         ties: "expected" for the exact mean over all orders of equally distant items, or "index"
             for the database's order, as a stable sort gives.
         shortlist: how many items to re-rank: at least k, and by default 10 k, or all with no k.
+        unlabelled: as in `mean_average_precision`.
 
     Returns:
         The mean over the queries.
@@ -102,7 +104,9 @@ def asymmetric_mean_average_precision(
     """
     check_ties(ties)
     values, queries, database = _checked(query_values, database_codes)
-    labels, database_labels = label_pair(query_labels, database_labels, len(values), len(database))
+    labels, database_labels = label_pair(
+        query_labels, database_labels, len(values), len(database), unlabelled
+    )
     cutoff = len(database) if k is None else min(as_count(k, "k"), len(database))
     length = _shortlist(shortlist, cutoff if k or shortlist is None else 1)
     distinct, places, copies = np.unique(database, axis=0, return_inverse=True, return_counts=True)

@@ -13,6 +13,9 @@ from jaxhash.base.types import PackedCodes
 def pack(values: Shaped[Array | np.ndarray, "items bits"]) -> UInt8[Array, "items bytes"]:
     """Pack codes eight bits to a byte, as `search` and the metrics take them.
 
+    A value of exactly zero gives a 0 bit here, so that 0/1 codes pack rightly, but a 1 bit in
+    `encode`. To get `encode`'s codes from real values, write `pack(values >= 0)`.
+
     Args:
         values: `(items, bits)` of ±1, 0/1 or booleans. A bit is set where its value is above zero.
 

@@ -1,5 +1,6 @@
 """Retrieval metrics. An item is relevant to a query when they share a label."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ from jax.sharding import Mesh
 from jaxhash.base.checks import as_count
 from jaxhash.base.types import LabelsLike, PackedCodes
 from jaxhash.retrieval.ranking import Ranking
+
+_PAPERS_DEPTH = 5000
 
 
 class RadiusCurve(NamedTuple):
@@ -36,6 +39,7 @@ def mean_average_precision(
     ties: str = "expected",
     *,
     mesh: Mesh | None = None,
+    unlabelled: int | str | None = None,
 ) -> float:
     """mAP over the whole Hamming ranking, or over its first k items.
 
@@ -52,6 +56,8 @@ def mean_average_precision(
         ties: "expected" for the exact mean over all orders of equally distant items, or "index"
             for the database's order, as a stable sort gives.
         mesh: devices to divide the database among, as in `search`.
+        unlabelled: the class id that means "no label", as None, NaN and a row of zeros always do.
+            An item with no label is relevant to no query, and a query with none scores 0.
 
     Returns:
         The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
@@ -65,7 +71,7 @@ def mean_average_precision(
     >>> mean_average_precision(codes[:1], codes, ["a"], labels, ties="index")
     1.0
     """
-    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
+    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh, unlabelled)
     return _mean(ranking.average_precision(k, ties))
 
 
@@ -78,6 +84,7 @@ def precision_at_k(
     ties: str = "expected",
     *,
     mesh: Mesh | None = None,
+    unlabelled: int | str | None = None,
 ) -> float:
     """The share of relevant items among the k nearest: `Σᵢ relᵢ / k` over the ranks i ≤ k.
 
@@ -87,10 +94,13 @@ def precision_at_k(
         query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
             relevant to a query when they share a label.
         database_labels: in the same form, `(items,)` or `(items, classes)`.
-        k: the depth. A database with fewer items is taken whole.
+        k: the depth. The default is the paper's, which suits a database of tens of thousands. A
+            database with fewer than k items is taken whole, and then gives the chance level.
         ties: "expected" for the exact mean over all orders of equally distant items, or "index"
             for the database's order, as a stable sort gives.
         mesh: devices to divide the database among, as in `search`.
+        unlabelled: the class id that means "no label", as None, NaN and a row of zeros always do.
+            An item with no label is relevant to no query, and a query with none scores 0.
 
     Returns:
         The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
@@ -102,8 +112,15 @@ def precision_at_k(
     >>> precision_at_k(query, database, ["a"], ["a", "b", "a"], k=2)
     0.5
     """
-    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
-    return _mean(ranking.precision(k, ties))
+    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh, unlabelled)
+    precision = ranking.precision(k, ties)
+    if k == _PAPERS_DEPTH and ranking.size < 2 * k:
+        warnings.warn(
+            f"k={k} covers {min(k / ranking.size, 1):.0%} of the {ranking.size:,} database items, "
+            "so the precision is near chance however good the codes are: try a smaller k, like 10",
+            stacklevel=2,
+        )
+    return _mean(precision)
 
 
 def precision_recall_by_radius(
@@ -113,6 +130,7 @@ def precision_recall_by_radius(
     database_labels: LabelsLike,
     *,
     mesh: Mesh | None = None,
+    unlabelled: int | str | None = None,
 ) -> RadiusCurve:
     """Precision and recall of the items within each Hamming radius, from 0 to `8 bytes`.
 
@@ -125,6 +143,8 @@ def precision_recall_by_radius(
             relevant to a query when they share a label.
         database_labels: in the same form, `(items,)` or `(items, classes)`.
         mesh: devices to divide the database among, as in `search`.
+        unlabelled: the class id that means "no label", as None, NaN and a row of zeros always do.
+            An item with no label is relevant to no query, and a query with none scores 0.
 
     Returns:
         A `RadiusCurve` of means over the queries.
@@ -138,7 +158,7 @@ def precision_recall_by_radius(
     >>> curve.precision[:3].round(2).tolist(), curve.recall[:3].tolist()
     ([1.0, 0.5, 0.67], [0.5, 0.5, 1.0])
     """
-    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh)
+    ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh, unlabelled)
     return RadiusCurve(*(scores.mean(0) for scores in ranking.by_radius()))
 
 
@@ -150,6 +170,7 @@ def precision_within_radius(
     radius: int = 2,
     *,
     mesh: Mesh | None = None,
+    unlabelled: int | str | None = None,
 ) -> float:
     """The share of relevant items among those within a Hamming radius. An empty ball scores 0.
 
@@ -161,6 +182,8 @@ def precision_within_radius(
         database_labels: in the same form, `(items,)` or `(items, classes)`.
         radius: the greatest distance that counts.
         mesh: devices to divide the database among, as in `search`.
+        unlabelled: the class id that means "no label", as None, NaN and a row of zeros always do.
+            An item with no label is relevant to no query, and a query with none scores 0.
 
     Returns:
         The mean over the queries. Under `jit` it is traced in float32, and labels must be numbers.
@@ -174,7 +197,7 @@ def precision_within_radius(
     """
     radius = as_count(radius, "radius", low=0)
     arrays = query_codes, database_codes, query_labels, database_labels
-    precision = precision_recall_by_radius(*arrays, mesh=mesh).precision
+    precision = precision_recall_by_radius(*arrays, mesh=mesh, unlabelled=unlabelled).precision
     return _mean(precision[min(radius, len(precision) - 1)])
 
 

@@ -1,5 +1,6 @@
 """Two sets of labels in the form in which the metrics compare them most cheaply."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,20 @@ from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
-from jaxhash.data.labels import Labels
+from jaxhash.data.labels import Labels, by_name
 
 _NO_LABEL = -2  # a query's, which must differ from a database row's −1
 
 
 def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
     """Both as int32 ids, as boolean matrices, or with sets of many classes as sparse ones."""
+    if query.names and database.names and query.names != database.names:
+        if set(query.names).isdisjoint(database.names):
+            warnings.warn(
+                "the label frames share no column name, so columns go by position", stacklevel=5
+            )
+        else:
+            query, database = by_name((query, query.names), (database, database.names))
     if query.ids is not None and database.ids is not None:
         kinds = {x.ids.dtype.kind == "U" for x in (query, database) if x.classes}  # type: ignore[union-attr]
         if len(kinds) > 1:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import repeated, some
-from jaxhash.data.codes import Codes
+from jaxhash.data.codes import Codes, label_names, names_of
 from jaxhash.data.items import Answer, Item, LabelNames
 from jaxhash.retrieval._asymmetric import asymmetric_search
 from jaxhash.retrieval._index import file
@@ -51,13 +51,13 @@ class CodeCatalogue(Catalogue):
         """Some rows of a codes file, whose row numbers are the keys. Its ids may repeat."""
         from jaxhash.retrieval._cpu.scan import as_planes
 
-        labels = codes.label_names()
+        labels = label_names(codes)
         about = {
             "text_ids": codes.ids is not None,
             "labelled": codes.labels is not None,
             "tags": [(names, codes.image_root) for names in labels.sets],
         }
-        texts = Texts.of([] if codes.ids is None else codes.names(rows))
+        texts = Texts.of([] if codes.ids is None else names_of(codes, rows))
         columns = {"tags": Tags().number(about["tags"])[labels.places[rows]]}  # type: ignore[arg-type]
         planes = as_planes(np.ascontiguousarray(codes.codes[rows]))
         contents = file.Contents(planes, rows.astype(np.int64), texts, columns)
@@ -115,7 +115,7 @@ class CodeCatalogue(Catalogue):
         self.check_suits(codes, path)
         self._use_text_ids()
         if first or codes.ids is not None:
-            names = codes.names(rows)
+            names = names_of(codes, rows)
         else:
             names = [str(self._next_id + place) for place in range(len(rows))]
         if twice := repeated(names):
@@ -128,7 +128,7 @@ class CodeCatalogue(Catalogue):
         for name, fact in (facts | {"labelled": codes.labels is not None}).items():
             if fact:
                 self.about.setdefault(name, fact)
-        labels = codes.label_names()
+        labels = label_names(codes)
         items = NewItems(names, LabelNames(labels.sets, labels.places[rows]), codes.image_root)
         return self.insert(codes.codes[rows], items, keys=self._as_keys(names, path))
 

@@ -38,9 +38,10 @@ class Ranking:
         query_labels: Any,
         database_labels: Any,
         mesh: Mesh | None = None,
+        unlabelled: object = None,
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
-        labels = label_pair(query_labels, database_labels, len(queries), len(database))
+        labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
         check_jax_is_usable("scoring")
         self._traced = is_traced(queries, database, labels)
         self._sets = labels if sparse.issparse(labels[0]) else None

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, namespace, scale_rows
+from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, namespace
 from jaxhash.base.blocks import by_row, total
 from jaxhash.base.compiling import jit
+from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
 
 __all__ = ["KernelMap", "apply", "centre", "init"]
@@ -25,7 +26,8 @@ class KernelMap(NamedTuple):
         log_scale: zero, until refinement moves anchors so far that their values would underflow.
         mean: what centres the values.
         origin: a point among the data, from which distances are computed without cancelling.
-        normalize: whether rows are scaled to unit length.
+        normalize: whether rows are scaled to unit length. If `fit` standardised the columns, it
+            holds their centres and spreads too.
 
     >>> init(jnp.eye(2)).gamma.item()
     0.5
@@ -36,7 +38,7 @@ class KernelMap(NamedTuple):
     log_scale: Float[Array, " anchors"]
     mean: Float[Array, " anchors"]
     origin: Float[Array, " features"]
-    normalize: Bool[Array, ""]
+    normalize: Normalize
 
     def __call__(self, features: Array) -> Array:
         return apply(self, features)
@@ -51,7 +53,7 @@ class Expanded(NamedTuple):
     log_scale: Float[Array, " anchors"]
     mean: Float[Array, " anchors"]
     origin: Float[Array, " features"]
-    normalize: Bool[Array, ""]
+    normalize: Normalize
 
     @classmethod
     def of(cls, kernel: KernelMap) -> "Expanded":
@@ -93,7 +95,7 @@ def init(
     spread = 2 * jnp.var(anchors, axis=0, ddof=min(1, len(rows) - 1)).sum()
     gamma = 1 / (width * jnp.where(spread > 0, spread, 1))
     zeros = jnp.zeros(len(anchors), anchors.dtype)
-    kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), jnp.asarray(normalize))
+    kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), as_field(normalize))
     return kernel._replace(mean=Expanded.of(kernel).uncentred(anchors).mean(0))
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ from optuna.trial import FrozenTrial
 from jaxhash.base.errors import NumericalError
 from jaxhash.methods import registry
 from jaxhash.models.fitting import Fit
+from jaxhash.models.model import Model
 from jaxhash.models.model_file import save
+from jaxhash.models.standardizing import describe_scaling
 from jaxhash.retrieval.scores import Scores
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._rivals import Rival
@@ -22,6 +23,7 @@ _HISTORY_POINTS = 200
 
 def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
     """What the best trial leads to. A stored result with the same choice need not be made again."""
+    fixed = plan.space.fixed
     return {
         "best_params": trial.params,
         "options": plan.space.fixed,
@@ -29,6 +31,8 @@ def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
         "tuned_method": plan.space.method,
         "refinement_tried": plan.tries_refinement,
         **{key: plan.record[key] for key in ("unlabelled_rows",) if key in plan.record},
+        # In results without this key, fixed options changed the paper's rows. They are made again.
+        **({"baselines_as_published": True} if fixed != registry.as_published(fixed) else {}),
     }
 
 
@@ -36,8 +40,10 @@ def rival_params(rivals: list[Rival]) -> dict[str, Any]:
     return {"rivals": {rival.kind: rival.trial.params for rival in rivals}}
 
 
-def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> dict[str, Any]:
-    """Write the model, and give its entry in the results."""
+def finish(
+    plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int
+) -> tuple[dict[str, Any], Model]:
+    """The model's entry in the results, and the model."""
     chosen, tuned = choice(plan, trial) | rival_params(rivals), plan.space.keywords(trial.params)
     winner = max([Rival("tuned", tuned, trial), *rivals], key=lambda rival: rival.trial.values[0])
     keywords, validation = winner.keywords, winner.trial.user_attrs
@@ -47,15 +53,14 @@ def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> di
         verdicts[rival.kind] = {"kept": rival is winner, **scores}
     plan.validation.release()
 
-    fit = plan.test.trainer.fit(bits=bits, **keywords)
+    fit = plan.test.fit(bits=bits, **keywords)
     codes = plan.test.database_codes(fit, reuse=False)
     test = plan.test.score(fit, codes)
     digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
     name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
-    data = plan.protocol.dataset
-    model = replace(fit.model, feature_names=data.feature_names, feature_source=data.feature_source)
-    save(model, plan.settings.folder / name)
-    unrefined = fit if keywords is tuned else plan.test.trainer.fit(bits=bits, **tuned)
+    if plan.folder:
+        save(fit.model, plan.folder / name)
+    unrefined = fit if keywords is tuned else plan.test.fit(bits=bits, **tuned)
     entry = {
         "method": fit.model.method,
         "bits": bits,
@@ -76,25 +81,33 @@ def finish(plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int) -> di
             key: curve[: bits + 1].tolist() for key, curve in test.curve._asdict().items()
         },
         "by_class": _by_class(plan, test),
-        **({"guessed_labels": int(fit.history["guessed"])} if "guessed" in fit.history else {}),
+        **(
+            {"guessed_labels": int(fit.history["guessed"])} if fit.history.get("unlabelled") else {}
+        ),
+        **({"scaling": scaling} if (scaling := describe_scaling(fit.model)) else {}),
         "history": _history(unrefined),
     }
     plan.test.release()
-    return entry
+    return entry, fit.model
 
 
 def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
     """Test scores to set beside the winner's. They come after every choice, and decide nothing."""
     space, test = plan.space, plan.test
     fits = {"tuned, unrefined": unrefined} if unrefined else {}
-    published = space.keywords(space.values("paper"))
-    others = {"paper's values" if "paper" in space.starts() else "defaults": published}
-    if not space.preset and registry.find(space.method).paper:
-        others["paper preset"] = published | {"preset": "paper"}
+    method, published = registry.find(space.method), registry.settings(space.method, "paper", {})
+    weights = {name: published[name] for name, option in method.options.items() if option.search}
+    differ = any(value != method.options[name].default for name, value in weights.items())
+    others = {
+        "paper's values" if differ else "defaults": space.keywords(space.values("paper") | weights)
+    }
+    if not space.preset and method.paper:
+        preset = {"method": space.method, "preset": "paper"}
+        others["paper preset"] = preset | registry.as_published(space.fixed)
     baselines: dict[str, Any] = {}
     for name in (*fits, *others):
         try:
-            scores = test.score(fits.get(name) or test.trainer.fit(bits=bits, **others[name]))
+            scores = test.score(fits.get(name) or test.fit(bits=bits, **others[name]))
         except NumericalError:
             continue  # a baseline's failure must not cost the user their model
         baselines[name] = {"test_map": scores.map, "test_precision": scores.precision}
@@ -115,7 +128,7 @@ def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
 
 def _history(fit: Fit) -> dict[str, list[list[float]]]:
     """A curve for each run, of what was tracked by iteration. A long one is thinned."""
-    tracked = (name for name in ("objective", "flipped", "loss") if name in fit.history)
+    tracked = (name for name in ("objective", "flipped", "loss") if len(fit.history.get(name, ())))
     curves = {name: np.atleast_2d(fit.history[name]) for name in tracked}
     return {
         name: runs[:, :: -(-runs.shape[1] // _HISTORY_POINTS)].tolist()

@@ -7,12 +7,13 @@ from typing import Any
 
 import optuna
 from optuna import Study
-from tqdm import tqdm
 
 from jaxhash.base.errors import InputError
+from jaxhash.base.progress import progress_bar
+from jaxhash.data import Dataset
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.objective import make_objective
-from jaxhash.experiment.protocol import Protocol
+from jaxhash.experiment.protocol import SCALING, Protocol
 from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, Search, open_study, seeded_tpe, spent, work
@@ -26,10 +27,17 @@ _UNSEEN = "unseen classes"
 class Plan:
     """What the command and each of its workers derive alike from the settings."""
 
-    def __init__(self, settings: SweepSettings, record: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        settings: SweepSettings,
+        record: dict[str, Any] | None = None,
+        dataset: Dataset | None = None,
+        writes: bool = True,
+    ) -> None:
         """A worker is given its parent's `record`, which takes a pass over all the features."""
         self.settings, self.shows_progress = settings, False
-        self.address = parse(settings.storage, settings.folder)
+        self.folder = settings.folder if writes else None
+        self.address = parse(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
             raise InputError(
                 "SQLite takes one worker only: for more, leave out --storage to use a journal "
@@ -43,7 +51,8 @@ class Plan:
         self.space = make_space(
             settings.method, settings.preset, settings.options, settings.space, width
         )
-        self.protocol = Protocol(settings.load(), settings)
+        self.protocol = Protocol(dataset or settings.load(), settings)
+        self.protocol.may_standardize &= record is None or SCALING in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
             self.space = self.space._replace(choices={"anchors": _ANCHORS})
@@ -65,7 +74,7 @@ class Plan:
     def validates_on_unseen_classes(self) -> bool:
         return "validation" in self.record
 
-    def follow(self, store: Store, say: Callable[[str], None]) -> None:
+    def follow(self, store: Store, say: Callable[[str], object]) -> None:
         """Go on with what an earlier release began, and never mix two kinds of score in a study."""
         names = {self.settings.study_name(bits) for bits in self.settings.bits}
         names &= set(optuna.get_all_study_names(store.storage))
@@ -74,8 +83,10 @@ class Plan:
         if "unlabelled_rows" in self.record and any("unlabelled_rows" not in x for x in records):
             name = f"{self.settings.name or self.settings.method}-labelled"
             self.settings = replace(self.settings, name=name)
-            say(f"the stored trials took unlabelled rows for misses: they are kept, beside {name}")
-        records += stored_protocols(self.settings.folder)
+            say(f"warning: stored trials counted unlabelled rows as misses: new ones go to {name}")
+        records += stored_protocols(self.folder) if self.folder else []
+        if self.protocol.follow(records, say):
+            del self.record[SCALING]
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 
@@ -111,5 +122,5 @@ class Plan:
         """Gives what brings a bar up to date."""
         done = len(spent(study))
         hidden = not self.shows_progress or done >= budget
-        with tqdm(desc=title, total=budget, initial=done, unit="trial", disable=hidden) as bar:
+        with progress_bar(budget, " trials", not hidden, done, desc=title) as bar:
             yield lambda: bar.update(len(spent(study)) - bar.n)

@@ -30,7 +30,7 @@ class Rival(NamedTuple):
 
 
 def try_rivals(
-    plan: Plan, store: Store, bits: int, tuned: FrozenTrial, say: Callable[[str], None]
+    plan: Plan, store: Store, bits: int, tuned: FrozenTrial, say: Callable[[str], object]
 ) -> list[Rival]:
     """Run or resume their studies, on the same validation queries."""
     studies = {}
@@ -47,7 +47,7 @@ def try_rivals(
             with plan.progress(study, budget, f"{bits} bits, {space.method}") as show:
                 plan.work(store, study, bits, show, space, starts, budget)
         except InputError as error:  # it may need more memory than the first study did
-            say(f"{bits} bits: the trials of {space.method} end, since {error}")
+            say(f"warning: at {bits} bits, the trials of {space.method} end, since {error}")
         with suppress(NumericalError):  # no trial gave a score
             trial = best(study)
             rivals.append(Rival(kind, space.keywords(trial.params), trial))

@@ -5,7 +5,7 @@ from typing import Any
 
 from optuna import Study
 
-from jaxhash.base.text import markdown, plain_table
+from jaxhash.base.text import Rows, markdown, plain_table
 from jaxhash.experiment.protocol import describe, metric_name
 from jaxhash.retrieval.scores import map_name
 from jaxhash.sweep._plan import Plan
@@ -61,6 +61,8 @@ def remarks(entry: Entry) -> list[str]:
         lines.append(
             f"{entry['unlabelled_rows']:,} rows have no label; the model trained on {used}"
         )
+    if "scaling" in entry:
+        lines.append(entry["scaling"])
     if entry["database_codes"] == "learned":
         lines.append("the database holds the learned codes")
     if first := entry.get("first_results"):
@@ -70,17 +72,18 @@ def remarks(entry: Entry) -> list[str]:
     return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:z.4f} ({gain:+z.4f})"]
 
 
-def summarise(plan: Plan, entries: Sequence[Entry]) -> str:
-    folder = plan.settings.folder
-    lines = [plain_table(score_rows(entries, plan.record)), ""]
-    if rows := first_result_rows(entries):
-        lines += [plain_table(rows), ""]
-    lines += [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
-    lines += [f"a random ranking has a precision of {entries[0]['chance']:z.3f}", ""]
-    files = [["model", str(folder / entry["model"])] for entry in entries]
-    files += [["results", str(folder / NAME)], ["report", str(folder / "report.html")]]
-    dashboard = "To inspect the study (this needs the dashboard extra):"
-    return "\n".join([*lines, plain_table(files), "", dashboard, plan.address.dashboard_command()])
+def summarise(plan: Plan, entries: Sequence[Entry], described: bool = False) -> list[str | Rows]:
+    """Paragraphs and tables, which begin with the protocol if it is to be `described`."""
+    lines = [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
+    lines.append(f"a random ranking has a precision of {entries[0]['chance']:z.3f}")
+    parts: list[str | Rows] = [describe(plan.record)] if described else []
+    parts += [score_rows(entries, plan.record), first_result_rows(entries), "\n".join(lines)]
+    if folder := plan.folder:
+        files = [["model", str(folder / entry["model"])] for entry in entries]
+        files += [["results", str(folder / NAME)], ["report", str(folder / "report.html")]]
+        dashboard = "To inspect the study (this needs the dashboard extra):"
+        parts += [plain_table(files), f"{dashboard}\n{plan.address.dashboard_command()}"]
+    return [part for part in parts if part]
 
 
 def leave_note(study: Study, plan: Plan) -> None:

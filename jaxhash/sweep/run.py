@@ -1,19 +1,19 @@
 """A sweep from start to end."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
-from tqdm import tqdm
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import check_writable, write_text
+from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.experiment.protocol import describe
 from jaxhash.experiment.storage import Store, open_store
 from jaxhash.experiment.study import best, fail_dead_trials, spent
+from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
 from jaxhash.sweep import _results, _workers
 from jaxhash.sweep._finish import choice, finish, rival_params
@@ -21,37 +21,46 @@ from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._report import render_report
 from jaxhash.sweep._rivals import try_rivals
 from jaxhash.sweep._summary import leave_note, summarise
-from jaxhash.sweep.config import SweepSettings
-
-Say = Callable[[str], None]
+from jaxhash.sweep.result import TuneResult
 
 
-def run_sweep(settings: SweepSettings, say: Say, progress: bool = True) -> str:
-    """Run or resume the sweep, and give its closing summary."""
-    plan, folder = Plan(settings), settings.folder
-    plan.shows_progress = progress
+def run_sweep(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
+    """Run or resume the sweep."""
+    say, folder, plan.shows_progress = reporter(report), plan.folder, progress
     for line in (*plan.protocol.dataset.notes, describe(plan.record)):
         say(line)
-    check_writable(folder)
-    with open_store(plan.address, settings.heartbeat) as store:
+    if folder:
+        check_writable(folder)
+    with open_store(plan.address, plan.settings.heartbeat) as store:
         plan.follow(store, say)
-        entries = _results.read(folder, plan.record)
-        studies = {bits: plan.open(store, bits) for bits in settings.bits}
-        for study in studies.values():
+        stored = _results.read(folder, plan.record) if folder else []
+        studies = {bits: plan.open(store, bits) for bits in plan.settings.bits}
+        for study in studies.values() if folder else ():
             leave_note(study, plan)
         _run_trials(plan, store, studies, progress)
+        entries, models = {}, {}
         for bits, study in studies.items():
-            entry = next((entry for entry in entries if entry["study"] == study.study_name), {})
-            trial = best(study)
-            current = _is_current(entry, choice(plan, trial), folder)
-            if not current or "rivals" in entry:  # a finished result that had none stays finished
-                rivals = try_rivals(plan, store, bits, trial, say)
-                if not (current and _is_current(entry, rival_params(rivals), folder)):
-                    entry = finish(plan, trial, rivals, bits)
-            entries = _results.add(folder, plan.record, entry | _tally(study, trial))
-        write_text(folder / "report.html", render_report(plan, entries, store))
-    names = {study.study_name for study in studies.values()}
-    return summarise(plan, [entry for entry in entries if entry["study"] in names])
+            entry = next((entry for entry in stored if entry["study"] == study.study_name), {})
+            entries[bits], models[bits] = _finished(plan, store, study, bits, entry, say)
+            stored = _results.add(folder, plan.record, entries[bits]) if folder else []
+        if folder:
+            write_text(folder / "report.html", render_report(plan, stored, store))
+    bits = max(entries, key=lambda bits: entries[bits]["validation_map"])
+    parts = summarise(plan, list(entries.values()), described=report is None)
+    return TuneResult(models[bits], studies[bits], entries[bits], models, studies, parts)
+
+
+def _finished(
+    plan: Plan, store: Store, study: Study, bits: int, entry: _results.Entry, say: Report
+) -> tuple[_results.Entry, Model]:
+    """The stored `entry` and its model, unless the trials now lead to another."""
+    trial = best(study)
+    model = _stored_model(entry, choice(plan, trial), plan.folder)
+    if model is None or "rivals" in entry:  # a finished result that had none stays finished
+        rivals = try_rivals(plan, store, bits, trial, say)
+        if model is None or entry["rivals"] != rival_params(rivals)["rivals"]:
+            entry, model = finish(plan, trial, rivals, bits)
+    return entry | _tally(study, trial), model
 
 
 def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: bool) -> None:
@@ -59,7 +68,7 @@ def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: b
         return sum(min(len(spent(study)), plan.budget) for study in studies.values())
 
     total = plan.budget * len(studies)
-    with tqdm(total=total, initial=done(), unit="trial", disable=not progress) as bar:
+    with progress_bar(total, " trials", progress, done(), desc=plan.space.method) as bar:
 
         def show() -> None:
             bar.update(done() - bar.n)
@@ -67,7 +76,8 @@ def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: b
         if plan.settings.workers > 1 and done() < total:
             try:
                 with _workers.running(plan.settings, plan.record) as workers:
-                    while any(worker.poll() is None for worker in workers):
+                    # Once the trials are done, a worker that is paused must not be waited for.
+                    while done() < total and any(worker.poll() is None for worker in workers):
                         time.sleep(0.3)
                         show()
                     if done() < total:
@@ -81,14 +91,15 @@ def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: b
         show()
 
 
-def _is_current(entry: _results.Entry, chosen: dict[str, object], folder: Path) -> bool:
-    if any(key not in entry or entry[key] != value for key, value in chosen.items()):
-        return False
+def _stored_model(
+    entry: _results.Entry, chosen: dict[str, object], folder: Path | None
+) -> Model | None:
+    if folder is None or any(key not in entry or entry[key] != x for key, x in chosen.items()):
+        return None
     try:
-        load(folder / entry["model"])
+        return load(folder / entry["model"])
     except (InputError, OSError, KeyError, TypeError):
-        return False
-    return True
+        return None
 
 
 def _tally(study: Study, winner: FrozenTrial) -> dict[str, object]:

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot, scale_rows
+from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.scaling import Normalize, scale_rows
 from jaxhash.solvers.kernel import KernelMap
 
 
@@ -57,7 +58,7 @@ class KernelHash(NamedTuple):
 class LinearHash(NamedTuple):
     """`(x − mean) P + b`, for x at unit length if `normalize`."""
 
-    normalize: Bool[Array, ""]
+    normalize: Normalize
     mean: Float[Array, " features"]
     projection: Float[Array, "features bits"]
     intercept: Float[Array, " bits"]

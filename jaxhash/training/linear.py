@@ -5,8 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhash.base.arrays import dot, scale_rows, sign, square_norm
+from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
+from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 
@@ -39,6 +40,6 @@ def rotate(projected: Array, rotation: Array, iterations: int) -> tuple[Array, A
     return lax.scan(step, rotation, length=iterations)
 
 
-def linear_hash(normalize: bool | Array, mean: Array, projection: Array) -> LinearHash:
+def linear_hash(normalize: bool | Normalize, mean: Array, projection: Array) -> LinearHash:
     """The hash function that thresholds projections at their training mean."""
-    return LinearHash(jnp.asarray(normalize), mean, projection, jnp.zeros_like(projection[0]))
+    return LinearHash(as_field(normalize), mean, projection, jnp.zeros_like(projection[0]))

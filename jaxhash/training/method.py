@@ -52,6 +52,7 @@ class Method:
     supervised: bool = True
     choose_rows: Callable[[Array, TrainingSet, Settings], TrainingSet] = _labelled  # if supervised
     other_functions: tuple[type, ...] = ()  # that `train` may give instead
+    history: Mapping[str, Any] = field(default_factory=dict)  # what some runs leave out of it
     learns_codes: bool = False
     shards: bool = False  # whether it trains on a mesh
     streams: bool = False  # whether it trains without the whole kernel matrix
@@ -95,7 +96,7 @@ def count(default: int | None) -> Option:
 def choice(default: Any, *others: Any) -> Option:
     def check(value: Any, name: str) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
-        if type(value) is not type(default) or value not in (default, *others):
+        if not any(type(value) is type(x) and value == x for x in (default, *others)):
             allowed = " or ".join(map(repr, (default, *others)))
             raise InputError(f"{name} must be {allowed}, not {value!r}")
         return value
@@ -103,6 +104,9 @@ def choice(default: Any, *others: Any) -> Option:
     return Option(default, check)
 
 
-ROW_OPTIONS = {"normalize": choice(True, False)}
+ROW_OPTIONS = {
+    "normalize": choice(True, False),
+    "standardize": choice("auto", True, False)._replace(late=True),  # `fit` folds it into that
+}
 KERNEL_OPTIONS = {"anchors": count(1000), "width": positive(1.0), **ROW_OPTIONS}
 LAM = positive(0.01, search=(1e-5, 10))

@@ -35,7 +35,7 @@ class TrainingSet:
         self._key = key
         self._whole: TrainingSet | None = None
         self._labelled: TrainingSet | None = None
-        self.notes: dict[str, Any] = {}  # what a method found out, for later fits
+        self.notes: dict[Hashable, Any] = {}  # what a method found out, for later fits
         self._seed = np.asarray(jax.random.key_data(key)).tolist()
         self._kept: dict[Hashable, Any] = {}
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.cli import main
 from jaxhash.cli._compare import _ANOTHER_STUDY
@@ -26,7 +27,7 @@ STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "changes")
 SEARCHING = ["cli/_searches.py", "collection"]
 REACHES = {  # the source whose messages each command can print
     "fit": TRAINING,
-    "encode": [*TRAINING, "images/sources.py", "networks/encoding.py"],
+    "encode": [*TRAINING, "images/sources.py", "images/decoding.py"],
     "train": ["base", "images/sources.py", "images/backbone.py", "images/weights.py", "networks"],
     "index": STORING,
     "collection": [
@@ -95,7 +96,7 @@ def test_a_comparison_advises_no_flag_of_a_sweep(command, monkeypatch):
     def refuse(*_, **__):
         raise InputError("it differs: use another --out, --name or --storage")
 
-    monkeypatch.setattr("jaxhash.compare.run.run_compare", refuse)
+    monkeypatch.setattr("jaxhash.compare.run._run", refuse)
     assert advised(command("compare", fails=True)) == {"--out"}
 
 
@@ -161,6 +162,6 @@ def test_a_flag_with_no_effect_is_refused(line, command):
     ],
 )
 def test_a_flag_that_acts_is_taken(line, command, monkeypatch):
-    for name in ("sweep", "compare"):
-        monkeypatch.setattr(f"jaxhash.{name}.run.run_{name}", lambda *_, **__: "ran")
+    for name in ("tune", "compare_methods"):
+        monkeypatch.setattr(jaxhash, name, lambda **_: "ran")
     assert command(*line.split()) == "ran\n"

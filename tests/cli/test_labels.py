@@ -7,8 +7,9 @@ import pytest
 from scipy import sparse
 
 import jaxhash
+from jaxhash import read_codes
 from jaxhash.cli import main
-from jaxhash.data.codes import Codes, read_codes, write_codes
+from jaxhash.data.codes import Codes, write_codes
 from jaxhash.experiment.schema import read
 from jaxhash.experiment.settings import DataSettings
 from tests.support import blobs

@@ -1,3 +1,6 @@
+import struct
+import zlib
+
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
@@ -47,3 +50,48 @@ def test_a_damaged_file_gives_the_reason(tmp_path, length, reason):
     path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(UnreadableImageError, match=reason):
         square_pixels(path, 32)
+
+
+SHAPE = np.tri(16, dtype=bool)
+
+
+def sixteen_bit_colour(path, levels):
+    """Pillow cannot write these."""
+
+    def chunk(kind, data):
+        return len(data).to_bytes(4) + kind + data + zlib.crc32(kind + data).to_bytes(4)
+
+    rows = b"".join(b"\0" + row.repeat(3).astype(">u2").tobytes() for row in levels)
+    head = chunk(b"IHDR", struct.pack(">IIBBBBB", 16, 16, 16, 2, 0, 0, 0))
+    path.write_bytes(
+        b"\x89PNG\r\n\x1a\n" + head + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    )
+
+
+def rgba(colour, alpha):
+    return np.dstack(np.broadcast_arrays(colour, colour, colour, alpha, SHAPE)[:4]).astype("u1")
+
+
+@pytest.mark.parametrize(
+    ("name", "pixels"),
+    [
+        ("white.png", rgba(255, 255 * SHAPE)),
+        ("black.png", rgba(0, 255 * SHAPE)),
+        ("both.png", rgba(255 * (np.arange(16) < 8), 255 * SHAPE)),
+        ("mask.png", rgba(255, SHAPE)),
+        ("no-alpha.png", rgba(255 * SHAPE, 0)),
+        ("grey.png", rgba(255, 255 * SHAPE)[..., 2:]),
+        ("small.png", (200 * SHAPE).astype("u2")),
+        ("narrow.png", (30_000 + 50 * SHAPE).astype("u2")),
+        ("negative.tif", (-1000 + 500 * SHAPE).astype("i4")),
+        ("tiny.tif", (1e-4 * SHAPE).astype("f4")),
+        ("colour.png", 200 * SHAPE),
+    ],
+)
+def test_no_picture_is_erased(tmp_path, name, pixels):
+    if name == "colour.png":
+        sixteen_bit_colour(tmp_path / name, pixels)
+    else:
+        Image.fromarray(pixels).save(tmp_path / name)
+    levels = square_pixels(tmp_path / name, 16)[..., 0].astype(int)
+    assert np.abs(levels[SHAPE][:, None] - levels[~SHAPE]).min() > 100

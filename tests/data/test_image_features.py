@@ -223,9 +223,9 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"size": 8}, "--size must be at least 32"),
-        ({"size": 1_000_000}, "of memory.*lower --batch-size or --size"),
-        ({"batch_size": 0}, "--batch-size must be at least 1"),
+        ({"size": 8}, "size must be at least 32"),
+        ({"size": 1_000_000}, "of memory.*lower batch_size or size"),
+        ({"batch_size": 0}, "batch_size must be at least 1"),
         ({"network": "vgg16"}, "'vgg16' is not resnet18"),
         ({"network": __file__}, "not a readable safetensors file"),
     ],
@@ -237,7 +237,7 @@ def test_bad_settings_are_refused(settings, change, cause):
 
 def test_a_wrong_image_folder_is_refused_at_once(tmp_path, settings):
     (tmp_path / "list.txt").write_text("0.png 1 0")
-    with pytest.raises(InputError, match=r"none of the images .* --images"):
+    with pytest.raises(InputError, match=r"none of the images .* with images"):
         image_features(**settings | {"source": tmp_path / "list.txt"})
 
 

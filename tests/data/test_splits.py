@@ -22,8 +22,8 @@ def test_a_split_is_seeded_and_keeps_queries_apart():
 
 def test_a_stored_split_stands_unless_queries_are_asked_for():
     stored = Split(np.arange(200), np.arange(290, 301), np.arange(290))
-    assert make_split(LABELS, 0, stored) is stored
-    assert len(make_split(LABELS, 0, stored, queries=30).query) == 30
+    assert make_split(LABELS, 0, stored=stored) is stored
+    assert len(make_split(LABELS, 0, stored=stored, queries=30).query) == 30
 
 
 def test_a_row_with_no_label_is_never_drawn_as_a_query():

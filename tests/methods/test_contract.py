@@ -31,7 +31,9 @@ def test_contract(method, tmp_path):
     for same in (np.eye(4)[labels], np.array(list("abcd"))[labels], 2 * np.eye(4)[labels] - 1):
         again = jaxhash.fit(jax.random.key(0), features, same, **small(method))
         np.testing.assert_array_equal(jaxhash.encode(again, features), codes)
-    assert score(jaxhash.fit(0, *tags(), **small(method)), tags) > constant_score(tags) + 0.1
+    fits = [jaxhash.Trainer(0, *make()).fit(**small(method)) for make in (tags, blobs)]
+    assert score(fits[0].model, tags) > constant_score(tags) + 0.1
+    assert fits[0].history.keys() == fits[1].history.keys()
 
     with pytest.raises(ValueError, match="does not take the option 'colour'"):
         jaxhash.fit(0, features, labels, method=method, colour=1)

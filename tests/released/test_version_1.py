@@ -85,3 +85,10 @@ def test_a_collection_holds_its_items():
     assert collection.describe("item 2")[0].labels[-1] == "even" and "item 0" not in collection
     collection.add(features[:1], ["item 0"])
     assert collection.search(features[:1], 1)[1] == "item 0"
+
+
+def test_a_model_with_standardised_columns_gives_its_codes():
+    folder = V1.with_name("v1-later")
+    stored = np.load(folder / "expected-standardised.npz")
+    codes = jaxhash.encode(jaxhash.load(folder / "standardised.npz"), stored["features"])
+    np.testing.assert_array_equal(codes, stored["standardised"])

@@ -46,11 +46,13 @@ def test_any_history_agrees_with_brute_force(tmp_path, monkeypatch):
         @initialize(
             bits=st.sampled_from([1, 7, 12, 24, 32, 40, 64, 128, 250, 256, 520, 1024]),
             flips=st.sampled_from([0.3, 1, 1000]),
+            count=st.sampled_from([700, 0]),
         )
-        def start(self, bits, flips):
+        def start(self, bits, flips, count):
             self.index, self.bits, self.noise = Index(bits), bits, min(flips / bits, 0.5)
             self.codes, self.ids = np.empty((0, -(-bits // 8)), np.uint8), np.empty(0, np.int64)
             self.used = set()
+            self.add(0, count, False)
 
         @rule(seed=SEEDS, count=st.sampled_from([0, 1, 5, 64, 700]), own=st.booleans())
         def add(self, seed, count, own):

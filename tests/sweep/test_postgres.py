@@ -4,13 +4,14 @@ import socket
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 
 from jaxhash.base.errors import InputError
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.storage import open_store
 from tests.conftest import PASSWORD
-from tests.support import free_port
+from tests.support import free_port, wait_until
 from tests.sweep.support import quick, states, trials_in
 
 
@@ -74,3 +75,20 @@ def test_a_silent_server_is_given_up(command, data_file, tmp_path, monkeypatch):
 def test_a_malformed_url_is_not_repeated(url, command, data_file, tmp_path):
     error = command(*quick(data_file, tmp_path), "--storage", url.format(PASSWORD), fails=True)
     assert "storage" in error and PASSWORD not in error
+
+
+@pytest.mark.slow
+def test_a_paused_worker_is_not_waited_for_at_the_end(server, spawn, data_file, tmp_path):
+    arguments = "--storage", server, "--heartbeat", 1, "--workers", 2, "--name", "paused"
+    sweep = spawn("-m", "jaxhash", *quick(data_file, tmp_path, trials=2), *arguments)
+
+    def workers():
+        return [
+            x
+            for x in psutil.Process(sweep.pid).children()
+            if "jaxhash.sweep._workers" in x.cmdline()
+        ]
+
+    wait_until(lambda: len(workers()) == 2)
+    workers()[0].suspend()
+    assert sweep.wait(240) == 0 and (tmp_path / "results.json").exists()

@@ -1,6 +1,9 @@
 """Trivial studies on a real PostgreSQL, through pauses, restarts and time zones."""
 
+import os
+import signal
 import threading
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -179,3 +182,25 @@ def test_a_dead_trial_that_beat_in_another_zone_is_not_waited_for(join):
     wait_for_uptime(store, 3)
     fail_dead_trials(store, study)
     assert states(study.trials) == ["FAIL"]
+
+
+@pytest.mark.parametrize(
+    "moment",
+    ["turn", "INSERT INTO trials", "INSERT INTO trial_params", "INSERT INTO trial_values"],
+)
+def test_a_paused_worker_costs_at_most_its_own_trial(join, spawn, server, request, moment):
+    store, study = join()
+    paused = spawn("-m", "tests.sweep.pausing", server, request.node.name, moment)
+    assert os.WIFSTOPPED(os.waitpid(paused.pid, os.WUNTRACED)[1])
+    assert run_trials(store, study).count("COMPLETE") == 3
+    paused.send_signal(signal.SIGCONT)
+    assert (paused.communicate(timeout=60)[0], paused.returncode) == ("", 0)
+    assert sorted(states(study.trials)) in (["COMPLETE"] * 3, ["COMPLETE"] * 3 + ["FAIL"])
+
+
+def test_a_slow_turn_is_kept(join):
+    store, _ = join()
+    with store.turn():
+        time.sleep(4)
+        assert store.has_turn()
+    assert not store.has_turn()

@@ -46,7 +46,7 @@ def test_no_figure_is_printed_as_negative_zero(command, data_file, tmp_path):
     entry["by_class"][0]["map"] = tiny
     plan = Plan(SweepSettings(data=str(data_file), out=str(tmp_path)))
     with open_store(plan.address) as store:
-        texts = summarise(plan, [entry]), render_report(plan, [entry], store)
+        texts = str(summarise(plan, [entry])), render_report(plan, [entry], store)
     for text in texts:
         assert "gives 0.0000 (+0.0000)" in text and "-0.0" not in text
 

@@ -7,8 +7,14 @@ from enum import Enum, auto
 from itertools import islice
 from pathlib import Path
 
+from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError
 from jaxhash.data._readers import vectors
+from jaxhash.data._readers.embedding_files import (
+    SVMLIGHT_START,
+    safetensors_entries,
+    svmlight_entries,
+)
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.idx import idx_entry, idx_folder_entries, is_idx, open_maybe_gzipped
 from jaxhash.data._readers.isolation import isolated_entries
@@ -16,6 +22,7 @@ from jaxhash.data._readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, listing
 from jaxhash.data._readers.numpy_files import map_npy, npz_entries
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.pytorch import pytorch_entries
+from jaxhash.data._readers.shards import find_shards
 from jaxhash.data._readers.tables.arff import open_arff
 from jaxhash.data._readers.tables.layout import open_table
 from jaxhash.data._readers.tables.parquet import open_parquet
@@ -35,6 +42,9 @@ class Format(Enum):
     TABLE = auto()
     ARFF = auto()
     PARQUET = auto()
+    SAFETENSORS = auto()
+    SVMLIGHT = auto()
+    SHARDS = auto()
 
 
 TABLES = (Format.TABLE, Format.ARFF, Format.PARQUET)
@@ -55,8 +65,11 @@ _BY_SUFFIX = {
     ".mat": Format.MATLAB,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), Format.HDF5),
     **dict.fromkeys((".pt", ".pth"), Format.PYTORCH),
-    **dict.fromkeys(vectors.DTYPES, Format.VECTORS),
+    **dict.fromkeys((*vectors.DTYPES, *vectors.COUNTED_DTYPES), Format.VECTORS),
+    ".safetensors": Format.SAFETENSORS,
+    **dict.fromkeys((".svm", ".svmlight", ".libsvm"), Format.SVMLIGHT),
 }
+SHARD_SUFFIXES = (*_BY_SUFFIX, ".csv", ".tsv")
 _ARFF_START = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|%[^\r\n]*+)*+@relation\s", re.IGNORECASE)
 _REFUSED = {
     (".pkl", ".pickle", ".joblib"): "pickles are unsafe to load: save the arrays as .npz",
@@ -70,7 +83,8 @@ _REFUSED = {
 def detect(path: Path) -> Format:
     """Name the format. A file that is nothing else is taken for a table."""
     if path.is_dir():
-        return Format.IDX_FOLDER
+        has_shards = not idx_folder_entries(path) and find_shards(path, SHARD_SUFFIXES)[0]
+        return Format.SHARDS if has_shards else Format.IDX_FOLDER
     if not path.exists():
         raise InputError("there is no such file")
     if not path.is_file():
@@ -91,6 +105,8 @@ def detect(path: Path) -> Format:
         head = unpacked.read(1 << 16)
     if is_idx(head):
         return Format.IDX
+    if SVMLIGHT_START.match(head):
+        return Format.SVMLIGHT
     return Format.ARFF if _ARFF_START.match(head) else Format.TABLE
 
 
@@ -109,13 +125,17 @@ def opened(path: Path, kind: Format, key: str) -> Iterator[list[Entry]]:
             with isolated_entries("matlab" if kind is Format.MATLAB else "hdf5", path) as entries:
                 yield entries
         case Format.NPY:
-            yield [Entry.of(key, map_npy(path))]
+            yield [Entry.of(key, widened(map_npy(path)))]
         case Format.NPZ:
             yield npz_entries(path)
         case Format.PYTORCH:
             yield pytorch_entries(path)
         case Format.VECTORS:
             yield [vectors.vectors_entry(path, key)]
+        case Format.SAFETENSORS:
+            yield safetensors_entries(path)
+        case Format.SVMLIGHT:
+            yield svmlight_entries(path)
         case Format.IDX:
             yield [idx_entry(path, key)]
         case _:
@@ -127,4 +147,6 @@ def _refuse_folder(folder: Path) -> list[Entry]:
         if path.suffix.lower() in IMAGE_SUFFIXES or path.name in ("train.txt", "data_batch_1"):
             raise InputError(f"the folder holds images or lists of them: {RUN_FEATURES}")
     names = listing(sorted(path.name for path in folder.iterdir())) or "nothing"
-    raise InputError(f"the folder has no IDX files, so name one file in it. It holds {names}")
+    raise InputError(
+        f"the folder has no IDX files or numbered shards, so name one file in it: {names}"
+    )

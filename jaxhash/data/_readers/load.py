@@ -12,13 +12,16 @@ from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Dataset, FeatureSource
 from jaxhash.data._readers.assemble import assemble
 from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.formats import TABLES, Format, detect, opened, table_of
+from jaxhash.data._readers.formats import SHARD_SUFFIXES, TABLES, Format, detect, opened, table_of
 from jaxhash.data._readers.label_files import with_labels
 from jaxhash.data._readers.messages import naming
 from jaxhash.data._readers.options import NONE, Options
+from jaxhash.data._readers.shards import find_shards, join_shards
 from jaxhash.data._readers.stored_split import without_validation
 from jaxhash.data._readers.summary import summarise
 from jaxhash.data._readers.tables.read import read_table
+from jaxhash.data.label_copies import describe_label_copies
+from jaxhash.data.labels import as_labels
 
 _LABEL_SUFFIXES = (
     ".npy",
@@ -54,8 +57,9 @@ def load_dataset(
     Columns are given by name or number (from 1), as in `a,b`, `first:last` or `prefix*`.
 
     Args:
-        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, Parquet, ARFF, .fvecs, IDX or PyTorch file,
-            a folder of IDX files, or "digits" for scikit-learn's digits.
+        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, Parquet, ARFF, svmlight, safetensors, .fvecs,
+            .fbin, IDX or PyTorch file; a folder of numbered shards or of IDX files; or
+            "digits" for scikit-learn's digits.
         features: the key (dotted inside structs) or the columns that hold the features.
         labels: the key, the columns or the file that holds the labels, or "none".
         ids: the key or the column that names each item, or "none".
@@ -72,8 +76,7 @@ def load_dataset(
     Raises:
         InputError: the file is missing, damaged, ambiguous or too large for memory, or a keyword
             has no effect on it.
-        MissingExtraError: it is a PyTorch or Parquet file, and the `torch` or `parquet` extra
-            is not installed.
+        MissingExtraError: the format needs the `torch`, `parquet` or `safetensors` extra.
 
     >>> load_dataset("digits").features.shape
     (1797, 64)
@@ -97,25 +100,49 @@ def load(
 ) -> Dataset:
     """Do the work of `load_dataset`. The `rest` are fields of `Options`."""
     with naming(os.fspath(path)):
-        file = Path(path).expanduser()
-        kind = None if path == "digits" else detect(file)
-        label_file = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
-        label_key = NONE if label_file else None if labels is None else os.fspath(labels)
-        marker = None if unlabelled is None else str(unlabelled)
-        options = Options(labels=label_key, unlabelled=marker, **rest)
+        dataset = without_validation(_load(path, labels, unlabelled, rest))
+    notes = [*dataset.notes, *summarise(dataset)]
+    if dataset.labels is not None and not rest.get("codes"):
+        parsed = as_labels(dataset.labels)
+        if copies := describe_label_copies(dataset.features, parsed, dataset.feature_names):
+            notes.append(f"warning: {copies} with --features")
+    return replace(dataset, notes=tuple(notes))
+
+
+def _load(
+    path: PathLike, labels: PathLike | None, unlabelled: Any, rest: dict[str, Any]
+) -> Dataset:
+    file = Path(path).expanduser()
+    kind = None if path == "digits" else detect(file)
+    label_file = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
+    label_key = NONE if label_file else None if labels is None else os.fspath(labels)
+    marker = None if unlabelled is None else str(unlabelled)
+    options = Options(labels=label_key, unlabelled=marker, **rest)
+    if kind is Format.SHARDS:
+        dataset = _read_shards(file, label_key, None if label_file else unlabelled, rest)
+    else:
         _check_text_options(options, kind, label_file)
         dataset = assemble(_digits(), options) if kind is None else _read(file, kind, options)
-        if label_file:
-            fixed = options.items or kind in TABLES or dataset.split or dataset.ids is not None
-            if kind is Format.TABLE:  # the delimiter is that of the features
-                options = replace(options, delimiter=None)
-            dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
-        if dataset.labels is None:
-            options.refuse(["label_separator", "unlabelled"], "no labels are read")
-    dataset = without_validation(dataset)
-    if kind is Format.NPZ:
-        dataset = _with_image_facts(dataset, file)
-    return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
+    if label_file:
+        fixed = options.items or kind in TABLES or dataset.split or dataset.ids is not None
+        if kind is Format.TABLE:  # the delimiter is that of the features
+            options = replace(options, delimiter=None)
+        dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
+    if dataset.labels is None:
+        options.refuse(["label_separator", "unlabelled"], "no labels are read")
+    return _with_image_facts(dataset, file) if kind is Format.NPZ else dataset
+
+
+def _read_shards(
+    folder: Path, labels: str | None, unlabelled: Any, rest: dict[str, Any]
+) -> Dataset:
+    paths, label_paths = find_shards(folder, SHARD_SUFFIXES)
+    own_labels: list[Any] = label_paths if label_paths and labels is None else [labels] * len(paths)
+    parts = []
+    for path, shard_labels in zip(paths, own_labels, strict=True):
+        with naming(path.name):
+            parts.append(_load(path, shard_labels, unlabelled, rest))
+    return join_shards(paths, parts)
 
 
 def _read(path: Path, kind: Format, options: Options) -> Dataset:

@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
+from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError
 from jaxhash.data._readers.entry import Entry
 from jaxhash.data._readers.keys import Role, parse_key
@@ -42,6 +43,7 @@ def npz_entries(path: Path) -> list[Entry]:
                 with archive.open(name) as file:
                     shape, dtype = _header(file)
                 key = name.removesuffix(".npy").replace("/", ".")
+                dtype = widened(np.empty(0, dtype)).dtype
                 entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
     arrays = {entry.key: entry for entry in entries}
     if {"data", "format", "shape"} <= arrays.keys():  # as scipy.sparse.save_npz writes it
@@ -81,4 +83,4 @@ def _member(path: Path, name: str, dtype: np.dtype) -> np.ndarray:
         array = npy_format.read_array(file, allow_pickle=False)
         if file.read(1):  # the checksum is only verified at the end
             raise ValueError("it is longer than its header says")
-    return array
+    return widened(array)

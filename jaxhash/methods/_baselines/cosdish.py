@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.base.scaling import as_field
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
@@ -83,7 +84,7 @@ def _regress(
     scores = centred * scale
     projection = ridge.solve(ridge.factorise(scores), dot(scores.T, codes), lam)
     return LinearHash(
-        jnp.asarray(normalize), mean, scale[:, None] * projection, intercept * codes.mean(0)
+        as_field(normalize), mean, scale[:, None] * projection, intercept * codes.mean(0)
     )
 
 

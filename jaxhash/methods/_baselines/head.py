@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.base.scaling import as_field
 from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
@@ -91,7 +92,7 @@ def fit_head(
         return (optax.apply_updates(layers, updates), state), value
 
     (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws)
-    layer = LinearHash(jnp.asarray(normalize), mean, scale * layers[0], layers[1])
+    layer = LinearHash(as_field(normalize), mean, scale * layers[0], layers[1])
     head = Head(layer, *layers[2:])
     return _standardised(head, features) if standardise else head, losses
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, namespace
 from jaxhash.base.compiling import jit
+from jaxhash.base.scaling import as_field
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, principal_axes
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
@@ -36,7 +37,7 @@ def waves(features: Array, bits: int, normalize: bool) -> SpectralHash:
     chosen = lax.top_k(-frequencies.ravel(), bits)[1]
     omega, axis = frequencies.ravel()[chosen], chosen // bits
     phase = directions[:, axis] * omega, -lowest[axis] * omega
-    return SpectralHash(LinearHash(jnp.asarray(normalize), mean, *phase))
+    return SpectralHash(LinearHash(as_field(normalize), mean, *phase))
 
 
 def train(key: Array, data: TrainingSet, bits: int, *, normalize: bool) -> Trained:

@@ -55,7 +55,7 @@ def train(
     hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
     codewords = None
     if _starts_from_means(data, start):
-        name = f"codewords, {bits}, {runs}, {kernel_options['normalize']}"
+        name = "codewords", bits, runs, kernel_options["normalize"]
         if name not in data.notes:  # on the host, so that each host's copy is taken as the same
             found = class_codewords(key, data, bits, runs, kernel_options["normalize"])
             data.notes[name] = np.asarray(data.agreed(found))
@@ -105,7 +105,8 @@ def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSe
     """Whether guessed labels help is judged by one run with the default settings."""
     if not (data.unlabelled and settings["guess_labels"]):
         return data.labelled()
-    usual = {name: x.default for name, x in _OPTIONS.items()} | {"normalize": settings["normalize"]}
+    usual = {name: x.default for name, x in _OPTIONS.items() if name in settings}
+    usual["normalize"] = settings["normalize"]
 
     def probe(rows: TrainingSet) -> HashFunction:
         return train(key, rows, _PROBE_BITS, **usual).function

@@ -14,10 +14,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, scale_rows
+from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.blocks import total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, label_counts, sum_by_class
+from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.solvers import sylvester
 from jaxhash.training.descent import adam, noisy_batches
@@ -34,7 +35,7 @@ _GAIN = 1.5  # of the tanh that stands in for the sign
 class Scatter(NamedTuple):
     """Covariances, along the principal `axes` of the rows."""
 
-    normalize: Array
+    normalize: Normalize
     mean: Float[Array, " features"]
     means: Float[Array, "classes features"]  # about that mean
     axes: Float[Array, "features axes"]
@@ -55,7 +56,7 @@ def scatter(
     within = labelled - dot(by_class.T, means)
     axes = sylvester.decompose(overall).vectors[:, -max(_MOST_AXES, bits) :]
     within, *both = (dot(axes.T, dot(x, axes)) for x in (within, labelled, overall))
-    return Scatter(jnp.asarray(normalize), mean, means, axes, within, jnp.stack(both))
+    return Scatter(as_field(normalize), mean, means, axes, within, jnp.stack(both))
 
 
 def _sums(features: Array, rows: Array, normalize: bool) -> tuple[Array, Array]:

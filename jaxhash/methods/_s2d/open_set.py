@@ -177,6 +177,7 @@ METHOD = Method(
         **ROW_OPTIONS,
     },
     choose_rows=lambda key, data, settings: data,
+    history={"loss": np.zeros(0)},
     shards=True,
     streams=True,
 )

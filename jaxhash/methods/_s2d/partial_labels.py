@@ -34,7 +34,7 @@ def with_guesses(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSe
     worthwhile = _FEWEST_KNOWN <= known <= soft.MOST_ROWS // 2 and 4 * data.unlabelled >= known
     if not worthwhile or len(sizes) > soft.MOST_CLASSES:
         return data.labelled()
-    name = f"guesses, normalize={normalize}"
+    name = "guesses", normalize
     if name not in data.notes:
         data.notes[name] = _guessed(data, normalize, probe)
     return data.notes[name] or data.labelled()

@@ -160,6 +160,7 @@ METHOD = Method(
     },
     boosted.BOOSTED.paper,
     choose_rows=boosted.choose_rows,
+    history={"loss": np.zeros(0), "held_out": np.zeros((0, 2)), "soft": False},
     other_functions=(soft.SoftHash,),
     shards=True,
     streams=True,

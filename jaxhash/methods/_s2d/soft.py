@@ -14,8 +14,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, scale_rows, sign
+from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, sign
 from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.solvers import kernel, sylvester
 from jaxhash.training.descent import adam, noisy_batches

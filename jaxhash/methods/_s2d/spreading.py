@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxhash.base.arrays import dot, map_blocks, scale_rows
+from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit
+from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d import soft
 from jaxhash.solvers.kernel import KernelMap
 

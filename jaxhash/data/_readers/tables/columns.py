@@ -8,7 +8,7 @@ from jaxhash.data._readers.labels import is_missing
 from jaxhash.data._readers.messages import listing
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.tables import names
-from jaxhash.data._readers.tables.numbers import is_number, to_number
+from jaxhash.data._readers.tables.numbers import is_number, is_quantity, to_number
 from jaxhash.data._readers.tables.table import Table
 
 
@@ -77,6 +77,7 @@ def id_columns(table: Table, among: list[int]) -> list[int]:
     """Find every column that identifies rows, the most telling first."""
     named = [index for index in among if names.is_id_name(table.names[index])]
     texts = [index for index in among if is_text(table, index) and not _repeats(table, index)]
+    texts = [index for index in texts if not any(value % 1 > 0 for value in _values(table, index))]
     counters = [index for index in among if _is_row_number(table, index)]
     return list(dict.fromkeys(named + texts + counters))
 
@@ -135,12 +136,15 @@ def _values(table: Table, index: int) -> set[float]:
 
 def is_text(table: Table, index: int) -> bool:
     cells = [cell for cell in table.column(index) if not is_missing(cell)]
-    return 2 * sum(map(is_number, cells)) < len(cells)
+    return 2 * sum(map(is_quantity, cells)) < len(cells)
 
 
 def _is_discrete(table: Table, index: int) -> bool:
     """Whether the column has no fractions, and so could hold labels."""
-    return is_text(table, index) or not any(value % 1 > 0 for value in _values(table, index))
+    if is_text(table, index):
+        return True
+    has_units = any(is_quantity(cell) and not is_number(cell) for cell in table.column(index))
+    return not (has_units or any(value % 1 > 0 for value in _values(table, index)))
 
 
 def _is_remark(table: Table, index: int) -> bool:

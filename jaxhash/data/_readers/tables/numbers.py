@@ -9,12 +9,30 @@ from jaxhash.base.errors import InputError
 _NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?(?<!,)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,'’\s])\d{3})(?:\1\d{3})*(?:[.,]\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_MINUS = str.maketrans("−–—‒－", "-----")
+_CURRENCY = re.compile(r"^([-+(]?)\s*[$€£¥₹]\s*|\s*[$€£¥₹](?=[-)]?$)")
+_ACCOUNTING = re.compile(r"\(\s*([\d.,][^()]*?)\s*\)|([\d.,].*?)\s*-")
+_QUANTITY = re.compile(  # a number with a unit or a bound, which only its author can interpret
+    r"[<>≤≥~≈±]=?\s*[-+]?[\d.,]*\d|(?:[A-Z]{3} |[A-Z]{1,2}\$ ?)[-+]?[\d,]*\d\.\d+"
+    r"|[-+]?(?:[\d.,]*\d\s+|[\d,]*\d[.,]\d+)[^\d\s.,][^\d\s.]{0,4}"
+    r"|[-+]?\d+(?:[kKM°*]|°[CF]|[mck]m|[mk]g|m[sl]|[kMG]?Hz|[kKMGT]B)"
+    r"|[-+]?\d*\.\d+(?:[dD][-+]?\d+|\s*(?:±|\+/-)\s*[\d.]+)"
+)
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 def is_number(cell: str) -> bool:
     """Whether a stripped cell is a number under either decimal mark."""
-    return bool(_NUMBER.fullmatch(cell)) or cell.lower() in _TRUTH
+    return bool(_NUMBER.fullmatch(_plain(cell)[0])) or cell.lower() in _TRUTH
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number, or is meant as one. Such a column is never dropped as mere text.
+
+    >>> [is_quantity(cell) for cell in ("(1.5)", "3 kg", "<0.1", "12b", "2024-01-02", "7.png")]
+    [True, True, True, False, False, False]
+    """
+    return is_number(cell) or bool(_QUANTITY.fullmatch(_plain(cell)[0]))
 
 
 def to_number(cell: str, decimal: str) -> float:
@@ -22,16 +40,26 @@ def to_number(cell: str, decimal: str) -> float:
 
     >>> to_number("1.234,5", ","), to_number("−2", "."), to_number("1,5", ".")
     (1234.5, -2.0, nan)
+    >>> [to_number(cell, ".") for cell in ("(1.5)", "1.5-", "$1,200", "($3)", "12.5%")]
+    [-1.5, -1.5, 1200.0, -3.0, 0.125]
     """
-    cell = cell.strip().replace("−", "-")
+    cell, divisor = _plain(cell.strip())
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != decimal:
         cell = cell.replace(grouped[1], "")
     if "_" in cell or {".": ",", ",": "."}[decimal] in cell:
         return math.nan
     try:
-        return float(cell.replace(",", "."))
+        return float(cell.replace(",", ".")) / divisor
     except ValueError:
         return _TRUTH.get(cell.lower(), math.nan)
+
+
+def _plain(cell: str) -> tuple[str, int]:
+    """The cell with no currency sign and an ordinary minus, and 100 if it is a percentage."""
+    cell = _CURRENCY.sub(r"\1", cell.translate(_MINUS))
+    if negative := _ACCOUNTING.fullmatch(cell):
+        cell = f"-{negative[1] or negative[2]}"
+    return (cell[:-1].rstrip(), 100) if cell.endswith("%") else (cell, 1)
 
 
 def to_numbers(cells: list[str], decimal: str) -> list[float]:
@@ -52,7 +80,7 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
         marks = re.findall("[.,]", cell)
         if not marks or not is_number(cell) or (len(marks) > 1 and len(set(marks)) == 1):
             continue
-        if not _EITHER.fullmatch(cell) or (marks == ["."] and delimiter != ";"):
+        if not _EITHER.fullmatch(_plain(cell)[0]) or (marks == ["."] and delimiter != ";"):
             return marks[-1]
         doubtful = doubtful or (line, cell)
     if doubtful:

@@ -21,7 +21,7 @@ def is_vector(cell: str) -> bool:
     >>> [is_vector(cell) for cell in ("[1. 2.]", "{1,2}", "0.5 1 2", "1,234,567", "[cat]")]
     [True, True, True, False, False]
     """
-    return bool(BRACKETED.fullmatch(cell) or (_BARE.fullmatch(cell) and not is_number(cell)))
+    return bool(BRACKETED.fullmatch(cell) or _BARE.fullmatch(cell)) and not is_number(cell)
 
 
 def elements(cell: str) -> list[str]:

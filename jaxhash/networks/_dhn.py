@@ -11,8 +11,8 @@ from jax import Array
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.images.layers import Convolution, Dense
 from jaxhash.images.resnet import ResNet, pooled_features, stem, through_stages
-from jaxhash.methods._baselines import dhn
-from jaxhash.training.network import Network, as_images
+from jaxhash.methods.registry import PAIR_LOSSES
+from jaxhash.networks.network import Network, as_images
 
 _SAMPLE = 64  # images whose features set the hash layer's scale
 
@@ -50,7 +50,7 @@ NETWORK = Network(
     TunedResNet,
     _start,
     _rates,
-    partial(dhn.loss, quantization=0.1),
+    partial(PAIR_LOSSES["dhn"], quantization=0.1),
     size=64,
     steps=600,
     batch_size=64,

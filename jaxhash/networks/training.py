@@ -1,6 +1,8 @@
 """Fitting a whole network to a set of images."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,30 +15,49 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.images.backbone import check_size, load_backbone
+from jaxhash.images.decoding import read_images
 from jaxhash.images.image_set import ImageSet
 from jaxhash.images.resnet import ResNet
-from jaxhash.models.model import Model
+from jaxhash.networks import NETWORKS
 from jaxhash.networks.descent import descend
-from jaxhash.networks.encoding import read_images
-from jaxhash.training.network import Network
+from jaxhash.networks.network import Network
 
 _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at the most
 
 
+def configured(name: str, backbone: str | None, rate: float | None, **sizes: int | None) -> Network:
+    """One of the networks, with the settings that are given in place of its own."""
+    if name not in NETWORKS:
+        raise InputError(f"the network must be {' or '.join(map(repr, NETWORKS))}, not {name!r}")
+    network = NETWORKS[name]
+    if network.backbone is None and (backbone or sizes["size"] is not None):
+        idle = "a pretrained model" if backbone else "--size"
+        raise InputError(f"{idle} has no effect on {name}'s own network")
+    changes: dict[str, Any] = {"backbone": backbone} if backbone else {}
+    for size, value in sizes.items():
+        if value is not None:
+            changes[size] = as_count(
+                value, f"--{size.replace('_', '-')}", 1 + (size == "batch_size")
+            )
+    if rate is not None:
+        if not 0 < rate < math.inf:
+            raise InputError(f"--learning-rate must be a positive number, not {rate}")
+        changes["learning_rate"] = rate
+    return network._replace(**changes)
+
+
 @usual_promotion
 def fit_network(
-    name: str,
     network: Network,
     image_set: ImageSet,
-    checkpoint: Path,
-    *,
+    checkpoint: Path | None,
     bits: int,
     seed: int,
     train_size: int | None,
     report: Report,
     progress: bool,
-) -> tuple[Model, int]:
-    """The model, and how many labelled images of the set's training part it saw."""
+) -> Any:
+    """The hash function, from the labelled images of the set's training part."""
     bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
     check_size(network.size)
     if image_set.labels is None:
@@ -45,7 +66,7 @@ def fit_network(
     rows = _training_rows(image_set, labels, seed, train_size)
     backbone = network.backbone and load_backbone(network.backbone).network
     if backbone is not None and not isinstance(backbone, ResNet):
-        raise InputError(f"{name} fine-tunes a ResNet, and {network.backbone} is a transformer")
+        raise InputError(f"dhn fine-tunes a ResNet, and {network.backbone} is a transformer")
     batch = min(network.batch_size, len(rows))
     check_fits(
         network.size**2 * (6 * len(rows) + _BYTES_A_PIXEL * batch),
@@ -56,10 +77,10 @@ def fit_network(
     pixels, labels = pixels[readable], labels[rows[readable]]
     if not ((labels.sizes > 0) & (labels.sizes < len(labels))).any():
         raise InputError("the training images must be of at least two classes")
+    report(f"training on {len(pixels):,} images")
     with jax.enable_x64(False):
         start = network.start(jax.random.key(seed, impl="threefry2x32"), pixels, bits, backbone)
-        function = descend(network, start, pixels, labels, seed, checkpoint, report, progress)
-    return Model(function, f"{name}-network", bits, pixels[0].size), len(pixels)
+        return descend(network, start, pixels, labels, seed, checkpoint, report, progress)
 
 
 def _training_rows(image_set: ImageSet, labels: Labels, seed: int, size: int | None) -> np.ndarray:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.images.layers import Convolution, Dense, pool
-from jaxhash.methods._baselines import dsh
-from jaxhash.training.network import Network, as_images
+from jaxhash.methods.registry import PAIR_LOSSES
+from jaxhash.networks.network import Network, as_images
 
 _UNIT = 64  # levels of grey, so that activations are near 1
 _NORMALISATION = 5e-5 * _UNIT**2, 0.75  # α, in that unit, and β
@@ -61,7 +61,7 @@ NETWORK = Network(
     SmallNetwork,
     _start,
     _rates,
-    partial(dsh.loss, quantization=0.01),
+    partial(PAIR_LOSSES["dsh"], quantization=0.01),
     size=32,
     steps=8000,
     batch_size=100,

@@ -1,0 +1,55 @@
+"""Formats in which embeddings and sparse features are passed around: safetensors and svmlight."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from jaxhash.base.extras import require
+from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.idx import open_maybe_gzipped
+from jaxhash.data._readers.messages import parsing
+from jaxhash.data._readers.sparse import sparse_entry
+from jaxhash.data.labels import from_pairs
+
+SVMLIGHT_START = re.compile(
+    rb"(?:\s*#[^\n]*\n)*+\s*[-+\d.,]*[ \t]+(?:qid:\d+\s+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|\s*[#\n])"
+)
+_TYPES = {"BOOL": "?", "BF16": "f4", "F": "f", "I": "i", "U": "u"}
+
+
+def safetensors_entries(path: Path) -> list[Entry]:
+    import ml_dtypes  # noqa: F401 (which teaches NumPy bfloat16)
+
+    safe_open = require("safetensors", "safetensors").safe_open
+
+    def read(key: str, dtype: np.dtype) -> np.ndarray:
+        with safe_open(path, "numpy") as file:
+            return file.get_tensor(key).astype(dtype, copy=False)
+
+    entries = []
+    with parsing("the safetensors file"), safe_open(path, "numpy") as file:
+        for key in file.keys():  # noqa: SIM118 (it is not a dict)
+            kind, shape = (part := file.get_slice(key)).get_dtype(), tuple(part.get_shape())
+            dtype = np.dtype(_TYPES.get(kind) or f"{_TYPES[kind[0]]}{int(kind[1:]) // 8}")
+            entries.append(Entry(key, shape, dtype, partial(read, key, dtype)))
+    return entries
+
+
+def svmlight_entries(path: Path) -> list[Entry]:
+    """Feature numbers count from 1, unless one of them is 0."""
+    from sklearn.datasets import load_svmlight_file
+
+    with parsing("the svmlight file"), open_maybe_gzipped(path) as file:
+        features, lists = load_svmlight_file(file, multilabel=True, dtype=np.float32)
+    entries = [sparse_entry("features", features.shape, features.dtype, lambda: features)]
+    values = np.array([label for row in lists for label in row])
+    if all(len(row) == 1 for row in lists):
+        return [*entries, Entry.of("labels", values)]
+    classes, columns = np.unique(values, return_inverse=True)
+    rows = np.repeat(np.arange(len(lists)), [len(row) for row in lists])
+    matrix = from_pairs(rows, columns, (len(lists), len(classes))).matrix
+    labels = sparse_entry("labels", matrix.shape, matrix.dtype, lambda: matrix)
+    names = Entry.of("classes", np.array([f"{name:g}" for name in classes]))
+    return [*entries, labels, names] if len(classes) else entries

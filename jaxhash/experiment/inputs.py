@@ -1,0 +1,67 @@
+"""From the arguments of a Python call to the data and the settings that a command would have."""
+
+import os
+from dataclasses import fields, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxhash.base.checks import as_features
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import suggestion
+from jaxhash.data import Dataset
+from jaxhash.data.labels import as_labels, with_marker
+from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import DataSettings, ProtocolSettings
+from jaxhash.methods import registry
+from jaxhash.models.model import column_names
+
+Settings = TypeVar("Settings", bound=ProtocolSettings)
+
+
+def data_and_settings(
+    kind: type[Settings], features: Any, labels: Any, keywords: dict[str, Any]
+) -> tuple[Dataset, Settings]:
+    """A keyword that is not a setting is one of the methods' options, which then stays fixed."""
+    names = {field.name for field in fields(kind)} - {"data", "features", "labels"}
+    given = {name: _plain(value) for name, value in keywords.items()}
+    if "features_key" in given:  # `features` is taken
+        given["features"] = given.pop("features_key")
+    options = {x: given.pop(x) for x in [*given] if x not in names and x != "features"}
+    if unknown := [name for name in options if name not in registry.OPTION_HELP]:
+        advice = suggestion(unknown[0], sorted(names), also=registry.OPTION_HELP)
+        raise InputError(f"there is no setting {unknown[0]!r}: {advice}, or a method's options")
+    given["options"] = (given.get("options") or {}) | options
+    if isinstance(features, str | os.PathLike):
+        settings = read(kind, None, given | {"data": _plain(features), "labels": _plain(labels)})
+        return settings.load(), settings
+    marker = given.pop("unlabelled", None)
+    if idle := [x.name for x in fields(DataSettings) if given.get(x.name) is not None]:
+        raise InputError(f"{idle[0]} says how to read a file, so it has no effect on this data")
+    return _dataset(features, labels, marker), read(kind, None, given | {"data": "your data"})
+
+
+def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
+    dataset = features
+    if not isinstance(features, Dataset):
+        matrix, names = as_features(features), column_names(features)
+        dataset = Dataset(
+            matrix, None, feature_names=names if len(names or ()) == matrix.shape[1] else None
+        )
+    if labels is not None:
+        dataset = replace(dataset, labels=labels, classes=None)
+    if dataset.labels is None:
+        raise InputError("the labels are missing: give them as the second argument")
+    parsed: Any = with_marker(as_labels(dataset.labels), marker, stacklevel=5)
+    return replace(dataset, labels=parsed)
+
+
+def _plain(value: Any) -> Any:
+    """As a TOML file would give it."""
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, tuple | list | range):
+        return [_plain(each) for each in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

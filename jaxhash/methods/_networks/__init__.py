@@ -1,1 +1,0 @@
-"""Methods that were published as whole networks, which learn from pixels."""

@@ -1,0 +1,60 @@
+"""The sweep as a Python call."""
+
+import optuna
+import pandas as pd
+import pytest
+
+import jaxhash
+from tests.support import HOSTILE, blobs
+from tests.sweep.support import quick, results, trials_in
+
+FEATURES, LABELS = blobs(376)
+QUICK = {"bits": 12, "anchors": 40, "refine": False, "progress": False}
+
+
+def test_it_gives_what_the_command_gives_and_writes_nothing(
+    command, data_file, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    frame, verbosity = pd.DataFrame(FEATURES).add_prefix("f"), optuna.logging.get_verbosity()
+    result = jaxhash.tune(frame, pd.Series(LABELS).astype(str), trials=3, **QUICK)
+    assert list(tmp_path.iterdir()) == [] and optuna.logging.get_verbosity() == verbosity
+    assert result.model.feature_names == tuple(frame.columns)
+    command(*quick(data_file, tmp_path, trials=3))
+    assert [x.value for x in result.study.trials] == [x.value for x in trials_in(tmp_path)]
+    assert result.scores["test_map"] == results(tmp_path)["results"][0]["test_map"]
+    for shown in (repr(result), result._repr_html_()):
+        assert f"{result.scores['test_map']:.4f}" in shown and "precision@10" in shown
+
+
+def test_with_a_folder_it_resumes_and_names_stay_text(tmp_path):
+    out = tmp_path / "<b>"
+    first = jaxhash.tune(FEATURES, [HOSTILE[x] for x in LABELS], trials=2, out=out, **QUICK)
+    second = jaxhash.tune(FEATURES, [HOSTILE[x] for x in LABELS], trials=3, out=out, **QUICK)
+    assert second.study.trials[:2] == first.study.trials[:2] and len(trials_in(out)) == 3
+    assert "<b>" not in second._repr_html_() and (out / "report.html").exists()
+
+
+def test_a_fixed_option_leaves_the_papers_rows_alone():
+    fixed, free = (
+        jaxhash.tune(FEATURES, LABELS, trials=1, **QUICK, **x) for x in ({"lam": 99}, {})
+    )
+    assert fixed.scores["baselines"] == free.scores["baselines"]
+    assert fixed.scores["test_map"] != free.scores["test_map"]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"trails": 3}, "did you mean 'trials'"),
+        ({"anchor": 3}, "did you mean 'anchors'"),
+        ({"hidden": 3}, "does not take the option"),
+        ({"train_size": 0}, "^train_size must be at least 1"),
+        ({"workers": 2}, "path of a file"),
+        ({"delimiter": ";"}, "no effect"),
+        ({"labels": None}, "labels are missing"),
+    ],
+)
+def test_a_wrong_argument_is_named_as_python_names_it(keywords, cause):
+    with pytest.raises(jaxhash.InputError, match=cause):
+        jaxhash.tune(**{"features": FEATURES, "labels": LABELS} | keywords)
