@@ -1,4 +1,4 @@
-"""python -m benchmarks --data cifar10-resnet18.npz [--against REVISION] [PART ...]"""
+"""python -m benchmarks --data cifar10-resnet18.npz [PART ...]"""
 
 import argparse
 from pathlib import Path
@@ -6,7 +6,6 @@ from pathlib import Path
 from benchmarks import (
     collection,
     metrics,
-    revision,
     scaling,
     search,
     serving,
@@ -36,16 +35,11 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
     parser.add_argument("--data", required=True, help="features with one class id for each row")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for the plot")
-    parser.add_argument("--against", metavar="REVISION", help="time training against this commit")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
     workload = Workload(args.data, args.out)
-    if args.against:
-        print(
-            f"## revision\n\n{markdown_table(revision.run(workload, args.against))}\n", flush=True
-        )
-    for name in args.parts or (() if args.against else PARTS):
+    for name in args.parts or PARTS:
         print(f"## {name}\n\n{markdown_table(PARTS[name](workload))}\n", flush=True)
 
 

@@ -1,84 +1,87 @@
-"""This code against a git revision's. Each runs in a process of its own, and they take turns."""
+"""The time that a user waits, with this code and with a git revision's.
 
+python -m benchmarks.revision FOLDER REVISION [WORK ...]
+
+Every figure comes from a new process with empty caches, and the two sides take turns.
+"""
+
+import argparse
 import io
+import json
 import os
 import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
 
-from benchmarks.timing import matmul, once
-from benchmarks.workload import Workload
+from benchmarks.saved import Saved
+from jaxhash.base.text import markdown_table
+from jaxhash.base.timing import once
 
 _ROOT = Path(__file__).parents[1]
-_CALLS = {"s2dhmlr": 5, "s2d-boost": 5, "trials": 3, "s2d-refine": 3}
-_SWEEPS = 3
+_CIFAR, _CLINC = "cifar10-resnet18.npz", "clinc150-minilm.npz"
+WORK = {  # the method, the data, the training rows, and how many of them have a label
+    "boost-digits": ("s2d-boost", "digits", 1497, 1497),
+    "refine-digits": ("s2d-refine", "digits", 1497, 1497),
+    "refine-clinc": ("s2d-refine", _CLINC, 2000, 2000),
+    "boost-cifar": ("s2d-boost", _CIFAR, 59_000, 59_000),
+    "boost-tenth": ("s2d-boost", _CIFAR, 59_000, 5900),
+    "refine-cifar": ("s2d-refine", _CIFAR, 59_000, 59_000),
+    "sweep": (),
+}
 
 
-def run(workload: Workload, revision: str) -> list[list[str]]:
-    rows = [["work", "seconds", "matmuls", f"{revision}, seconds", "times as fast", "mAP", "its"]]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", revision, "jaxhash"], cwd=_ROOT)
+def measure(root: Path, folder: Path, work: str, seed: int) -> dict[str, float]:
+    """The seconds of each call, and the mAP, with the jaxhash that is in `root`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = os.environ | {"PYTHONPATH": str(root), "NUMBA_CACHE_DIR": scratch}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        options: Any = {"cwd": scratch, "env": environment, "check": True, "capture_output": True}
+        if work == "sweep":
+            environment["JAX_COMPILATION_CACHE_DIR"] = f"{scratch}/jax"
+            command = [sys.executable, "-m", "jaxhash.sweep", "--no-progress"]
+            return {"first call": once(partial(subprocess.run, command, **options))}
+        method, data, *sizes = WORK[work]
+        data = data if data == "digits" else str(folder.resolve() / data)
+        arguments = map(str, [_ROOT / "benchmarks/side.py", method, data, *sizes, seed])
+        return json.loads(subprocess.run([sys.executable, "-P", *arguments], **options).stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.revision")
+    parser.add_argument("folder", type=Path, help=f"with {_CIFAR} and {_CLINC}")
+    parser.add_argument("revision", help="a commit to compare with")
+    parser.add_argument("work", nargs="*", help=f"any of {', '.join(WORK)} (default: all)")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/revision.json"))
+    args = parser.parse_args()
+    saved, table = Saved(args.out), [["work", "figure", "now", args.revision, "times as fast"]]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", args.revision, "jaxhash"], cwd=_ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        data = Path(folder, "data.npz")
-        arrays = workload.features, workload.labels, workload.queries, workload.query_labels
-        np.savez(data, *arrays)
-        with _side(_ROOT, data) as ours, _side(Path(folder), data) as theirs:
-            once(matmul)
-            for work, calls in _CALLS.items():
-                rows += _compare(work, calls, ours, theirs)
-        sweeps = [[_sweep(_ROOT), _sweep(Path(folder)), once(matmul)] for _ in range(_SWEEPS)]
-    new, old, unit = np.median(sweeps, 0)
-    return [*rows, ["the sweep, with no cache", *_figures(new, unit, old), "", ""]]
+            files.extractall(old, filter="data")
+        for work in args.work or WORK:
+            runs = [
+                saved.get(
+                    f"{work}, {seed}, {side}", partial(measure, root, args.folder, work, seed)
+                )
+                for seed in range(args.seeds)
+                for side, root in (("now", _ROOT), (args.revision, Path(old)))
+            ]
+            for name in runs[0]:
+                figures = np.reshape([run[name] for run in runs], (-1, 2))
+                cells = [*(f"{x:.4f}" for x in figures.mean(0)), ""]
+                if name != "mAP":
+                    now, before = np.median(figures, 0)
+                    cells = [f"{x:.2f}" for x in (now, before, before / now)]
+                table.append([work, name, *cells])
+    print(markdown_table(table))
 
 
-def _compare(work: str, calls: int, *sides: Any) -> list[list[str]]:
-    first = [side("trial" if work == "trials" else work, 0)[0] for side in sides]
-    rounds = [([side(work, seed) for side in sides], once(matmul)) for seed in range(calls)]
-    results, unit = np.array([pair for pair, _ in rounds]), median(x for _, x in rounds)
-    (new, old), scores = np.median(results[..., 0], 0), results[..., 1].mean(0)
-    rows = [[work, *_figures(new, unit, old), *(f"{score:.4f}" for score in scores)]]
-    if work != "trials":
-        rows.append(["its compilation", *_figures(first[0] - new, unit, first[1] - old), "", ""])
-    return rows
-
-
-def _figures(new: float, unit: float, old: float) -> list[str]:
-    return [f"{figure:.2f}" for figure in (new, new / unit, old, old / new)]
-
-
-def _environment(root: Path) -> dict[str, str]:
-    inherited = {x: y for x, y in os.environ.items() if x != "JAX_COMPILATION_CACHE_DIR"}
-    return inherited | {"PYTHONPATH": str(root)}
-
-
-@contextmanager
-def _side(root: Path, data: Path) -> Iterator[Any]:
-    """Gives what has the code in `root` do some work, and gives its seconds and its mAP."""
-    command = [sys.executable, "-P", _ROOT / "benchmarks/side.py", data]
-    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    process: Any = subprocess.Popen(command, env=_environment(root), **pipes)
-
-    def ask(work: str, seed: int) -> list[float]:
-        print(work, seed, file=process.stdin, flush=True)
-        return [*map(float, process.stdout.readline().split())]
-
-    with process:
-        yield ask
-
-
-def _sweep(root: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = _environment(root) | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-        command = [sys.executable, "-m", "jaxhash.sweep", "--no-progress"]
-        quiet: Any = {"capture_output": True, "check": True}
-        return once(partial(subprocess.run, command, cwd=folder, env=environment, **quiet))
+if __name__ == "__main__":
+    main()

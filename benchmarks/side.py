@@ -1,56 +1,29 @@
 """One side of `revision`. It runs with whichever jaxhash it imports."""
 
+import json
 import sys
 import time
-from functools import cache
-from importlib import import_module
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxhash
 
-_TRIALS = 12
-features, labels, queries, query_labels = np.load(sys.argv[1]).values()
+method, data, (rows, labelled, seed) = *sys.argv[1:3], map(int, sys.argv[3:])
+dataset = jaxhash.load_dataset(data)
+order = np.random.default_rng(seed).permutation(len(dataset.features))
+features, truth = dataset.features[order], dataset.labels[order]
+labels = truth
+if labelled < rows:
+    labels = (truth[:, None] == np.unique(truth)) & (np.arange(len(truth)) < labelled)[:, None]
 
-
-def score(model: jaxhash.Model, database: np.ndarray) -> float:
-    asking = jaxhash.encode(model, queries)
-    return jaxhash.mean_average_precision(asking, database, query_labels, labels)
-
-
-@cache
-def trainer() -> jaxhash.Trainer:
-    return jaxhash.Trainer(0, features, labels)
-
-
-def training_codes(model: jaxhash.Model) -> np.ndarray:
-    """From the kept kernel matrix, as a sweep makes them. Older code had no public way to."""
-    kept: Any = trainer()
-    if hasattr(kept, "encode"):
-        return np.asarray(kept.encode(model))
-    encode = import_module("jaxhash.sweep._task")._encode_kernel_features
-    return np.asarray(encode(model.function, kept._data.held_kernel[1].features))
-
-
-def trials(count: int) -> tuple[float, float]:
-    """Their mean, with β spread evenly over the decades that a sweep searches."""
-    start, generator, scores = time.perf_counter(), np.random.default_rng(0), []
-    for beta in np.geomspace(1e-6, 1, count):
-        alpha, lam = 10 ** generator.uniform([-2, -5], [1, 1])
-        model = trainer().fit(alpha=alpha, beta=beta, lam=lam).model
-        scores.append(score(model, training_codes(model)))
-    return (time.perf_counter() - start) / count, float(np.mean(scores))
-
-
-def fit(method: str, seed: int) -> tuple[float, float]:
+calls, figures = {"first call": rows, "again": rows, "with 3 rows fewer": rows - 3}, {}
+for name, count in list(calls.items())[: 3 if rows < 10_000 else 2]:
     start = time.perf_counter()
-    model = jax.block_until_ready(jaxhash.fit(seed, features, labels, method=method))
-    return time.perf_counter() - start, score(model, jaxhash.encode(model, features))
+    model = jaxhash.fit(seed, features[:count], labels[:count], method=method)
+    jax.block_until_ready(model)
+    figures[name] = time.perf_counter() - start
 
-
-for line in sys.stdin:
-    work, seed = line.split()
-    count = {"trial": 1, "trials": _TRIALS}.get(work)
-    print(*(trials(count) if count else fit(work, int(seed))), flush=True)
+codes, queries = jaxhash.encode(model, features), max(rows, len(truth) - 1000)
+parts = *np.split(codes, [queries])[::-1], *np.split(truth, [queries])[::-1]
+print(json.dumps(figures | {"mAP": jaxhash.mean_average_precision(*parts)}))

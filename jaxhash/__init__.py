@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxhash.base import locks as _locks  # noqa: F401 (it must see a fork before it is used)
+from jaxhash.base.cache import enable_compilation_cache
 from jaxhash.base.errors import InputError, MissingExtraError, NumericalError
 from jaxhash.base.moved import keep_old_pickles_working
 
@@ -60,6 +61,7 @@ __all__ = [
     "asymmetric_search",
     "check_device",
     "compare_methods",
+    "enable_compilation_cache",
     "encode",
     "encode_items",
     "export",

@@ -20,14 +20,9 @@ def main(port, number, folder):
     mine = np.split(np.argsort(labels, kind="stable"), [120])[number]
     model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **small("s2d-boost"))
     jaxhash.save(model, f"{folder}/model{number}.npz")
-    if number:  # as if this host's arithmetic differed, and so did its verdict
-        run = refinement.run
-
-        def apart(key, *arguments):
-            function, info = run(jax.random.fold_in(key, 1), *arguments)
-            return function, info._replace(kept=info.kept * 0)
-
-        refinement.run = apart
+    if number:  # as if this host's arithmetic differed
+        step = refinement.step
+        refinement.step = lambda *x: step(*x[:4], -x[4], *x[5:])  # with other noise
     hard = np.hstack([features[mine], np.random.default_rng(number).normal(0, 9, (len(mine), 5))])
     # A start that is easy to beat.
     options = small("s2d-refine", refinement="descent", anchors=8, standardize=False)

@@ -1,28 +1,97 @@
+import os
+import signal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhash.base import compiling
+import jaxhash
+from jaxhash.base import compiling, progress
+from tests.support import blobs, compilations, hidden_rule, small, start
 
 
-def power():
-    return jax.jit(lambda x, times: jnp.linalg.matrix_power(x, times), static_argnums=1)
+def options_given(monkeypatch, is_short=True):
+    given, jit = [], jax.jit
+    monkeypatch.setattr(jax, "jit", lambda *x, **y: given.append(y) or jit(*x, **y))
+    power = compiling.jit(lambda x: jnp.linalg.matrix_power(x, 10))
+    with compiling.short_work(is_short):
+        np.testing.assert_array_equal(power(jnp.array([[1, 1], [1, 0]])), [[89, 55], [55, 34]])
+    return given[-1].get("compiler_options", {})
 
 
 def test_an_option_that_xla_lacks_is_left_out_and_the_others_are_passed(monkeypatch):
-    monkeypatch.setitem(compiling._LESS_EFFORT, "xla_no_such_option", True)
-    given, jit = [], jax.jit
-    program = power()
-    monkeypatch.setattr(jax, "jit", lambda *x, **y: given.append(y) or jit(*x, **y))
-    quick = compiling.quickly_compiled(program, 1)
-    assert "xla_backend_optimization_level" in given[-1]["compiler_options"]
-    assert "xla_no_such_option" not in given[-1]["compiler_options"]
-    np.testing.assert_array_equal(quick(jnp.array([[1, 1], [1, 0]]), 10), [[89, 55], [55, 34]])
+    monkeypatch.setitem(compiling._LESS_OPTIMISATION, "xla_no_such_option", True)
+    options = options_given(monkeypatch)
+    assert "xla_backend_optimization_level" in options
+    assert "xla_no_such_option" not in options
 
 
-@pytest.mark.parametrize("backend", ["gpu", "tpu"])
-def test_accelerators_keep_their_full_optimisation(monkeypatch, backend):
+@pytest.mark.parametrize(("backend", "is_short"), [("gpu", True), ("tpu", True), ("cpu", False)])
+def test_accelerators_and_long_work_keep_their_full_optimisation(monkeypatch, backend, is_short):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    program = power()
-    assert compiling.quickly_compiled(program, 1) is program
+    assert not options_given(monkeypatch, is_short)
+
+
+@pytest.mark.parametrize("method", ["s2dhmlr", "s2d-boost", "s2d-refine"])
+def test_a_few_rows_more_or_fewer_compile_nothing(method):
+    features, labels = hidden_rule(310)
+    options = small(method, **({"noise": 0.3} if method == "s2d-refine" else {}))
+    jaxhash.fit(0, features[:301], labels[:301], **options)
+    with compilations() as seen:
+        for rows in (297, 310):
+            jaxhash.fit(0, features[:rows], labels[:rows], **options)
+    assert not seen
+
+
+def test_many_rows_reach_the_device_in_blocks_and_give_the_same_model(monkeypatch):
+    features, labels = blobs()
+    whole = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    monkeypatch.setattr("jaxhash.methods._problem._MOST_AT_ONCE", 0)
+    monkeypatch.setattr("jaxhash.methods._problem._BLOCK_ROWS", 128)
+    in_blocks = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    np.testing.assert_allclose(
+        *(jaxhash.project(model, features) for model in (whole, in_blocks)), atol=1e-2
+    )
+
+
+def test_a_long_fit_shows_progress_unless_told_not_to(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_LEAST_DELAY", 0)
+    options = small("s2d-refine", refinement="descent")
+    for shown in (True, False):
+        jaxhash.fit(0, *hidden_rule(), progress=shown, **options)
+        assert ("s2d-refine: refining" in capsys.readouterr().err) == shown
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_fit_of_very_many_steps():
+    script = """
+import jaxhash, signal
+from tests.support import hidden_rule, small
+signal.signal(signal.SIGINT, signal.default_int_handler)
+jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", refinement="descent", steps=200_000))
+"""
+    with start("-c", script) as process:
+        while "refining" not in (line := process.stdout.readline()):
+            assert line or process.poll() is None
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=60)[0]
+
+
+@pytest.mark.slow
+def test_the_cache_serves_a_later_process(tmp_path):
+    script = f"""
+import jax, jaxhash
+from tests.support import blobs, small
+assert not jax.config.jax_compilation_cache_dir
+jax.numpy.ones(3).sum()  # the call works after a first compilation too
+jaxhash.enable_compilation_cache({str(tmp_path)!r})
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
+"""
+    plain = {name: x for name, x in os.environ.items() if "CACHE" not in name}
+    first, second = (start("-c", script, env=plain).communicate()[0] for _ in range(2))
+    assert "cache_misses" in first
+    assert "cache_hits" in second
+    assert "cache_misses" not in second

@@ -97,9 +97,9 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
 
 
 def training(key, features, labels):
-    kernel_map, problem = _problem.prepare(
-        kernel.init(features[:40]), features[:40], features, labels, np.arange(301)
-    )
+    start = kernel.init(features[:40])
+    values = kernel.apply(start, features)
+    kernel_map, problem = _problem.prepare(start, features[:40], values, labels, np.arange(301))
     pool, _ = boosting.run(key, problem, s2dhmlr.Hyperparameters(), 12)
     chosen, intercept = boosting.select_by_retrieval(pool, problem.features, labels, 12)
     function = refinement.KernelHash(kernel_map, pool.projection[:, chosen], intercept)

@@ -69,6 +69,27 @@ def random_codes(key: Array, rows: Array, bits: int, dtype: Any = jnp.float32) -
     return jnp.where(rows[:, None] >= 0, codes, 0)
 
 
+def padded_size(rows: int) -> int:
+    """The next of 64, 96, 128, 192, …, 3,072, and then of the multiples of 1,024.
+
+    A program is compiled for each shape, so rows are padded to one of these few sizes.
+    """
+    step = min(1 << max((rows - 1).bit_length() - 2, 0), BLOCK)
+    return max(-(-rows // step) * step, 64)
+
+
+def trimmed_size(rows: int) -> int:
+    """The largest of those sizes that the rows fill, or all of the rows if they fill none."""
+    step = min(1 << max(rows.bit_length() - 2, 0), BLOCK)
+    return rows // step * step if rows >= 64 else rows
+
+
+def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
+    """The array with rows of `fill` added, up to `size` rows."""
+    widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    return np.pad(array, widths, constant_values=fill)
+
+
 def fold_blocks(
     function: Callable[[Tree, Any, int], Tree], initial: Tree, rows: int, block: int = BLOCK
 ) -> Tree:

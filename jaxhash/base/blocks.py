@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.progress import tracked
 
 BLOCK_ROWS = 16_384
 
@@ -82,7 +83,7 @@ def total(function: Callable[..., Any], *arguments: Any) -> Any:
     if not is_blocked(terms):
         return terms
     sums = terms.block(0)
-    for number in range(1, terms.count):
+    for number in tracked(range(1, terms.count), "reading the rows", "blocks"):
         sums = jax.tree.map(jnp.add, sums, terms.block(number))
     return sums
 

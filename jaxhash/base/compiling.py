@@ -1,16 +1,22 @@
-"""How our programs are compiled: under NumPy's promotion, and no harder than they repay."""
+"""`jit`, the one way in which our programs are compiled."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 
+from jaxhash.base.checks import is_traced
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-FEW_ROWS = 20_000  # up to which compiling a fit takes many times as long as running it
-_LESS_EFFORT = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+SHORT_FIT = 20_000  # rows, up to which compiling a fit takes longer than running it
+_LESS_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_SHORT_WORK = ContextVar("short_work", default=False)
+_JIT_METHODS = ("lower", "trace", "eval_shape", "clear_cache")
 
 
 def usual_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -25,27 +31,42 @@ def usual_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 
 def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
-    """`jax.jit`, of a function that is traced under those rules."""
-    return jax.jit(usual_promotion(function), **options)
+    """`jax.jit`, under JAX's default promotion, and with less optimisation in `short_work`."""
+    traced = usual_promotion(function)
+    full = jax.jit(traced, **options)
+
+    @cache
+    def light() -> Any:
+        settings = _light_options()
+        return jax.jit(traced, compiler_options=settings, **options) if settings else full
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        # JAX takes compiler options only for the outermost program.
+        is_light = _SHORT_WORK.get() and not is_traced(arguments, keywords)
+        return (light() if is_light else full)(*arguments, **keywords)
+
+    vars(call).update({name: getattr(full, name) for name in _JIT_METHODS})
+    return cast(jax.stages.Wrapped, call)
 
 
-def quickly_compiled(program: Callable[..., Any], *static: int) -> Callable[..., Any]:
-    """A jitted `program` that compiles on a CPU in half the time, and runs up to a third slower.
+@contextmanager
+def short_work(is_short: bool = True) -> Iterator[None]:
+    """A block whose programs would take longer to compile than to run.
 
-    It is for calls from the host, as JAX takes compiler options only at the top level.
-    `static` has the positions of the program's static arguments.
+    On a CPU they then compile in half the time, and run up to a third slower.
     """
-    quick: Callable[..., Any] = _with_less_effort(cast(Hashable, program), static)
-    return quick
+    token = _SHORT_WORK.set(is_short)
+    try:
+        yield
+    finally:
+        _SHORT_WORK.reset(token)
 
 
-@cache
-def _with_less_effort(program: Any, static: tuple[int, ...]) -> Any:
-    options = {name: value for name, value in _LESS_EFFORT.items() if _is_known(name, value)}
-    if jax.default_backend() != "cpu" or not options:
-        return program
-    outer = wraps(program, updated=())(lambda *arguments: program(*arguments))
-    return jax.jit(outer, static_argnums=static, compiler_options=options)
+def _light_options() -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in _LESS_OPTIMISATION.items() if _is_known(name, value)}
 
 
 @cache

@@ -17,6 +17,8 @@ class ModelDraw(IntEnum):
     METRIC = 5  # rows and left-out classes on which a metric is chosen
     PAIRS = 6
     SCALING = 7
+    BATCHES = 8
+    CODEWORDS = 9
 
 
 class SplitDraw(IntEnum):

@@ -52,7 +52,7 @@ def as_dense(labels: LabelMatrix) -> Float[Array, "items classes"]:
 
 
 def as_signs(labels: LabelMatrix) -> LabelMatrix:
-    """2 Y − 1, for the rows that have a label. The others pad a shard, and stay zero."""
+    """2 Y − 1, for the rows that have a label. The others are padding, and stay zero."""
     if isinstance(labels, LabelSets):
         return replace(labels, signed=True)
     return jnp.where(has_label(labels)[:, None], 2 * labels - 1, 0)

@@ -2,8 +2,17 @@
 
 import logging
 import sys
-from collections.abc import Callable
-from typing import Any
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+
+_PATIENCE = 5.0  # seconds, after which a fit shows its progress
+_LEAST_DELAY = 0.5  # seconds: a stage that ends sooner gets no bar
+_WORK: ContextVar[tuple[str, float] | None] = ContextVar("work", default=None)
 
 Report = Callable[[str], object]
 """What is told a line about the work, such as `print`."""
@@ -28,3 +37,42 @@ def progress_bar(total: int, unit: str, shown: bool, done: int = 0, **options: A
     return tqdm(
         total=total, initial=done, unit=unit, disable=not shown, mininterval=pause, **options
     )
+
+
+@contextmanager
+def showing_progress(title: str, shown: bool) -> Iterator[None]:
+    """A block in which `tracked` and `finished` show progress, after its first few seconds."""
+    token = _WORK.set((title, time.monotonic() + _PATIENCE) if shown else None)
+    try:
+        yield
+    finally:
+        _WORK.reset(token)
+
+
+def tracked(items: Collection[Item], stage: str, unit: str) -> Iterator[Item]:
+    """The items, with a bar that counts them."""
+    with _stage_bar(stage, len(items), unit) as bar:
+        for item in items:
+            yield item
+            bar.update()
+
+
+def finished(arrays: Item, stage: str) -> Item:
+    """Wait until a device has computed the arrays, in a way that Ctrl-C can interrupt."""
+    import jax
+
+    leaves = [leaf for leaf in jax.tree.leaves(arrays) if hasattr(leaf, "is_ready")]
+    if all(leaf.is_ready() for leaf in leaves):
+        return arrays
+    with _stage_bar(stage, 1, "", bar_format="{desc} [{elapsed}]", miniters=0) as bar:
+        start = time.monotonic()
+        while not all(leaf.is_ready() for leaf in leaves):
+            time.sleep(min(0.0005 + (time.monotonic() - start) / 100, 0.05))
+            bar.update(0)
+    return arrays
+
+
+def _stage_bar(stage: str, total: int, unit: str, **options: Any) -> Any:
+    title, due = _WORK.get() or ("", 0)
+    options |= {"desc": f"{title}: {stage}", "delay": max(due - time.monotonic(), _LEAST_DELAY)}
+    return progress_bar(total, f" {unit}", bool(title), leave=False, **options)

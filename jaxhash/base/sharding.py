@@ -1,6 +1,7 @@
 """Rows divided among the devices of a mesh, each host holding only its own."""
 
 import io
+import math
 from typing import Any
 
 import jax
@@ -60,10 +61,11 @@ def from_first_host(tree: Any, mesh: Mesh | None) -> Any:
 class Layout:
     """Where rows lie. They are numbered host by host, and every device holds as many.
 
-    Rows of zeros follow each host's own, to make that so. With no mesh, there is no padding.
+    Rows of zeros follow each host's own, to make that so. With no mesh, the rows are padded to
+    `size`, if it is given.
     """
 
-    def __init__(self, local_rows: int, mesh: Mesh | None) -> None:
+    def __init__(self, local_rows: int, mesh: Mesh | None, size: int = 0) -> None:
         self.mesh = None if mesh is None else line_up(mesh)
         self.local_rows = local_rows
         devices = np.ones(1, int)
@@ -74,7 +76,7 @@ class Layout:
             raise InputError("a mesh must hold devices of this host alone, or of every host")
         host = jax.process_index() if len(devices) > 1 else 0
         counts = np.concatenate(from_all_hosts(np.array([local_rows]), self.mesh))
-        self.per_device = int(np.max(-(-counts // devices)))
+        self.per_device = int(np.max(-(-counts // devices))) if mesh else max(local_rows, size)
         self.rows = int(counts.sum())
         self._firsts = np.cumsum(counts) - counts
         self._first_slots = (np.cumsum(devices) - devices) * self.per_device
@@ -84,7 +86,9 @@ class Layout:
         """This host's rows as their part of one sharded array."""
         if self.mesh is None:
             placed = isinstance(array, jax.Array) and len(array.devices()) == 1
-            return array if placed else jax.device_put(_aligned(np.asarray(array)))
+            if placed and len(array) == self.per_device:
+                return array
+            return jax.device_put(_aligned(np.asarray(array), self.per_device, fill))
         shards = []
         for number, device in enumerate(self.mesh.local_devices):
             shard = np.asarray(array[number * self.per_device :][: self.per_device])
@@ -125,15 +129,16 @@ class Layout:
         return np.concatenate(from_all_hosts(mine, self.mesh))[np.argsort(order)]
 
 
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A CPU device takes such memory as it is, and would copy other more slowly than NumPy does."""
-    if array.nbytes < _LARGE or jax.default_backend() != "cpu":
+def _aligned(array: np.ndarray, rows: int, fill: int) -> np.ndarray:
+    """The array, padded to so many rows, in memory that a CPU device takes without a copy."""
+    is_aligned = array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+    matters = array.nbytes >= _LARGE and jax.default_backend() == "cpu"
+    if len(array) >= rows and (is_aligned or not matters):
         return array
-    if array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0:
-        return array
-    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
-    copy[...] = array
+    shape = max(rows, len(array)), *array.shape[1:]
+    memory = np.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    copy[: len(array)], copy[len(array) :] = array, fill
     return copy
 
 

@@ -8,11 +8,11 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxhash import __version__
+from jaxhash.base.cache import enable_compilation_cache
 from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import (
@@ -61,7 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = _parse(argv)
-    _cache_compilations()
+    with suppress(OSError):  # the commands only start more slowly
+        enable_compilation_cache()
     way_out = _SMALLER.get(args.command, "use fewer rows at a time") + ", or set JAX_PLATFORMS=cpu"
     explained = explaining_exhaustion("the command", way_out)
     in_a_command = IN_A_COMMAND.set(True)
@@ -101,20 +102,6 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         shown = ["URL" if "://" in argument else argument for argument in unknown]
         commands.choices[args.command].error(f"unrecognized arguments: {' '.join(shown)}")
     return args
-
-
-def _cache_compilations() -> None:
-    """Set through the environment, so that workers inherit it and a user's own setting wins."""
-    from platformdirs import user_cache_path
-
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or user_cache_path("jaxhash") / "jax")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return  # the commands only start more slowly
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @contextmanager

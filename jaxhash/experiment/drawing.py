@@ -4,7 +4,9 @@ import io
 import warnings
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 SYMBOLS = {"alpha": "α", "beta": "β", "lam": "λ"}
 
@@ -14,6 +16,17 @@ def new_axes(x: str, y: str, size: tuple[float, float] = (4.6, 3.3)) -> Axes:
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
+
+
+def use_log_scale(*sides: Axis) -> None:
+    """With plain numbers as labels, since typesetting powers of ten takes most of the time."""
+    for side in sides:
+        side.axes.set(**{f"{side.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        side.set_major_formatter("{x:g}")
+        side.set_minor_locator(NullLocator())
+        low, high = side.get_data_interval()
+        if high < 100 * low:
+            side.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
 def png(axes: Axes) -> bytes:

@@ -21,6 +21,7 @@ from optuna.trial import FrozenTrial, TrialState
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.protocol import check_same, metric_name
+from jaxhash.experiment.space import WIDTHS
 from jaxhash.experiment.storage import Store
 
 FORMAT_VERSION = 1
@@ -80,11 +81,30 @@ def best(study: Study, first: int | None = None) -> FrozenTrial:
     raise NumericalError(f"all {len(trials)} trials of {study.study_name!r} failed: {reasons}")
 
 
+class _Sampler(TPESampler):
+    """TPE that rounds the kernel's width to a power of two, so that trials share kernel matrices.
+
+    A range that the user gave is left as it is.
+    """
+
+    def sample_independent(self, study: Study, trial: FrozenTrial, name: str, among: Any) -> Any:  # type: ignore[override]
+        return _rounded(name, super().sample_independent(study, trial, name, among), among)
+
+    def sample_relative(self, study: Study, trial: FrozenTrial, search_space: Any) -> Params:
+        drawn = super().sample_relative(study, trial, search_space)
+        return {name: _rounded(name, x, search_space[name]) for name, x in drawn.items()}
+
+
+def _rounded(name: str, value: Any, among: Any) -> Any:
+    is_usual_width = name == "width" and [among.low, among.high] == WIDTHS
+    return 2.0 ** round(np.log2(value)) if is_usual_width else value
+
+
 def seeded_tpe(seed: int, bits: int, startup: int | None = None) -> Callable[[int], BaseSampler]:
     """A sampler for each trial number, so that neither workers nor resumed runs repeat a draw."""
 
     def sampler(number: int) -> BaseSampler:
-        return TPESampler(
+        return _Sampler(
             n_startup_trials=startup or _RANDOM_TRIALS,
             seed=int(np.random.SeedSequence([seed, bits, number]).generate_state(1)[0]),
         )

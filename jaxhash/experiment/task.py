@@ -66,7 +66,7 @@ class Task:
         """With the task's own trainer, unless another is given."""
         if not self.data.may_standardize and keywords.get("standardize", "auto") == "auto":
             keywords["standardize"] = False
-        return (trainer or self.trainer).fit(**keywords)
+        return (trainer or self.trainer).fit(progress=False, **keywords)
 
     def training_rows(self) -> Dataset:
         rows = self.split.train

@@ -5,16 +5,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxhash.base.arrays import padded_size
 from jaxhash.base.blocks import streaming
-from jaxhash.base.compiling import FEW_ROWS, jit, quickly_compiled
+from jaxhash.base.checks import for_device
+from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
+from jaxhash.base.progress import finished, tracked
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
 from jaxhash.training.training_set import TrainingSet
+
+_MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
 
 
 def kernel_problem(
@@ -34,23 +39,41 @@ def kernel_problem(
         start: Any = kernel_map, rows
         if data.layout.mesh is not None:
             start = jax.device_get(start)  # so that each host's copy is taken as the same
-        program = quickly_compiled(prepare, 5) if len(data) <= FEW_ROWS else prepare
         with streaming(data.streamed):
-            return program(*start, *data.matrices(), data.layout.mesh)
+            values = _kernel_features(start[0], data)
+            found = prepare(*start, values, *data.labels_and_numbers(), data.layout.mesh)
+            return finished(found, "factorising")
 
-    return data.keep((anchors, width, normalize, sigma), make)
+    return data.cached((anchors, width, normalize, sigma), make)
 
 
-@partial(jit, static_argnames="mesh")
+@partial(jit, static_argnames="mesh", donate_argnames="values")
 def prepare(
     kernel_map: KernelMap,
     anchors: Array,
-    features: Array,
+    values: Array,
     labels: LabelMatrix,
     rows: Array,
     mesh: Mesh | None = None,
 ) -> tuple[KernelMap, s2dhmlr.Problem]:
     """Two steps as one program, since a second would copy the kernel matrix."""
     sample = kernel.apply(kernel_map, anchors)
-    kernel_map, values = kernel.centre(kernel_map, features, rows=rows, mesh=mesh)
+    kernel_map, values = kernel.centre_values(kernel_map, values, rows, mesh)
     return kernel_map, s2dhmlr.prepare(values, labels, sample=sample, rows=rows, mesh=mesh)
+
+
+def _kernel_features(kernel_map: KernelMap, data: TrainingSet) -> Array:
+    """V before centring. Many rows reach the device a block at a time, to avoid a whole copy."""
+    if data.streamed or data.layout.mesh is not None or len(data) <= _MOST_AT_ONCE:
+        return kernel.apply_on_mesh(kernel_map, data.padded_features(), data.layout.mesh)
+    values = jnp.zeros((padded_size(len(data)), len(kernel_map.anchors)), jnp.float32)
+    for start in tracked(range(0, len(data), _BLOCK_ROWS), "kernel features", "blocks"):
+        first = min(start, len(data) - _BLOCK_ROWS)
+        block = for_device(data.features[first : first + _BLOCK_ROWS])
+        values = _write_block(values.block_until_ready(), kernel_map, block, first)
+    return values
+
+
+@partial(jit, donate_argnames="values")
+def _write_block(values: Array, kernel_map: KernelMap, features: Array, first: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(values, kernel.apply(kernel_map, features), first, 0)

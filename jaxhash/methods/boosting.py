@@ -20,7 +20,7 @@ __all__ = ["Pool", "run", "select_by_balance", "select_by_retrieval", "select_gr
 _DECORRELATION = (1.0, 0.1, 10.0)  # weights of correlation against balance
 _INTERCEPT_SCALES = (1.0, 0.5, 0.0)
 _MOST_AT_ONCE = 1 << 25  # entries of all runs' H; beyond it the runs take turns, to spare memory
-_QUERIES = 1024
+_QUERIES = 256, 1024  # the fewest and the most; between these, a quarter of the sample
 _ALIKE = 0.999  # bits that agree this well are duplicates
 
 
@@ -183,11 +183,13 @@ def select_by_retrieval(
     )
     weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run), projected.dtype)
 
+    queries = min(max(len(features) // 4, _QUERIES[0]), _QUERIES[1])
+
     def candidates(scale: Array) -> tuple[Array, Array]:
         codes = sign(projected + scale * pool.intercept)
         select = jax.vmap(partial(select_greedily, codes, bits=bits))
         selections = select(costs, weights)
-        score = partial(query_scores, labels=labels, queries=_QUERIES)
+        score = partial(query_scores, labels=labels, queries=queries)
         return selections, lax.map(lambda chosen: score(codes[:, chosen]).mean(), selections)
 
     scales = jnp.array(_INTERCEPT_SCALES, projected.dtype)

@@ -6,7 +6,6 @@ the batch, which removes that factor and lets anchors move far. The result is ag
 of the same size, so encoding costs what it did.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, sign
@@ -22,20 +22,17 @@ from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
-from jaxhash.solvers import kernel
 from jaxhash.solvers.subspace import strongest_directions
-from jaxhash.training.descent import adam, noisy_batches
-from jaxhash.training.functions import HashFunction, KernelHash
+from jaxhash.training.descent import adam, draw
+from jaxhash.training.functions import KernelHash
 
 __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 
-_STAGES = 4  # each ends with a check on the held-out rows
-_SAMPLE = 4096  # training rows that give statistics and serve as the database
+STAGES = 4  # each ends with a check on the held-out rows
+SAMPLE = 4096  # training rows that give statistics and serve as the database
 _DAMPING = 0.3  # directions of less variance are not amplified further
 _WHITENED = 96  # directions: the others have less variance than that
 _MARGIN = 1.5  # standard errors by which a stage must beat the start
-
-Whitening = Callable[[Array], Array]
 
 
 class Hyperparameters(NamedTuple):
@@ -90,11 +87,114 @@ class Info(NamedTuple):
 
 
 class _Unknowns(NamedTuple):
-    anchors: Float[Array, "features anchors"]
+    anchors: Float[Array, "anchors features"]
     log_sharpness: Float[Array, ""]  # log g
     projection: Float[Array, "anchors bits"]  # from standardised values
     intercept: Float[Array, " bits"]
     class_codes: Float[Array, "bits classes"]
+
+
+class State(NamedTuple):
+    """What a step changes."""
+
+    unknowns: _Unknowns
+    optimiser: optax.OptState
+
+
+class Stage(NamedTuple):
+    """What stays the same through a stage: the noise's scale, and a whitening of the projection.
+
+    The kernel values are strongly correlated, so the projection descends in a whitened basis. That
+    is `(covariance + damping)^(−1/2)`, with all but the strongest directions taken as equal.
+    """
+
+    spread: Float[Array, ""]  # of the rows
+    usual: Float[Array, ""]  # the factor of most directions
+    excess: Float[Array, "anchors strong"]  # the strongest directions, times their own less that
+    directions: Float[Array, "strong anchors"]
+
+    def whiten(self, matrix: Array) -> Array:
+        return self.usual * matrix + dot(self.excess, dot(self.directions, matrix))
+
+
+@jit
+def init(start: KernelHash, sample: Rows) -> State:
+    """The start's codes, refitted with weights small enough to survive the anchors' first move."""
+    anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
+    codes = sign(start(sample.features))
+    sizes = jnp.maximum(class_sizes(sample.labels), 1)
+    class_codes = sum_by_class(sample.labels, codes).T / sizes[None]
+    zero = jnp.zeros((), codes.dtype)
+    unknowns = _Unknowns(anchors, zero, start.projection, codes.mean(0), class_codes)
+    hidden = _hidden(unknowns, _coordinates(start, sample.features))
+    gram = dot(hidden.T, hidden) / len(hidden) + _DAMPING * jnp.eye(len(anchors), dtype=codes.dtype)
+    projection = cho_solve(cho_factor(gram), dot(hidden.T, codes) / len(hidden))
+    unknowns = unknowns._replace(projection=projection)
+    return State(unknowns, _optimiser(1, 0.0).init(unknowns))
+
+
+@jit
+def begin_stage(start: KernelHash, state: State, sample: Array) -> Stage:
+    """From the kernel values that the sample has now."""
+    rows = _coordinates(start, sample[: SAMPLE // 2])
+    hidden = _hidden(state.unknowns, rows)
+    items, anchors = hidden.shape
+    directions, strengths = strongest_directions(hidden, min(_WHITENED, items, anchors))
+    variances = jnp.maximum(strengths / items, 0)
+    others = jnp.maximum(anchors - variances.sum(), 0) / max(anchors - len(variances), 1)
+    usual = lax.rsqrt(others + _DAMPING)
+    excess = directions * (lax.rsqrt(variances + _DAMPING) - usual)
+    return Stage(jnp.sqrt(jnp.mean(rows**2)), usual, excess, directions.T)
+
+
+@partial(jit, donate_argnames="state")
+def step(
+    start: KernelHash,
+    state: State,
+    stage: Stage,
+    batch: Rows,
+    noise: Float[Array, "batch features"],
+    hyper: Hyperparameters,
+    steps: Array | int,
+) -> tuple[State, Float[Array, ""]]:
+    """One of `steps` steps of AdamW, and its loss. `noise` is standard normal."""
+    rows = _coordinates(start, batch.features) + hyper.noise * stage.spread * noise
+    loss, gradient = jax.value_and_grad(_loss)(state.unknowns, rows, batch.labels)
+    gradient = gradient._replace(projection=stage.whiten(gradient.projection))
+    update = _optimiser(steps, hyper.decay).update
+    change, optimiser = update(gradient, state.optimiser, state.unknowns)
+    projection = stage.whiten(change.projection) / len(change.projection) ** 0.5
+    rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
+    change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
+    return State(optax.apply_updates(state.unknowns, change), optimiser), loss
+
+
+@jit
+def as_function(start: KernelHash, state: State, sample: Array) -> KernelHash:
+    """Undo the change of units, and fold the sample's statistics into the function."""
+    old, unknowns = start.kernel, state.unknowns
+    sharpness, exponents = (
+        jnp.exp(unknowns.log_sharpness),
+        _exponents(unknowns, _coordinates(start, sample)),
+    )
+    peaks = exponents.max(0)
+    values = jnp.exp(exponents - peaks)
+    moved = old._replace(
+        anchors=old.origin + unknowns.anchors * lax.rsqrt(2 * old.gamma),
+        gamma=sharpness * old.gamma,
+        log_scale=sharpness * jnp.sum(unknowns.anchors**2, axis=1) / 2 - peaks,
+        mean=values.mean(0),
+    )
+    projection = unknowns.projection / _spread(values - moved.mean)[:, None]
+    return KernelHash(moved, projection, unknowns.intercept)
+
+
+def best_stage(checks: Float[Array, "checks databases queries"]) -> Array:
+    """The best stage, if it clearly beats the start and loses with neither database, or else 0."""
+    best = 1 + checks[1:].mean((1, 2)).argmax()
+    gains = checks[best] - checks[0]
+    error = gains.mean(0).std() / gains.shape[1] ** 0.5
+    return best * ((gains.mean() > _MARGIN * error) & (gains.mean(1) > error).all())
 
 
 @partial(jit, static_argnames="steps")
@@ -121,6 +221,7 @@ def run(
     Returns:
         The stage that retrieves best, or `start` if none is clearly better, and the report.
 
+    >>> from jaxhash.solvers import kernel
     >>> features = jax.random.normal(jax.random.key(0), (600, 3))
     >>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
     >>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
@@ -129,59 +230,35 @@ def run(
     >>> function.projection.shape, bool(info.kept)
     ((20, 8), True)
     """
-    per_stage = -(-steps // _STAGES)
-    rows, sample = (
-        _coordinates(start, train.features),
-        Rows(train.features[:_SAMPLE], train.labels[:_SAMPLE]),
-    )
-    draws, batch = noisy_batches(key, rows, hyper.noise, per_stage * _STAGES)
-    rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
-    decayed = _Unknowns._make(name == "anchors" for name in _Unknowns._fields)
-    optimiser = adam(per_stage * _STAGES, 1.0, hyper.decay, decayed)
+    per_stage, train = -(-steps // STAGES), jax.tree.map(jnp.asarray, train)
+    steps, sample = per_stage * STAGES, Rows(train.features[:SAMPLE], train.labels[:SAMPLE])
+    rows, noise, table = draw(key, train.features.shape, steps, start.projection.dtype)
 
-    def step(whitening: Whitening, carry: Any, draw: Array) -> tuple[Any, Array]:
-        (unknowns, state), (numbers, noisy) = carry, batch(draw)
-        loss, gradient = jax.value_and_grad(_loss)(unknowns, noisy, train.labels[numbers])
-        gradient = gradient._replace(projection=whitening(gradient.projection))
-        change, state = optimiser.update(gradient, state, unknowns)
-        projection = whitening(change.projection) / len(change.projection) ** 0.5
-        change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
-        return (optax.apply_updates(unknowns, change), state), loss
+    def advance(stage: Stage, state: State, drawn: tuple[Array, Array]) -> tuple[State, Array]:
+        batch = Rows(train.features[drawn[0]], train.labels[drawn[0]])
+        return step(start, state, stage, batch, table[drawn[1]], hyper, steps)
 
-    def train_stage(carry: Any, draws: Array) -> tuple[Any, KernelHash, Array]:
-        whitening = _whitening(_hidden(carry[0], rows[: _SAMPLE // 2]))
-        carry, losses = lax.scan(partial(step, whitening), carry, draws)
-        return carry, _as_function(start, carry[0], sample.features), losses
+    def run_stage(state: State, drawn: tuple[Array, Array]) -> tuple[State, Any]:
+        stage = begin_stage(start, state, sample.features)
+        state, losses = lax.scan(partial(advance, stage), state, drawn)
+        return state, (as_function(start, state, sample.features), losses)
 
-    def stage(carry: Any, number: Array) -> tuple[Any, Any]:
-        """Stage 0 is the start, which is here so that the check is compiled once."""
-        untrained = carry, start, jnp.zeros(per_stage, rows.dtype)
-        trained = partial(train_stage, carry, draws[number - 1])
-        carry, function, losses = lax.cond(number > 0, trained, lambda: untrained)
-        return carry, (function, _scores(function, train, held_out), losses)
+    def check(function: KernelHash) -> Array:
+        """Against trained and untrained rows alike, since a database may hold either."""
+        score = partial(query_scores, function(held_out.features), held_out.labels)
+        return jnp.stack([score((function(sample.features), sample.labels)), score()])
 
-    unknowns = _init(start, sample)
-    carry, draws = (unknowns, optimiser.init(unknowns)), draws.reshape(_STAGES, per_stage, 2, -1)
-    _, (functions, checks, losses) = lax.scan(stage, carry, jnp.arange(_STAGES + 1))
-    kept = jnp.where(keep > 0, keep, _choose(checks))
+    drawn = rows.reshape(STAGES, per_stage, -1), noise.reshape(STAGES, per_stage, -1)
+    _, (functions, losses) = lax.scan(run_stage, init(start, sample), drawn)
+    functions = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), start, functions)
+    checks = lax.map(check, functions)
+    kept = jnp.where(keep > 0, keep, best_stage(checks))
     function = jax.tree.map(lambda stages: stages[kept], functions)
-    return function, Info(losses[1:].ravel(), checks.mean(2), kept)
+    return function, Info(losses.ravel(), checks.mean(2), kept)
 
 
-def _scores(function: HashFunction, train: Rows, held_out: Rows) -> Float[Array, "2 queries"]:
-    """Against trained and untrained rows alike, since a database may hold either."""
-    rows = jnp.vstack([held_out.features, train.features[:_SAMPLE]])
-    queries, database = jnp.split(function(rows), [len(held_out.features)])
-    score = partial(query_scores, queries, held_out.labels)
-    return jnp.stack([score((database, train.labels[:_SAMPLE])), score()])
-
-
-def _choose(checks: Float[Array, "checks databases queries"]) -> Array:
-    """The best stage, if it clearly beats the start and loses with neither database."""
-    best = 1 + jnp.argmax(checks[1:].mean((1, 2)))
-    gains = checks[best] - checks[0]
-    error = gains.mean(0).std() / gains.shape[1] ** 0.5
-    return best * ((gains.mean() > _MARGIN * error) & (gains.mean(1) > error).all())
+def _optimiser(steps: Array | int, decay: Scalar) -> optax.GradientTransformation:
+    return adam(steps, 1.0, decay, _Unknowns._make(x == "anchors" for x in _Unknowns._fields))
 
 
 def _loss(unknowns: _Unknowns, rows: Array, labels: LabelMatrix) -> Array:
@@ -199,7 +276,7 @@ def _coordinates(start: KernelHash, features: Array) -> Array:
 
 
 def _exponents(unknowns: _Unknowns, rows: Array) -> Array:
-    closeness = dot(rows, unknowns.anchors) - jnp.sum(rows**2, axis=1, keepdims=True) / 2
+    closeness = dot(rows, unknowns.anchors.T) - jnp.sum(rows**2, axis=1, keepdims=True) / 2
     return jnp.exp(unknowns.log_sharpness) * closeness
 
 
@@ -217,45 +294,3 @@ def _hidden(unknowns: _Unknowns, rows: Array) -> Array:
     """The standardised kernel values."""
     centred = _centred(unknowns, rows)
     return centred / _spread(centred)
-
-
-def _whitening(hidden: Array) -> Whitening:
-    """The values are strongly correlated, so the projection descends in a whitened basis.
-
-    This is `(covariance + damping)^(−1/2)`, with all but the strongest directions taken as equal.
-    """
-    items, anchors = hidden.shape
-    directions, strengths = strongest_directions(hidden, min(_WHITENED, items, anchors))
-    variances = jnp.maximum(strengths / items, 0)
-    others = jnp.maximum(anchors - variances.sum(), 0) / max(anchors - len(variances), 1)
-    usual = lax.rsqrt(others + _DAMPING)
-    excess = directions * (lax.rsqrt(variances + _DAMPING) - usual)
-    flipped = lax.optimization_barrier(directions.T)
-    return lambda matrix: usual * matrix + dot(excess, dot(flipped, matrix))
-
-
-def _init(start: KernelHash, sample: Rows) -> _Unknowns:
-    """The start's codes, refitted with weights small enough to survive the anchors' first move."""
-    anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
-    codes = sign(start(sample.features))
-    sizes = jnp.maximum(class_sizes(sample.labels), 1)
-    class_codes = sum_by_class(sample.labels, codes).T / sizes[None]
-    zero = jnp.zeros((), codes.dtype)
-    unknowns = _Unknowns(anchors.T, zero, start.projection, codes.mean(0), class_codes)
-    hidden = _hidden(unknowns, _coordinates(start, sample.features))
-    gram = dot(hidden.T, hidden) / len(hidden) + _DAMPING * jnp.eye(len(anchors), dtype=codes.dtype)
-    return unknowns._replace(projection=jnp.linalg.solve(gram, dot(hidden.T, codes) / len(hidden)))
-
-
-def _as_function(start: KernelHash, unknowns: _Unknowns, sample: Array) -> KernelHash:
-    """Undo the change of units, and fold the sample's statistics into the function."""
-    old, sharpness = start.kernel, jnp.exp(unknowns.log_sharpness)
-    peaks = _exponents(unknowns, _coordinates(start, sample)).max(0)
-    moved = old._replace(
-        anchors=old.origin + unknowns.anchors.T * lax.rsqrt(2 * old.gamma),
-        gamma=sharpness * old.gamma,
-        log_scale=sharpness * jnp.sum(unknowns.anchors**2, axis=0) / 2 - peaks,
-        mean=jnp.zeros_like(old.mean),
-    )
-    moved, values = kernel.centre(moved, sample)
-    return KernelHash(moved, unknowns.projection / _spread(values)[:, None], unknowns.intercept)

@@ -64,7 +64,7 @@ class Problem(NamedTuple):
         labels: Y.
         feature_factorisation: of Vᵀ V.
         label_spectrum: of Yᵀ Y.
-        rows: each row's number, or −1 for a row of zeros that only pads a shard.
+        rows: each row's number, or −1 for a row of zeros that is only padding.
 
     >>> prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)).rows.tolist()
     [0, 1]

@@ -12,13 +12,14 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy import sparse
 
-from jaxhash.base.arrays import threefry
+from jaxhash.base.arrays import pack_signs, threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.errors import InputError
 from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
+from jaxhash.base.progress import finished, showing_progress
 from jaxhash.base.scaling import Scaling
 from jaxhash.base.sharding import from_all_hosts, to_host
 from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike
@@ -77,6 +78,7 @@ def fit(
     mesh: Mesh | None = None,
     stream: bool | None = None,
     unlabelled: int | str | None = None,
+    progress: bool = True,
     **options: OptionValue,
 ) -> Model:
     """Learn a hash function.
@@ -95,6 +97,7 @@ def fit(
             only if it does not fit in memory.
         unlabelled: the class id that means "no label". None, NaN, empty text and a row of zeros
             always do. Such rows are never trained on as a class.
+        progress: whether a fit that takes more than five seconds shows a progress bar.
         **options: the method's own, which are listed below.
 
     Returns:
@@ -112,7 +115,9 @@ def fit(
     registry.settings(method, preset, options)  # a misspelling should not wait for the data
     trainer = Trainer(key, features, labels, mesh=mesh, unlabelled=unlabelled)
     trainer._gives_codes = False
-    result = trainer.fit(bits=bits, method=method, preset=preset, stream=stream, **options)
+    result = trainer.fit(
+        bits=bits, method=method, preset=preset, stream=stream, progress=progress, **options
+    )
     for line in remarks(result):
         _LOG.warning(line)
     return result.model
@@ -145,7 +150,8 @@ class Trainer:
     """Training rows to be fitted many times.
 
     The kernel matrix and its factorisation are kept, and serve every method, code length, α, β
-    and λ until `anchors`, `width` or `normalize` changes.
+    and λ. Another `anchors`, `width` or `normalize` needs another matrix. Up to 200 MB of earlier
+    ones are kept beside it.
 
     Args:
         key: as in `jaxhash.fit`. Every fit starts from it.
@@ -209,6 +215,7 @@ class Trainer:
         method: str = "s2d-boost",
         preset: str | None = None,
         stream: bool | None = None,
+        progress: bool = True,
         **options: OptionValue,
     ) -> Fit:
         """Train one model.
@@ -218,6 +225,7 @@ class Trainer:
             method: one of `jaxhash.METHODS`.
             preset: "paper" for the method as published, in place of our defaults.
             stream: as in `jaxhash.fit`.
+            progress: as in `jaxhash.fit`.
             **options: the method's own.
 
         Returns:
@@ -248,10 +256,14 @@ class Trainer:
             )
         if scaling := self._scaling(chosen, settings.pop("standardize"), options.get("normalize")):
             settings["normalize"] = scaling
-        with jax.enable_x64(False):  # a model is float32, whatever the caller's own setting
-            rows = chosen.choose_rows(self._key, data, settings) if chosen.supervised else data
+        # A model is float32, whatever the caller's own setting.
+        with jax.enable_x64(False), showing_progress(method, progress):
+            with short_work():  # it looks at a sample at most
+                rows = chosen.choose_rows(self._key, data, settings) if chosen.supervised else data
             rows.streamed = must_stream(chosen, rows, bits, settings, stream)
-            function, codes, history = chosen.train(self._key, rows, bits, **settings)
+            with short_work(len(rows) <= SHORT_FIT):
+                trained = chosen.train(self._key, rows, bits, **settings)
+            function, codes, history = finished(trained, "training")
         if data.layout.mesh is not None:
             function = jax.device_put(data.agreed(to_host(function)))
         model = Model(function, method, bits, data.features.shape[1], self._names, self._source)
@@ -260,11 +272,10 @@ class Trainer:
             report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
         packed = None
         if codes is not None and not (data.layout.mesh and data.layout.mesh.is_multi_process):
-            packed = np.asarray(pack(codes))[: len(rows)]
+            packed = pack_signs(np.asarray(codes)[: len(rows)])
         check_usable(model, packed, rows)
-        if (
-            packed is not None and rows.origin is not None and self._gives_codes
-        ):  # the rows left out are encoded
+        if packed is not None and rows.origin is not None and self._gives_codes:
+            # Rows that were left out of training have no learned code, so they are encoded.
             learned, packed = packed, np.array(self.encode(model))
             packed[rows.origin] = learned
         return Fit(model, packed, data.agreed(to_host(report)))
@@ -293,11 +304,11 @@ class Trainer:
         >>> trainer.encode(trainer.fit(bits=12, anchors=50).model).shape
         (1797, 2)
         """
-        data, function = self._data, model.function
-        if isinstance(function, KernelHash) and data.kept and function.kernel is data.kept[0]:
-            values = data.kept[1].features
+        data, function, latest = self._data, model.function, self._data.last_cached
+        if isinstance(function, KernelHash) and latest and function.kernel is latest[0]:
+            values = latest[1].features
             if isinstance(values, jax.Array):
-                return encode_kernel_features(function, values)
+                return encode_kernel_features(function, values)[: len(data.features)]
         return np.asarray(encode(model, data.features))
 
 

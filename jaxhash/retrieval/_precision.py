@@ -57,7 +57,8 @@ def _harmonic_sum(first: Counts, terms: Counts) -> Counts:
     """`Σ_{j<terms} 1/(first + j)`, as a difference of digammas that does not cancel."""
     xp = first.__array_namespace__()
     shift = 16  # the asymptotic series is good to 1e-12 from here on
-    head = sum(terms / ((first + j) * (first + j + terms)) for j in range(shift))
+    places = first[..., None] + xp.arange(shift, dtype=first.dtype)[(None,) * first.ndim]
+    head = terms * (1 / (places * (places + terms[..., None]))).sum(-1)
     low, high = 1 / (first + shift), 1 / (first + shift + terms)
     series = terms * low * high * (1 / 2 + (low + high) / 12)
     series += (low**6 - high**6) / 252 - (low**4 - high**4) / 120

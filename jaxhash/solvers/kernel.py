@@ -131,7 +131,7 @@ def centre(
     Args:
         kernel: the map, as from `init`.
         features: the training rows.
-        rows: their numbers, where −1 marks a row that only pads a shard.
+        rows: their numbers, where −1 marks a row that is only padding.
         mesh: the devices, along an axis named "rows", among which the rows are divided.
 
     Returns:
@@ -143,7 +143,19 @@ def centre(
     ((50, 10), True)
     """
     rows = jnp.arange(len(features)) if rows is None else rows
-    values = by_row(on_shards(apply, mesh, (SHARED, BY_ROW), BY_ROW), kernel, features)
+    return centre_values(kernel, apply_on_mesh(kernel, features, mesh), rows, mesh)
+
+
+@partial(jit, static_argnames="mesh")
+def apply_on_mesh(kernel: KernelMap, features: Array, mesh: Mesh | None) -> Array:
+    """`apply`, for rows that may be divided among devices or streamed."""
+    return by_row(on_shards(apply, mesh, (SHARED, BY_ROW), BY_ROW), kernel, features)
+
+
+def centre_values(
+    kernel: KernelMap, values: Array, rows: Array, mesh: Mesh | None
+) -> tuple[KernelMap, Array]:
+    """`centre`, from kernel features that are already computed."""
     sums, items = total(_sums, values, rows)
     subtract = on_shards(_subtract, mesh, (BY_ROW, BY_ROW, SHARED), BY_ROW)
     shift = sums / items

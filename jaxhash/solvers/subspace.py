@@ -1,7 +1,7 @@
 """A matrix's strongest directions, without the decomposition of all the others."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -16,8 +16,8 @@ def strongest_directions(
     def improve(_: Array, basis: Array) -> Array:
         return jnp.linalg.qr(dot(rows.T, dot(rows, basis)))[0]
 
-    key = jax.random.key(0, impl="threefry2x32")
-    basis = lax.fori_loop(0, 2, improve, jax.random.normal(key, (rows.shape[1], count), rows.dtype))
+    start = np.random.default_rng(0).normal(size=(rows.shape[1], count))  # JAX's is slow to compile
+    basis = lax.fori_loop(0, 2, improve, jnp.asarray(start, rows.dtype))
     projected = dot(rows, basis)
     strengths, rotation = jnp.linalg.eigh(dot(projected.T, projected))
     return dot(basis, rotation), strengths

@@ -12,7 +12,7 @@ from optuna import Study
 from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from jaxhash.experiment.drawing import SYMBOLS, new_axes
+from jaxhash.experiment.drawing import SYMBOLS, new_axes, use_log_scale
 
 _TRACKED = {"objective": "objective", "flipped": "bits flipped", "loss": "loss"}
 
@@ -47,6 +47,7 @@ def model_figures(entry: dict[str, Any]) -> Iterator[tuple[str, Axes]]:
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         if name == "flipped":
             axes.set_yscale("symlog", linthresh=1)
+            axes.yaxis.set_major_formatter("{x:,.0f}")
         if 1 < len(runs) <= 10:
             axes.legend(frameon=False)
         yield f"Convergence: {_TRACKED[name]}", axes
@@ -90,7 +91,6 @@ def _surface(trials: Sequence[FrozenTrial], first: str, second: str) -> Axes:
     """The trials, over a smoothing of them. The worst fifth share one colour, to leave contrast."""
     x, y, values = _points(trials, (first, second))
     axes = new_axes(SYMBOLS.get(first, first), SYMBOLS.get(second, second))
-    axes.set(xscale="log", yscale="log")
     low, high = np.quantile(values, 0.2), values.max()
     colours: dict[str, Any] = {"vmin": min(low, high - 1e-4), "vmax": high}
     grid = np.meshgrid(*(np.geomspace(side.min() / 1.3, side.max() * 1.3, 60) for side in (x, y)))
@@ -104,5 +104,6 @@ def _surface(trials: Sequence[FrozenTrial], first: str, second: str) -> Axes:
     )
     dots = axes.scatter(x, y, c=values, edgecolors="white", **colours)
     axes.plot(x[values.argmax()], y[values.argmax()], "r*", markersize=13)
+    use_log_scale(axes.xaxis, axes.yaxis)
     axes.figure.colorbar(dots, label="validation score", extend="min")
     return axes

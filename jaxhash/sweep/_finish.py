@@ -2,20 +2,22 @@
 
 import hashlib
 import json
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import NumericalError
+from jaxhash.experiment.study import Params
 from jaxhash.methods import registry
 from jaxhash.models.fitting import Fit
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import save
 from jaxhash.models.standardizing import describe_scaling
 from jaxhash.retrieval.scores import Scores
+from jaxhash.sweep._follow_ups import Finalist
 from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._rivals import Rival
+from jaxhash.sweep._results import Entry
 
 _MOST_CLASSES = 200  # whose scores are listed
 _HISTORY_POINTS = 200
@@ -36,21 +38,27 @@ def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
     }
 
 
-def rival_params(rivals: list[Rival]) -> dict[str, Any]:
-    return {"rivals": {rival.kind: rival.trial.params for rival in rivals}}
+def follow_up_params(others: list[Finalist]) -> dict[str, Params]:
+    """The results' "rivals": the best parameters of each follow-up study."""
+    return {other.kind: other.trial.params for other in others}
 
 
-def finish(
-    plan: Plan, trial: FrozenTrial, rivals: list[Rival], bits: int
-) -> tuple[dict[str, Any], Model]:
+class Verdict(TypedDict):
+    """A follow-up's validation score beside that of the first study."""
+
+    kept: bool
+    before: float
+    after: float
+
+
+def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Entry, Model]:
     """The model's entry in the results, and the model."""
-    chosen, tuned = choice(plan, trial) | rival_params(rivals), plan.space.keywords(trial.params)
-    winner = max([Rival("tuned", tuned, trial), *rivals], key=lambda rival: rival.trial.values[0])
-    keywords, validation = winner.keywords, winner.trial.user_attrs
-    verdicts: dict[str, Any] = {"refinement": None}
-    for rival in rivals:
-        scores = {"before": trial.value, "after": rival.trial.value}
-        verdicts[rival.kind] = {"kept": rival is winner, **scores}
+    winner = max([tuned, *others], key=lambda finalist: finalist.score)
+    keywords = winner.keywords
+    verdicts: dict[str, Verdict] = {
+        other.kind: Verdict(kept=other is winner, before=tuned.score, after=other.score)
+        for other in others
+    }
     plan.validation.release()
 
     fit = plan.test.fit(bits=bits, **keywords)
@@ -60,12 +68,13 @@ def finish(
     name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
     if plan.folder:
         save(fit.model, plan.folder / name)
-    unrefined = fit if keywords is tuned else plan.test.fit(bits=bits, **tuned)
-    entry = {
+    unrefined = fit if winner is tuned else plan.test.fit(bits=bits, **tuned.keywords)
+    entry: Entry = {
         "method": fit.model.method,
         "bits": bits,
-        **chosen,
-        "validation_map": validation["map"],
+        **choice(plan, tuned.trial),
+        "rivals": follow_up_params(others),
+        "validation_map": winner.trial.user_attrs["map"],
         "test_map": test.map,
         "model": name,
         "test_precision": test.precision,
@@ -75,6 +84,7 @@ def finish(
         "chance": test.chance,
         "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
         "params": winner.trial.params,
+        "refinement": None,
         **verdicts,
         "baselines": _baselines(plan, bits, None if unrefined is fit else unrefined),
         "by_radius": {

@@ -57,8 +57,8 @@ class Plan:
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
             self.space = self.space._replace(choices={"anchors": _ANCHORS})
         self.budget = settings.trials if self.space.searches else 1
-        self.has_rivals = ours and not self.test.learned
-        self.tries_refinement = self.has_rivals and settings.refine
+        self.has_follow_ups = ours and not self.test.learned
+        self.tries_refinement = self.has_follow_ups and settings.refine
         self.record: dict[str, Any] = record or self.protocol.record(self.test)
         self._validate(unseen=record is None or "validation" in record)
 
@@ -106,12 +106,12 @@ class Plan:
         study: Study,
         bits: int,
         after_each: Callable[[], object],
-        rival: Space | None = None,
+        follow_up: Space | None = None,
         starts: Mapping[str, Params] | None = None,
         budget: int | None = None,
     ) -> None:
-        """Run the study of the method that is tuned, or that of a `rival`."""
-        space = (rival or self.space).fitted_to(study)
+        """Run the study of the method that is tuned, or a follow-up."""
+        space = (follow_up or self.space).fitted_to(study)
         sampler = seeded_tpe(self.settings.seed, bits, startup=len(starts) if starts else None)
         objective = make_objective(self.validation, space, bits, self.settings.metric)
         search = Search(sampler, space.suggest, objective, starts or space.starts())

@@ -15,11 +15,12 @@ from jaxhash.experiment.storage import Store, open_store
 from jaxhash.experiment.study import best, fail_dead_trials, spent
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
+from jaxhash.retrieval.warm_up import compiling_search
 from jaxhash.sweep import _results, _workers
-from jaxhash.sweep._finish import choice, finish, rival_params
+from jaxhash.sweep._finish import choice, finish, follow_up_params
+from jaxhash.sweep._follow_ups import Finalist, run_follow_ups
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._report import render_report
-from jaxhash.sweep._rivals import try_rivals
 from jaxhash.sweep._summary import leave_note, summarise
 from jaxhash.sweep.result import TuneResult
 
@@ -31,7 +32,7 @@ def run_sweep(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
         say(line)
     if folder:
         check_writable(folder)
-    with open_store(plan.address, plan.settings.heartbeat) as store:
+    with open_store(plan.address, plan.settings.heartbeat) as store, compiling_search():
         plan.follow(store, say)
         stored = _results.read(folder, plan.record) if folder else []
         studies = {bits: plan.open(store, bits) for bits in plan.settings.bits}
@@ -57,9 +58,10 @@ def _finished(
     trial = best(study)
     model = _stored_model(entry, choice(plan, trial), plan.folder)
     if model is None or "rivals" in entry:  # a finished result that had none stays finished
-        rivals = try_rivals(plan, store, bits, trial, say)
-        if model is None or entry["rivals"] != rival_params(rivals)["rivals"]:
-            entry, model = finish(plan, trial, rivals, bits)
+        tuned = Finalist("tuned", plan.space, trial)
+        others = run_follow_ups(plan, store, bits, tuned, say)
+        if model is None or entry["rivals"] != follow_up_params(others):
+            entry, model = finish(plan, tuned, others, bits)
     return entry | _tally(study, trial), model
 
 

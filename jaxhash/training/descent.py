@@ -1,17 +1,24 @@
 """The budget, batches and optimiser that refinement and the heads have in common."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxhash.base.arrays import Scalar
 
 BATCH = 256
 _NOISE_ROWS = 4096
+_FEW_ROWS = 7000
+
+
+def has_few_rows(labelled: int, anchors: int) -> bool:
+    """With few rows, soft codewords compete, and the winner is trained again on all of them."""
+    return labelled < max(_FEW_ROWS, 5 * anchors)
 
 
 def default_steps(items: int) -> int:
@@ -29,24 +36,43 @@ def scarcity(units: int, items: int) -> float:
     return min(10 * units / items, 1)
 
 
-def noisy_batches(
-    key: Array, rows: Array, noise: Scalar, steps: int
-) -> tuple[Array, Callable[[Array], tuple[Array, Array]]]:
-    """A draw for each step, and what turns one into row numbers and those rows with noise.
+class Draws(NamedTuple):
+    """The random numbers of a descent.
 
-    The noise is relative to the spread of the centred `rows`. It comes from a table, since new
-    random numbers would cost as much as the rest of a step.
+    Noise comes from a table, since new random numbers would cost as much as the rest of a step.
     """
+
+    rows: Int[Array, "steps batch"]  # each batch's row numbers
+    noise: Int[Array, "steps batch"]  # and the rows of the table that are added to them
+    table: Float[Array, "noise_rows columns"]  # standard normal
+
+
+def draw(key: Array, shape: tuple[int, ...], steps: int, dtype: Any = jnp.float32) -> Draws:
+    """For a descent on rows of this `(items, columns)` shape."""
+    items, columns = shape
     table_key, draw_key = jax.random.split(key)
-    table = jax.random.normal(table_key, (_NOISE_ROWS, rows.shape[1]), rows.dtype)
-    table *= noise * jnp.sqrt(jnp.mean(rows**2))
-    limits = jnp.array([[len(rows)], [_NOISE_ROWS]])
-    draws = jax.random.randint(draw_key, (steps, 2, BATCH), 0, limits)
-    return draws, lambda draw: (draw[0], rows[draw[0]] + table[draw[1]])
+    limits = jnp.array([[items], [_NOISE_ROWS]])
+    numbers = jax.random.randint(draw_key, (steps, 2, BATCH), 0, limits)
+    table = jax.random.normal(table_key, (_NOISE_ROWS, columns), dtype)
+    return Draws(numbers[:, 0], numbers[:, 1], table)
+
+
+def draw_on_host(generator: np.random.Generator, shape: tuple[int, ...], steps: int) -> Draws:
+    """The same from NumPy, since JAX's random numbers take a second to compile."""
+    table = generator.standard_normal((_NOISE_ROWS, shape[1]), np.float32)
+    limits = shape[0], _NOISE_ROWS
+    rows, noise = (generator.integers(x, size=(steps, BATCH), dtype=np.int32) for x in limits)
+    return Draws._make([rows, noise, table])
+
+
+def with_noise(rows: Array, noise: Scalar, table: Array) -> Callable[[Array, Array], Array]:
+    """What gives a batch of the centred `rows`, with `noise` relative to their spread."""
+    table = table * noise * jnp.sqrt(jnp.mean(rows**2))
+    return lambda numbers, noise_rows: rows[numbers] + table[noise_rows]
 
 
 def adam(
-    steps: int, rate: Scalar, decay: Scalar, decayed: Any = None
+    steps: Array | int, rate: Scalar, decay: Scalar, decayed: Any = None
 ) -> optax.GradientTransformation:
     """AdamW, with a rate that rises over 5% of the steps and then falls to zero."""
 

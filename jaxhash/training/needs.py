@@ -46,7 +46,9 @@ def for_labels(data: TrainingSet, bits: int = 0, runs: int = 1) -> tuple[float, 
 def for_kernel(data: TrainingSet, bits: int, settings: Settings, runs: int = 1) -> Need:
     """Codes, labels, and the kernel matrix with its factorisation, unless they are held already."""
     dimensions, anchors = data.features.shape[1], min(settings["anchors"], len(data))
-    held = data.keeps(tuple(map(settings.get, ("anchors", "width", "normalize", "sigma"))), False)
+    held = data.is_cached(
+        tuple(map(settings.get, ("anchors", "width", "normalize", "sigma"))), False
+    )
     need = (
         for_codes(bits, runs)
         .plus(*for_labels(data, bits, runs))

@@ -10,14 +10,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxhash.base import blocks
+from jaxhash.base.arrays import padded_size
 from jaxhash.base.checks import for_device
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
 from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
 from jaxhash.data.labels import Labels
 
-Kept = TypeVar("Kept")
+Value = TypeVar("Value")
 
+_CACHE_BYTES = 200_000_000  # of older kernel matrices, kept while a new one is made
 _MATCHES = 8  # rows of a class that a sample should hold
 
 
@@ -29,6 +31,7 @@ class TrainingSet:
     ) -> None:
         self.features, self.labels = features, labels
         self.layout = Layout(len(features), mesh)
+        self.padded = Layout(len(features), mesh, padded_size(len(features)))  # of `matrices`
         self.streamed = False
         self.origin: np.ndarray | None = None  # these rows' numbers, among those that were given
         self.guessed = 0  # rows whose labels are guesses
@@ -37,7 +40,7 @@ class TrainingSet:
         self._labelled: TrainingSet | None = None
         self.notes: dict[Hashable, Any] = {}  # what a method found out, for later fits
         self._seed = np.asarray(jax.random.key_data(key)).tolist()
-        self._kept: dict[Hashable, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
         return self.layout.rows
@@ -60,11 +63,16 @@ class TrainingSet:
 
     @cached_property
     def device_labels(self) -> LabelMatrix:
-        matrix = self._label_matrix(self.labels)
-        fill = -1 if isinstance(matrix, LabelSets) else 0
-        return jax.tree.map(lambda array: self.layout.place(array, fill), matrix)
+        return self.place_labels(self.layout)
 
-    def _label_matrix(self, labels: Labels) -> Any:
+    def place_labels(self, layout: Layout) -> LabelMatrix:
+        """The labels on the devices. Padding has no label."""
+        matrix = self.label_matrix(self.labels)
+        fill = -1 if isinstance(matrix, LabelSets) else 0
+        return jax.tree.map(lambda array: layout.place(array, fill), matrix)
+
+    def label_matrix(self, labels: Labels) -> Any:
+        """Some of the labels in the form that programs take, but still on the host."""
         if labels.classes > FEW_CLASSES:
             return LabelSets(labels.columns(self.most_labels), labels.classes)  # type: ignore[arg-type]
         return labels.dense().astype(np.float32)
@@ -93,17 +101,21 @@ class TrainingSet:
         return other
 
     def matrices(self) -> tuple[Any, Any, Any]:
-        """The features, the labels and the rows' numbers: on the devices, or as `Blocks`."""
-        if self.streamed:
-            return (
-                blocks.split(self.features, for_device),
-                blocks.split(self.labels, self._label_matrix),
-                blocks.split(range(len(self)), lambda numbers: np.array(numbers, np.int32)),
-            )
-        features = self.layout.place(for_device(self.features))  # not kept: V replaces it
-        return features, self.device_labels, self.layout.numbers()
+        """The features, the labels and the rows' numbers: padded on the devices, or as `Blocks`."""
+        return self.padded_features(), *self.labels_and_numbers()
 
-    def agreed(self, found: Kept) -> Kept:
+    def padded_features(self) -> Any:
+        if self.streamed:
+            return blocks.split(self.features, for_device)
+        return self.padded.place(for_device(self.features))  # not kept: V replaces it
+
+    def labels_and_numbers(self) -> tuple[Any, Any]:
+        if self.streamed:
+            numbers = blocks.split(range(len(self)), lambda numbers: np.array(numbers, np.int32))
+            return blocks.split(self.labels, self.label_matrix), numbers
+        return self.place_labels(self.padded), self.padded.numbers()
+
+    def agreed(self, found: Value) -> Value:
         """The first host's copy, so that all hosts decide alike and end with the same model."""
         return from_first_host(found, self.layout.mesh)
 
@@ -140,26 +152,37 @@ class TrainingSet:
         part._whole = self if same_anchors else None
         return part
 
+    def pad_like(self, other: "TrainingSet") -> None:
+        """Pad these rows to the size of more rows, so that one compiled program serves both."""
+        self.padded = Layout(len(self), None, padded_size(len(other)))
+
     def anchors(self, count: int) -> np.ndarray:
         """The rows at which a kernel map is anchored."""
         if self._whole is not None:
             return self._whole.anchors(count)
         return self.fetch(self.sample(count, ModelDraw.ANCHORS))
 
-    def keep(self, name: Hashable, make: Callable[[], Kept]) -> Kept:
-        """`make()`, which is not repeated until something of another name is asked for."""
-        if not self.keeps(name):
-            self._kept.clear()  # free the old kernel matrix before making another
-            self._kept[name, self.streamed] = make()
-        return self._kept[name, self.streamed]
+    def cached(self, name: Hashable, make: Callable[[], Value]) -> Value:
+        """`make()`, which is repeated only if its result was too large to keep beside others."""
+        key = name, self.streamed
+        if key not in self._cache:
+            while self._cache and (self.streamed or _bytes(self._cache) > _CACHE_BYTES):
+                del self._cache[next(iter(self._cache))]  # the least recently used
+            self._cache[key] = make()
+        self._cache[key] = self._cache.pop(key)
+        return self._cache[key]
 
-    def keeps(self, name: Hashable, streamed: bool | None = None) -> bool:
-        return (name, self.streamed if streamed is None else streamed) in self._kept
+    def is_cached(self, name: Hashable, streamed: bool) -> bool:
+        return (name, streamed) in self._cache
 
     @property
-    def kept(self) -> Any:
-        """What `keep` last gave, or None."""
-        return next(iter(self._kept.values()), None)
+    def last_cached(self) -> Any:
+        """What `cached` last gave, or None."""
+        return next(reversed(self._cache.values()), None)
+
+
+def _bytes(cache: dict[Hashable, Any]) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(list(cache.values())))
 
 
 class _SomeRows:

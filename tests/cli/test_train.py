@@ -21,14 +21,16 @@ NETWORKS = {
 
 @pytest.fixture(autouse=True)
 def pixels(tmp_path, monkeypatch):
-    """Three classes, each with one colour raised."""
+    """Three classes, each with a brighter band of its own, under tints that say nothing."""
     monkeypatch.chdir(tmp_path)
-    levels = np.random.default_rng(0).integers(0, 150, (3, 8, 32, 32, 3), np.uint8)
-    for colour, images in enumerate(levels):
-        images[..., colour] += 100
-        Path(f"photos/{colour}").mkdir(parents=True)
+    generator = np.random.default_rng(0)
+    levels = generator.integers(0, 40, (3, 8, 32, 32, 3), np.uint8)
+    levels += generator.integers(0, 170, (3, 8, 1, 1, 3), np.uint8)
+    for band, images in enumerate(levels):
+        images[:, 10 * band : 10 * band + 10] += 40
+        Path(f"photos/{band}").mkdir(parents=True)
         for row, image in enumerate(images):
-            Image.fromarray(image).save(f"photos/{colour}/{row}.png")
+            Image.fromarray(image).save(f"photos/{band}/{row}.png")
     save_file(random_weights(), "r.safetensors")
     return levels.reshape(24, -1)
 
@@ -44,6 +46,9 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
     codes, labels = stored["codes"], stored["labels"]
     np.testing.assert_array_equal(codes, jaxhash.encode(model, pixels))
     assert jaxhash.mean_average_precision(codes, codes, labels, labels) > 0.9
+    command(*train, "--steps", 1, "--learning-rate", 1e-9, "--out", "untrained.npz")
+    untrained = jaxhash.encode(jaxhash.load("untrained.npz"), pixels)
+    assert jaxhash.mean_average_precision(untrained, untrained, labels, labels) < 0.7
     assert "wrote" in command("search", "codes.npz", "--rows", 0, "--sheet", "sheet.png")
 
     def interrupted(*arguments, step=descent.step, calls=[]):  # noqa: B006

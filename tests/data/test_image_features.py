@@ -17,6 +17,7 @@ from jaxhash.images import extraction
 from jaxhash.images.features import image_features
 from jaxhash.images.resnet import pooled_features
 from jaxhash.images.resnet_weights import load_resnet
+from tests.support import compilations
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (7, 32, 32, 3), np.uint8)
 BLOCKS = ["layer1.0", "layer2.0", "layer2.1", "layer3.0", "layer4.0"]
@@ -151,8 +152,9 @@ def test_the_command_skips_unreadable_images_and_stays_aligned(tmp_path, setting
 
 def test_a_short_last_batch_needs_no_second_compilation(settings):
     pooled_features.clear_cache()
-    arrays, _ = run(settings)
-    assert pooled_features._cache_size() == 1
+    with compilations() as seen:
+        arrays, _ = run(settings)
+    assert [x["fun_name"] for x in seen].count("jit(pooled_features)") == 1
     assert "labels" not in arrays
     assert_features(arrays["features"], PIXELS)
 

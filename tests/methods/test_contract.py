@@ -9,10 +9,8 @@ from jaxhash.experiment.space import make_space
 from jaxhash.methods.registry import METHODS
 from tests.support import blobs, constant_score, score, small, tags
 
-SLOW = {"s2d-refine": pytest.mark.slow, "s2d-open": pytest.mark.slow}
 
-
-@pytest.mark.parametrize("method", [pytest.param(x, marks=SLOW.get(x, ())) for x in METHODS])
+@pytest.mark.parametrize("method", METHODS)
 def test_contract(method, tmp_path):
     features, labels = blobs()
     model = jaxhash.fit(jax.random.key(0), features, labels, **small(method))

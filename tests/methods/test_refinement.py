@@ -3,14 +3,13 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base.compiling import jit, quickly_compiled
-from jaxhash.methods import refinement
+from jaxhash.base.compiling import jit
+from jaxhash.methods._s2d import held_out, refined
 from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
 from tests.support import blobs, hidden_rule, score, small
 
 
-@pytest.mark.slow
 def test_refinement_improves_retrieval_at_the_same_cost_of_encoding():
     boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
     fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3))
@@ -29,17 +28,30 @@ def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
 
 
 def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all(monkeypatch):
-    runs = []
-
-    def watched(program, *static):
-        quick = quickly_compiled(program, *static)
-        return (lambda *x: runs.append(x) or quick(*x)) if program is refinement.run else quick
-
-    monkeypatch.setattr("jaxhash.methods._s2d.refined.quickly_compiled", watched)
+    runs, stages = [], refined._stages
+    monkeypatch.setattr(refined, "_stages", lambda *x: runs.append(x) or stages(*x))
     jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
-    assert [len(train.features) for _, _, train, *_ in runs] == [241, 301]
-    _, start, _, held_out, *_ = runs[0]
-    assert (reference.unit_rows(held_out.features) @ start.kernel.anchors.T).max() < 0.999
+    assert [rows for *_, rows in runs] == [241, 301]
+    job, start, _ = runs[0]
+    held = reference.unit_rows(job.split.rows.features[241:])
+    assert (held @ start.kernel.anchors.T).max() < 0.999
+
+
+@pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200]), (1.0, [200, 241])])
+def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
+    monkeypatch, clear_gain, boosted_on
+):
+    monkeypatch.setattr(held_out, "has_few_rows", lambda *_: False)
+    monkeypatch.setattr(refined, "_START_ROWS", 200)
+    monkeypatch.setattr(refined, "_LARGE_STEPS", 120)
+    monkeypatch.setattr(refined, "_CLEAR_GAIN", clear_gain)
+    sizes, boost = [], refined._Job.boost
+    monkeypatch.setattr(refined._Job, "boost", lambda *x: sizes.append(len(x[1])) or boost(*x))
+    fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3, steps=None))
+    assert sizes == boosted_on
+    assert (len(fit.history["loss"]), fit.history["soft"]) == (120, False)
+    boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
+    assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.05
 
 
 def test_the_ranking_loss_is_zero_only_for_a_perfect_ranking():

@@ -85,7 +85,7 @@ def test_preparing_holds_one_kernel_matrix():
         return jax.ShapeDtypeStruct(sizes, "f4")
 
     kernel_map = jax.eval_shape(kernel.init, shape(40, 10))
-    rows = shape(100_000, 10), shape(100_000, 4), np.arange(100_000)
+    rows = shape(100_000, 40), shape(100_000, 4), np.arange(100_000)
     memory = _problem.prepare.lower(kernel_map, shape(40, 10), *rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 

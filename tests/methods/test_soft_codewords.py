@@ -1,8 +1,8 @@
-import jax
 import numpy as np
 import pytest
 
 import jaxhash
+from jaxhash.base.compiling import jit
 from jaxhash.methods._s2d import soft
 from jaxhash.solvers import kernel
 from tests.support import blobs, score, small
@@ -12,22 +12,40 @@ def test_the_scores_are_those_of_leaving_each_row_out(monkeypatch):
     monkeypatch.setattr(soft, "_RIDGES", (0.3,))
     features, labels = blobs()
     labels, start = np.eye(4, dtype="f4")[labels], kernel.init(features[:40])
-    classify = jax.jit(lambda *given: soft.classify.__wrapped__(*given))
-    scores = classify(start, features, labels)[1]
+    classify = jit(lambda *given: soft.classify.__wrapped__(*given))
+    scores = classify(start, features, labels, 301).scores
     for row in (0, 200):
-        without = classify(start, features, labels * (np.arange(301) != row)[:, None])[0]
+        without = classify(start, features, labels * (np.arange(301) != row)[:, None], 301)[0]
         np.testing.assert_allclose(scores[row], without(features)[row], atol=2e-3)
 
 
-@pytest.mark.slow
-def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path):
+def test_one_call_also_gives_the_classifier_without_the_held_out_rows(monkeypatch):
+    monkeypatch.setattr(soft, "_RIDGES", (0.3,))
+    features, labels = blobs()
+    labels, start = np.eye(4, dtype="f4")[labels], kernel.init(features[:40])
+    classify = jit(lambda *given: soft.classify.__wrapped__(*given))
+    wrong = np.vstack([labels[:241], np.roll(labels[241:], 1, axis=1)])
+    right, misled = (classify(start, features, x, 241) for x in (labels, wrong))
+
+    def change(name):
+        return np.abs(getattr(right, name)(features) - getattr(misled, name)(features)).mean()
+
+    assert change("without_held_out") < change("classifier") / 5
+
+
+@pytest.mark.parametrize("refinement", ["auto", "soft"])
+def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path, refinement):
     def noisy(seed=0):
         return blobs(seed=seed, spread=1.3)
 
-    fit = jaxhash.Trainer(0, *noisy()).fit(**small("s2d-refine"))
+    gains = []
+    for seed in range(4):
+        fit = jaxhash.Trainer(seed, *noisy()).fit(**small("s2d-refine", refinement=refinement))
+        boosted = jaxhash.fit(seed, *noisy(), **small("s2d-boost"))
+        gains.append(score(fit.model, noisy) - score(boosted, noisy))
+    assert np.mean(gains) > 0.02
     assert fit.history["soft"]
-    boosted = jaxhash.fit(0, *noisy(), **small("s2d-boost"))
-    assert score(fit.model, noisy) > score(boosted, noisy) + 0.02
+    assert bool(len(fit.history["held_out"])) == (refinement == "auto")  # whether descent ran
     jaxhash.save(fit.model, tmp_path / "m.npz")
     assert score(jaxhash.load(tmp_path / "m.npz"), noisy) == score(fit.model, noisy)
 

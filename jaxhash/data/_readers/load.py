@@ -3,6 +3,8 @@
 import os
 from contextlib import suppress
 from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -192,7 +194,12 @@ def _label_file(labels: PathLike | None) -> Path | None:
 
 
 def _digits() -> list[Entry]:
-    from sklearn.datasets import load_digits
-
-    features, labels = load_digits(return_X_y=True)
+    """Straight from scikit-learn's file, since importing that package takes seconds."""
+    package: Any = find_spec("sklearn")
+    path = Path(package.origin).parent / "datasets/data/digits.csv.gz"
+    if path.is_file():
+        table = np.loadtxt(path, delimiter=",")
+        features, labels = table[:, :-1], table[:, -1].astype(int)
+    else:
+        features, labels = import_module("sklearn.datasets").load_digits(return_X_y=True)
     return [Entry.of("pixels", features), Entry.of("labels", labels)]

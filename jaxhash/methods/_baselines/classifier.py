@@ -47,7 +47,7 @@ def codewords(key: Array, classes: int, bits: int) -> Array:
 
 @jit
 def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
-    shares = class_sizes(problem.labels) / len(problem.rows)
+    shares = class_sizes(problem.labels) / problem.present.sum()
     moments = sum_by_class(problem.labels, problem.features).T
     moments -= jnp.outer(problem.features.sum(0), shares)
     return ridge.solve(problem.feature_factorisation, moments, lam), shares

@@ -19,7 +19,7 @@ from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
-from jaxhash.training.descent import adam, default_steps, floats_drawn, noisy_batches, scarcity
+from jaxhash.training.descent import adam, default_steps, draw, floats_drawn, scarcity, with_noise
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
 from jaxhash.training.method import (
@@ -78,20 +78,21 @@ def fit_head(
     start = weights[0], zeros(hidden), weights[1], zeros(bits)
     optimiser = adam(steps, learning_rate, weight_decay)
     noise *= scarcity(hidden, len(features))
-    draws, batch = noisy_batches(batches, scale * centred, noise, steps)
+    draws = draw(batches, centred.shape, steps, centred.dtype)
+    batch = with_noise(scale * centred, noise, draws.table)
 
-    def batch_loss(layers: Any, draw: Array) -> Array:
-        rows, noisy = batch(draw)
+    def batch_loss(layers: Any, drawn: Any) -> Array:
+        rows, noisy = drawn[0], batch(*drawn)
         outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
         return loss(jax.nn.standardize(outputs, 0) if standardise else outputs, labels[rows])
 
-    def step(carry: Any, draw: Array) -> tuple[Any, Array]:
+    def step(carry: Any, drawn: Any) -> tuple[Any, Array]:
         layers, state = carry
-        value, gradient = jax.value_and_grad(batch_loss)(layers, draw)
+        value, gradient = jax.value_and_grad(batch_loss)(layers, drawn)
         updates, state = optimiser.update(gradient, state, layers)
         return (optax.apply_updates(layers, updates), state), value
 
-    (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws)
+    (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws[:2])
     layer = LinearHash(as_field(normalize), mean, scale * layers[0], layers[1])
     head = Head(layer, *layers[2:])
     return _standardised(head, features) if standardise else head, losses

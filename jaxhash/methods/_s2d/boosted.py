@@ -3,14 +3,15 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxhash.base.arrays import padded_size
 from jaxhash.base.blocks import by_row, streaming
-from jaxhash.base.compiling import FEW_ROWS, jit, quickly_compiled
+from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
+from jaxhash.base.progress import finished
 from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords
@@ -61,31 +62,30 @@ def train(
             data.notes[name] = np.asarray(data.agreed(found))
         codewords = data.notes[name]
     kernel_map, problem = kernel_problem(data, **kernel_options)
-    run: Any = boosting.run
-    select: Any = boosting.select_by_retrieval
-    if len(data) <= FEW_ROWS:
-        run, select = quickly_compiled(run, 3, 4, 5, 6), quickly_compiled(select, 3)
     with streaming(data.streamed):
         coded = _signed(problem) if label_coding == "signed" else problem
-        pool, info = run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
+        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
+    finished(pool, "learning codes")
     if selection is None:
-        chosen, intercept = jnp.arange(bits), pool.intercept
+        chosen, intercept = np.arange(bits), pool.intercept
     elif selection == "balance":
         chosen = boosting.select_by_balance(pool.intercept, bits)
-        intercept = pool.intercept[chosen]
+        intercept = _take_bits(pool.intercept, chosen)
     else:
         sample = _sample(data, kernel_map, problem)
-        uncoded = pool._replace(codes=jnp.zeros(0))  # or each number of rows would compile anew
-        chosen, intercept = select(uncoded, *sample, bits)
-    function = KernelHash(kernel_map, pool.projection[:, chosen], intercept)
-    return Trained(function, None if data.streamed else pool.codes[:, chosen], info._asdict())
+        uncoded = pool._replace(codes=np.zeros(0))  # or each number of rows would compile anew
+        chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
+    projection, codes = _take_bits((pool.projection, pool.codes), chosen)
+    function = KernelHash(kernel_map, projection, intercept)
+    return Trained(function, None if data.streamed else codes, info._asdict())
 
 
 def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Problem) -> Any:
     """V and Y of the rows on which selections are compared."""
     rows = data.sample_by_class(_SAMPLE, ModelDraw.SELECTION)
+    rows = np.resize(rows, padded_size(len(rows)))  # some come twice, to fill a usual size
     if not data.streamed:
-        return _take_rows((problem.features, problem.labels), data.layout.slots(rows))
+        return _take_rows((problem.features, problem.labels), data.padded.slots(rows))
     part = data.subset(rows)
     return kernel.apply(kernel_map, part.device_features), part.device_labels
 
@@ -93,6 +93,11 @@ def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Pr
 @jit
 def _take_rows(arrays: Any, slots: Array) -> Any:
     return jax.tree.map(lambda array: array[slots], arrays)
+
+
+@jit
+def _take_bits(arrays: Any, chosen: Array) -> Any:
+    return jax.tree.map(lambda array: array[..., chosen], arrays)
 
 
 def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:

@@ -53,12 +53,12 @@ def class_loss(
 
 
 def expected_ranking_loss(
-    codes: Float[Array, "batch bits"], chances: Float[Array, "batch batch"]
+    codes: Float[Array, "batch bits"], chances: Float[Array, "queries batch"]
 ) -> Float[Array, ""]:
-    """One minus a smooth AP over whole rankings, where each pair matches by the given chance."""
-    size, bits = codes.shape
-    position = (1 - dot(codes, codes.T) / bits) * _BINS / 2
-    bins, others = jnp.arange(_BINS + 1, dtype=codes.dtype), 1 - jnp.eye(size, dtype=codes.dtype)
+    """One minus a smooth AP of the first rows, where each pair matches by the given probability."""
+    position = (1 - dot(codes[: len(chances)], codes.T) / codes.shape[1]) * _BINS / 2
+    bins = jnp.arange(_BINS + 1, dtype=codes.dtype)
+    others = 1 - jnp.eye(len(chances), len(codes), dtype=codes.dtype)
     shares = jax.nn.relu(1 - jnp.abs(position[:, None] - bins[None, :, None])) * others[:, None]
     items, hits = shares.sum(2), jnp.sum(shares * chances[:, None], axis=2)
     return 1 - jnp.sum(hits * _precisions(hits, items)) / (hits.sum() + 1e-6)

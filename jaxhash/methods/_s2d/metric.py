@@ -21,7 +21,7 @@ from jaxhash.base.label_matrix import LabelMatrix, label_counts, sum_by_class
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.solvers import sylvester
-from jaxhash.training.descent import adam, noisy_batches
+from jaxhash.training.descent import adam, draw, with_noise
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import linear_hash, rotate
 
@@ -60,7 +60,8 @@ def scatter(
 
 
 def _sums(features: Array, rows: Array, normalize: bool) -> tuple[Array, Array]:
-    return scale_rows(features, normalize).sum(0), jnp.sum(rows >= 0, dtype=jnp.float32)
+    present = (rows >= 0).astype(jnp.float32)
+    return dot(present, scale_rows(features, normalize)), present.sum()
 
 
 def _products(features: Array, rows: Array, normalize: bool, mean: Array) -> Array:
@@ -111,11 +112,12 @@ def adjusted(
     rows = _at_unit_size(rows)
     start *= lax.rsqrt(jnp.mean(dot(rows, start) ** 2) + 1e-30)
     (steps, _, size), optimiser = pairs.shape, adam(len(pairs), rate, 0.0)
-    draws, batch = noisy_batches(key, rows, noise, steps)
+    draws = draw(key, rows.shape, steps, rows.dtype)
+    batch = with_noise(rows, noise, draws.table)
     blend = jnp.linspace(0, _BLEND, size, dtype=rows.dtype)[None, :, None]
 
-    def loss(projection: Array, pair: Array, draw: Array) -> Array:
-        noisy = batch(jnp.stack([pair.ravel(), draw[1]]))[1].reshape(2, size, -1)
+    def loss(projection: Array, pair: Array, noise_rows: Array) -> Array:
+        noisy = batch(pair.ravel(), noise_rows).reshape(2, size, -1)
         others = (jnp.roll(noisy, 1, axis=1) + jnp.roll(noisy, 2, axis=1)) / 2**0.5
         values = dot((noisy + blend * others) * lax.rsqrt(1 + blend**2), projection)
         codes = jnp.tanh(_GAIN * _at_unit_size(values))
@@ -126,7 +128,7 @@ def adjusted(
         change, state = optimiser.update(gradient, carry[1], carry[0])
         return (optax.apply_updates(carry[0], change), state), value
 
-    (projection, _), losses = lax.scan(step, (start, optimiser.init(start)), (pairs, draws))
+    (projection, _), losses = lax.scan(step, (start, optimiser.init(start)), (pairs, draws.noise))
     return projection, losses
 
 

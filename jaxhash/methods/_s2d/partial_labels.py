@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxhash.base.arrays import padded, padded_size, trimmed_size
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
+from jaxhash.base.progress import finished
 from jaxhash.base.sharding import from_all_hosts
 from jaxhash.data.labels import as_labels
 from jaxhash.methods._s2d import soft, spreading
-from jaxhash.retrieval.validation import query_scores
+from jaxhash.retrieval.validation import query_counts, scores_from_counts
 from jaxhash.solvers import kernel
 from jaxhash.training.functions import HashFunction
 from jaxhash.training.training_set import TrainingSet
@@ -46,15 +48,16 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     rows = rows[np.argsort(~labelled[rows], kind="stable")][: soft.MOST_ROWS]
     sample, held = data.subset(rows), known // _FOLDS
     features, labels = sample.features, sample.labels.dense()
-    start = kernel.init(features[: min(known, _ANCHORS)], 1.0, normalize)
+    start = kernel.init(features[: min(trimmed_size(known), _ANCHORS)], 1.0, normalize)
     graph = spreading.neighbours(features, normalize) if data.most_labels == 1 else None
+    backwards = (x[known - 1 :: -1].astype(np.float32) for x in (features, labels))  # held out last
+    found = soft.classify(start, *(padded(x, padded_size(known)) for x in backwards), known - held)
 
     def guesses(first: int) -> np.ndarray:
-        shown = labels & (np.arange(len(labels)) >= first)[:, None]
-        found = spreading.guess(
-            start, sample.device_features, jnp.asarray(shown, "f4"), graph, known
-        )
-        return data.agreed(np.array(found))
+        shown = jnp.asarray(labels & (np.arange(len(labels)) >= first)[:, None], "f4")
+        classifier = found.without_held_out if first else found.classifier
+        matrices = spreading.guess(classifier, found.factor, sample.device_features, shown, graph)
+        return data.agreed(np.array(finished(matrices, "guessing labels")))
 
     def completed(guess: np.ndarray, first: int, last: int | None = None) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])
@@ -63,8 +66,10 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     candidates = guesses(held)
     best = np.argmax((candidates[:, :held] & labels[:held]).sum((1, 2)))
     parts = completed(candidates[best], held, known), completed(candidates[best], held)
-    asking = features[:held], labels[:held]
-    without, with_them = data.agreed([_score(probe(part), *asking) for part in parts])
+    parts[1].pad_like(sample)  # so that the final fit shares its programs
+    without, with_them = data.agreed(
+        [_score(probe(x), features[:held], labels[:held]) for x in parts]
+    )
     if with_them <= without:
         return None
     chosen = completed(guesses(0)[best], 0)
@@ -72,6 +77,13 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     return chosen
 
 
+def _score(function: Any, features: np.ndarray, labels: np.ndarray) -> float:
+    held = len(features)
+    rows = (padded(x, padded_size(held)) for x in (features, labels))
+    counts = np.asarray(_counts(function, *rows, held), float)
+    return float(scores_from_counts(counts[:held], held).mean())
+
+
 @jit
-def _score(function: Any, features: jax.Array, labels: jax.Array) -> jax.Array:
-    return query_scores(function(features), labels).mean()
+def _counts(function: Any, features: jax.Array, labels: jax.Array, held: jax.Array) -> jax.Array:
+    return query_counts(function(features), labels, size=held)

@@ -1,35 +1,63 @@
-"""`s2d-refine` as a method: boost, refine, and keep the result if held-out rows say so."""
+"""`s2d-refine` as a method: make candidates, score them on held-out rows, and finish the best."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxhash.base.compiling import jit, quickly_compiled
+from jaxhash.base.arrays import padded, padded_size, trimmed_size
+from jaxhash.base.compiling import SHORT_FIT, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
+from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import to_host
-from jaxhash.methods import refinement as descent
+from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
+from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
 from jaxhash.solvers import kernel
-from jaxhash.training.descent import BATCH, default_steps, floats_drawn, scarcity
-from jaxhash.training.functions import KernelHash
+from jaxhash.training.descent import BATCH, default_steps, draw_on_host, floats_drawn, scarcity
+from jaxhash.training.functions import HashFunction, KernelHash
 from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
 from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
 
-MOST_ROWS = 150_000  # the default steps would meet each of these only twice
+_LITTLE_LEFT = 0.98  # a score above which no other candidate is worth its time
 _DECAY = 0.12
-_MANY_ROWS = 7000
+_FEWEST_A_CLASS = 20  # rows, below which descent only learns its own rows by heart
 _START_ROWS = 15_000  # more would improve the start, but not what descent makes of it
-_BRISK_STEPS, _BRISK_RATE = 1000, 2  # with so many rows, as good as 1,200 at the plain rate
-_FEW_STEPS = 600  # which take less time than their compilation
+_LARGE_STEPS, _LARGE_RATE = 1000, 2  # with more rows than that, as good as 1,200 at the plain rate
+_SHORT_DESCENT = 600  # steps, which take less time than their compilation
 _CLEAR_GAIN = 0.05  # more than all the rows would add to such a start
-_FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
-_SOFT_STEPS = 1200
+_SOFT_STEPS = 8, 300, 1200  # for each class, and the fewest and most in all
 _SOFT_RATE = 4.0  # times the anchors' rate
 
-_checks = jit(descent._scores)
+
+class _Job(NamedTuple):
+    """What every candidate is made from."""
+
+    key: Array
+    data: TrainingSet
+    split: HeldOut
+    bits: int
+    steps: int | None
+    learning_rate: float
+    noise: float
+    boosting: Settings
+
+    def boost(self, rows: TrainingSet) -> Any:
+        with short_work(len(rows) <= SHORT_FIT):
+            return boosted.train(self.key, rows, self.bits, **self.boosting).function
+
+
+class _Candidate(NamedTuple):
+    """A model that has not seen the held-out rows."""
+
+    function: Any
+    scores: np.ndarray  # as from `HeldOut.scores`
+    finish: Callable[[], HashFunction]  # gives the final model, if this one wins
+    history: dict[str, Any]
 
 
 def train(
@@ -43,78 +71,139 @@ def train(
     noise: float,
     **boosting: Any,
 ) -> Trained:
-    rows, known = data.sample(MOST_ROWS, ModelDraw.REFINEMENT), len(data) - data.guessed
-    given = rows[rows < known]  # guessed labels come last, and would only judge who guesses alike
-    held = min(len(given) // 5, max(500, len(given) // 20), 2000)
-    rows = np.concatenate([given[:held], rows[~np.isin(rows, given[:held])]])
-    few = len(given) < max(_MANY_ROWS, 5 * boosting["anchors"])
-    anchors = _soft_anchors(data, bits, boosting)
-    if refinement == "soft" and not anchors:
+    split = HeldOut(data, boosting["anchors"])
+    job = _Job(key, data, split, bits, steps, learning_rate, noise, boosting)
+    tries_soft = _tries_soft(job, refinement)
+    if not split.held:  # soft codewords need no check, as they leave out a row at a time
+        function = _soft_codewords(job)[1] if tries_soft else job.boost(data)
+        return Trained(function, history={"kept": int(tries_soft), "soft": tries_soft})
+
+    with short_work():  # but for a long descent, and for boosting on many rows
+        candidates = list(_candidates(job, tries_soft, tries_descent=refinement != "soft"))
+    best = _best(candidates)
+    history = {name: x for each in (*candidates, best) for name, x in each.history.items()}
+    history["soft"] = isinstance(best.function, soft.SoftHash)
+    return Trained(best.finish(), history=history)
+
+
+def _candidates(job: _Job, tries_soft: bool, tries_descent: bool) -> Iterator[_Candidate]:
+    """The cheapest first, so that one which could not win is never made."""
+    if tries_soft:
+        softened = _softened(job)
+        yield softened
+        if softened.scores.mean() >= _LITTLE_LEFT:
+            return
+    start = _boosted(job, min(job.split.trained, _START_ROWS))
+    yield start
+    if not tries_descent or (tries_soft and _has_few_rows_a_class(job.data)):
+        return
+    descended = _descended(job, start)
+    yield descended
+    if _may_trail_full_boosting(job, start, descended):
+        yield _boosted(job, job.split.trained)
+
+
+def _best(candidates: list[_Candidate]) -> _Candidate:
+    """Soft codewords unless another clearly leads, and otherwise the highest score."""
+    first, *others = candidates
+    if isinstance(first.function, soft.SoftHash):
+        if not any(_leads(other.scores, first.scores) for other in others):
+            return first
+        candidates = others
+    return max(candidates, key=lambda candidate: candidate.scores.mean())
+
+
+def _boosted(job: _Job, rows: int) -> _Candidate:
+    """`s2d-boost`, on so many of the rows that are not held out."""
+    split = job.split
+    # Among few rows, a held-out row that is also an anchor would skew the scores.
+    part = split.rows.subset(np.arange(rows), same_anchors=not split.few)
+    if split.few:
+        part.pad_like(job.data)  # so that the final fit compiles nothing
+    function = job.boost(part)
+    return _Candidate(function, split.scores(function), lambda: job.boost(job.data), {"kept": 0})
+
+
+def _descended(job: _Job, start: _Candidate) -> _Candidate:
+    """The best stage of a descent from `start`, or `start` if no stage is clearly better."""
+    split = job.split
+    functions, losses = zip(*_stages(job, start.function, split.trained), strict=True)
+    scores = np.stack([start.scores, *map(split.scores, functions)])
+    kept = int(refinement.best_stage(scores))  # type: ignore[arg-type]
+    history = {"loss": np.concatenate(losses), "held_out": scores.mean(2), "kept": kept}
+    if not kept:
+        return start._replace(history=history)
+
+    def finish() -> HashFunction:
+        if not split.few:
+            return functions[kept - 1]
+        stages = _stages(job, job.boost(job.data), len(split.rows))
+        return next(islice(stages, kept - 1, None))[0]
+
+    return _Candidate(functions[kept - 1], scores[kept], finish, history)
+
+
+def _stages(job: _Job, start: KernelHash, rows: int) -> Iterator[tuple[KernelHash, np.ndarray]]:
+    """The function and the losses after each stage of a descent on the first `rows` rows.
+
+    These are the steps of `refinement.run`. The loop is on the host, so that it can show progress,
+    and so that one compiled step serves any number of rows and steps.
+    """
+    steps, rate = job.steps or default_steps(rows), job.learning_rate
+    if job.steps is None and rows > _START_ROWS:
+        steps, rate = _LARGE_STEPS, _LARGE_RATE * rate
+    per_stage, strength = -(-steps // refinement.STAGES), scarcity(len(start.projection), rows)
+    steps = per_stage * refinement.STAGES
+    hyper = refinement.Hyperparameters(rate, noise=job.noise * strength, decay=_DECAY * strength)
+    generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
+    draws = draw_on_host(generator, (rows, sample.features.shape[1]), steps)
+    state, losses = refinement.init(start, sample), []
+    for number in tracked(range(steps), "refining", "steps"):
+        if number % per_stage == 0:
+            stage = refinement.begin_stage(start, state, sample.features)
+        batch, noise = job.split.take(draws.rows[number]), draws.table[draws.noise[number]]
+        with short_work(steps <= _SHORT_DESCENT):
+            state, loss = refinement.step(start, state, stage, batch, noise, hyper, steps)
+        losses.append(loss)
+        if len(losses) == per_stage:
+            yield refinement.as_function(start, state, sample.features), np.array(to_host(losses))
+            losses = []
+
+
+def _softened(job: _Job) -> _Candidate:
+    checked, final, losses = _soft_codewords(job)
+    history = {"loss": losses, "kept": 1}
+    return _Candidate(checked, job.split.scores(checked), lambda: final, history)
+
+
+def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
+    """The model without the held-out rows, the model with them, and the losses."""
+    split, settings = job.split, job.boosting
+    numbers = np.arange(len(split.rows))[-soft.MOST_ROWS :]
+    size, trained = padded_size(len(numbers)), len(numbers) - split.held
+    features = padded(split.rows.features[numbers], size)
+    labels = padded(split.rows.labels[numbers].dense().astype(np.float32), size)
+    anchors = features[
+        : min(_soft_anchors(job.data, job.bits, settings), trimmed_size(len(numbers)))
+    ]
+    start = kernel.init(anchors, settings["width"], settings["normalize"])
+    found = soft.classify(start, features, labels, trained)
+    generator = job.data.generator(ModelDraw.CODEWORDS)
+    steps = job.steps or int(np.clip(_SOFT_STEPS[0] * labels.shape[1], *_SOFT_STEPS[1:]))
+    draws = draw_on_host(generator, (len(numbers), labels.shape[1]), steps)
+    words = generator.standard_normal((labels.shape[1], job.bits), np.float32)
+    rate = _SOFT_RATE * job.learning_rate
+    return finished(soft.place_codewords(found, labels, words, draws, rate, job.noise), "codewords")
+
+
+def _tries_soft(job: _Job, refinement: str) -> bool:
+    possible = _soft_anchors(job.data, job.bits, job.boosting) > 0
+    if refinement == "soft" and not possible:
         raise InputError(
-            f"{data.labels.classes:,} classes are too many for soft codewords with these anchors: "
-            "use refinement='descent'"
+            f"{job.data.labels.classes:,} classes are too many for soft codewords with these "
+            "anchors: use refinement='descent'"
         )
-    softens = anchors and (refinement == "soft" or (refinement == "auto" and few))
-
-    def boost(part: TrainingSet) -> KernelHash:
-        function = boosted.train(key, part, bits, **boosting).function
-        assert isinstance(function, KernelHash)
-        return function
-
-    def descend(part: TrainingSet, start: KernelHash, keep: int) -> tuple[KernelHash, descent.Info]:
-        need = scarcity(len(start.projection), len(part))
-        length, rate = steps or default_steps(len(part)), learning_rate
-        if steps is None and len(part) > _START_ROWS:
-            length, rate = _BRISK_STEPS, _BRISK_RATE * rate
-        hyper = descent.Hyperparameters(rate, noise=noise * need, decay=_DECAY * need)
-        run = quickly_compiled(descent.run, 5) if length <= _FEW_STEPS else descent.run
-        return run(key, start, _as_rows(part), held_out, hyper, length, keep)
-
-    def check(function: Any) -> np.ndarray:
-        scores = quickly_compiled(_checks)(function, _as_rows(part), held_out)
-        return np.asarray(data.agreed(scores))
-
-    def soften(numbers: np.ndarray) -> tuple[soft.SoftHash, Array]:
-        part = data.subset(numbers[: soft.MOST_ROWS])
-        start = kernel.init(part.features[:anchors], boosting["width"], boosting["normalize"])
-        labels, rate = part.labels.dense().astype(np.float32), _SOFT_RATE * learning_rate
-        found = soft.classify(start, part.features, labels)
-        return soft.place_codewords(key, *found, labels, rate, noise, bits, steps or _SOFT_STEPS)
-
-    if held < _FEWEST_HELD_OUT:  # soft codewords need none, as they leave out a row at a time
-        unchecked = soften(rows)[0] if softens else boost(data)
-        return Trained(unchecked, history={"kept": int(bool(softens)), "soft": bool(softens)})
-
-    held_out = _as_rows(data.subset(rows[:held]))
-    # On few rows, the held-out ones are too many to waste, and as anchors they would skew the
-    # check. So the first run only decides, on anchors of its own, and a second uses every row.
-    part = data.subset(rows[held:], same_anchors=not few)
-    quick = refinement != "soft" and not few and len(part) > _START_ROWS
-    first = data.subset(rows[held:][:_START_ROWS], same_anchors=True) if quick else part
-    function = start = boost(first)
-    history: dict[str, Any] = {"kept": 0}
-    if refinement != "soft":
-        function, info = descend(part, start, keep=0)
-        history = data.agreed(to_host(info))._asdict()
-    if softens:
-        models = start, function, soften(rows[held:])[0]
-        if _soft_wins(*map(check, models)):
-            softened, losses = soften(rows)
-            return Trained(softened, history={**history, "loss": losses, "kept": 1, "soft": True})
-    if history["kept"] and quick:
-        gain = np.mean(history["held_out"][history["kept"]] - history["held_out"][0])
-        if gain < _CLEAR_GAIN and check(function).mean() < check(boost(part)).mean():
-            history["kept"] = 0
-    if not history["kept"]:
-        return Trained(boost(data), history=history)
-    if few:
-        whole = data.subset(rows, same_anchors=True)
-        function, _ = descend(whole, boost(whole), keep=int(history["kept"]))
-    return Trained(function, history=history)
-
-
-def _as_rows(data: TrainingSet) -> descent.Rows:
-    return descent.Rows(data.device_features, data.device_labels)
+    return refinement == "soft" or (refinement == "auto" and possible and job.split.few)
 
 
 def _soft_anchors(data: TrainingSet, bits: int, settings: Settings) -> int:
@@ -124,18 +213,25 @@ def _soft_anchors(data: TrainingSet, bits: int, settings: Settings) -> int:
     return anchors if classes <= soft.MOST_CLASSES and 4 * anchors >= wanted else 0
 
 
-def _soft_wins(start: np.ndarray, descended: np.ndarray, softened: np.ndarray) -> bool:
-    """Each has a score by database, trained rows and then untrained ones, and by query.
+def _has_few_rows_a_class(data: TrainingSet) -> bool:
+    sizes = data.census[1]
+    return sizes.sum() < _FEWEST_A_CLASS * np.count_nonzero(sizes)
+
+
+def _leads(other: np.ndarray, softened: np.ndarray) -> bool:
+    """Whether another candidate's scores beat those of soft codewords.
 
     Where labels are few, most of a database is untrained, and soft codewords usually serve it best.
-    So few queries are noisy, so a rival must lead both there, by a standard error, and overall.
+    So few queries are noisy, so the other must lead there by a standard error, and overall too.
     """
+    lead = other[1] - softened[1]
+    return other.mean() > softened.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
 
-    def leads(rival: np.ndarray) -> bool:
-        lead = rival[1] - softened[1]
-        return rival.mean() > softened.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
 
-    return not (leads(start) or leads(descended))
+def _may_trail_full_boosting(job: _Job, start: _Candidate, descended: _Candidate) -> bool:
+    """Whether the start saw only some of the rows, and the descent gained little over it."""
+    gain = np.mean(descended.scores - start.scores)
+    return job.split.trained > _START_ROWS and 0 < gain < _CLEAR_GAIN
 
 
 def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:

@@ -12,21 +12,23 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, sign
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.solvers import kernel, sylvester
-from jaxhash.training.descent import adam, noisy_batches
+from jaxhash.training.descent import Draws, adam
 
 MOST_CLASSES = 1024
 MOST_ROWS = 20_000  # with that, a bound on the scores' size
 _COST = 1.6  # in arithmetic
 _MOST_LINEAR = 1024  # wider rows are classified by their kernel features alone
 _RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-_JITTER = 1e-4  # on the anchors' own kernel matrix, whose diagonal is 1
+_JITTER = 1e-6  # for each anchor, on their own kernel matrix, whose diagonal is 1
+_QUERIES = 64  # rows of a batch that rank the others
 _GAINS = (2.5, 8.0)  # of the tanh that stands in for the sign, at the first step and the last
 
 
@@ -71,26 +73,37 @@ def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -
     return int(budget // (dimensions + classes))
 
 
+class Classified(NamedTuple):
+    """What `classify` gives."""
+
+    classifier: Classifier
+    without_held_out: Classifier
+    scores: Float[Array, "items classes"]  # each row's, by the classifier that leaves it out
+    factor: Float[Array, ""]  # which turns scores into log-probabilities
+
+
 @jit
 def classify(
     start: kernel.KernelMap,
     features: Float[Array, "items features"],
     labels: Float[Array, "items classes"],
-) -> tuple[Classifier, Float[Array, "items classes"], Float[Array, ""]]:
-    """The classifier, its leave-one-out scores, and the factor that makes them log-chances.
+    trained: Array | int,
+) -> Classified:
+    """Kernel ridge regression on all the rows, and on the first `trained` of them alone.
 
     Rows with no label have no weight. The ridge is on the function's norm in the kernel's space,
     and is the one of least leave-one-out error.
     """
     rows = scale_rows(features, start.normalize) - start.origin[None]
-    kernel_map = _settled(start, features, rows)
-    values, vectors = sylvester.decompose(_at_anchors(kernel_map))
-    to_space = vectors * lax.rsqrt(values + _JITTER)[None]
+    weight = (labels > 0).any(1, keepdims=True).astype(rows.dtype)
+    kernel_map = _settled(start, features, rows, weight)
+    identity = jnp.eye(len(start.anchors), dtype=rows.dtype)
+    lower = jnp.linalg.cholesky(_at_anchors(kernel_map) + _JITTER * len(identity) * identity)
+    to_space = solve_triangular(lower, identity, lower=True).T
     used = rows.shape[1] if rows.shape[1] <= _MOST_LINEAR else 0
-    scale = lax.rsqrt(jnp.mean(jnp.sum(rows**2, axis=1)) + 1e-30)
+    scale = lax.rsqrt(jnp.sum(weight * rows**2) / weight.sum() + 1e-30)
     inputs = jnp.hstack([dot(kernel.apply(kernel_map, features), to_space), scale * rows[:, :used]])
 
-    weight = (labels > 0).any(1, keepdims=True).astype(rows.dtype)
     centre, shares = (dot(weight.T, matrix) / weight.sum() for matrix in (inputs, labels))
     inputs = (inputs - centre) * weight
     strengths, axes = sylvester.decompose(dot(inputs.T, inputs))
@@ -105,20 +118,28 @@ def classify(
     ridges = jnp.array(_RIDGES, rows.dtype)
     errors = lax.map(lambda lam: jnp.sum(weight * (left_out(lam) - labels) ** 2), ridges)
     lam = ridges[errors.argmin()]
-    solution, scores = dot(axes, moments / (strengths[:, None] + lam)), left_out(lam)
-    weights, linear = jnp.split(solution, [len(to_space)])
-    linear = jnp.pad(scale * linear, ((0, rows.shape[1] - used), (0, 0)))
-    bias = (shares - dot(centre, solution))[0]
-    classifier = Classifier(kernel_map, dot(to_space, weights), linear, bias)
-    return classifier, scores, _calibrated(scores, labels)
+
+    def classifier(coefficients: Array) -> Classifier:
+        solution = dot(axes, coefficients)
+        weights, linear = jnp.split(solution, [len(to_space)])
+        linear = jnp.pad(scale * linear, ((0, rows.shape[1] - used), (0, 0)))
+        bias = (shares - dot(centre, solution))[0]
+        return Classifier(kernel_map, dot(to_space, weights), linear, bias)
+
+    held = inputs * (jnp.arange(len(inputs)) >= trained)[:, None]
+    gram = jnp.diag(strengths + lam) - dot(held.T, held)
+    without = cho_solve(cho_factor(gram), moments - dot(held.T, labels - shares))
+    whole, scores = moments / (strengths[:, None] + lam), left_out(lam)
+    return Classified(classifier(whole), classifier(without), scores, _calibrated(scores, labels))
 
 
-def _settled(start: kernel.KernelMap, features: Array, rows: Array) -> kernel.KernelMap:
+def _settled(
+    start: kernel.KernelMap, features: Array, rows: Array, weight: Array
+) -> kernel.KernelMap:
     """Each anchor moved to the mean of the rows nearest to it, so that together they span more."""
     start = start._replace(mean=jnp.zeros_like(start.mean))
     nearest, count = kernel.apply(start, features).argmax(1), len(start.anchors)
-    sums = jax.ops.segment_sum(rows, nearest, count)
-    sizes = jax.ops.segment_sum(jnp.ones_like(rows[:, :1]), nearest, count)
+    sums, sizes = (jax.ops.segment_sum(x, nearest, count) for x in (weight * rows, weight))
     moved = start.origin[None] + sums / jnp.maximum(sizes, 1)
     return start._replace(anchors=jnp.where(sizes > 0, moved, start.anchors))
 
@@ -140,47 +161,52 @@ class _Unknowns(NamedTuple):
     intercept: Float[Array, " bits"]
 
 
-@partial(jit, static_argnames=("bits", "steps"))
+@jit
 def place_codewords(
-    key: PRNGKeyArray,
-    classifier: Classifier,
-    scores: Float[Array, "items classes"],
-    factor: Float[Array, ""],
+    found: Classified,
     labels: Float[Array, "items classes"],
+    drawn: Float[Array, "classes bits"],
+    draws: Draws,
     rate: Scalar,
     noise: Scalar,
-    bits: int,
-    steps: int,
-) -> tuple[SoftHash, Float[Array, " steps"]]:
-    """Descend the expected mAP of the leave-one-out scores. Gives the function, and the losses."""
-    logits, (first, second) = factor * scores, jax.random.split(key)
-    # With one label a row, chances say which pairs match with less noise than the labels do.
+) -> tuple[SoftHash, SoftHash, Float[Array, " steps"]]:
+    """Descend the expected mAP of the leave-one-out scores, from the signs of `drawn`.
+
+    Gives the function without the held-out rows, the one with them, and the losses.
+    """
+    logits, steps, bits = found.factor * found.scores, len(draws.rows), drawn.shape[1]
+    # With one label a row, probabilities say which pairs match with less noise than labels do.
     truth = jnp.where(labels.sum(1).max() > 1, labels, jax.nn.softmax(logits))
-    draws, batch = noisy_batches(first, logits, noise * lax.rsqrt(jnp.mean(logits**2)), steps)
-    drawn = jax.random.normal(second, (labels.shape[1], bits), logits.dtype)
     words = jnp.where(jnp.ptp(sign(drawn), 0, keepdims=True), sign(drawn), drawn)  # no constant bit
     zeros = partial(jnp.zeros, dtype=logits.dtype)
     start = _Unknowns(zeros(()), zeros(len(words)), words - words.mean(0)[None], zeros(bits))
     optimiser, shares = adam(steps, rate, 0.0), _Unknowns._make([0.3, 0.1, 1.0, 0.3])
 
-    def loss(unknowns: _Unknowns, draw: Array, gain: Array) -> Array:
-        rows, noisy = batch(draw)
+    def loss(unknowns: _Unknowns, rows: Array, noise_rows: Array, gain: Array) -> Array:
+        noisy = logits[rows] + noise * draws.table[noise_rows]
         chances = jax.nn.softmax(jnp.exp(unknowns.log_sharpness) * noisy + unknowns.bias[None])
         values = dot(chances, unknowns.codewords) + unknowns.intercept[None]
         codes = jnp.tanh(gain * values * lax.rsqrt(jnp.mean(values**2, 0, keepdims=True) + 1e-12))
-        return expected_ranking_loss(codes, jnp.minimum(dot(truth[rows], truth[rows].T), 1))
+        return expected_ranking_loss(
+            codes, jnp.minimum(dot(truth[rows[:_QUERIES]], truth[rows].T), 1)
+        )
 
-    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
+    def step(carry: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array]:
         value, gradient = jax.value_and_grad(loss)(carry[0], *inputs)
         change, state = optimiser.update(gradient, carry[1], carry[0])
         change = jax.tree.map(jnp.multiply, shares, change)
         return (optax.apply_updates(carry[0], change), state), value
 
     gains = jnp.geomspace(*_GAINS, steps, dtype=logits.dtype)
-    (found, _), losses = lax.scan(step, (start, optimiser.init(start)), (draws, gains))
-    factor *= jnp.exp(found.log_sharpness)
-    kernel_map, weights, linear, bias = classifier
-    sharpened = Classifier(
-        kernel_map, factor * weights, factor * linear, factor * bias + found.bias
-    )
-    return SoftHash(sharpened, found.codewords + found.intercept[None]), losses
+    inputs = draws.rows, draws.noise, gains
+    (last, _), losses = lax.scan(step, (start, optimiser.init(start)), inputs)
+    factor = found.factor * jnp.exp(last.log_sharpness)
+
+    def function(classifier: Classifier) -> SoftHash:
+        kernel_map, weights, linear, bias = classifier
+        scores = Classifier(
+            kernel_map, factor * weights, factor * linear, factor * bias + last.bias
+        )
+        return SoftHash(scores, last.codewords + last.intercept[None])
+
+    return function(found.without_held_out), function(found.classifier), losses

@@ -9,9 +9,10 @@ from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d import soft
-from jaxhash.solvers.kernel import KernelMap
+from jaxhash.solvers.subspace import strongest_directions
 
 _NEIGHBOURS = 15
+_DIRECTIONS = 128
 _ROUNDS = 3
 _DOUBT = 0.003  # the chance left to a class that no neighbour has
 _BALANCING = 5  # turns of scaling the classes and then the rows
@@ -23,7 +24,10 @@ Graph = tuple[Float[Array, "items neighbours"], Int[Array, "items neighbours"]]
 def neighbours(features: Float[Array, "items features"], normalize: bool) -> Graph:
     """Each row's nearest others by the cosine about the mean: their weights, and their numbers."""
     rows = scale_rows(features, normalize)
-    rows = scale_rows(rows - rows.mean(0, keepdims=True), True)
+    rows -= rows.mean(0, keepdims=True)
+    if min(rows.shape) > _DIRECTIONS:  # the others add much time, and little but noise
+        rows = dot(rows, strongest_directions(rows[:: -(-len(rows) // 4096)], _DIRECTIONS)[0])
+    rows = scale_rows(rows, True)
 
     def nearest(block: Array) -> Array:
         cosines, numbers = lax.top_k(dot(block, rows.T), min(_NEIGHBOURS + 1, len(rows)))
@@ -80,13 +84,12 @@ def _shares(counts: Array) -> Array:
 
 
 def guess(
-    start: KernelMap, features: Array, labels: Array, graph: Graph | None, known: int
+    classifier: soft.Classifier, factor: Array, features: Array, labels: Array, graph: Graph | None
 ) -> Array:
-    """Candidate label matrices for all rows, from the first `known` ones.
+    """Candidate label matrices for all rows, from those that have a label.
 
     With no graph, rows have several labels, and take every class that scores a half, or the best.
     """
-    classifier, _, factor = soft.classify(start, features[:known], labels[:known])
     if graph is None:
         scores = classifier(features)
         return (scores >= jnp.minimum(scores.max(1, keepdims=True), 0.5))[None]

@@ -18,6 +18,14 @@ def compiled(function: Callable[..., Any]) -> Any:
     return kernel
 
 
+def is_compiled(kernel: Any) -> bool:
+    """Whether this process or the cache on disk has the kernel."""
+    try:
+        return bool(kernel.signatures or kernel._cache._cache_file._load_index())
+    except Exception:  # a damaged cache, or none
+        return False
+
+
 class _WithChecksum(caching.CompileResultCacheImpl):
     """Damaged machine code would crash the process, so it must never be loaded."""
 

@@ -1,47 +1,58 @@
-"""The studies that follow one of `s2d-boost`: methods that may beat its best trial."""
+"""The follow-up studies: other methods that may beat the best trial of `s2d-boost`."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.progress import Report
 from jaxhash.experiment.space import WIDTHS, Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, best
 from jaxhash.methods import registry
 from jaxhash.sweep._plan import Plan
+from jaxhash.training.descent import has_few_rows
 
-_TRIALS_EACH = 5  # of the first study, for each of a rival's
-_NEARLY_PERFECT = 0.95  # a score above which a rival gets one trial, with its defaults
-_LITTLE_LEFT = 0.98  # and above which that trial is not worth compiling soft codewords for
-_FEW_ROWS = 7000
+_TRIALS_EACH = 5  # trials of the first study, for each trial of a follow-up
+_NEARLY_PERFECT = 0.95  # a score above which a follow-up gets one trial, with its defaults
 _MORE_ANCHORS, _MORE_SOFT_ANCHORS = 2000, 1250  # either doubles the cost of encoding
 _MORE_STEPS = 3000
 
+Kind = Literal["tuned", "refinement", "open"]  # the last two are keys in the results
 
-class Rival(NamedTuple):
-    """A rival's best trial."""
 
-    kind: str  # "refinement" or "open", its key in the results
-    keywords: dict[str, Any]  # of `fit`
+class Finalist(NamedTuple):
+    """A study's best trial."""
+
+    kind: Kind
+    space: Space
     trial: FrozenTrial
 
+    @property
+    def score(self) -> float:
+        return self.trial.values[0]
 
-def try_rivals(
-    plan: Plan, store: Store, bits: int, tuned: FrozenTrial, say: Callable[[str], object]
-) -> list[Rival]:
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `fit`."""
+        return self.space.keywords(self.trial.params)
+
+
+class _FollowUp(NamedTuple):
+    kind: Kind
+    space: Space
+    starts: dict[str, Params]  # the first trials, by name
+
+
+def run_follow_ups(
+    plan: Plan, store: Store, bits: int, tuned: Finalist, say: Report
+) -> list[Finalist]:
     """Run or resume their studies, on the same validation queries."""
-    studies = {}
-    if plan.tries_refinement:
-        studies["refinement"] = _refinement(plan, tuned)
-    if plan.has_rivals and plan.validates_on_unseen_classes:
-        space = _space(plan, "s2d-open")
-        studies["open"] = space, space.starts()
-    rivals, worthwhile = [], tuned.values[0] < _NEARLY_PERFECT
-    for kind, (space, starts) in studies.items():
-        budget = max(plan.settings.trials // _TRIALS_EACH, 1) if worthwhile else 1
+    budget = max(plan.settings.trials // _TRIALS_EACH, 1) if tuned.score < _NEARLY_PERFECT else 1
+    finalists = []
+    for kind, space, starts in _follow_ups(plan, tuned):
         study = plan.open(store, bits, space, suffix=f"-{kind}")
         try:
             with plan.progress(study, budget, f"{bits} bits, {space.method}") as show:
@@ -49,9 +60,16 @@ def try_rivals(
         except InputError as error:  # it may need more memory than the first study did
             say(f"warning: at {bits} bits, the trials of {space.method} end, since {error}")
         with suppress(NumericalError):  # no trial gave a score
-            trial = best(study)
-            rivals.append(Rival(kind, space.keywords(trial.params), trial))
-    return rivals
+            finalists.append(Finalist(kind, space, best(study)))
+    return finalists
+
+
+def _follow_ups(plan: Plan, tuned: Finalist) -> Iterator[_FollowUp]:
+    if plan.tries_refinement:
+        yield _refinement(plan, tuned.trial.params)
+    if plan.has_follow_ups and plan.validates_on_unseen_classes:
+        space = _space(plan, "s2d-open")
+        yield _FollowUp("open", space, space.starts())
 
 
 def _space(plan: Plan, method: str, **more: Any) -> Space:
@@ -61,11 +79,11 @@ def _space(plan: Plan, method: str, **more: Any) -> Space:
     )
 
 
-def _refinement(plan: Plan, trial: FrozenTrial) -> tuple[Space, dict[str, Params]]:
-    """Trials are dear, so the first ones are those most likely to pay."""
+def _refinement(plan: Plan, tuned: Params) -> _FollowUp:
+    """Trials are slow, so the most promising settings run first."""
     rows = int(plan.validation.labels.labelled[plan.validation.split.train].sum())
-    tuned = trial.params
-    few, usual = rows < _FEW_ROWS, registry.settings("s2d-refine", None, {})
+    usual = registry.settings("s2d-refine", None, {})
+    few = has_few_rows(rows, plan.space.fixed.get("anchors", usual["anchors"]))
     choices: dict[str, tuple[Any, ...]] = {"steps": (None, _MORE_STEPS)}
     if "anchors" in plan.space.choices:
         choices["anchors"] = usual["anchors"], _MORE_SOFT_ANCHORS if few else _MORE_ANCHORS
@@ -76,12 +94,11 @@ def _refinement(plan: Plan, trial: FrozenTrial) -> tuple[Space, dict[str, Params
     ranges = {name: list(plan.space.ranges.get(name, WIDTHS)) for name in inherited}
     space = _space(plan, "s2d-refine", ranges=ranges)._replace(choices=choices)
     defaults = space.starts()["defaults"]
-    if few and trial.values[0] >= _LITTLE_LEFT and "refinement" in defaults:
-        return space, {"descent": defaults | {"refinement": "descent"}}
     starts = {"defaults": defaults, "larger": defaults | larger}
     starts["tuned"] = starts["larger"] | {x: tuned[x] for x in inherited if x in tuned}
     starts["descent" if few else "faster"] = starts["larger"] | (
         {"refinement": "descent"} if few else {"learning_rate": 2 * usual["learning_rate"]}
     )
     distinct = {str(point): name for name, point in reversed(starts.items())}
-    return space, {name: point for name, point in starts.items() if name in distinct.values()}
+    starts = {name: point for name, point in starts.items() if name in distinct.values()}
+    return _FollowUp("refinement", space, starts)
