@@ -86,5 +86,8 @@ def test_every_method_takes_sparse_sets_of_many_classes(method):
 def test_many_classes_shard_and_stream(method, monkeypatch):
     monkeypatch.setattr("jaxhash.base.blocks.BLOCK_ROWS", 300)
     ways = {}, {"mesh": jax.make_mesh((4,), ("data",))}, {"stream": True}
-    scores = [score(jaxhash.fit(0, *identities(), **small(method, **x)), identities) for x in ways]
+    fixed = {"shrinkage": 0.1} if method == "s2d-open" else {}  # rounding may tip its choice
+    scores = [
+        score(jaxhash.fit(0, *identities(), **small(method, **fixed | x)), identities) for x in ways
+    ]
     assert min(scores) > 0.2 and np.ptp(scores) < 0.05

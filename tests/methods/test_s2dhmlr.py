@@ -93,7 +93,8 @@ def test_preparing_holds_one_kernel_matrix():
 @pytest.mark.slow
 def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
     trainer = jaxhash.Trainer(0, *blobs())
-    trainer.fit(**small("s2d-boost"))
+    for width in (1, 2):
+        trainer.fit(**small("s2d-boost", width=width))
     arrays = len(jax.live_arrays())
     with compilations() as seen:
         for step in range(1, 51):

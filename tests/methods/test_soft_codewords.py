@@ -9,6 +9,7 @@ from tests.support import blobs, score, small
 
 
 def test_the_scores_are_those_of_leaving_each_row_out(monkeypatch):
+    monkeypatch.setattr(soft, "_settled", lambda start, *_: start)  # the same anchors throughout
     monkeypatch.setattr(soft, "_RIDGES", (0.3,))
     features, labels = blobs()
     labels, start = np.eye(4, dtype="f4")[labels], kernel.init(features[:40])

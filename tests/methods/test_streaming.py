@@ -4,7 +4,7 @@ import pytest
 import jaxhash
 from jaxhash.base import blocks
 from jaxhash.methods import s2dhmlr
-from tests.support import blobs, hidden_rule, small
+from tests.support import blobs, hidden_rule, score, small
 
 
 @pytest.fixture(autouse=True)
@@ -12,7 +12,10 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_ROWS", 64)
 
 
-@pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"beta": 0.1}])
+@pytest.mark.parametrize(
+    "options",
+    [{"selection": "balance"}, {"preset": "paper"}, {"beta": 0.1, "selection": "balance"}],
+)
 @pytest.mark.slow
 def test_streaming_from_a_mapped_file_gives_the_same_model(options, tmp_path):
     features, labels = blobs()
@@ -24,6 +27,12 @@ def test_streaming_from_a_mapped_file_gives_the_same_model(options, tmp_path):
     np.testing.assert_allclose(*values, atol=2e-3)
     np.testing.assert_array_equal(streamed.history["flipped"], whole.history["flipped"])
     np.testing.assert_allclose(streamed.history["objective"], whole.history["objective"], 1e-3)
+
+
+@pytest.mark.slow
+def test_rounding_may_tip_a_close_selection_but_not_its_score():
+    models = [jaxhash.fit(0, *blobs(), **small("s2d-boost"), stream=x) for x in (False, True)]
+    assert score(models[0]) == pytest.approx(score(models[1]), abs=0.02)
 
 
 @pytest.mark.slow
