@@ -61,6 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = _parse(argv)
+    # NumPy's idle threads would otherwise spin for a while, on the cores that JAX needs next.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     with suppress(OSError):  # the commands only start more slowly
         enable_compilation_cache()
     way_out = _SMALLER.get(args.command, "use fewer rows at a time") + ", or set JAX_PLATFORMS=cpu"
