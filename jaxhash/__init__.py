@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxhash.collection.collection import Collection
     from jaxhash.collection.evaluation import FirstResults, first_results
     from jaxhash.collection.export import export
+    from jaxhash.collection.stored import stored_codes
     from jaxhash.compare.run import compare_methods
     from jaxhash.data import Dataset, Split, load_dataset
     from jaxhash.data.code_pairs import read_codes
@@ -19,10 +20,11 @@ if TYPE_CHECKING:
     from jaxhash.data.splits import make_split
     from jaxhash.experiment.device_check import check_device
     from jaxhash.images.features import image_features
-    from jaxhash.models.fitting import METHODS, Fit, Trainer, fit
+    from jaxhash.models.fitting import METHODS, fit, fit_views
     from jaxhash.models.model import Model, encode, project
     from jaxhash.models.model_file import load, save
     from jaxhash.models.sources import encode_items, train_network
+    from jaxhash.models.trainer import Fit, Trainer
     from jaxhash.models.transformer import HashTransformer
     from jaxhash.retrieval import (
         Index,
@@ -67,6 +69,7 @@ __all__ = [
     "export",
     "first_results",
     "fit",
+    "fit_views",
     "image_features",
     "load",
     "load_dataset",
@@ -80,6 +83,7 @@ __all__ = [
     "read_codes",
     "save",
     "search",
+    "stored_codes",
     "train_network",
     "tune",
     "unpack",
@@ -92,7 +96,9 @@ _HOMES = {
     "collection.evaluation": ("FirstResults", "first_results"),
     "collection.export": ("export",),
     "images.features": ("image_features",),
-    "models.fitting": ("METHODS", "Fit", "Trainer", "fit"),
+    "models.fitting": ("METHODS", "fit", "fit_views"),
+    "models.trainer": ("Fit", "Trainer"),
+    "collection.stored": ("stored_codes",),
     "models.model": ("Model", "encode", "project"),
     "models.model_file": ("load", "save"),
     "models.transformer": ("HashTransformer",),

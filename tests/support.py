@@ -13,7 +13,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 
 import jaxhash
-from jaxhash.methods.registry import METHODS
+from jaxhash.methods.registry import find
 
 ROOT = Path(__file__).parents[1]
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "50% \"a_b\" 'c'", "猫 & $x$ \\{y} | [a](b)"]
@@ -36,6 +36,14 @@ def tags(rows=301, seed=0):
     return (features + 0.4 * generator.normal(size=(rows, 10))).astype("f4"), labels
 
 
+def two_views(make=blobs, seed=0):
+    """Rows and their labels, with a second view that is a noisy, narrower mix of the first."""
+    features, labels = make(seed=seed)
+    mixed = features @ np.linalg.qr(np.random.default_rng(8).normal(size=(10, 7)))[0]
+    noise = 0.1 * np.random.default_rng([9, seed]).normal(size=mixed.shape)
+    return {"image": features, "text": (mixed + noise).astype("f4")}, labels
+
+
 def identities(seed=0, classes_from=0):
     """300 classes of three rows, which vary far more in half of 24 directions than in the rest."""
     centres = np.random.default_rng([7, classes_from]).normal(size=(300, 24))
@@ -53,7 +61,7 @@ def hidden_rule(rows=301, seed=0):
 
 def small(method, **options):
     """The keywords of a quick `fit`."""
-    sizes = {name: size for name, size in _SMALL.items() if name in METHODS[method].options}
+    sizes = {name: size for name, size in _SMALL.items() if name in find(method).options}
     return {"method": method, "bits": 12, **sizes, **options}
 
 

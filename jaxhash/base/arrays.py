@@ -119,9 +119,9 @@ def even_blocks(rows: int, most: int = BLOCK) -> tuple[int, int]:
     return count, -(-rows // max(count, 1))
 
 
-def map_blocks(function: Callable[[Array], Array], rows: Array) -> Array:
+def map_blocks(function: Callable[[Array], Array], rows: Array, most: int = BLOCK) -> Array:
     """`function(rows)` for a row-wise function, with no temporary larger than a block."""
-    count, size = even_blocks(len(rows))
+    count, size = even_blocks(len(rows), most)
     if count <= 1:
         return function(rows)
     rows = jnp.asarray(rows)

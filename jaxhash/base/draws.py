@@ -19,6 +19,7 @@ class ModelDraw(IntEnum):
     SCALING = 7
     BATCHES = 8
     CODEWORDS = 9
+    NEW_CLASSES = 10  # codewords for classes that stored codes lack
 
 
 class SplitDraw(IntEnum):

@@ -34,6 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--bits", type=int, metavar="L", help="the code length to train (default: 32)")
     add("--detail", type=int, metavar="N", help="bits kept of each feature, 0 to 8 (default: 4)")
+    add = parser.add_argument_group("switching to another model").add_argument
+    help = "a model from jaxhash fit --compatible-with; the stored codes are kept"
+    add("--switch-model", type=Path, metavar="MODEL.npz", help=help)
+    help = "whether it takes the same features; if not, their stored copy is dropped"
+    add("--same-features", action=argparse.BooleanOptionalAction, help=help)
     add = parser.add_argument_group("computing features, unless the model records how").add_argument
     add("--network", metavar="NAME", help="as --model of jaxhash features (default: resnet18)")
     add("--size", type=int, metavar="N", help="the side of the resized images (default: 224)")
@@ -47,7 +52,11 @@ def run(args: argparse.Namespace) -> None:
     path = args.collection.expanduser()
     if not args.add:
         _refuse(args, _FOR_ADDING, "without --add")
-    if not asks_for_change(args, path, "collection"):
+    if args.same_features is not None and not args.switch_model:
+        raise InputError("--same-features has no effect without --switch-model")
+    if args.switch_model and not path.exists():
+        raise InputError(f"there is no collection {path} to switch: make it with --model")
+    if not (asks_for_change(args, path, "collection") or args.switch_model):
         collection = Collection.load(path)
         model, source = collection.model, collection.model.feature_source
         describe(
@@ -77,6 +86,15 @@ def _changed(args: argparse.Namespace, collection: Any) -> tuple[Any, list[str]]
     if args.remove or args.remove_file:
         collection.remove(ids := ids_to_remove(args, catalogue_of(collection)))
         report.append(f"removed {len(ids):,}")
+    if args.switch_model:
+        if collection.detail and args.same_features is None:
+            raise InputError(
+                "the collection keeps a copy of the old features: pass --same-features if the new "
+                "model takes the same ones, or --no-same-features to drop that copy"
+            )
+        new = load(args.switch_model.expanduser())
+        collection = collection.with_model(new, same_features=args.same_features)
+        report.append(f"switched to {args.switch_model}, with detail {collection.detail}")
     model = args.model and load(args.model.expanduser())
     for source in args.add or ():
         reading = {name: getattr(args, name) for name in READING}

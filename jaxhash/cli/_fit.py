@@ -3,10 +3,13 @@
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 from jaxhash.base.files import check_output
-from jaxhash.cli._flags import add_options, add_settings, read_data
-from jaxhash.experiment.settings import DataSettings
+from jaxhash.base.text import plain_table
+from jaxhash.cli._flags import add_options, add_settings, load_and_report
+from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import ProtocolSettings, TrainingData
 
 SUMMARY = "train a model on a file's training rows, or on all if it has no split"
 
@@ -22,10 +25,19 @@ _OPTIONS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_settings(parser, DataSettings, required=["data"])
+    add_settings(parser, TrainingData, required=["data"])
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="MODEL.npz", help="the file to write")
-    add("--bits", type=int, default=32, metavar="L", help="the code length (default: 32)")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="MODEL.npz",
+        help="the file to write; with --views, MODEL-NAME.npz is written for each",
+    )
+    help = "the code length (default: 32, or that of --compatible-with)"
+    add("--bits", type=int, metavar="L", help=help)
+    help = "a codes file, an index or a collection, with labels, whose codes must stay valid"
+    add("--compatible-with", type=Path, metavar="FILE", help=help)
     add(
         "--method",
         default="s2d-boost",
@@ -46,17 +58,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash import fit, save
+    from jaxhash import fit, fit_views, save, stored_codes
+    from jaxhash.data.views import view_file
     from jaxhash.methods import registry
 
-    check_output(args.out, [args.data, args.labels])
-    dataset = read_data(args)
+    inputs = [args.data, args.labels, args.compatible_with]
+    inputs += [view.rpartition("=")[2] for view in args.views or ()]
+    check_output(args.out, inputs)
+    dataset = load_and_report(read(TrainingData, None, vars(args)))
+    files = {view: view_file(args.out, view) for view in (dataset.views if args.views else [""])}
+    for file in files.values():
+        check_output(file, inputs)
     options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
     options |= args.options or {}
     registry.settings(args.method, args.preset, options)
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
+    options["compatible_with"] = args.compatible_with and stored_codes(args.compatible_with)
     start = time.perf_counter()
-    save(fit(args.seed, dataset, **options), args.out)
+    models = (
+        fit_views(args.seed, dataset, **options)
+        if args.views
+        else {"": fit(args.seed, dataset, **options)}
+    )
     rows = len(dataset.split.train if dataset.split else dataset.features)
-    seconds = time.perf_counter() - start
-    print(f"wrote {args.out}: {args.method}, {args.bits} bits, {rows:,} rows, {seconds:.1f} s")
+    facts = f"{rows:,} rows, {time.perf_counter() - start:.1f} s"
+    for view, model in models.items():
+        save(model, files[view])
+        print(f"wrote {files[view]}: {args.method}, {model.bits} bits, {facts}")
+    if len(models) > 1 and dataset.split and dataset.labels is not None:
+        _print_scores(dataset, models)
+
+
+def _print_scores(dataset: Any, models: Any) -> None:
+    """Each direction's mAP on the file's own split."""
+    from jaxhash.experiment.protocol import Protocol
+    from jaxhash.models.trainer import Fit
+
+    test, fit = Protocol(dataset, ProtocolSettings()).test(seed=0), Fit(models, None, {})
+    scores = test.score(fit, test.database_codes(fit, reuse=False)).by_direction
+    print(f"mAP of the file's {len(test.split.query):,} queries, with the database encoded again:")
+    print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))

@@ -29,6 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "row is not its own neighbour (default: the file's query rows)",
     )
     choose("--like", nargs="+", action="extend", metavar="ID", help="as --rows, but by id")
+    help = "for a collection, the model of --queries that are of another view"
+    add("--query-model", type=Path, metavar="MODEL.npz", help=help)
     add("--out", type=Path, metavar="FILE.csv", help="write the results here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
     add("--images", type=Path, metavar="DIR", help="where the database's images are, if they moved")
@@ -51,10 +53,19 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--images has no effect without --sheet")
     if args.radius is not None and args.asymmetric:
         raise InputError("--radius counts bits, so it has no effect with --asymmetric")
-    inputs = [args.database, args.queries, args.labels, args.query_labels, args.only_file]
+    inputs = [
+        args.database,
+        args.queries,
+        args.labels,
+        args.query_labels,
+        args.only_file,
+        args.query_model,
+    ]
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, inputs)
     kind = kind_of(args.database.expanduser())
+    if args.query_model and not (args.queries and kind == "collection"):
+        raise InputError("--query-model has no effect without a collection and --queries")
     search = search_collection if kind == "collection" else search_codes
     answers, labelled, queries_labelled = search(args, kind)
     _write_table(args.out, answers, columns=4 + labelled * (1 + queries_labelled))

@@ -19,7 +19,7 @@ _RESULTS = 10
 
 
 def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
-    from jaxhash import Collection
+    from jaxhash import Collection, load
     from jaxhash.collection.collection import answers, catalogue_of
 
     refuse_code_flags(args, "a collection")
@@ -40,9 +40,10 @@ def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
         )
     reading = {name: getattr(args, name) for name in OF_BOTH_SIDES}
     reading |= {"features": args.query_key, "labels": args.query_labels, "ids": args.query_ids}
-    dataset = read_features(None, args.queries, collection.model, reading)
+    model = load(args.query_model.expanduser()) if args.query_model else collection.model
+    dataset = read_features(None, args.queries, model, reading)
     queries = dataset.select(_query_rows(args, dataset, len(dataset.features)))
-    results = collection.search(queries, *settings, **options)
+    results = collection.search(queries, *settings, model=model, **options)
     return answers(collection, queries, results), labelled, dataset.labels is not None
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,9 +16,15 @@ from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.data import Dataset
 from jaxhash.data.export import Items
 from jaxhash.data.items import Answer, Item, LabelNames
+from jaxhash.models.code_space import (
+    check_same_features,
+    check_same_space,
+    code_space,
+    own_fingerprint,
+)
 from jaxhash.models.geometry import Geometry
-from jaxhash.models.model import Model, ModelInput, project_chunk
-from jaxhash.models.model_file import assemble_model, model_parts
+from jaxhash.models.model import Model, ModelInput, check_is_model, project_chunk
+from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
 from jaxhash.retrieval.catalogue import Filter, NewItems, own_ids
 from jaxhash.retrieval.quantiser import MOST_BITS
 from jaxhash.retrieval.two_stage import SHORTLIST, Encoded, TwoStageIndex
@@ -50,10 +57,10 @@ class Collection:
     """
 
     def __init__(self, model: Model, detail: int = 4) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
+        check_is_model(model)
         detail = as_count(detail, "detail", low=0, high=MOST_BITS)
-        self._start(model, TwoStageIndex(model.bits, model.dimensions, detail))
+        self._model, self._geometry = model, Geometry.of(model)
+        self._index = TwoStageIndex(model.bits, model.dimensions, detail)
 
     @property
     def model(self) -> Model:
@@ -159,6 +166,7 @@ class Collection:
         labels: Ids | None = None,
         *,
         shortlist: int = SHORTLIST,
+        model: Model | None = None,
     ) -> Results:
         """Find the k best items for each query.
 
@@ -173,6 +181,9 @@ class Collection:
             labels: one label or several. Only items that have at least one of them are searched.
             shortlist: how many of the nearest codes are ordered by their features. It is raised
                 to k, and to the end of a tie in Hamming distance. Filters apply before it.
+            model: the queries' own model, if they are of another view. It must share the
+                collection's code space. Its features cannot be compared with the stored ones, so
+                the ranking is that of `detail=0`.
 
         Returns:
             The float32 distances and the ids, both `(queries, min(k, items))`, nearest first.
@@ -191,8 +202,12 @@ class Collection:
         [[9, 9, 9]]
         """
         settings = as_count(k, "k"), Filter.of(allowed, labels), as_count(shortlist, "shortlist")
-        given = ModelInput(self.model, features)
-        parts = list(self._encoded(given)) or [Encoded(np.empty((0, self.model.bits), "f4"), None)]
+        if model is not None:
+            check_same_space(model, self.model)
+        is_own = model is None or own_fingerprint(model) == own_fingerprint(self.model)
+        other = None if is_own else model
+        parts = list(self._encoded(ModelInput(other or self.model, features), other))
+        parts = parts or [Encoded(np.empty((0, self.model.bits), "f4"), None)]
         queries = Encoded(*(_joined(arrays) for arrays in zip(*parts, strict=True)))
         return self._index.query(queries, *settings)
 
@@ -227,6 +242,45 @@ class Collection:
         """
         settings = as_count(k, "k"), Filter.of(allowed, labels), as_count(shortlist, "shortlist")
         return self._index.like(own_ids(ids), *settings)
+
+    def with_model(self, model: Model, *, same_features: bool | None = None) -> Self:
+        """A copy that keeps these items' codes, and encodes new items and queries by another model.
+
+        Args:
+            model: one that shares this code space, as from `fit` with `compatible_with`.
+            same_features: whether it takes the same features as the old model, from the same
+                encoder. If so, the quantised features are kept. If not, they cannot be compared
+                with new queries, so the copy has `detail=0`. Required unless `detail` is 0 already.
+
+        Returns:
+            The new collection. This one does not change.
+
+        Raises:
+            InputError: the model has another code space, or `same_features` is missing or untrue.
+
+        >>> import jaxhash
+        >>> data = jaxhash.load_dataset("digits")
+        >>> old = data.select(data.labels < 7)
+        >>> collection = Collection(jaxhash.fit(0, old, bits=12, anchors=50))
+        >>> _ = collection.add(old)
+        >>> stored = jaxhash.stored_codes(collection)
+        >>> model = jaxhash.fit(1, data, anchors=50, compatible_with=stored)
+        >>> collection = collection.with_model(model, same_features=True)
+        >>> _ = collection.add(data.select(data.labels >= 7))
+        >>> data.labels[collection.search(data.features[9:10], k=3)[1]].tolist()
+        [[9, 9, 9]]
+        """
+        check_same_space(model, self.model)
+        model = replace(model, code_space=code_space(self.model) or model.code_space)
+        if self.detail and same_features is None:
+            raise InputError(
+                "the collection keeps a copy of the old features: say whether the new model takes "
+                "the same ones (same_features=True), or others, which drops that copy (False)"
+            )
+        if not (self.detail and same_features):
+            return self._made_of(model, self._index.codes_only(model.dimensions))
+        check_same_features(self.model, model)
+        return self._made_of(model, copy.copy(self._index), self._geometry)
 
     def describe(self, ids: Ids) -> list[Item]:
         """Look up what is stored about some items.
@@ -309,6 +363,7 @@ class Collection:
         """
         header, arrays = model_parts(self.model)
         arrays = {f"model.{name}": array for name, array in arrays.items()}
+        arrays |= {f"geometry.{name}": x for name, x in named_arrays(self._geometry).items()}
         self._index.write(path, (KIND, FORMAT_VERSION), {"model": header}, arrays)
 
     @classmethod
@@ -336,25 +391,34 @@ class Collection:
         index, arrays = TwoStageIndex.read(path, (KIND, FORMAT_VERSION))
         own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
         model = assemble_model(index.about.pop("model", {}), own, f"{path} is damaged")
-        if (model.bits, model.dimensions) != (index.bits, index.about["dimensions"]):
+        geometry = Geometry.of(model)
+        if "geometry.centre" in arrays:  # after `with_model`, it is that of an earlier model
+            try:
+                geometry = assemble(Geometry, arrays, "geometry")
+            except (KeyError, ValueError) as error:
+                raise InputError(f"{path} is damaged: {error}") from None
+        widths = {model.dimensions, index.about["dimensions"], len(geometry.centre)}
+        if model.bits != index.bits or len(widths) > 1:
             raise InputError(f"{path} is damaged: its model does not suit its items")
-        collection = cls.__new__(cls)
-        collection._start(model, index)
-        return collection
+        return cls._made_of(model, index, geometry)
 
     def __copy__(self) -> Self:
-        collection = type(self).__new__(type(self))
-        collection._start(self.model, copy.copy(self._index))
+        return self._made_of(self.model, copy.copy(self._index), self._geometry)
+
+    @classmethod
+    def _made_of(cls, model: Model, index: TwoStageIndex, geometry: Geometry | None = None) -> Self:
+        collection = cls.__new__(cls)
+        collection._model, collection._index = model, index
+        collection._geometry = geometry or Geometry.of(model)
         return collection
 
-    def _start(self, model: Model, index: TwoStageIndex) -> None:
-        self._model, self._index, self._geometry = model, index, Geometry.of(model)
-
-    def _encoded(self, given: ModelInput) -> Iterator[Encoded]:
-        size = min(max(_CHUNK_VALUES // self.model.dimensions, 1), 4096)
+    def _encoded(self, given: ModelInput, other: Model | None = None) -> Iterator[Encoded]:
+        """By the collection's own model, or by an `other` one, of whose rows only codes count."""
+        model = other or self.model
+        size = min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
         for place, rows in given.chunks(size):
-            values = project_chunk(self.model, rows, len(given), size)
-            centred = self._geometry.centred(rows) if self.detail else None
+            values = project_chunk(model, rows, len(given), size)
+            centred = self._geometry.centred(rows) if self.detail and not other else None
             _check_not_too_large(place.start, values, centred)
             yield Encoded(values, centred)
 

@@ -1,15 +1,13 @@
 """From anything that holds codes to the files that a vector store loads."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jaxhash.base.archive import kind_of
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, check_output
-from jaxhash.collection.collection import KIND, Collection, exported
-from jaxhash.data.code_pairs import read_codes
+from jaxhash.collection.collection import Collection, exported
+from jaxhash.collection.stored import open_stored
 from jaxhash.data.codes import Codes, items_of
 from jaxhash.data.export import Items, write_faiss, write_lancedb, write_pgvector
 from jaxhash.retrieval import Index
@@ -64,9 +62,7 @@ def export(
 
 def _items(source: Collection | Index | Codes | PathLike) -> Items:
     if not isinstance(source, Collection | Index | Codes):
-        path = Path(source).expanduser()
-        readers: dict[str, Any] = {KIND: Collection.load, "index": CodeCatalogue.load}
-        return _items(readers.get(kind_of(path) or "", read_codes)(path))
+        return _items(open_stored(source))
     if isinstance(source, Collection):
         return exported(source)
     if isinstance(source, Codes):

@@ -13,7 +13,7 @@ from jaxhash.base.timing import median_seconds, once
 from jaxhash.experiment.protocol import check_same
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
-from jaxhash.models.fitting import Trainer
+from jaxhash.models.trainer import Trainer
 
 FORMAT_VERSION = 1
 
@@ -91,6 +91,7 @@ def _score(cell: Cell, task: Task) -> Record:
     scores = task.score(fitted, codes)
     return {
         "map": scores.map,
+        **scores.by_direction,
         "precision": scores.precision,
         "chance": scores.chance,
         "database_codes": "learned" if task.ranks_learned_codes(fitted) else "re-encoded",

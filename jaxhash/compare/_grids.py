@@ -19,6 +19,7 @@ class Row(NamedTuple):
     columns: dict[int, list[Cell]]
     score: str = "map"  # the key of the cells' records
     timing: Cell | None = None
+    direction: str | None = None  # such as "image to text", whose mAP replaces `score`
 
 
 class Grid(NamedTuple):
@@ -73,6 +74,13 @@ def table(settings: CompareSettings, tuned: Tuned) -> Grid:
         row._replace(timing=row.columns[max(settings.bits)][0]._replace(timed=True)) for row in rows
     ]
     return Grid(f"by code length, {_tuning(settings)}", "bits", timed)
+
+
+def by_direction(grid: Grid, directions: list[tuple[str, str]]) -> Grid:
+    """The rows once for each direction, if there are several views."""
+    names = [" to ".join(pair) for pair in directions if any(pair)]
+    rows = [row._replace(direction=name) for name in names for row in grid.rows]
+    return grid._replace(rows=rows or grid.rows)
 
 
 def precision(settings: CompareSettings, tuned: Tuned) -> Grid:

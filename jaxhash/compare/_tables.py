@@ -34,9 +34,9 @@ class Table(NamedTuple):
 
 
 def means(row: Row, cells: Cells) -> dict[int, Mean]:
-    result = {}
+    result, key = {}, row.direction or row.score
     for column, seeds in row.columns.items():
-        if scores := [(cells.get(cell) or {}).get(row.score, np.nan) for cell in seeds]:
+        if scores := [(cells.get(cell) or {}).get(key, np.nan) for cell in seeds]:
             deviation = float(np.std(scores, ddof=1)) if len(scores) > 1 else None
             result[column] = Mean(float(np.mean(scores)), deviation)
     return result
@@ -47,6 +47,7 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
     metric, seeds = metric_name(first.score, protocol), len(next(iter(first.columns.values())))
     chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)
     header = ["method", *(f"T = {x}" if grid.axis == "T" else f"{x} bits" for x in first.columns)]
+    header = ["direction"] * bool(first.direction) + header
     header += ["database codes"] * learned
     header += [f"training at {first.timing.keywords['bits']} bits"] if first.timing else []
     shown, records = [header], []
@@ -56,16 +57,18 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
         seconds = row.timing and (cells.get(row.timing) or {}).get("seconds")
         line = [row.label, *(str(scores.get(column, "")) for column in row.columns)]
         line += [codes] * learned + ([f"{seconds:.2f} s" if seconds else ""] if row.timing else [])
-        shown.append(line)
+        shown.append([row.direction, *line] if row.direction else line)
         for column, (mean, deviation) in scores.items():
             record = {"method": row.label, grid.axis: column, "metric": metric, "runs": seeds}
             record |= {"mean": None if np.isnan(mean) else mean, "deviation": deviation}
+            record |= {"direction": row.direction} if row.direction else {}
             if row.timing:
                 record["training_seconds"] = (
                     seconds if column == row.timing.keywords["bits"] else None
                 )
             records.append(record | {"database_codes": codes, "chance": float(chance)})
     spread = f"mean ± deviation of {seeds} runs" if seeds > 1 else "one run"
+    spread += "; the mean over the directions" * ("views" in protocol and not first.direction)
     return Table(caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records)
 
 

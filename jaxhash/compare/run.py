@@ -16,7 +16,7 @@ from jaxhash.base.text import plain_table, printable
 from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.compare import _figures, _tables
 from jaxhash.compare._cells import Cell, Cells, stored_protocols
-from jaxhash.compare._grids import GRIDS, Grid, shared_options
+from jaxhash.compare._grids import GRIDS, Grid, by_direction, shared_options
 from jaxhash.compare._studies import ALPHAS, DECADES, Studies
 from jaxhash.compare.config import CompareSettings
 from jaxhash.data import Dataset
@@ -31,7 +31,7 @@ from jaxhash.methods import registry
 
 @naming_keywords
 def compare_methods(
-    features: FeaturesLike | Dataset | PathLike,
+    features: FeaturesLike | Dataset | PathLike | Mapping[str, FeaturesLike | Dataset],
     labels: LabelsLike | None = None,
     *,
     out: PathLike,
@@ -64,8 +64,8 @@ def compare_methods(
 
 
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
-    methods, folder = _checked_methods(settings), settings.folder
-    protocol = Protocol(dataset, settings)
+    protocol, folder = Protocol(dataset, settings), settings.folder
+    methods = _checked_methods(settings, len(protocol.views))
     protocol.follow(stored_protocols(folder), say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
@@ -96,14 +96,17 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         say(f"to inspect the studies: {address.dashboard_command()}")
 
     grids = {name: GRIDS[name](settings, tuned) for name in settings.experiments if name in GRIDS}
+    if "table" in grids:
+        grids["table"] = by_direction(grids["table"], protocol.directions)
     _fill(cells, list(grids.values()), tasks, progress)
     outputs += [_write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
     return "\n\n".join(outputs)
 
 
-def _checked_methods(settings: CompareSettings) -> list[str]:
-    methods = list(settings.methods or registry.METHODS)
+def _checked_methods(settings: CompareSettings, views: int) -> list[str]:
+    methods = list(settings.methods or registry.taking(views))
     for method in (*methods, "s2d-refine"):
+        registry.find(method, views)
         registry.settings(method, None, shared_options(settings, method))
     known = {name for method in registry.METHODS.values() for name in method.options}
     if unknown := [name for name in settings.options if name not in known]:

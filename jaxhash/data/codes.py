@@ -22,6 +22,10 @@ from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
+OTHER_SPACE = (
+    "come from different models that share no code space: to make them share one, train with "
+    "--views or --compatible-with"
+)
 _SPARSE_PARTS = ("indices", "indptr", "shape")
 _BY_ROW = ("labels", "ids", "values")
 _HEADER = ("bits", "model", "classes", "image_root")
@@ -194,7 +198,7 @@ def check_comparable(queries: Codes, database: Codes) -> None:
             f"has {database.bits}"
         )
     if queries.model and database.model and queries.model != database.model:
-        raise InputError("the queries and the database were encoded by different models")
+        raise InputError(f"the queries and the database {OTHER_SPACE}")
 
 
 def is_ours(path: Path) -> bool:

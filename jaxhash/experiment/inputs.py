@@ -1,6 +1,7 @@
 """From the arguments of a Python call to the data and the settings that a command would have."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
@@ -11,10 +12,10 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.text import suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
+from jaxhash.data.views import Columns, join_views
 from jaxhash.experiment.schema import read
-from jaxhash.experiment.settings import DataSettings, ProtocolSettings
+from jaxhash.experiment.settings import ProtocolSettings, TrainingData
 from jaxhash.methods import registry
-from jaxhash.models.model import column_names
 
 Settings = TypeVar("Settings", bound=ProtocolSettings)
 
@@ -27,6 +28,8 @@ def data_and_settings(
     given = {name: _plain(value) for name, value in keywords.items()}
     if "features_key" in given:  # `features` is taken
         given["features"] = given.pop("features_key")
+    if isinstance(given.get("views"), dict):
+        given["views"] = [f"{name}={source}" for name, source in given["views"].items()]
     options = {x: given.pop(x) for x in [*given] if x not in names and x != "features"}
     if unknown := [name for name in options if name not in registry.OPTION_HELP]:
         advice = suggestion(unknown[0], sorted(names), also=registry.OPTION_HELP)
@@ -36,18 +39,16 @@ def data_and_settings(
         settings = read(kind, None, given | {"data": _plain(features), "labels": _plain(labels)})
         return settings.load(), settings
     marker = given.pop("unlabelled", None)
-    if idle := [x.name for x in fields(DataSettings) if given.get(x.name) is not None]:
+    if idle := [x.name for x in fields(TrainingData) if given.get(x.name) is not None]:
         raise InputError(f"{idle[0]} says how to read a file, so it has no effect on this data")
     return _dataset(features, labels, marker), read(kind, None, given | {"data": "your data"})
 
 
 def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
-    dataset = features
-    if not isinstance(features, Dataset):
-        matrix, names = as_features(features), column_names(features)
-        dataset = Dataset(
-            matrix, None, feature_names=names if len(names or ()) == matrix.shape[1] else None
-        )
+    dataset = join_views(features) if isinstance(features, Mapping) else features
+    if not isinstance(dataset, Dataset):
+        matrix = as_features(features)
+        dataset = Dataset(matrix, None, feature_names=Columns.of(features, matrix).names)
     if labels is not None:
         dataset = replace(dataset, labels=labels, classes=None)
     if dataset.labels is None:

@@ -18,10 +18,11 @@ def make_objective(validation: Task, space: Space, bits: int, metric: str) -> Ob
         fit = validation.fit(bits=bits, **space.keywords(params))
         codes = validation.database_codes(fit)
         scores = validation.score(fit, codes)
-        sample = codes[:: -(-len(codes) // _BALANCE_ROWS)]
+        sample = np.vstack([x[:: -(-len(x) // _BALANCE_ROWS)] for x in codes.values()])
         ones = np.unpackbits(sample, axis=1, count=bits, bitorder="little").mean(0)
         attributes = {
             "map": scores.map,
+            **{f"map, {name}": score for name, score in scores.by_direction.items()},
             "precision": scores.precision,
             "precision_radius_2": scores.radius_2,
             "bit_balance": float(1 - np.abs(2 * ones - 1).mean()),  # 1 if every bit splits evenly

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from importlib.metadata import version
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.fingerprint import fingerprint
+from jaxhash.base.views import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
+from jaxhash.data.views import Columns, Views
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import Task
 from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
@@ -41,10 +44,28 @@ class Protocol:
         check_finite(self.features)
         if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
-        step = -(-len(self.features) // sample_size(self.features.shape[1]))
-        self.may_standardize = not dataset.feature_source and columns_differ_in_scale(
-            self.features[::step]
+        self.views: Mapping[str, Columns] = {"": Columns.of(dataset, self.features)}
+        if isinstance(dataset, Views):
+            if len(dataset.views) < 2:
+                raise InputError("there is only one view: give two or more, or plain features")
+            self.views = dataset.views
+        self.may_standardize = any(
+            columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
+            for rows, columns in zip(
+                self.apart(self.features).values(), self.views.values(), strict=True
+            )
+            if not columns.source
         )
+
+    def apart(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """Each view's part of some rows. With no views, it is all of them, under an empty name."""
+        parts = by_view(features, [columns.width for columns in self.views.values()])
+        return dict(zip(self.views, each_view(parts), strict=True))
+
+    @property
+    def directions(self) -> list[tuple[str, str]]:
+        """The queries' view and the database's, for each search that is scored."""
+        return list(permutations(self.views, 2)) or [("", "")]
 
     def follow(self, stored: Sequence[Mapping[str, Any]], say: Callable[[str], object]) -> bool:
         """Keep the columns raw if stored results were made so. Gives whether that is a change."""
@@ -134,6 +155,7 @@ class Protocol:
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
+            **({} if "" in self.views else {"views": list(self.views)}),
             **({SCALING: "automatic"} if self.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
@@ -185,8 +207,9 @@ def describe(record: Mapping[str, Any]) -> str:
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
+    views = f" ({', '.join(record['views'])})" if "views" in record else ""
     return (
-        f"{record['data']}: {record['queries']:,} test queries ({record['split']} split), "
+        f"{record['data']}{views}: {record['queries']:,} test queries ({record['split']} split), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
         f"with {record['database_codes']} codes; {classes}; ties: {record['ties']}"
     ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")

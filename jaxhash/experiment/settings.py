@@ -40,11 +40,27 @@ class DataSettings:
     def load(self) -> Any:
         from jaxhash.data import load_dataset
         from jaxhash.data.label_copies import COPY_WARNING
+        from jaxhash.data.views import load_views
 
         # The notes say this once, and name the flag. Training would say it again at every fit.
         warnings.filterwarnings("ignore", f"-1 counts as a class|{COPY_WARNING}")
         keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)}
-        return load_dataset(keywords.pop("data"), **keywords)
+        path, views = keywords.pop("data"), getattr(self, "views", None)
+        return load_views(path, views, **keywords) if views else load_dataset(path, **keywords)
+
+
+@dataclass(frozen=True)
+class TrainingData(DataSettings):
+    """The data of a command that trains, which may have several views."""
+
+    views: tuple[str, ...] | None = setting(
+        None,
+        str,
+        "several views of the items, for cross-modal search, such as image=I_tr text=T_tr; each "
+        "source is a key or columns of --data, or another file",
+        "NAME=SOURCE",
+        several=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -67,7 +83,7 @@ class ScoreSettings:
 
 
 @dataclass(frozen=True)
-class ProtocolSettings(ScoreSettings, DataSettings):
+class ProtocolSettings(ScoreSettings, TrainingData):
     """What sweeps and comparisons have in common."""
 
     seed: int = setting(

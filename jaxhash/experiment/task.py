@@ -1,8 +1,10 @@
 """One split of a data set, to be fitted and scored many times."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from statistics import fmean
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -14,11 +16,11 @@ from jaxhash.base.memory import available, check_fits
 from jaxhash.collection.evaluation import first_results
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
-from jaxhash.models.fitting import Fit, Trainer, encode_kernel_features
 from jaxhash.models.model import Model, encode, project
+from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.ranking import Ranking
-from jaxhash.retrieval.scores import Scores, Scoring
+from jaxhash.retrieval.scores import Scores, Scoring, mean_scores
 from jaxhash.solvers import kernel
 from jaxhash.training.functions import KernelHash
 
@@ -56,7 +58,7 @@ class Task:
         for name in ("query", "database"):
             if not len(getattr(self.split, name)):
                 raise InputError(f"no {name} row has a label: draw other queries with --queries")
-        self._database_values: tuple[Any, jax.Array] | None = None
+        self._database_values: dict[str, tuple[Any, jax.Array]] = {}
 
     @cached_property
     def trainer(self) -> Trainer:
@@ -78,38 +80,31 @@ class Task:
     def release(self) -> None:
         """Free the kernel matrices."""
         self.__dict__.pop("trainer", None)
-        self._database_values = None
+        self._database_values.clear()
 
     def ranks_learned_codes(self, fit: Fit) -> bool:
         return self.learned and fit.codes is not None
 
-    def database_codes(self, fit: Fit, reuse: bool = True) -> np.ndarray:
-        """With `reuse`, the database's kernel features are kept for the next model."""
-        if self.ranks_learned_codes(fit):
-            return np.asarray(fit.codes)[self.relevance.labelled[self.split.train]]
-        if reuse and np.array_equal(self.split.train, self.split.database):
-            return self.trainer.encode(fit.model)
-        function = fit.model.function
-        if reuse and isinstance(function, KernelHash):
-            values = self._kernel_features(function)
-            if values is not None:
-                return encode_kernel_features(function, values)
-        starts = range(_ROWS_AT_ONCE, len(self.split.database), _ROWS_AT_ONCE)
-        parts = np.split(self.split.database, starts)
-        return np.concatenate([encode(fit.model, self.features[rows]) for rows in parts])
+    def database_codes(self, fit: Fit, reuse: bool = True) -> dict[str, np.ndarray]:
+        """Each view's. With `reuse`, the database's kernel features are kept for the next model."""
+        return {view: self._codes(fit, view, reuse) for view in self.data.views}
 
-    def score(self, fit: Fit, database_codes: np.ndarray | None = None) -> Scores:
-        database = self.database_codes(fit) if database_codes is None else database_codes
-        queries = encode(fit.model, self.features[self.split.query])
-        return self.scoring(Ranking(queries, database, *self._relevance()))
+    def score(self, fit: Fit, database_codes: dict[str, np.ndarray] | None = None) -> Scores:
+        """With several views, the mean over all directions."""
+        database, queries = database_codes or self.database_codes(fit), self._queries(fit, encode)
+        scores = {
+            f"{asking} to {found}": self.scoring(
+                Ranking(queries[asking], database[found], *self._relevance())
+            )
+            for asking, found in self.data.directions
+        }
+        return mean_scores(scores)
 
-    def asymmetric_map(self, fit: Fit, database_codes: np.ndarray) -> float:
-        values, (cutoff, ties, _) = (
-            project(fit.model, self.features[self.split.query]),
-            self.scoring,
-        )
-        return asymmetric_mean_average_precision(
-            values, database_codes, *self._relevance(), cutoff, ties
+    def asymmetric_map(self, fit: Fit, database_codes: dict[str, np.ndarray]) -> float:
+        values, rest = self._queries(fit, project), (*self._relevance(), *self.scoring[:2])
+        return fmean(
+            asymmetric_mean_average_precision(values[asking], database_codes[found], *rest)
+            for asking, found in self.data.directions
         )
 
     def first_results(self, model: Model) -> dict[str, Any]:
@@ -134,11 +129,29 @@ class Task:
     def _relevance(self) -> tuple[Labels, Labels]:
         return self.relevance[self.split.query], self.relevance[self.split.database]
 
-    def _kernel_features(self, function: KernelHash) -> jax.Array | None:
-        if self._database_values is None or self._database_values[0] is not function.kernel:
-            self._database_values = None
+    def _queries(self, fit: Fit, apply: Callable[..., Any]) -> dict[str, np.ndarray]:
+        rows = self.data.apart(self.features[self.split.query])
+        return {view: apply(model, rows[view]) for view, model in models_of(fit).items()}
+
+    def _codes(self, fit: Fit, view: str, reuse: bool) -> np.ndarray:
+        model, codes = models_of(fit)[view], cast(Any, fit.codes)
+        if self.ranks_learned_codes(fit):
+            return (codes[view] if view else codes)[self.relevance.labelled[self.split.train]]
+        if reuse and np.array_equal(self.split.train, self.split.database):
+            return self.trainer.encode(model, view)
+        if reuse and isinstance(model.function, KernelHash):
+            values = self._kernel_features(model.function, view)
+            if values is not None:
+                return encode_kernel_features(model.function, values)
+        starts = range(_ROWS_AT_ONCE, len(self.split.database), _ROWS_AT_ONCE)
+        parts = (self.features[rows] for rows in np.split(self.split.database, starts))
+        return np.concatenate([encode(model, self.data.apart(part)[view]) for part in parts])
+
+    def _kernel_features(self, function: KernelHash, view: str) -> jax.Array | None:
+        if self._database_values.get(view, [None])[0] is not function.kernel:
+            self._database_values.pop(view, None)
             if 8 * len(self.split.database) * sum(function.kernel.anchors.shape) > available():
                 return None
-            rows = for_device(self.features[self.split.database])
-            self._database_values = function.kernel, kernel.apply(function.kernel, rows)
-        return self._database_values[1]
+            rows = for_device(self.data.apart(self.features[self.split.database])[view])
+            self._database_values[view] = function.kernel, kernel.apply(function.kernel, rows)
+        return self._database_values[view][1]

@@ -23,12 +23,17 @@ _MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
 
 
 def kernel_problem(
-    data: TrainingSet, anchors: int, width: float, normalize: bool, sigma: float | None = None
-) -> tuple[KernelMap, s2dhmlr.Problem]:
-    """The kernel map, and the problem with 0/1 labels.
+    data: TrainingSet, anchors: int, width: float, normalize: Any, sigma: float | None = None
+) -> tuple[Any, s2dhmlr.Problem]:
+    """Each view's kernel map, and the problem with 0/1 labels.
 
     With `sigma`, the squared width is `width · 2 σ²`, whatever the distances between the rows.
     """
+    if data.views is not data:
+        views = zip(data.views, normalize, strict=True)
+        maps, problems = zip(*(kernel_problem(x, anchors, width, y) for x, y in views), strict=True)
+        features, _, factorisations, *_ = zip(*problems, strict=True)
+        return maps, problems[0]._replace(features=features, feature_factorisation=factorisations)
 
     def make() -> tuple[KernelMap, s2dhmlr.Problem]:
         rows = data.anchors(anchors)

@@ -12,6 +12,7 @@ from jaxhash.base.arrays import dot, sign
 from jaxhash.base.blocks import held
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
+from jaxhash.base.views import PerView, directions, each_view, map_views
 from jaxhash.methods import s2dhmlr
 from jaxhash.retrieval.validation import query_scores
 
@@ -29,7 +30,7 @@ class Pool(NamedTuple):
 
     Attributes:
         codes: each run's H.
-        projection: each run's P.
+        projection: each run's P, or a tuple of those with one for each view.
         intercept: each run's b, which is each bit's mean over the items.
 
     >>> problem = s2dhmlr.prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
@@ -39,7 +40,7 @@ class Pool(NamedTuple):
     """
 
     codes: Float[Array, "items pool"]
-    projection: Float[Array, "anchors pool"]
+    projection: PerView[Float[Array, "anchors pool"]]
     intercept: Float[Array, " pool"]
 
 
@@ -150,7 +151,7 @@ def select_greedily(
 @partial(jit, static_argnames="bits")
 def select_by_retrieval(
     pool: Pool,
-    features: Float[Array, "items anchors"],
+    features: PerView[Float[Array, "items anchors"]],
     labels: LabelMatrix,
     bits: int,
 ) -> tuple[Int[Array, " bits"], Float[Array, " bits"]]:
@@ -162,7 +163,8 @@ def select_by_retrieval(
 
     Args:
         pool: from `run`.
-        features: V, for a few thousand training rows in random order.
+        features: V, for a few thousand training rows in random order. Several views search
+            one another.
         labels: their Y, in 0/1.
         bits: L, the length of each run, and how many bits to keep.
 
@@ -175,24 +177,31 @@ def select_by_retrieval(
     >>> pool.projection[:, chosen].shape, intercept.shape
     ((1, 4), (4,))
     """
-    size, projected = len(pool.intercept), dot(features, pool.projection)
+    size, dtype = len(pool.intercept), pool.intercept.dtype
+    projected = each_view(map_views(dot, features, pool.projection))
     imbalance = jnp.abs(pool.intercept)
     in_other_run = jnp.arange(size) // bits != jnp.arange(size // bits)[:, None]
     costs = jnp.vstack(
         [jnp.tile(imbalance, (len(_DECORRELATION), 1)), imbalance + 4 * in_other_run]
     )
-    weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run), projected.dtype)
+    weights = jnp.array(_DECORRELATION + (1 / bits,) * len(in_other_run), dtype)
 
-    queries = min(max(len(features) // 4, _QUERIES[0]), _QUERIES[1])
+    queries = min(max(len(labels) // 4, _QUERIES[0]), _QUERIES[1])
+
+    def score(views: list[Array], chosen: Array) -> Array:
+        scores = [
+            query_scores(asking, labels, None if found is asking else (found, labels), queries)
+            for asking, found in directions([codes[:, chosen] for codes in views])
+        ]
+        return jnp.stack(scores).mean()
 
     def candidates(scale: Array) -> tuple[Array, Array]:
-        codes = sign(projected + scale * pool.intercept)
-        select = jax.vmap(partial(select_greedily, codes, bits=bits))
+        views = [sign(values + scale * pool.intercept) for values in projected]
+        select = jax.vmap(partial(select_greedily, jnp.vstack(views), bits=bits))
         selections = select(costs, weights)
-        score = partial(query_scores, labels=labels, queries=queries)
-        return selections, lax.map(lambda chosen: score(codes[:, chosen]).mean(), selections)
+        return selections, lax.map(partial(score, views), selections)
 
-    scales = jnp.array(_INTERCEPT_SCALES, projected.dtype)
+    scales = jnp.array(_INTERCEPT_SCALES, dtype)
     selections, scores = lax.map(candidates, scales)
     scale, best = jnp.unravel_index(jnp.argmax(scores), scores.shape)
     chosen = selections[scale, best]

@@ -6,6 +6,7 @@ the batch, which removes that factor and lets anchors move far. The result is ag
 of the same size, so encoding costs what it did.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, sign
 from jaxhash.base.compiling import jit
-from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class
+from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, sum_by_row
 from jaxhash.base.scaling import scale_rows
+from jaxhash.base.views import PerView, directions, each_view, map_views
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers.subspace import strongest_directions
@@ -32,6 +34,7 @@ STAGES = 4  # each ends with a check on the held-out rows
 SAMPLE = 4096  # training rows that give statistics and serve as the database
 _DAMPING = 0.3  # directions of less variance are not amplified further
 _WHITENED = 96  # directions: the others have less variance than that
+_DRIFT = 0.1  # the weight of staying near given codes
 _MARGIN = 1.5  # standard errors by which a stage must beat the start
 
 
@@ -139,34 +142,46 @@ def begin_stage(start: KernelHash, state: State, sample: Array) -> Stage:
     rows = _coordinates(start, sample[: SAMPLE // 2])
     hidden = _hidden(state.unknowns, rows)
     items, anchors = hidden.shape
-    directions, strengths = strongest_directions(hidden, min(_WHITENED, items, anchors))
+    axes, strengths = strongest_directions(hidden, min(_WHITENED, items, anchors))
     variances = jnp.maximum(strengths / items, 0)
     others = jnp.maximum(anchors - variances.sum(), 0) / max(anchors - len(variances), 1)
     usual = lax.rsqrt(others + _DAMPING)
-    excess = directions * (lax.rsqrt(variances + _DAMPING) - usual)
-    return Stage(jnp.sqrt(jnp.mean(rows**2)), usual, excess, directions.T)
+    excess = axes * (lax.rsqrt(variances + _DAMPING) - usual)
+    return Stage(jnp.sqrt(jnp.mean(rows**2)), usual, excess, axes.T)
 
 
 @partial(jit, donate_argnames="state")
 def step(
-    start: KernelHash,
-    state: State,
-    stage: Stage,
+    start: PerView[KernelHash],
+    state: PerView[State],
+    stage: PerView[Stage],
     batch: Rows,
-    noise: Float[Array, "batch features"],
+    noise: PerView[Float[Array, "batch features"]],
     hyper: Hyperparameters,
     steps: Array | int,
-) -> tuple[State, Float[Array, ""]]:
-    """One of `steps` steps of AdamW, and its loss. `noise` is standard normal."""
-    rows = _coordinates(start, batch.features) + hyper.noise * stage.spread * noise
-    loss, gradient = jax.value_and_grad(_loss)(state.unknowns, rows, batch.labels)
-    gradient = gradient._replace(projection=stage.whiten(gradient.projection))
-    update = _optimiser(steps, hyper.decay).update
-    change, optimiser = update(gradient, state.optimiser, state.unknowns)
-    projection = stage.whiten(change.projection) / len(change.projection) ** 0.5
-    rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
-    change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
-    return State(optax.apply_updates(state.unknowns, change), optimiser), loss
+    codewords: Float[Array, "classes bits"] | None = None,
+) -> tuple[Any, Float[Array, ""]]:
+    """One of `steps` steps of AdamW, and its loss. `noise` is standard normal.
+
+    Several views learn to retrieve one another. With `codewords`, they retrieve those too.
+    """
+
+    def noisy(start: KernelHash, stage: Stage, features: Array, noise: Array) -> Array:
+        return _coordinates(start, features) + hyper.noise * stage.spread * noise
+
+    def update(state: State, stage: Stage, gradient: _Unknowns) -> State:
+        gradient = gradient._replace(projection=stage.whiten(gradient.projection))
+        adamw = _optimiser(steps, hyper.decay)
+        change, optimiser = adamw.update(gradient, state.optimiser, state.unknowns)
+        projection = stage.whiten(change.projection) / len(change.projection) ** 0.5
+        rates = _Unknowns._make([hyper.anchor_rate, 1e-3, hyper.projection_rate, 1e-2, 1e-2])
+        change = jax.tree.map(jnp.multiply, rates, change._replace(projection=projection))
+        return State(optax.apply_updates(state.unknowns, change), optimiser)
+
+    rows = map_views(noisy, start, stage, batch.features, noise)
+    unknowns = map_views(lambda state: state.unknowns, state)
+    loss, gradient = jax.value_and_grad(_loss)(unknowns, rows, batch.labels, codewords)
+    return map_views(update, state, stage, gradient), loss
 
 
 @jit
@@ -261,13 +276,25 @@ def _optimiser(steps: Array | int, decay: Scalar) -> optax.GradientTransformatio
     return adam(steps, 1.0, decay, _Unknowns._make(x == "anchors" for x in _Unknowns._fields))
 
 
-def _loss(unknowns: _Unknowns, rows: Array, labels: LabelMatrix) -> Array:
+def _loss(unknowns: Any, rows: Any, labels: LabelMatrix, codewords: Array | None) -> Array:
+    values = each_view(map_views(_values, unknowns, rows))
+    views = [jnp.tanh(x) for x in values]
+    fixed = None if codewords is None else sign(sum_by_row(labels, codewords))
+    ranking = _mean(ranking_loss(x, labels, y) for x, y in directions(views, fixed))
+    class_codes = _mean(x.class_codes for x in each_view(unknowns))
+    classes = _mean(class_loss(codes, labels, class_codes) for codes in views)
+    saturation = _mean(jnp.mean(x**2) for x in values)  # a saturated bit has no gradient
+    drift = 0 if fixed is None else _mean(jnp.mean((codes - fixed) ** 2) for codes in views)
+    return ranking + 0.03 * classes + 0.005 * saturation + _DRIFT * drift
+
+
+def _mean(terms: Iterable[Array]) -> Array:
+    return jnp.stack(list(terms)).mean(0)
+
+
+def _values(unknowns: _Unknowns, rows: Array) -> Array:
     centred = _centred(unknowns, rows)  # scaling the projection is cheaper than scaling these
-    values = dot(centred, unknowns.projection / _spread(centred)[:, None]) + unknowns.intercept
-    codes = jnp.tanh(values)
-    saturation = jnp.mean(values**2)  # a saturated bit has no gradient
-    classes = class_loss(codes, labels, unknowns.class_codes)
-    return ranking_loss(codes, labels) + 0.03 * classes + 0.005 * saturation
+    return dot(centred, unknowns.projection / _spread(centred)[:, None]) + unknowns.intercept
 
 
 def _coordinates(start: KernelHash, features: Array) -> Array:

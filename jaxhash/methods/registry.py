@@ -11,6 +11,7 @@ from jaxhash.methods._baselines import (
     cosdish,
     csq,
     dhn,
+    dlfh,
     dsh,
     fsdh,
     mfh,
@@ -20,7 +21,7 @@ from jaxhash.methods._baselines import (
     sdh,
     sh,
 )
-from jaxhash.methods._s2d import boosted, open_set, refined
+from jaxhash.methods._s2d import boosted, open_set, pairs, refined
 from jaxhash.training.method import Method
 
 METHODS = {
@@ -41,6 +42,15 @@ METHODS = {
     "s2d-refine": refined.METHOD,
     "s2d-open": open_set.METHOD,
 }
+VIEW_METHODS = {  # those that take several views
+    "mfh": mfh.METHOD,
+    "dlfh": dlfh.METHOD,
+    "s2dhmlr": boosted.SINGLE,
+    "s2d-boost": boosted.BOOSTED,
+    "s2d-refine": refined.METHOD,
+    "s2d-open": pairs.METHOD,
+}
+_ALL = VIEW_METHODS | METHODS
 PAIR_LOSSES = {"dsh": dsh.loss, "dhn": dhn.loss}  # which the whole networks share
 FUNCTIONS = tuple(  # the kinds of hash function that the methods give
     dict.fromkeys(kind for x in METHODS.values() for kind in (x.function, *x.other_functions))
@@ -69,7 +79,7 @@ OPTION_HELP = {
     "quantization": "the weight of the loss that draws the outputs towards ±1",
     "refinement": '"descent", "soft" for soft codewords, or "auto" to choose',
     "runs": "T, the number of runs from whose bits boosting chooses",
-    "scale": "the factor on the cosines before the softmax",
+    "scale": "the factor on the cosines before the softmax or the sigmoid",
     "selection": 'how boosting chooses bits: by "retrieval" score or by "balance"',
     "shrinkage": "how far the within-class scatter is drawn towards the identity",
     "sigma": "a fixed σ for the kernel, in place of one from the data",
@@ -83,10 +93,21 @@ OPTION_HELP = {
 _OTHER_NAMES = {"lambda": "lam", "lambda_": "lam", "lr": "learning_rate", "T": "runs"}
 
 
-def find(name: object) -> Method:
-    if not isinstance(name, str) or name not in METHODS:
-        raise InputError(f"unknown method {name!r}: {suggestion(str(name), METHODS)}")
-    return METHODS[name]
+def find(name: object, views: int | None = None) -> Method:
+    """Given a number of `views`, it must be a method that takes so many."""
+    if not isinstance(name, str) or name not in _ALL:
+        raise InputError(f"unknown method {name!r}: {suggestion(str(name), _ALL)}")
+    able = _ALL if views is None else taking(views)
+    if name not in able:
+        advice = "use fit_views, or --views" if views == 1 else f"these do: {', '.join(able)}"
+        raise InputError(f"{name} does not take {views} view{'s' * (views != 1)}: {advice}")
+    return able[name]
+
+
+def taking(views: int) -> dict[str, Method]:
+    """The methods that take so many views."""
+    several = {name: x for name, x in VIEW_METHODS.items() if views == 2 or name != "dlfh"}
+    return METHODS if views == 1 else several
 
 
 def settings(name: str, preset: str | None, options: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +133,7 @@ def as_published(options: Mapping[str, Any]) -> dict[str, Any]:
 def options_help() -> str:
     """The part of `fit`'s docstring that lists every method's options."""
     lines = ["Each method's options, with their defaults (None is chosen from the data):"]
-    for name, method in METHODS.items():
+    for name, method in (METHODS | _ALL).items():
         options = ", ".join(f"{key}={option.default!r}" for key, option in method.options.items())
         lines += textwrap.wrap(
             f"{name}: {options}", 92, initial_indent=" " * 4, subsequent_indent=" " * 8

@@ -4,12 +4,15 @@ Rows are items here, so V, Y and H are the transposes of the paper's. The three 
 
     ‖Y − H W‖² + α ‖H − Y Wᵀ‖² + λ ‖W‖² + β (‖H − V P − b‖² + λ ‖P‖²),    H in ±1.
 
+With several views of the items, such as an image and its caption, V is a tuple. Each view then has
+its own β term and its own P, and all share H.
+
 These are the functions that `jaxhash.fit` runs. `by_row` and `total` only call the function that
 they are given, unless `fit` is streaming the rows in blocks.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,6 +23,7 @@ from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
 from jaxhash.base.blocks import by_row, centred_product, is_blocked, remembered, total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
+from jaxhash.base.views import PerView, each_view, from_views, map_views
 from jaxhash.solvers import dcc, ridge, sylvester
 from jaxhash.training.class_equations import label_spectrum, solve_for_classes
 
@@ -60,9 +64,9 @@ class Problem(NamedTuple):
     """What every iteration, seed, code length and hyperparameter shares. `prepare` makes it.
 
     Attributes:
-        features: V, centred.
+        features: V, centred, or a tuple with one for each view.
         labels: Y.
-        feature_factorisation: of Vᵀ V.
+        feature_factorisation: of each Vᵀ V.
         label_spectrum: of Yᵀ Y.
         rows: each row's number, or −1 for a row of zeros that is only padding.
 
@@ -70,9 +74,9 @@ class Problem(NamedTuple):
     [0, 1]
     """
 
-    features: Float[Array, "items anchors"]
+    features: PerView[Float[Array, "items anchors"]]
     labels: LabelMatrix
-    feature_factorisation: ridge.Factorisation
+    feature_factorisation: PerView[ridge.Factorisation]
     label_spectrum: sylvester.Spectrum
     rows: Int[Array, " items"]
 
@@ -88,9 +92,9 @@ class State(NamedTuple):
     Attributes:
         weights: W.
         codes: H, in ±1.
-        projection: P.
+        projection: P, or a tuple with one for each view.
         intercept: b.
-        fitted: `V P + b`, the costliest product, kept for the next step.
+        fitted: each `V P + b`, the costliest product, kept for the next step.
 
     >>> problem = prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2))
     >>> [unknown.shape for unknown in init(jax.random.key(0), problem, bits=4)]
@@ -99,9 +103,9 @@ class State(NamedTuple):
 
     weights: Float[Array, "bits classes"]
     codes: Float[Array, "items bits"]
-    projection: Float[Array, "anchors bits"]
+    projection: PerView[Float[Array, "anchors bits"]]
     intercept: Float[Array, " bits"]
-    fitted: Float[Array, "items bits"]
+    fitted: PerView[Float[Array, "items bits"]]
 
 
 class Info(NamedTuple):
@@ -122,17 +126,17 @@ class Info(NamedTuple):
 
 @partial(jit, static_argnames="mesh")
 def prepare(
-    features: Float[Array, "items anchors"],
+    features: PerView[Float[Array, "items anchors"]],
     labels: LabelMatrix,
     *,
-    sample: Float[Array, "few anchors"] | None = None,
+    sample: PerView[Float[Array, "few anchors"]] | None = None,
     rows: Int[Array, " items"] | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """Factorise `Vᵀ V` and `Yᵀ Y`, once for all that follows.
 
     Args:
-        features: V, centred kernel features, as from `kernel.centre`.
+        features: V, centred kernel features, as from `kernel.centre`, or a tuple of views.
         labels: Y, in 0/1 or the paper's ±1.
         sample: as in `ridge.factorise`.
         rows: the rows' numbers, with −1 for padding. By default 0, 1, ….
@@ -144,9 +148,13 @@ def prepare(
     >>> prepare(jnp.array([[1.0], [-1.0]]), jnp.eye(2)).label_spectrum.values.tolist()
     [1.0, 1.0]
     """
-    labels = by_row(as_type, labels, dtype=features.dtype)
-    factorisation = ridge.factorise(features, sample=sample, mesh=mesh)
-    rows = jnp.arange(len(features)) if rows is None else rows
+    first = each_view(features)[0]
+    labels = by_row(as_type, labels, dtype=first.dtype)
+    samples = map_views(lambda _: None, features) if sample is None else sample
+    factorisation = map_views(
+        lambda x, y: ridge.factorise(x, sample=y, mesh=mesh), features, samples
+    )
+    rows = jnp.arange(len(first)) if rows is None else rows
     return Problem(features, labels, factorisation, label_spectrum(labels), rows)
 
 
@@ -172,13 +180,14 @@ def init(
     >>> abs(init(jax.random.key(0), problem, bits=4).codes).min().item()
     1.0
     """
-    anchors, classes = problem.features.shape[1], problem.labels.shape[1]
-    zeros = partial(jnp.zeros, dtype=problem.features.dtype)
-    codes = by_row(random_codes, key, problem.rows, bits=bits, dtype=problem.features.dtype)
+    dtype = each_view(problem.features)[0].dtype
+    zeros = partial(jnp.zeros, dtype=dtype)
+    codes = by_row(random_codes, key, problem.rows, bits=bits, dtype=dtype)
     if codewords is not None:
         codes = by_row(_class_codes, problem.labels, problem.rows, codewords)
-    fitted = by_row(jnp.zeros_like, codes)
-    return State(zeros((bits, classes)), codes, zeros((anchors, bits)), zeros(bits), fitted)
+    projection = map_views(lambda features: zeros((features.shape[1], bits)), problem.features)
+    fitted = map_views(lambda _: by_row(jnp.zeros_like, codes), problem.features)
+    return State(zeros((bits, problem.labels.shape[1])), codes, projection, zeros(bits), fitted)
 
 
 @jit
@@ -230,14 +239,14 @@ def update_codes(
 
 def _descend(problem: Problem, state: State, hyper: Hyperparameters, sweeps: int) -> Array:
     target = (1 + hyper.alpha) * sum_by_row(problem.labels, state.weights.T)
-    target += hyper.beta * state.fitted
+    target += hyper.beta * sum(each_view(state.fitted))
     return jnp.where(problem.present, dcc.solve(state.codes, state.weights, target, sweeps), 0)
 
 
 @jit
 def update_projection(
     problem: Problem, codes: Float[Array, "items bits"], hyper: Hyperparameters
-) -> tuple[Float[Array, "anchors bits"], Float[Array, " bits"]]:
+) -> tuple[PerView[Float[Array, "anchors bits"]], Float[Array, " bits"]]:
     """Step 3 (Eq. 18): `P = (Vᵀ V + λ I)⁻¹ Vᵀ (H − b)`, where b is the mean code.
 
     Args:
@@ -256,13 +265,19 @@ def update_projection(
     return _regress(problem, codes, hyper)[:2]
 
 
-def _regress(problem: Problem, codes: Array, hyper: Hyperparameters) -> tuple[Array, Array, Array]:
+def _regress(problem: Problem, codes: Array, hyper: Hyperparameters) -> tuple[Any, Array, Any]:
     """P, b, and for ±1 codes `‖H − V P − b‖² + λ ‖P‖²`, which at its minimum needs no new pass."""
     items = total(_count, problem.rows)
-    moments, intercept = centred_product(problem.features, codes, items)
-    projection = ridge.solve(problem.feature_factorisation, moments, hyper.lam)
-    spread = items.astype(intercept.dtype) * jnp.sum(1 - intercept**2)
-    return projection, intercept, spread - jnp.sum(projection * moments)
+
+    def view(features: Array, factorisation: ridge.Factorisation) -> tuple[Array, Array, Array]:
+        moments, intercept = centred_product(features, codes, items)
+        projection = ridge.solve(factorisation, moments, hyper.lam)
+        spread = items.astype(intercept.dtype) * jnp.sum(1 - intercept**2)
+        return projection, intercept, spread - jnp.sum(projection * moments)
+
+    views = map(view, each_view(problem.features), each_view(problem.feature_factorisation))
+    projections, intercepts, misfits = zip(*views, strict=True)
+    return from_views(projections), intercepts[0], sum(misfits)
 
 
 @jit
@@ -284,8 +299,9 @@ def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[A
     return _objective(problem, state, hyper, _misfit(state, hyper))
 
 
-def _misfit(state: State, hyper: Hyperparameters) -> Array:
-    return total(_distance, state.codes, state.fitted) + hyper.lam * square_norm(state.projection)
+def _misfit(state: State, hyper: Hyperparameters) -> Any:
+    errors = sum(total(_distance, state.codes, fitted) for fitted in each_view(state.fitted))
+    return errors + hyper.lam * sum(map(square_norm, each_view(state.projection)))
 
 
 def _objective(problem: Problem, state: State, hyper: Hyperparameters, misfit: Array) -> Array:
@@ -404,8 +420,11 @@ def _gram(matrix: Array) -> Array:
     return dot(matrix.T, matrix)
 
 
-def _fit(problem: Problem, projection: Array, intercept: Array) -> Array:
-    return jnp.where(problem.present, dot(problem.features, projection) + intercept[None], 0)
+def _fit(problem: Problem, projection: Any, intercept: Array) -> Any:
+    def view(features: Array, projection: Array) -> Array:
+        return jnp.where(problem.present, dot(features, projection) + intercept[None], 0)
+
+    return map_views(view, problem.features, projection)
 
 
 def _distance(first: Array, second: Array) -> Array:

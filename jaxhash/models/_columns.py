@@ -8,16 +8,7 @@ import numpy as np
 from jaxhash.base.checks import as_features
 from jaxhash.base.errors import InputError
 from jaxhash.data import Dataset, FeatureSource
-
-
-def column_names(features: Any) -> tuple[str, ...] | None:
-    """Those of a `Dataset`, or of a data frame if they are all text."""
-    if isinstance(features, Dataset):
-        return features.feature_names
-    columns = getattr(features, "column_names", None) or getattr(features, "columns", None)
-    if columns is None or not all(isinstance(name, str) for name in columns):
-        return None
-    return tuple(columns)
+from jaxhash.data.views import column_names
 
 
 def matched_columns(

@@ -40,7 +40,7 @@ def check_usable(model: Model, codes: np.ndarray | None, data: TrainingSet) -> N
         raise NumericalError(f"{message}: the rows are all alike")
     collapsed = codes is not None and (codes == codes[0]).all()  # a poor optimum, but no failure
     if collapsed or (values != values[0]).any():
-        warnings.warn(f"{message}: try more bits, or other settings", stacklevel=6)
+        warnings.warn(f"{message}: try more bits, or other settings", stacklevel=8)
     elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
         raise NumericalError(f"{message}: they differ only in length, which needs normalize=False")
     else:

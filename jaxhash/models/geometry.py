@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxhash.base.scaling import scale_rows, unit_rows
+from jaxhash.base.scaling import Normalize, scale_rows, unit_rows
 from jaxhash.models.model import Model
 from jaxhash.solvers.kernel import KernelMap
 from jaxhash.training.functions import LinearHash
 
 
 class Geometry(NamedTuple):
-    normalize: Any  # a `Scaling`, or whether rows are scaled to unit length
-    centre: np.ndarray  # of the training rows, after that
+    normalize: Normalize
+    centre: Float[Array, " features"]  # of the training rows, once they are scaled
 
     @classmethod
     def of(cls, model: Model) -> "Geometry":
@@ -22,16 +23,16 @@ class Geometry(NamedTuple):
         def is_layer(part: Any) -> bool:
             return isinstance(part, KernelMap | LinearHash)
 
-        for layer in filter(is_layer, jax.tree.leaves(model.function, is_layer)):
-            centre = layer.origin if isinstance(layer, KernelMap) else layer.mean
-            return cls(jax.tree.map(np.asarray, layer.normalize), np.asarray(centre, np.float32))
-        return cls(np.array(True), np.zeros(model.dimensions, np.float32))
+        found: Any = np.array(True), np.zeros(model.dimensions, np.float32)
+        if layer := next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None):
+            found = layer.normalize, layer.origin if isinstance(layer, KernelMap) else layer.mean
+        return cls(*jax.tree.map(np.asarray, found))
 
     def scaled(self, rows: Any) -> Any:
         """Half the squared distance between two rows of unit length is 1 − their cosine."""
         return scale_rows(rows.astype(np.float32, copy=False), self.normalize)
 
-    def centred(self, rows: np.ndarray) -> np.ndarray:
+    def centred(self, rows: np.ndarray) -> Any:
         return self.scaled(rows) - self.centre
 
     def restored(self, centred: Any) -> Any:

@@ -19,7 +19,6 @@ from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.types import FeaturesLike
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.models._columns import check_source, matched_columns
-from jaxhash.models._columns import column_names as column_names
 from jaxhash.models._host import HostFunction, host_function
 from jaxhash.retrieval import pack
 from jaxhash.training.functions import HashFunction
@@ -42,6 +41,9 @@ class Model:
         dimensions: the number of features in a row.
         feature_names: those of the columns that it was fitted on, if they had names.
         feature_source: the network and image size that made those features, if they are known.
+        code_space: a fingerprint that is shared by models whose codes can be compared, as from
+            `fit_views` or `compatible_with`. It is None for a model that stands alone, and
+            "unknown" if the model was made compatible with codes of unknown origin.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -60,6 +62,7 @@ class Model:
     feature_source: FeatureSource | None = field(
         default=None, repr=False, metadata={"static": True}
     )
+    code_space: str | None = field(default=None, repr=False, metadata={"static": True})
 
     @property
     def _host(self) -> HostFunction | None:
@@ -68,7 +71,13 @@ class Model:
         return vars(self)["_host"]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_host"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def check_is_model(model: object) -> None:
+    if not isinstance(model, Model):
+        advice = ': choose one view, as in models["image"]' if isinstance(model, dict) else ""
+        raise InputError(f"expected a model from fit or load, not {type(model).__name__}{advice}")
 
 
 def encode(
@@ -148,8 +157,7 @@ class ModelInput:
     """Features that a model takes, read a chunk at a time since they may be memory-mapped."""
 
     def __init__(self, model: Model, features: Any) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"expected a model from fit or load, not {type(model).__name__}")
+        check_is_model(model)
         self._rows, self._order = matched_columns(features, model.feature_names)
         width = self._rows.shape[1] if self._order is None else len(self._order)
         if width != model.dimensions:

@@ -20,7 +20,7 @@ from jaxhash.models.model import Model
 from jaxhash.networks import NETWORKS
 
 FORMAT_VERSION = 2  # which adds standardised columns: any other model is written as version 1
-_HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source")
+_HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
 _FUNCTIONS: tuple[Any, ...] = (
     *registry.FUNCTIONS,
     *(x.function for x in NETWORKS.values()),
@@ -87,14 +87,19 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
             "code, so its function must be one of ours, such as a KernelHash"
         )
-    arrays = {
-        jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
-        for fields, array in jax.tree.leaves_with_path(model.function)
-    }
+    arrays = named_arrays(model.function)
     known = {name: value for name, value in vars(model).items() if value is not None}
     header = {name: known[name] for name in _HEADER if name in known}
     assemble_model(header, arrays, "the model cannot be saved")
     return header, arrays
+
+
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    """Each array of a pytree under the dotted names of its fields. `assemble` is the inverse."""
+    return {
+        jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
+        for fields, array in jax.tree.leaves_with_path(tree)
+    }
 
 
 def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
@@ -113,7 +118,10 @@ def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failur
         if names is not None and [isinstance(name, str) for name in names] != [True] * dimensions:
             raise ValueError(f"it does not have a name for each of {dimensions} features")
         source = header.get("feature_source") and FeatureSource(*header["feature_source"])
-        model = Model(_assemble(kind, arrays, key=""), method, bits, dimensions, names, source)
+        if not isinstance(space := header.get("code_space"), str | None):
+            raise ValueError(f"its code space is {space!r}")
+        function = assemble(kind, arrays, key="")
+        model = Model(function, method, bits, dimensions, names, source, space)
         if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:
@@ -130,7 +138,7 @@ def _output_shape(model: Model) -> tuple[int, ...]:
     return jax.eval_shape(lambda function, rows: function(rows), model.function, row).shape
 
 
-def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
+def assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
     """What `kind` declares: an array, a NamedTuple, a tuple of any length, or one or None."""
 
     def present(key: str) -> bool:
@@ -141,12 +149,12 @@ def _assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
     if hasattr(kind, "_fields") or is_dataclass(kind):
         with jaxtyped("context"):  # within it, an axis name stands for one size
             fields = get_type_hints(kind).items()
-            return kind(*(_assemble(x, arrays, f"{key}.{name}".lstrip(".")) for name, x in fields))
+            return kind(*(assemble(x, arrays, f"{key}.{name}".lstrip(".")) for name, x in fields))
     if get_origin(kind) is tuple:
         keys = takewhile(present, (f"{key}.{place}" for place in count()))
-        return tuple(_assemble(get_args(kind)[0], arrays, key) for key in keys)
+        return tuple(assemble(get_args(kind)[0], arrays, key) for key in keys)
     if type(None) in get_args(kind):
-        return _assemble(get_args(kind)[0], arrays, key) if present(key) else None
+        return assemble(get_args(kind)[0], arrays, key) if present(key) else None
     array = np.array(arrays[key], np.float32 if arrays[key].dtype.kind == "f" else None)
     if not isinstance(array, kind.dtype[np.ndarray, kind.dim_str]):
         raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")

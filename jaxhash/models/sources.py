@@ -4,13 +4,11 @@ from collections.abc import Callable
 from math import isqrt
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike, check_output
-from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.data import Dataset
@@ -18,6 +16,7 @@ from jaxhash.data.codes import Codes
 from jaxhash.data.labels import as_labels
 from jaxhash.images.decoding import read_images
 from jaxhash.images.sources import open_source
+from jaxhash.models.code_space import code_space
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.model_file import save
 from jaxhash.networks import NETWORKS
@@ -130,7 +129,7 @@ def encode_items(
             "this model takes features: give a Dataset from load_dataset or image_features"
         )
     labels = None if data.labels is None else as_labels(data.labels).values()
-    facts = data.ids, real, data.split, fingerprint(*jax.tree.leaves(model)), data.classes
+    facts = data.ids, real, data.split, code_space(model), data.classes
     return Codes(codes, model.bits, labels, *facts, data.image_root)
 
 

@@ -91,7 +91,10 @@ def choose_scaling(
     return candidates[best] if isinstance(candidates[best], Scaling) else None
 
 
-def describe_scaling(model: Model) -> str | None:
+def describe_scaling(model: Model | dict[str, Model]) -> str | None:
+    if isinstance(model, dict):
+        lines = {view: describe_scaling(each) for view, each in model.items()}
+        return "; ".join(f"{view}: {line}" for view, line in lines.items() if line) or None
     if not isinstance(scaling := Geometry.of(model).normalize, Scaling):
         return None
     clipped = ", with outliers clipped" * bool(scaling.limit < _NO_LIMIT / 2)

@@ -17,7 +17,7 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import repeated, some
-from jaxhash.data.codes import Codes, label_names, names_of
+from jaxhash.data.codes import OTHER_SPACE, Codes, label_names, names_of
 from jaxhash.data.items import Answer, Item, LabelNames
 from jaxhash.retrieval._asymmetric import asymmetric_search
 from jaxhash.retrieval._index import file
@@ -105,7 +105,7 @@ class CodeCatalogue(Catalogue):
                 f"index's have {self.bits}"
             )
         if codes.model and self.about.get("model", codes.model) != codes.model:
-            raise InputError(f"{path} and the index were encoded by different models")
+            raise InputError(f"{path} and the index {OTHER_SPACE}")
 
     def add_rows(self, codes: Codes, rows: np.ndarray, path: PathLike, first: bool) -> np.ndarray:
         """Add some rows of a codes file, and give their keys.

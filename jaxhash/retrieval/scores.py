@@ -1,7 +1,9 @@
 """The set of scores that the commands report."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxhash.retrieval._metrics import RadiusCurve
@@ -17,6 +19,15 @@ class Scores(NamedTuple):
     chance: float  # the precision of a random ranking
     curve: RadiusCurve
     by_query: np.ndarray
+    by_direction: Mapping[str, float] = {}  # the mAP of each, if this is a mean over several
+
+
+def mean_scores(by_direction: Mapping[str, Scores]) -> Scores:
+    first, *others = by_direction.values()
+    if not others:
+        return first
+    means = jax.tree.map(lambda *each: sum(each) / len(each), first, *others)
+    return means._replace(by_direction={name: x.map for name, x in by_direction.items()})
 
 
 class Scoring(NamedTuple):

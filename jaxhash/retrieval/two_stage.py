@@ -137,6 +137,15 @@ class TwoStageIndex(Catalogue):
 
         return rows.codes(places), self._items(rows, places), centred()
 
+    def codes_only(self, dimensions: int) -> Self:
+        """A copy without the quantised features, for a model of so many `dimensions`."""
+        (header, contents), _ = self.__getstate__()
+        index = type(self)(self.bits, dimensions, detail=0)
+        header = header._replace(about=header.about | index.about)
+        columns = index._columns(len(contents.ids))._asdict() | {"tags": contents.columns["tags"]}
+        index._start(file.Opened(header, contents._replace(columns=columns)))
+        return index
+
     def write(
         self, path: PathLike, kind: tuple[str, int], about: Any, others: Mapping[str, np.ndarray]
     ) -> None:

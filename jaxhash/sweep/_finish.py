@@ -2,18 +2,19 @@
 
 import hashlib
 import json
+from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import NumericalError
+from jaxhash.data.views import view_file
 from jaxhash.experiment.study import Params
 from jaxhash.methods import registry
-from jaxhash.models.fitting import Fit
-from jaxhash.models.model import Model
 from jaxhash.models.model_file import save
 from jaxhash.models.standardizing import describe_scaling
+from jaxhash.models.trainer import Fit, models_of
 from jaxhash.retrieval.scores import Scores
 from jaxhash.sweep._follow_ups import Finalist
 from jaxhash.sweep._plan import Plan
@@ -51,8 +52,8 @@ class Verdict(TypedDict):
     after: float
 
 
-def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Entry, Model]:
-    """The model's entry in the results, and the model."""
+def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Entry, Any]:
+    """The model's entry in the results, and the model, or one for each view."""
     winner = max([tuned, *others], key=lambda finalist: finalist.score)
     keywords = winner.keywords
     verdicts: dict[str, Verdict] = {
@@ -65,22 +66,28 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
     codes = plan.test.database_codes(fit, reuse=False)
     test = plan.test.score(fit, codes)
     digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
-    name = f"{fit.model.method}-{bits}bits-{digest.hexdigest()[:8]}.npz"  # no other model's name
-    if plan.folder:
-        save(fit.model, plan.folder / name)
+    name = Path(f"{keywords['method']}-{bits}bits-{digest.hexdigest()[:8]}.npz")  # no other has it
+    models = models_of(fit)
+    files = {view: str(view_file(name, view)) for view in models}
+    for view, file in files.items() if plan.folder else ():
+        save(models[view], plan.settings.folder / file)
+    if "" in models:
+        details = {"first_results": plan.test.first_results(fit.model)}
+    else:
+        details = {"models": files, **_by_direction(test)}
     unrefined = fit if winner is tuned else plan.test.fit(bits=bits, **tuned.keywords)
     entry: Entry = {
-        "method": fit.model.method,
+        "method": keywords["method"],
         "bits": bits,
         **choice(plan, tuned.trial),
         "rivals": follow_up_params(others),
         "validation_map": winner.trial.user_attrs["map"],
         "test_map": test.map,
-        "model": name,
+        "model": next(iter(files.values())),
         "test_precision": test.precision,
         "test_precision_radius_2": test.radius_2,
         "test_map_asymmetric": plan.test.asymmetric_map(fit, codes),
-        "first_results": plan.test.first_results(fit.model),
+        **details,
         "chance": test.chance,
         "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
         "params": winner.trial.params,
@@ -121,7 +128,12 @@ def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
         except NumericalError:
             continue  # a baseline's failure must not cost the user their model
         baselines[name] = {"test_map": scores.map, "test_precision": scores.precision}
+        baselines[name] |= _by_direction(scores)
     return baselines
+
+
+def _by_direction(scores: Scores) -> dict[str, Any]:
+    return {"test_map_by_direction": scores.by_direction} if scores.by_direction else {}
 
 
 def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:

@@ -17,6 +17,7 @@ from jaxhash.experiment.protocol import SCALING, Protocol
 from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, Search, open_study, seeded_tpe, spent, work
+from jaxhash.methods import registry
 from jaxhash.sweep._results import stored_protocols
 from jaxhash.sweep.config import SweepSettings
 
@@ -52,6 +53,7 @@ class Plan:
             settings.method, settings.preset, settings.options, settings.space, width
         )
         self.protocol = Protocol(dataset or settings.load(), settings)
+        registry.find(settings.method, len(self.protocol.views))
         self.protocol.may_standardize &= record is None or SCALING in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:

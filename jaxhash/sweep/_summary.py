@@ -22,13 +22,15 @@ _SEARCHES = {
 def score_rows(entries: Sequence[Entry], protocol: Mapping[str, Any]) -> list[list[str]]:
     """Each tuned model's test scores, above those of its baselines."""
     header = ["bits", "model", f"test {map_name(protocol['cutoff'])}"]
-    rows = [[*header, f"precision@{protocol['precision_at']}", "parameters"]]
+    directions = list(entries[0].get("test_map_by_direction", ()))
+    rows = [[*header, *directions, f"precision@{protocol['precision_at']}", "parameters"]]
     for entry in entries:
         params = ", ".join(
             _shown(*pair) for pair in (entry.get("params") or entry["best_params"]).items()
         )
         for name, scores in {f"tuned {entry['method']}": entry, **entry["baselines"]}.items():
-            figures = [f"{scores[key]:z.4f}" for key in ("test_map", "test_precision")]
+            maps = scores["test_map"], *(scores["test_map_by_direction"][x] for x in directions)
+            figures = [f"{score:z.4f}" for score in (*maps, scores["test_precision"])]
             rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
     return rows
 
@@ -79,7 +81,8 @@ def summarise(plan: Plan, entries: Sequence[Entry], described: bool = False) -> 
     parts: list[str | Rows] = [describe(plan.record)] if described else []
     parts += [score_rows(entries, plan.record), first_result_rows(entries), "\n".join(lines)]
     if folder := plan.folder:
-        files = [["model", str(folder / entry["model"])] for entry in entries]
+        names = [x for entry in entries for x in entry.get("models", {"": entry["model"]}).values()]
+        files = [["model", str(folder / name)] for name in names]
         files += [["results", str(folder / NAME)], ["report", str(folder / "report.html")]]
         dashboard = "To inspect the study (this needs the dashboard extra):"
         parts += [plain_table(files), f"{dashboard}\n{plan.address.dashboard_command()}"]

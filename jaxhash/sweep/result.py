@@ -19,6 +19,7 @@ class TuneResult:
 
     Attributes:
         model: the tuned model. Of several code lengths, the one that validated best.
+            For several views, it is a dict with the model of each.
         study: the Optuna study of that length.
         scores: that model's entry in `results.json`, with `test_map`, `params` and much else.
         models: the model of each code length.

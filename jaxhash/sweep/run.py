@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
@@ -99,8 +100,9 @@ def _stored_model(
     if folder is None or any(key not in entry or entry[key] != x for key, x in chosen.items()):
         return None
     try:
-        return load(folder / entry["model"])
-    except (InputError, OSError, KeyError, TypeError):
+        views: Any = {view: load(folder / file) for view, file in entry.get("models", {}).items()}
+        return views or load(folder / entry["model"])
+    except (InputError, OSError, KeyError, TypeError, AttributeError):
         return None
 
 

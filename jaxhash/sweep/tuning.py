@@ -1,7 +1,7 @@
 """`tune`: the sweep as a Python call."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike
@@ -18,7 +18,7 @@ from jaxhash.sweep.run import run_sweep
 
 @naming_keywords
 def tune(
-    features: FeaturesLike | Dataset | PathLike,
+    features: FeaturesLike | Dataset | PathLike | Mapping[str, FeaturesLike | Dataset],
     labels: LabelsLike | None = None,
     bits: int | Sequence[int] = 32,
     trials: int = 30,
@@ -35,6 +35,8 @@ def tune(
 
     Args:
         features: `(n, d)` numbers, which may be in a data frame; a `Dataset`; or a file's path.
+            A dict holds several views, as in `fit_views`. Trials then maximise the mean score
+            over all directions.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. A `Dataset` or a file has its own.
         bits: the code length, or several, with a study for each.
         trials: each study's total number of trials.

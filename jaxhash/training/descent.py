@@ -80,3 +80,17 @@ def adam(
         return rate * jnp.minimum(20 * (step + 1) / steps, 1) * (1 - step / steps)
 
     return optax.adamw(schedule, b2=0.99, weight_decay=decay, mask=decayed)
+
+
+def descend(
+    loss: Callable[..., Array], start: Any, optimiser: optax.GradientTransformation, batches: Any
+) -> tuple[Any, Array]:
+    """Take a step on `loss(unknowns, *batch)` for each batch. Gives the unknowns and the losses."""
+
+    def step(carry: Any, batch: Any) -> tuple[Any, Array]:
+        value, gradient = jax.value_and_grad(loss)(carry[0], *batch)
+        change, state = optimiser.update(gradient, carry[1], carry[0])
+        return (optax.apply_updates(carry[0], change), state), value
+
+    (unknowns, _), losses = jax.lax.scan(step, (start, optimiser.init(start)), batches)
+    return unknowns, losses

@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
-from jaxhash.training.functions import HashFunction
 from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
 
@@ -30,8 +29,8 @@ class Option(NamedTuple):
 class Trained(NamedTuple):
     """What training gives."""
 
-    function: HashFunction
-    codes: Array | None = None  # the training rows' learned codes, if the method has them
+    function: Any  # a `HashFunction`, or a tuple with one for each view
+    codes: Any = None  # the training rows' learned codes, if the method has them; or each view's
     history: Mapping[str, ArrayLike] | None = None  # what it tracked, by iteration
 
 
@@ -53,7 +52,7 @@ class Method:
     choose_rows: Callable[[Array, TrainingSet, Settings], TrainingSet] = _labelled  # if supervised
     other_functions: tuple[type, ...] = ()  # that `train` may give instead
     history: Mapping[str, Any] = field(default_factory=dict)  # what some runs leave out of it
-    learns_codes: bool = False
+    takes_codewords: bool = False  # whether `train` takes `codewords`, to suit stored codes
     shards: bool = False  # whether it trains on a mesh
     streams: bool = False  # whether it trains without the whole kernel matrix
 

@@ -15,6 +15,7 @@ from jaxhash.base.checks import for_device
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
 from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
+from jaxhash.base.views import by_view
 from jaxhash.data.labels import Labels
 
 Value = TypeVar("Value")
@@ -24,12 +25,20 @@ _MATCHES = 8  # rows of a class that a sample should hold
 
 
 class TrainingSet:
-    """Checked features and labels: this host's rows, if the mesh spans several."""
+    """Checked features and labels: this host's rows, if the mesh spans several.
+
+    The features of several views lie side by side, and `widths` says how many each has.
+    """
 
     def __init__(
-        self, key: Array, features: np.ndarray, labels: Labels, mesh: Mesh | None = None
+        self,
+        key: Array,
+        features: np.ndarray,
+        labels: Labels,
+        mesh: Mesh | None = None,
+        widths: tuple[int, ...] = (),
     ) -> None:
-        self.features, self.labels = features, labels
+        self.features, self.labels, self.widths = features, labels, widths
         self.layout = Layout(len(features), mesh)
         self.padded = Layout(len(features), mesh, padded_size(len(features)))  # of `matrices`
         self.streamed = False
@@ -44,6 +53,19 @@ class TrainingSet:
 
     def __len__(self) -> int:
         return self.layout.rows
+
+    @property
+    def views(self) -> Any:
+        """This training set, or for several views a tuple with the training set of each."""
+        return self._views if len(self.widths) > 1 else self
+
+    @cached_property
+    def _views(self) -> tuple["TrainingSet", ...]:
+        parts = by_view(np.asarray(self.features), self.widths)
+        views = tuple(TrainingSet(self._key, part, self.labels) for part in parts)
+        for place, view in enumerate(views):
+            view.padded, view._whole = self.padded, self._whole and self._whole.views[place]
+        return views
 
     @cached_property
     def most_labels(self) -> int:
@@ -89,14 +111,15 @@ class TrainingSet:
         if self._labelled is None:
             rows = np.flatnonzero(self.labels.labelled)
             features: Any = _SomeRows(self.features, rows)
-            self._labelled = TrainingSet(self._key, features, self.labels[rows], self.layout.mesh)
+            mesh = self.layout.mesh
+            self._labelled = TrainingSet(self._key, features, self.labels[rows], mesh, self.widths)
             self._labelled.origin = rows
         self._labelled.streamed = self.streamed
         return self._labelled
 
     def like(self, features: np.ndarray, labels: Labels) -> "TrainingSet":
         """Other rows, on one device, with the same key."""
-        other = TrainingSet(self._key, features, labels)
+        other = TrainingSet(self._key, features, labels, widths=self.widths)
         other.streamed = self.streamed
         return other
 

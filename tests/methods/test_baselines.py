@@ -85,7 +85,7 @@ def test_mfh_alternates_the_exact_minimisers():
     for _ in range(6):
         U, P = ridge(V.T, X.T, gamma / lam).T, ridge(X.T, V.T, gamma / mu).T
         V = np.linalg.solve(lam * U.T @ U + (mu + gamma) * np.eye(4), lam * U.T @ X + mu * P @ X)
-    ours, objectives = mfh.factorise(start, np.sum(X**2, 1), lam, mu, gamma, iterations=6)
+    _, ours, objectives = mfh.factorise(start, X @ X.T, lam, mu, gamma, 6, widths=(10,))
     np.testing.assert_allclose(ours, P, atol=1e-3)
     fit = lam * np.sum((X - U @ V) ** 2) + mu * np.sum((V - P @ X) ** 2)
     assert objectives[-1] == pytest.approx(fit + gamma * sum(np.sum(x**2) for x in (U, V, P)), 1e-3)

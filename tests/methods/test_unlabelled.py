@@ -7,6 +7,7 @@ import jaxhash
 from jaxhash.data.labels import as_labels
 from jaxhash.methods._s2d import spreading
 from jaxhash.methods.registry import METHODS
+from tests.reference import unit_rows
 from tests.support import blobs, score, small
 
 FEATURES, LABELS = blobs()
@@ -84,3 +85,11 @@ def test_guesses_are_used_only_if_held_out_rows_gain(monkeypatch):
 def test_unequal_class_shares_are_kept_and_chance_differences_are_not():
     np.testing.assert_allclose(spreading._shares(np.float32([[9, 11, 10, 0]])), [[1 / 3] * 3 + [0]])
     assert spreading._shares(np.float32([[900, 50, 50]]))[0, 0] == pytest.approx(0.9, abs=0.01)
+
+
+@pytest.mark.parametrize("rows", [10, 301, 700])
+def test_the_neighbours_are_exactly_the_nearest(rows):
+    features = blobs(rows)[0]
+    unit = unit_rows(unit_rows(features) - unit_rows(features).mean(0))
+    expected = np.argsort(-unit @ unit.T)[:, 1:16]
+    assert (np.asarray(spreading.neighbours(features, True)[1]) == expected).mean() > 0.999

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import class_sizes, sum_by_class
+from jaxhash.base.views import each_view
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.solvers import ridge
@@ -48,8 +49,8 @@ def codewords(key: Array, classes: int, bits: int) -> Array:
 @jit
 def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
     shares = class_sizes(problem.labels) / problem.present.sum()
-    moments = sum_by_class(problem.labels, problem.features).T
-    moments -= jnp.outer(problem.features.sum(0), shares)
+    (features,) = each_view(problem.features)
+    moments = sum_by_class(problem.labels, features).T - jnp.outer(features.sum(0), shares)
     return ridge.solve(problem.feature_factorisation, moments, lam), shares
 
 

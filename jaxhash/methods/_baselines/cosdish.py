@@ -122,5 +122,4 @@ METHOD = Method(
         **ROW_OPTIONS,
     },
     paper={"columns": None, "intercept": False, "normalize": False},
-    learns_codes=True,
 )

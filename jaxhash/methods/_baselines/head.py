@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,7 +18,15 @@ from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
-from jaxhash.training.descent import adam, default_steps, draw, floats_drawn, scarcity, with_noise
+from jaxhash.training.descent import (
+    adam,
+    default_steps,
+    descend,
+    draw,
+    floats_drawn,
+    scarcity,
+    with_noise,
+)
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
 from jaxhash.training.method import (
@@ -81,18 +88,12 @@ def fit_head(
     draws = draw(batches, centred.shape, steps, centred.dtype)
     batch = with_noise(scale * centred, noise, draws.table)
 
-    def batch_loss(layers: Any, drawn: Any) -> Array:
-        rows, noisy = drawn[0], batch(*drawn)
+    def batch_loss(layers: Any, rows: Array, noise_rows: Array) -> Array:
+        noisy = batch(rows, noise_rows)
         outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
         return loss(jax.nn.standardize(outputs, 0) if standardise else outputs, labels[rows])
 
-    def step(carry: Any, drawn: Any) -> tuple[Any, Array]:
-        layers, state = carry
-        value, gradient = jax.value_and_grad(batch_loss)(layers, drawn)
-        updates, state = optimiser.update(gradient, state, layers)
-        return (optax.apply_updates(layers, updates), state), value
-
-    (layers, _), losses = lax.scan(step, (start, optimiser.init(start)), draws[:2])
+    layers, losses = descend(batch_loss, start, optimiser, draws[:2])
     layer = LinearHash(as_field(normalize), mean, scale * layers[0], layers[1])
     head = Head(layer, *layers[2:])
     return _standardised(head, features) if standardise else head, losses

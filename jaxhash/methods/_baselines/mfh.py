@@ -1,18 +1,21 @@
-"""Collective matrix factorisation hashing (Ding et al., 2014), with one view.
+"""Collective matrix factorisation hashing (Ding et al., 2014).
 
-In the paper's orientation, X is d × n and it descends
-`lam ‖X − U V‖² + mu ‖V − P X‖² + gamma (‖U‖² + ‖V‖² + ‖P‖²)`.
-The best V is `A X` for a small A, so the iterations need only the spectrum of `X Xᵀ`.
+In the paper's orientation, each view's X is d × n. With all views sharing V, it descends the sum of
+`lam ‖X − U V‖² / views + mu ‖V − P X‖² + gamma (‖U‖² + ‖P‖²)`, plus `gamma ‖V‖²`.
+The best V is `A X`, for the stacked views and a small A, so the iterations need only `X Xᵀ`.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxhash.base.arrays import dot, square_norm
+from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
+from jaxhash.base.views import by_view, each_view, from_views
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
@@ -21,43 +24,62 @@ from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
-@partial(jit, static_argnames="iterations")
+@partial(jit, static_argnames=("iterations", "widths"))
 def factorise(
-    start: Array, variances: Array, lam: float, mu: float, gamma: float, iterations: int
-) -> tuple[Array, Array]:
-    """From `V = start @ X`, in the basis where `X Xᵀ = diag(variances)`: P, and the objective."""
-    spread = jnp.sqrt(variances)
+    start: Array,
+    covariance: Array,
+    lam: float,
+    mu: float,
+    gamma: float,
+    iterations: int,
+    widths: tuple[int, ...],
+) -> tuple[Array, Array, Array]:
+    """From `V = start @ X`: A, the views' P side by side, and the objective by iteration.
+
+    The `covariance` is `X Xᵀ`, in a basis where each view's own block is diagonal.
+    """
+    variances, lam = jnp.diag(covariance), lam / len(widths)
+    owners = jnp.repeat(jnp.eye(len(widths), dtype=start.dtype), np.array(widths), axis=1)
 
     def solve(gram: Array, ridge: Array | float, target: Array) -> Array:
         values, vectors = sylvester.decompose(gram)
         return dot(vectors, dot(vectors.T, target) / (values[:, None] + ridge))
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        a = carry[0]
-        u = solve(dot(a * variances, a.T), gamma / lam, a * variances).T
-        p = a * variances / (variances + gamma / mu)
-        a = solve(lam * dot(u.T, u), mu + gamma, lam * u.T + mu * p)
-        objective = (
-            lam * square_norm((jnp.eye(len(u)) - dot(u, a)) * spread)
-            + mu * square_norm((a - p) * spread)
-            + gamma * (square_norm(u) + square_norm(a * spread) + square_norm(p))
-        )
-        return (a, p), objective
+    def inner(first: Array, second: Array) -> Array:
+        """Of `first @ X` and `second @ X`."""
+        return jnp.sum(dot(first, covariance) * second)
 
-    (_, projection), objectives = lax.scan(step, (start, start), length=iterations)
-    return projection, objectives
+    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        moments = dot(carry[0], covariance)
+        u = solve(dot(moments, carry[0].T), gamma / lam, moments).T
+        p = moments / (variances + gamma / mu)
+        a = solve(lam * dot(u.T, u), len(widths) * mu + gamma, lam * u.T + mu * p)
+        lost = variances.sum() - 2 * inner(a, u.T) + inner(a, dot(dot(u.T, u), a))
+        misfit = sum(inner(a - p * own, a - p * own) for own in owners)
+        sizes = square_norm(u) + inner(a, a) + square_norm(p)
+        return (a, p), lam * lost + mu * misfit + gamma * sizes
+
+    (a, p), objectives = lax.scan(step, (start, start), length=iterations)
+    return a, p, objectives
 
 
 def train(
-    key: Array, data: TrainingSet, bits: int, *, normalize: bool, iterations: int, **weights: float
+    key: Array, data: TrainingSet, bits: int, *, normalize: Any, iterations: int, **weights: float
 ) -> Trained:
-    centred, mean = centre(data.device_features, normalize)
-    variances, axes = principal_axes(centred)
-    start = jax.random.normal(key, (bits, len(variances)), axes.dtype) / len(variances) ** 0.5
-    projection, objectives = factorise(start, variances, **weights, iterations=iterations)
+    views = zip(each_view(data.views), each_view(normalize), strict=True)
+    centred, means = zip(*(centre(x.device_features, y) for x, y in views), strict=True)
+    variances, axes = zip(*map(principal_axes, centred), strict=True)
+    widths, covariance = tuple(map(len, axes)), jnp.diag(jnp.concatenate(variances))
+    rows = jnp.hstack(list(map(dot, centred, axes))) if len(widths) > 1 else None
+    if rows is not None:
+        covariance = dot(rows.T, rows)
+    start = jax.random.normal(key, (bits, sum(widths)), covariance.dtype) / sum(widths) ** 0.5
+    a, p, objectives = factorise(start, covariance, **weights, iterations=iterations, widths=widths)
     # X is centred, so the mean of V, which is the threshold, is zero.
-    function = linear_hash(normalize, mean, dot(axes, projection.T))
-    return Trained(function, history={"objective": objectives})
+    projections = (dot(x, y.T) for x, y in zip(axes, each_view(by_view(p, widths)), strict=True))
+    function = from_views(list(map(linear_hash, each_view(normalize), means, projections)))
+    codes = None if rows is None else sign(dot(rows, a.T))
+    return Trained(function, codes, {"objective": objectives})
 
 
 METHOD = Method(

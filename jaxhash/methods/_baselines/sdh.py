@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
+from jaxhash.base.views import each_view
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import dcc, sylvester
@@ -55,11 +56,12 @@ def alternate(
     label_lam: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Alternate P and `update`, from random codes. Gives H, P, b and the bits flipped."""
+    (features,) = each_view(problem.features)
     regress = partial(update_projection, problem, hyper=Hyperparameters(lam=lam))
 
     def step(codes: Array, _: None) -> tuple[Array, Array]:
         projection, intercept = regress(codes)
-        pull = nu * (dot(problem.features, projection) + intercept)
+        pull = nu * (dot(features, projection) + intercept)
         new = update(problem, codes, pull, label_lam) * problem.present
         return new, jnp.sum(new != codes)
 
@@ -94,9 +96,7 @@ def method(title: str, update: CodeUpdate) -> Method:
         "sigma": positive(None)._replace(late=True),
         **KERNEL_OPTIONS,
     }
-    return Method(
-        title, train, KernelHash, for_kernel, options, _PAPER, learns_codes=True, shards=True
-    )
+    return Method(title, train, KernelHash, for_kernel, options, _PAPER, shards=True)
 
 
 METHOD = method("SDH", update_codes)

@@ -1,17 +1,20 @@
 """`s2dhmlr` and `s2d-boost` as methods: from a training set and options to a hash function."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxhash.base.arrays import padded_size
-from jaxhash.base.blocks import by_row, streaming
+from jaxhash.base.blocks import by_row, held, streaming
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.base.progress import finished
+from jaxhash.base.views import each_view, map_views
 from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords
@@ -51,33 +54,57 @@ def train(
     guess_labels: bool,
     runs: int = 1,
     selection: str | None = None,
+    codewords: np.ndarray | None = None,
     **kernel_options: Any,
 ) -> Trained:
-    hyper = s2dhmlr.Hyperparameters(alpha, beta, lam)
-    codewords = None
-    if _starts_from_means(data, start):
-        name = "codewords", bits, runs, kernel_options["normalize"]
-        if name not in data.notes:  # on the host, so that each host's copy is taken as the same
-            found = class_codewords(key, data, bits, runs, kernel_options["normalize"])
-            data.notes[name] = np.asarray(data.agreed(found))
-        codewords = data.notes[name]
+    """With `codewords`, one for each class, the codes are given and only P is learned."""
+    hyper, first = s2dhmlr.Hyperparameters(alpha, beta, lam), None
+    if codewords is None and _starts_from_means(data, start):
+        first = _class_means(key, data, bits, runs, kernel_options["normalize"])
     kernel_map, problem = kernel_problem(data, **kernel_options)
     with streaming(data.streamed):
-        coded = _signed(problem) if label_coding == "signed" else problem
-        pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, codewords)
+        if codewords is None:
+            coded = _signed(problem) if label_coding == "signed" else problem
+            pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, first)
+        else:
+            pool, info = _regressed(key, problem, hyper, codewords), _no_iterations(runs)
     finished(pool, "learning codes")
-    if selection is None:
-        chosen, intercept = np.arange(bits), pool.intercept
-    elif selection == "balance":
-        chosen = boosting.select_by_balance(pool.intercept, bits)
-        intercept = _take_bits(pool.intercept, chosen)
-    else:
+    chosen: Any = np.arange(bits)
+    intercept = pool.intercept
+    if selection == "retrieval":
         sample = _sample(data, kernel_map, problem)
         uncoded = pool._replace(codes=np.zeros(0))  # or each number of rows would compile anew
         chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
+    elif selection == "balance":
+        chosen = boosting.select_by_balance(pool.intercept, bits)
+        intercept = _take_bits(pool.intercept, chosen)
+    if codewords is not None:  # every bit stays in its place, and a constant one keeps its value
+        shrunk, chosen = _take_bits(intercept, np.argsort(chosen)), np.arange(bits)
+        intercept = jnp.where(jnp.abs(pool.intercept) == 1, pool.intercept, shrunk)
     projection, codes = _take_bits((pool.projection, pool.codes), chosen)
-    function = KernelHash(kernel_map, projection, intercept)
+    function = map_views(partial(KernelHash, intercept=intercept), kernel_map, projection)
     return Trained(function, None if data.streamed else codes, info._asdict())
+
+
+def _class_means(key: Array, data: TrainingSet, bits: int, runs: int, normalize: Any) -> np.ndarray:
+    """Each run's first codewords, from the first view."""
+    name = "codewords", bits, runs, normalize
+    if name not in data.notes:  # on the host, so that each host's copy is taken as the same
+        found = class_codewords(key, each_view(data.views)[0], bits, runs, each_view(normalize)[0])
+        data.notes[name] = np.asarray(data.agreed(found))
+    return data.notes[name]
+
+
+@jit
+def _regressed(
+    key: Array, problem: s2dhmlr.Problem, hyper: s2dhmlr.Hyperparameters, codewords: Array
+) -> boosting.Pool:
+    codes = s2dhmlr.init(key, problem, codewords.shape[1], codewords).codes
+    return boosting.Pool(held(codes), *s2dhmlr.update_projection(problem, codes, hyper))
+
+
+def _no_iterations(runs: int) -> Any:
+    return s2dhmlr.Info._make(np.zeros((runs, 0), kind) for kind in (np.float32, np.int32))
 
 
 def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Problem) -> Any:
@@ -108,7 +135,7 @@ def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:
 
 def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
     """Whether guessed labels help is judged by one run with the default settings."""
-    if not (data.unlabelled and settings["guess_labels"]):
+    if not (data.unlabelled and settings["guess_labels"] and data.views is data):
         return data.labelled()
     usual = {name: x.default for name, x in _OPTIONS.items() if name in settings}
     usual["normalize"] = settings["normalize"]
@@ -146,7 +173,7 @@ _OPTIONS = {
 _PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels": False}
 _TRAITS: dict[str, Any] = {
     "choose_rows": choose_rows,
-    "learns_codes": True,
+    "takes_codewords": True,
     "shards": True,
     "streams": True,
 }

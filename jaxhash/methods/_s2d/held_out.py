@@ -10,6 +10,8 @@ from jax import Array
 from jaxhash.base.arrays import padded, padded_size
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
+from jaxhash.base.label_matrix import sum_by_row
+from jaxhash.base.views import by_view, directions, each_view, map_views
 from jaxhash.methods.refinement import SAMPLE, Rows
 from jaxhash.retrieval.validation import query_counts, scores_from_counts
 from jaxhash.training.descent import has_few_rows
@@ -28,7 +30,7 @@ class HeldOut:
         few: whether `has_few_rows`.
     """
 
-    def __init__(self, data: TrainingSet, anchors: int) -> None:
+    def __init__(self, data: TrainingSet, anchors: int, codewords: np.ndarray | None) -> None:
         numbers = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
         given = numbers[numbers < len(data) - data.guessed]  # guessed labels cannot judge a model
         held = min(len(given) // 5, max(500, len(given) // 20), 2000)
@@ -38,10 +40,10 @@ class HeldOut:
             [numbers[~np.isin(numbers, given[: self.held])], given[: self.held]]
         )
         self.rows, self._agreed = data.subset(numbers, same_anchors=True), data.agreed
-        self._labels = self.rows.label_matrix(self.rows.labels)
+        self._labels, self._codewords = self.rows.label_matrix(self.rows.labels), codewords
 
     def take(self, numbers: Any) -> Rows:
-        return Rows(self.rows.features[numbers], self._labels[numbers])  # type: ignore[arg-type]
+        return Rows(by_view(self.rows.features[numbers], self.rows.widths), self._labels[numbers])
 
     def sample(self, size: int) -> Rows:
         """Of the first `size` rows, on the device. Some may come twice, to fill a usual size."""
@@ -56,11 +58,12 @@ class HeldOut:
         sample = self.sample(self.trained)
         numbers = padded(np.arange(self.trained, len(self.rows)), padded_size(self.held))
         queries = self.take(numbers)
-        values = _values(function, queries.features, sample.features)
-        counts = _counts(*values, queries.labels, sample.labels, self.held)
-        sizes = len(sample.features), self.held
-        scores = map(scores_from_counts, np.asarray(counts, float)[:, : self.held], sizes)
-        return self._agreed(np.stack(list(scores)))
+        values = map_views(_values, function, queries.features, sample.features)
+        counts = _counts(values, queries.labels, sample.labels, self.held, self._codewords)
+        sizes = len(sample.labels), self.held
+        by_direction = np.asarray(counts, float)[:, :, : self.held]
+        scores = [list(map(scores_from_counts, each, sizes)) for each in by_direction]
+        return self._agreed(np.mean(scores, axis=0))
 
 
 @jit
@@ -69,6 +72,12 @@ def _values(function: Any, queries: Array, sample: Array) -> list[Array]:
 
 
 @jit
-def _counts(queries: Array, sample: Array, labels: Any, theirs: Any, held: Array) -> Array:
-    among_trained = query_counts(queries, labels, (sample, theirs))
-    return jnp.stack([among_trained, query_counts(queries, labels, size=held)])
+def _counts(values: Any, labels: Any, theirs: Any, held: Array, codewords: Array | None) -> Array:
+    """For each direction, the queries' counts among the sample and among the held-out rows."""
+    fixed = None if codewords is None else [sum_by_row(x, codewords) for x in (labels, theirs)]
+    counts = []
+    for (queries, _), (others, sample) in directions(each_view(values), fixed):
+        among_trained = query_counts(queries, labels, (sample, theirs))
+        database = None if others is queries else (others, labels)
+        counts.append([among_trained, query_counts(queries, labels, database, size=held)])
+    return jnp.array(counts)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.label_matrix import LabelMatrix, mean_of_own, shared
@@ -11,16 +11,17 @@ from jaxhash.base.label_matrix import LabelMatrix, mean_of_own, shared
 _BINS = 10
 _DEPTH = 0.15  # the share of the ranking beyond which a hit counts for less than half
 _SHARPNESS = 6.0
-_PAIR_SHARPNESS = 8.0
 
 
-def ranking_loss(codes: Float[Array, "batch bits"], labels: LabelMatrix) -> Float[Array, ""]:
-    """One minus a smooth, top-weighted AP, with each row a query for the others.
+def ranking_loss(
+    codes: Float[Array, "batch bits"], labels: LabelMatrix, database: Float[Array, "batch bits"]
+) -> Float[Array, ""]:
+    """One minus a smooth, top-weighted AP, with each row a query for the `database`'s other rows.
 
     Distances fall into a histogram by linear interpolation (He et al., 2018).
     """
     size, bits = codes.shape
-    position = jnp.clip((1 - dot(codes, codes.T) / bits) * _BINS / 2, 0, _BINS - 1e-3)
+    position = jnp.clip((1 - dot(codes, database.T) / bits) * _BINS / 2, 0, _BINS - 1e-3)
     lower = jnp.floor(position)
     kinds = jnp.where(jnp.eye(size, dtype=bool), 2, shared(labels, labels))  # miss, hit, self
     shape = (size, _BINS + 1, 3)
@@ -68,9 +69,11 @@ def _precisions(hits: Array, items: Array) -> Array:
     return (hits.cumsum(1) - hits / 2 + 0.5) / (items.cumsum(1) - items / 2 + 0.5)
 
 
-def pair_loss(codes: Float[Array, "2 batch bits"], labels: tuple[LabelMatrix, ...]) -> Array:
-    """Cross-entropy of telling each row's partner from the rows that share no class with it."""
+def pair_loss(
+    codes: Float[Array, "2 batch bits"], related: Bool[Array, "batch batch"], sharpness: float
+) -> Array:
+    """Cross-entropy of telling each row's partner from the rows that are not `related` to it."""
     unit = codes * lax.rsqrt(jnp.sum(codes**2, axis=2, keepdims=True) + 1e-12)
-    kindred = shared(*labels) & ~jnp.eye(codes.shape[1], dtype=bool)
-    logits = jnp.where(kindred, -1e9, _PAIR_SHARPNESS * dot(unit[0], unit[1].T))
+    ignored = related & ~jnp.eye(codes.shape[1], dtype=bool)
+    logits = jnp.where(ignored, -1e9, sharpness * dot(unit[0], unit[1].T))
     return -jnp.diag(jax.nn.log_softmax(logits, 0) + jax.nn.log_softmax(logits, 1)).mean() / 2

@@ -6,22 +6,21 @@ variance are kept; and ITQ rotates them. Descent on pairs then adjusts that proj
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.blocks import total
 from jaxhash.base.compiling import jit
-from jaxhash.base.label_matrix import LabelMatrix, label_counts, sum_by_class
+from jaxhash.base.label_matrix import LabelMatrix, label_counts, shared, sum_by_class
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.solvers import sylvester
-from jaxhash.training.descent import adam, draw, with_noise
+from jaxhash.training.descent import adam, descend, draw, with_noise
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import linear_hash, rotate
 
@@ -29,6 +28,7 @@ _MOST_AXES = 512  # principal ones, within which wider rows are whitened
 _ROTATIONS = 30
 _ROTATED_ROWS = 8192
 _BLEND = 0.5  # the most that two other classes add to a row, which makes a class never seen
+_SHARPNESS = 8.0
 _GAIN = 1.5  # of the tanh that stands in for the sign
 
 
@@ -109,7 +109,7 @@ def adjusted(
     noise: Scalar,
 ) -> tuple[Array, Array]:
     """The projection of whitened `rows` after descent on `pairs` of one class, and the losses."""
-    rows = _at_unit_size(rows)
+    rows = at_unit_size(rows)
     start *= lax.rsqrt(jnp.mean(dot(rows, start) ** 2) + 1e-30)
     (steps, _, size), optimiser = pairs.shape, adam(len(pairs), rate, 0.0)
     draws = draw(key, rows.shape, steps, rows.dtype)
@@ -120,16 +120,10 @@ def adjusted(
         noisy = batch(pair.ravel(), noise_rows).reshape(2, size, -1)
         others = (jnp.roll(noisy, 1, axis=1) + jnp.roll(noisy, 2, axis=1)) / 2**0.5
         values = dot((noisy + blend * others) * lax.rsqrt(1 + blend**2), projection)
-        codes = jnp.tanh(_GAIN * _at_unit_size(values))
-        return pair_loss(codes, (labels[pair[0]], labels[pair[1]]))
+        codes = jnp.tanh(_GAIN * at_unit_size(values))
+        return pair_loss(codes, shared(labels[pair[0]], labels[pair[1]]), _SHARPNESS)
 
-    def step(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        value, gradient = jax.value_and_grad(loss)(carry[0], *inputs)
-        change, state = optimiser.update(gradient, carry[1], carry[0])
-        return (optax.apply_updates(carry[0], change), state), value
-
-    (projection, _), losses = lax.scan(step, (start, optimiser.init(start)), (pairs, draws.noise))
-    return projection, losses
+    return descend(loss, start, optimiser, (pairs, draws.noise))
 
 
 def centred(found: Scatter, features: Array) -> Array:
@@ -140,5 +134,5 @@ def as_function(found: Scatter, basis: Array, projection: Array) -> LinearHash:
     return linear_hash(found.normalize, found.mean, dot(basis, projection))
 
 
-def _at_unit_size(values: Array) -> Array:
+def at_unit_size(values: Array) -> Array:
     return values * lax.rsqrt(jnp.mean(values**2) + 1e-30)

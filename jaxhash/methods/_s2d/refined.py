@@ -13,6 +13,7 @@ from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import to_host
+from jaxhash.base.views import by_view, each_view, map_views
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
@@ -71,7 +72,7 @@ def train(
     noise: float,
     **boosting: Any,
 ) -> Trained:
-    split = HeldOut(data, boosting["anchors"])
+    split = HeldOut(data, boosting["anchors"], boosting.get("codewords"))
     job = _Job(key, data, split, bits, steps, learning_rate, noise, boosting)
     tries_soft = _tries_soft(job, refinement)
     if not split.held:  # soft codewords need no check, as they leave out a row at a time
@@ -143,7 +144,7 @@ def _descended(job: _Job, start: _Candidate) -> _Candidate:
     return _Candidate(functions[kept - 1], scores[kept], finish, history)
 
 
-def _stages(job: _Job, start: KernelHash, rows: int) -> Iterator[tuple[KernelHash, np.ndarray]]:
+def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, np.ndarray]]:
     """The function and the losses after each stage of a descent on the first `rows` rows.
 
     These are the steps of `refinement.run`. The loop is on the host, so that it can show progress,
@@ -152,21 +153,29 @@ def _stages(job: _Job, start: KernelHash, rows: int) -> Iterator[tuple[KernelHas
     steps, rate = job.steps or default_steps(rows), job.learning_rate
     if job.steps is None and rows > _START_ROWS:
         steps, rate = _LARGE_STEPS, _LARGE_RATE * rate
-    per_stage, strength = -(-steps // refinement.STAGES), scarcity(len(start.projection), rows)
+    per_stage = -(-steps // refinement.STAGES)
+    strength = scarcity(len(each_view(start)[0].projection), rows)
     steps = per_stage * refinement.STAGES
     hyper = refinement.Hyperparameters(rate, noise=job.noise * strength, decay=_DECAY * strength)
     generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
-    draws = draw_on_host(generator, (rows, sample.features.shape[1]), steps)
-    state, losses = refinement.init(start, sample), []
+    draws = draw_on_host(generator, (rows, job.data.features.shape[1]), steps)
+    codewords, losses = job.boosting.get("codewords"), []
+    state = map_views(
+        lambda x, y: refinement.init(x, sample._replace(features=y)), start, sample.features
+    )
     for number in tracked(range(steps), "refining", "steps"):
         if number % per_stage == 0:
-            stage = refinement.begin_stage(start, state, sample.features)
-        batch, noise = job.split.take(draws.rows[number]), draws.table[draws.noise[number]]
+            stage = map_views(refinement.begin_stage, start, state, sample.features)
+        batch = job.split.take(draws.rows[number])
+        noise = by_view(draws.table[draws.noise[number]], job.data.widths)
         with short_work(steps <= _SHORT_DESCENT):
-            state, loss = refinement.step(start, state, stage, batch, noise, hyper, steps)
+            state, loss = refinement.step(
+                start, state, stage, batch, noise, hyper, steps, codewords
+            )
         losses.append(loss)
         if len(losses) == per_stage:
-            yield refinement.as_function(start, state, sample.features), np.array(to_host(losses))
+            function = map_views(refinement.as_function, start, state, sample.features)
+            yield function, np.array(to_host(losses))
             losses = []
 
 
@@ -197,6 +206,10 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
 
 
 def _tries_soft(job: _Job, refinement: str) -> bool:
+    if job.data.views is not job.data or "codewords" in job.boosting:
+        if refinement == "soft":
+            raise InputError("refinement='soft' cannot take several views or stored codes")
+        return False
     possible = _soft_anchors(job.data, job.bits, job.boosting) > 0
     if refinement == "soft" and not possible:
         raise InputError(
@@ -258,6 +271,7 @@ METHOD = Method(
     choose_rows=boosted.choose_rows,
     history={"loss": np.zeros(0), "held_out": np.zeros((0, 2)), "soft": False},
     other_functions=(soft.SoftHash,),
+    takes_codewords=True,
     shards=True,
     streams=True,
 )

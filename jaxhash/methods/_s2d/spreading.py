@@ -13,6 +13,7 @@ from jaxhash.solvers.subspace import strongest_directions
 
 _NEIGHBOURS = 15
 _DIRECTIONS = 128
+_GROUP, _AT_ONCE = 32, 192  # rows: of the database, and queries whose cosines stay in cache
 _ROUNDS = 3
 _DOUBT = 0.003  # the chance left to a class that no neighbour has
 _BALANCING = 5  # turns of scaling the classes and then the rows
@@ -29,11 +30,20 @@ def neighbours(features: Float[Array, "items features"], normalize: bool) -> Gra
         rows = dot(rows, strongest_directions(rows[:: -(-len(rows) // 4096)], _DIRECTIONS)[0])
     rows = scale_rows(rows, True)
 
+    # The nearest rows lie in the groups with the highest maxima, which are far quicker to find.
+    count, groups = min(_NEIGHBOURS + 1, len(rows)), max(-(-len(rows) // _GROUP), _NEIGHBOURS + 1)
+    others = jnp.pad(rows, ((0, groups * _GROUP - len(rows)), (0, 0))).T
+    padding = jnp.where(jnp.arange(groups * _GROUP) < len(rows), 0, -2).astype(rows.dtype)
+
     def nearest(block: Array) -> Array:
-        cosines, numbers = lax.top_k(dot(block, rows.T), min(_NEIGHBOURS + 1, len(rows)))
+        cosines = dot(block, others) + padding[None]
+        best = lax.top_k(cosines.reshape(len(block), _GROUP, groups).max(1), count)[1]
+        numbers = (best[:, :, None] + groups * jnp.arange(_GROUP)).reshape(len(block), -1)
+        cosines, places = lax.top_k(jnp.take_along_axis(cosines, numbers, 1), count)
+        numbers = jnp.take_along_axis(numbers, places, 1)
         return jnp.stack([cosines, numbers.astype(cosines.dtype)], axis=1)[..., 1:]
 
-    found = map_blocks(nearest, rows)
+    found = map_blocks(nearest, rows, _AT_ONCE)
     return jnp.maximum(found[:, 0], 1e-3) ** 3, found[:, 1].astype(jnp.int32)
 
 

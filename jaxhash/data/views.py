@@ -1,0 +1,130 @@
+"""Several views of the same items, such as images and their captions, as one data set."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+
+from jaxhash.base.checks import as_features, check_finite, check_same_rows
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
+from jaxhash.data._dataset import Dataset, FeatureSource
+from jaxhash.data._readers.load import load_dataset
+from jaxhash.data.labels import as_labels
+
+
+def column_names(features: Any) -> tuple[str, ...] | None:
+    """Those of a `Dataset`, or of a data frame if they are all text."""
+    if isinstance(features, Dataset):
+        return features.feature_names
+    columns = getattr(features, "column_names", None) or getattr(features, "columns", None)
+    if columns is None or not all(isinstance(name, str) for name in columns):
+        return None
+    return tuple(columns)
+
+
+class Columns(NamedTuple):
+    """What a model records of its features, in the order of its fields."""
+
+    width: int
+    names: tuple[str, ...] | None
+    source: FeatureSource | None
+
+    @classmethod
+    def of(cls, given: Any, matrix: np.ndarray) -> "Columns":
+        names = column_names(given)
+        names = names if len(names or ()) == matrix.shape[1] else None
+        return cls(matrix.shape[1], names, getattr(given, "feature_source", None))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Views(Dataset):
+    """The views' features lie side by side, so that rows are split and sampled as in any data."""
+
+    views: Mapping[str, Columns]
+
+
+def join_views(views: Mapping[str, Any]) -> Views:
+    """From each view's features or `Dataset`. The labels and the split are those that any has."""
+    if not isinstance(views, Mapping) or not views:
+        raise InputError('give the views as a dict, such as {"image": x1, "text": x2}')
+    if wrong := [name for name in views if not isinstance(name, str) or not name]:
+        raise InputError(f"a view's name must be text, not {wrong[0]!r}")
+    matrices: dict[str, np.ndarray] = {}
+    for name, view in views.items():
+        title = f"the features of the view {name!r}"
+        matrix = as_features(view.features if isinstance(view, Dataset) else view, title)
+        for other, rows in matrices.items():
+            check_same_rows(len(rows), f"the features of the view {other!r}", len(matrix), title)
+        if not matrix.size:
+            raise InputError(f"{title} are empty: their shape is {matrix.shape}")
+        check_finite(matrix, title)
+        matrices[name] = matrix
+    datasets = {name: view for name, view in views.items() if isinstance(view, Dataset)}
+    labelled = next((x for x in datasets.values() if x.labels is not None), None)
+    return Views(
+        _side_by_side(list(matrices.values())),
+        _common(datasets, "labels"),
+        _common(datasets, "split"),
+        classes=labelled.classes if labelled else None,
+        views={name: Columns.of(views[name], matrix) for name, matrix in matrices.items()},
+    )
+
+
+def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
+    """Each is NAME=SOURCE or SOURCE, where a source is a key or columns of `path`, or a file."""
+    if reading.pop("features", None):
+        raise InputError("--features has no effect with --views, which names each view's features")
+    datasets, notes, reads_path = {}, list[str](), False
+    for view in written:
+        name, equals, source = view.partition("=")
+        source = source if equals else name
+        file = Path(source).expanduser()
+        is_file = len(source) < 256 and file.is_file()
+        name = name if equals or not is_file else file.stem
+        if name in datasets:
+            raise InputError(f"two views are named {name!r}: name them, as in --views a=KEY b=KEY")
+        if is_file and file.resolve() != Path(path).expanduser().resolve():
+            datasets[name] = load_dataset(file, labels="none" if reading["labels"] else None)
+        else:
+            datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
+            reads_path = True
+        own = [x for x in datasets[name].notes if not x.startswith(("no labels", "not used"))]
+        notes += [f"{name}: {x}" if "features" in x else x for x in own if x not in notes]
+    if not reads_path:
+        raise InputError(f"--data has no effect, since no view is in {path}: name one view's file")
+    return replace(join_views(datasets), notes=tuple(notes))
+
+
+def view_file(path: Path, view: str) -> Path:
+    """Where one view's model is kept: model.npz becomes model-image.npz."""
+    return path.with_stem(f"{path.stem}-{quote(view, safe='')}") if view else path
+
+
+def _side_by_side(matrices: list[np.ndarray]) -> np.ndarray:
+    if len(matrices) == 1:
+        return matrices[0]
+    size = sum(matrix.size for matrix in matrices) * np.result_type(*matrices).itemsize
+    check_fits(size, "joining the views", "use fewer rows, since views cannot be streamed")
+    return np.hstack(matrices)
+
+
+def _common(datasets: Mapping[str, Dataset], field: str) -> Any:
+    """The labels or the split, on which the views that have them must agree."""
+    found = {name: x for name, data in datasets.items() if (x := getattr(data, field)) is not None}
+    first = next(iter(found), None)
+    for name, value in found.items():
+        if field == "split":
+            same = all(map(np.array_equal, value, found[str(first)]))
+        else:
+            columns = (as_labels(x).columns() for x in (value, found[str(first)]))
+            same = np.array_equal(next(columns), next(columns))
+        if not same:
+            raise InputError(
+                f"the views {first!r} and {name!r} differ in their {field}: "
+                "each row must be the same item in every view"
+            )
+    return found.get(str(first))

@@ -1,0 +1,97 @@
+"""Discrete latent factor hashing (Jiang and Li, 2019), for two views.
+
+The views' codes U and V maximise the likelihood of S, which says which rows share a label, under
+`sigmoid(scale · U Vᵀ / L)`. Each view then regresses its features on its own codes.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import Scalar, dot, random_codes, sign
+from jaxhash.base.compiling import jit
+from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.solvers import ridge
+from jaxhash.training.functions import LinearHash
+from jaxhash.training.linear import centre, linear_hash
+from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.training.needs import Need, Settings, for_labels, for_linear
+from jaxhash.training.training_set import TrainingSet
+
+
+def update(codes: Array, sampled: Array, similar: Array, scale: Scalar) -> Array:
+    """One view's codes, a bit at a time, against `sampled` rows of the other view's.
+
+    Each bit maximises a quadratic lower bound of the likelihood, whose curvature is constant.
+    """
+    factor = scale / codes.shape[1]
+    curvature = len(sampled) * factor**2 / 4
+
+    def one_bit(products: Array, columns: tuple[Array, Array]) -> tuple[Array, Array]:
+        old, theirs = columns
+        gradient = factor * dot(similar - jax.nn.sigmoid(factor * products), theirs)
+        new = sign(gradient + curvature * old)
+        return products + jnp.outer(new - old, theirs), new
+
+    return lax.scan(one_bit, dot(codes, sampled.T), (codes.T, sampled.T))[1].T
+
+
+@partial(jit, static_argnames=("bits", "iterations"))
+def learn_codes(
+    key: Array, labels: LabelMatrix, scale: Scalar, bits: int, iterations: int
+) -> tuple[Array, Array]:
+    """U and V. Each iteration samples as many rows as there are bits."""
+    items = len(labels)
+
+    def iterate(codes: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+        rows = lax.top_k(jax.random.uniform(key, (items,)), min(bits, items))[1]
+        similar = shared(labels, labels[rows]).astype(jnp.float32)
+        first = update(codes[0], codes[1][rows], similar, scale)
+        return (first, update(codes[1], first[rows], similar, scale)), None
+
+    keys = jax.random.split(key, iterations + 2)
+    first, second = (random_codes(each, jnp.arange(items), bits) for each in keys[:2])
+    return lax.scan(iterate, (first, second), keys[2:])[0]
+
+
+@jit
+def _regress(features: Array, codes: Array, normalize: Any, lam: Scalar) -> LinearHash:
+    centred, mean = centre(features, normalize)
+    projection = ridge.solve(ridge.factorise(centred), dot(centred.T, codes), lam)
+    return linear_hash(normalize, mean, projection)
+
+
+def train(
+    key: Array,
+    data: TrainingSet,
+    bits: int,
+    *,
+    scale: float,
+    lam: float,
+    iterations: int,
+    normalize: tuple[Any, ...],
+) -> Trained:
+    codes = learn_codes(key, data.device_labels, scale, bits, iterations)
+    features = [view.device_features for view in data.views]
+    return Trained(tuple(map(partial(_regress, lam=lam), features, codes, normalize)), codes)
+
+
+def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    return for_linear(data, bits, settings).plus(*for_labels(data))
+
+
+METHOD = Method(
+    "DLFH",
+    train,
+    LinearHash,
+    _need,
+    {
+        "scale": positive(8.0, search=(2, 32)),
+        "lam": positive(1e-6, search=(1e-6, 10)),
+        "iterations": count(50),
+        **ROW_OPTIONS,
+    },
+)

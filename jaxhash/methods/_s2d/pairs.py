@@ -1,0 +1,115 @@
+"""`s2d-open` on several views: learn from which rows belong together, with no labels.
+
+Canonical correlation analysis finds the directions in which the views agree, and ITQ rotates them.
+Descent on a contrastive loss then teaches each row to find its partner in the other view.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxhash.base.arrays import Scalar, dot
+from jaxhash.base.compiling import jit
+from jaxhash.base.draws import ModelDraw
+from jaxhash.base.views import by_view, directions
+from jaxhash.methods._s2d import open_set
+from jaxhash.methods._s2d.losses import pair_loss
+from jaxhash.methods._s2d.metric import at_unit_size
+from jaxhash.training.descent import Draws, adam, descend, draw_on_host, floats_drawn
+from jaxhash.training.linear import centre, linear_hash, principal_axes, rotate
+from jaxhash.training.method import Trained
+from jaxhash.training.needs import Need, Settings, for_linear
+from jaxhash.training.training_set import TrainingSet
+
+_SAMPLE = 100_000  # pairs, which the default steps meet twice each
+_SHRINKAGE = 0.1
+_MOST_AXES = 512  # principal ones, within which wider rows are whitened
+_ROTATIONS, _ROTATED_ROWS = 30, 8192
+_RATE = 10.0  # times the rate that suits pairs of one class
+_SHARPNESS = 1 / 0.07
+_GAIN = 1.5  # of the tanh that stands in for the sign
+_POWER = 1.0
+
+
+def train(
+    key: Array,
+    data: TrainingSet,
+    bits: int,
+    *,
+    shrinkage: float | None,
+    normalize: tuple[Any, ...],
+    steps: int,
+    learning_rate: float,
+    noise: float,
+) -> Trained:
+    sample, shrinkage = data.subset(data.sample(_SAMPLE, ModelDraw.METRIC)), shrinkage or _SHRINKAGE
+    views = zip(sample.views, normalize, strict=True)
+    rows, means, bases = zip(
+        *(_whitened(x.device_features, y, shrinkage) for x, y in views), strict=True
+    )
+    shape = len(sample), sum(basis.shape[1] for basis in bases)
+    draws = draw_on_host(data.generator(ModelDraw.PAIRS), shape, 2 * steps)
+    start = _correlated(key, rows, bits)
+    projections, losses = _descended(rows, start, draws, _RATE * learning_rate, noise)
+    functions = tuple(map(linear_hash, normalize, means, map(dot, bases, projections)))
+    return Trained(functions, history={"shrinkage": shrinkage, "kept": True, "loss": losses})
+
+
+@jit
+def _whitened(features: Array, normalize: Any, shrinkage: Scalar) -> tuple[Array, Array, Array]:
+    """The whitened rows, their mean before that, and the basis that whitens them."""
+    centred, mean = centre(features, normalize)
+    values, vectors = (x[..., :_MOST_AXES] for x in principal_axes(centred))
+    basis = vectors * lax.rsqrt(values + shrinkage * values.mean() + 1e-30)
+    return at_unit_size(dot(centred, basis)), mean, basis
+
+
+@partial(jit, static_argnames="bits")
+def _correlated(key: Array, views: tuple[Array, ...], bits: int) -> tuple[Array, ...]:
+    """Each view's most correlated directions, weighted by their correlation and rotated by ITQ."""
+    joined, widths = jnp.hstack(views), [rows.shape[1] for rows in views]
+    across = dot(joined.T, joined) * (1 - block_diag(*(jnp.ones((x, x), "f4") for x in widths)))
+    values, vectors = jnp.linalg.eigh(across / len(joined))
+    count = min(bits, *widths)
+    top = vectors[:, -count:] * jnp.abs(values[-count:]) ** _POWER
+    rotation = jax.random.orthogonal(key, bits, dtype=top.dtype)[:count]
+    rotation = rotate(dot(joined[:_ROTATED_ROWS], top), rotation, _ROTATIONS)[0]
+    return tuple(part.T for part in by_view(dot(top, rotation).T, widths))
+
+
+@jit
+def _descended(
+    views: tuple[Array, ...], start: tuple[Array, ...], draws: Draws, rate: Scalar, noise: Scalar
+) -> tuple[tuple[Array, ...], Array]:
+    """The projections after descent, and the losses. A step takes two of the drawn batches."""
+    batches = [numbers.reshape(len(numbers) // 2, -1) for numbers in draws[:2]]
+    optimiser, widths = adam(len(batches[0]), rate, 0.0), [rows.shape[1] for rows in views]
+    sizes = [jnp.mean(dot(x[:_ROTATED_ROWS], y) ** 2) for x, y in zip(views, start, strict=True)]
+    start = tuple(x * lax.rsqrt(size + 1e-30) for x, size in zip(start, sizes, strict=True))
+
+    def loss(projections: tuple[Array, ...], numbers: Array, noise_rows: Array) -> Array:
+        noises = by_view(noise * draws.table[noise_rows], widths)
+        codes = [
+            jnp.tanh(_GAIN * at_unit_size(dot(rows[numbers] + added, projection)))
+            for rows, added, projection in zip(views, noises, projections, strict=True)
+        ]
+        pairs = directions(codes) if len(codes) > 2 else [codes]  # the loss goes both ways
+        same = numbers[:, None] == numbers[None]
+        return jnp.stack([pair_loss(jnp.stack(x), same, _SHARPNESS) for x in pairs]).mean()
+
+    return descend(loss, start, optimiser, batches)
+
+
+def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+    whole, copies = for_linear(data, 0, settings), 4 * min(len(data), _SAMPLE)
+    return Need(
+        0, whole.fixed + copies * data.features.shape[1] + 2 * floats_drawn(settings["steps"])
+    )
+
+
+METHOD = replace(open_set.METHOD, train=train, need=_need, supervised=False)

@@ -1,0 +1,107 @@
+"""A codeword for each class, to which a new model is fitted so that stored codes stay valid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from jaxhash.base.checks import as_array, check_same_rows
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import some
+from jaxhash.data.codes import Codes
+from jaxhash.data.items import class_names
+from jaxhash.data.labels import Labels, as_labels
+
+_CANDIDATES = 200, 20_000  # random codewords for each new class, and the most in all
+_RIDGE = 1e-3
+
+
+def as_stored(given: Any, bits: int | None) -> Codes:
+    """The argument `compatible_with`, checked, with parsed labels and a known length."""
+    if isinstance(given, tuple | list) and len(given) == 2:
+        given = Codes(given[0], None, given[1])
+    if not isinstance(given, Codes):
+        raise InputError(
+            "compatible_with takes (codes, labels), or Codes as from jaxhash.stored_codes, "
+            f"not {type(given).__name__}"
+        )
+    codes = as_array(given.codes, "the stored codes")
+    if codes.dtype != np.uint8 or codes.ndim != 2 or not codes.size:
+        raise InputError(
+            f"the stored codes must be packed, as uint8 (items, bytes), not {codes.dtype} of shape "
+            f"{codes.shape}: jaxhash.pack packs ±1 and 0/1 codes"
+        )
+    labels: Any = None if given.labels is None else as_labels(given.labels, "the stored labels")
+    if labels is None or not labels.labelled.any():
+        raise InputError("the stored codes have no labels, and training needs their classes")
+    check_same_rows(len(codes), "the stored codes", len(labels), "their labels")
+    used = 8 * (codes.shape[1] - 1) + max(int(codes[:, -1].max()).bit_length(), 1)
+    length = given.bits or -(-used // 4) * 4
+    fits = bits == given.bits if given.bits else bits and used <= bits <= 8 * codes.shape[1]
+    if bits is not None and not fits:
+        raise InputError(
+            f"codes of different lengths: the stored codes have {length} bits, and the new model "
+            f"would have {bits}"
+        )
+    return Codes(codes, bits or length, labels, model=given.model, classes=given.classes)
+
+
+def compatible_codewords(
+    stored: Codes, labels: Labels, classes: Sequence[str] | None, generator: np.random.Generator
+) -> np.ndarray:
+    """`(classes, bits)`, for the columns of `labels`. A row's code is the sign of its classes' sum.
+
+    A stored class keeps its codes. A new class gets a codeword that is far from all the others.
+    """
+    theirs = as_labels(stored.labels)
+    old = _class_codewords(stored, theirs)
+    places = _matches(labels, classes, theirs, stored.classes)
+    codewords, new = old[places], places < 0
+    old = old[theirs.sizes > 0]
+    codewords[new] = np.median(np.abs(old).mean(1)) * _far_from(old, int(new.sum()), generator)
+    return codewords
+
+
+def _class_codewords(stored: Codes, labels: Labels) -> np.ndarray:
+    """The regression of the codes on the labels. With one label a row, it is each class's mean."""
+    matrix = labels.matrix.astype(np.float64)
+    gram = matrix.T @ matrix + _RIDGE * sparse.eye_array(labels.classes)
+    scaling, columns = sparse.diags_array(1 / gram.diagonal()), []
+    for bit in range(stored.bits or 0):
+        signs = 2.0 * (stored.codes[:, bit // 8] >> bit % 8 & 1) - 1
+        columns.append(cg(gram, matrix.T @ signs, M=scaling, maxiter=200)[0])
+    return np.stack(columns, axis=1).astype(np.float32)
+
+
+def _matches(
+    ours: Labels, our_names: Sequence[str] | None, theirs: Labels, their_names: Sequence[str] | None
+) -> np.ndarray:
+    """The stored column of each of our classes, or −1. Names count before ids."""
+    both_named = our_names and their_names and not all(map(str.isdecimal, their_names))
+    others = [] if both_named else [(None, their_names), (our_names, None)]
+    for first, second in [(our_names, their_names), *others]:
+        stored = enumerate(map(str, class_names(theirs, second)))
+        columns = {name: column for column, name in stored if theirs.sizes[column]}
+        places = np.array([columns.get(str(name), -1) for name in class_names(ours, first)])
+        if (places[ours.sizes > 0] >= 0).any():
+            return places
+    raise InputError(
+        f"the training labels ({some(class_names(ours, our_names))}) and the stored codes' labels "
+        f"({some(class_names(theirs, their_names))}) have no class in common: classes are matched "
+        "by their names or ids"
+    )
+
+
+def _far_from(old: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Of many random ±1 codewords, take in turn the one whose nearest neighbour is furthest."""
+    size = min(_CANDIDATES[0] * count, _CANDIDATES[1] + count)
+    candidates = generator.choice(np.array([-1, 1], np.float32), (size, old.shape[1]))
+    agreement, chosen = np.full(size, -np.inf), []
+    for codeword in np.sign(old) if count else ():
+        agreement = np.maximum(agreement, candidates @ codeword)
+    for _ in range(count):
+        chosen.append(agreement.argmin())
+        agreement = np.maximum(agreement, candidates @ candidates[chosen[-1]])
+    return candidates[chosen]
