@@ -110,9 +110,11 @@ def taking(views: int) -> dict[str, Method]:
     return METHODS if views == 1 else several
 
 
-def settings(name: str, preset: str | None, options: dict[str, Any]) -> dict[str, Any]:
+def settings(
+    name: str, preset: str | None, options: dict[str, Any], views: int | None = None
+) -> dict[str, Any]:
     """All of a method's options, checked: its defaults, under the preset's, under `options`."""
-    method = find(name)
+    method = find(name, views)
     if preset not in (None, "paper"):
         raise InputError(f"preset must be 'paper' or None, not {preset!r}")
     if unknown := [option for option in options if option not in method.options]:

@@ -171,7 +171,7 @@ class Trainer:
         """
         check_jax_is_usable("training")
         data, chosen = self._data, registry.find(method, len(self._views))
-        settings = registry.settings(method, preset, options)
+        settings = registry.settings(method, preset, options, len(self._views))
         bits = None if bits is None else as_count(bits, "bits", high=MOST_BITS)
         _check_method(chosen, method, data, preset, compatible_with is not None)
         settings["normalize"] = self._scaling(chosen, settings, options.get("normalize"))

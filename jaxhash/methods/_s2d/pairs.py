@@ -22,18 +22,16 @@ from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
 from jaxhash.training.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.training.linear import centre, linear_hash, principal_axes, rotate
-from jaxhash.training.method import Trained
+from jaxhash.training.method import Trained, count, positive
 from jaxhash.training.needs import Need, Settings, for_linear
 from jaxhash.training.training_set import TrainingSet
 
-_SAMPLE = 100_000  # pairs, which the default steps meet twice each
+_SAMPLE = 100_000  # pairs, which the default steps meet five times each
 _SHRINKAGE = 0.1
 _MOST_AXES = 512  # principal ones, within which wider rows are whitened
 _ROTATIONS, _ROTATED_ROWS = 30, 8192
-_RATE = 10.0  # times the rate that suits pairs of one class
-_SHARPNESS = 1 / 0.07
-_GAIN = 1.5  # of the tanh that stands in for the sign
-_POWER = 1.0
+_SHARPNESS = 10.0
+_GAINS = 1.0, 4.0  # of the tanh that stands in for the sign, at the first and the last step
 
 
 def train(
@@ -50,36 +48,39 @@ def train(
     sample, shrinkage = data.subset(data.sample(_SAMPLE, ModelDraw.METRIC)), shrinkage or _SHRINKAGE
     views = zip(sample.views, normalize, strict=True)
     rows, means, bases = zip(
-        *(_whitened(x.device_features, y, shrinkage) for x, y in views), strict=True
+        *(_centred(x.device_features, y, shrinkage) for x, y in views), strict=True
     )
-    shape = len(sample), sum(basis.shape[1] for basis in bases)
+    shape = len(sample), sample.features.shape[1]
     draws = draw_on_host(data.generator(ModelDraw.PAIRS), shape, 2 * steps)
-    start = _correlated(key, rows, bits)
-    projections, losses = _descended(rows, start, draws, _RATE * learning_rate, noise)
-    functions = tuple(map(linear_hash, normalize, means, map(dot, bases, projections)))
+    start = _correlated(key, rows, bases, bits)
+    projections, losses = _descended(rows, start, draws, learning_rate, noise)
+    functions = tuple(map(linear_hash, normalize, means, projections))
     return Trained(functions, history={"shrinkage": shrinkage, "kept": True, "loss": losses})
 
 
 @jit
-def _whitened(features: Array, normalize: Any, shrinkage: Scalar) -> tuple[Array, Array, Array]:
-    """The whitened rows, their mean before that, and the basis that whitens them."""
+def _centred(features: Array, normalize: Any, shrinkage: Scalar) -> tuple[Array, Array, Array]:
+    """The centred rows, their mean before that, and the basis that whitens them."""
     centred, mean = centre(features, normalize)
-    values, vectors = (x[..., :_MOST_AXES] for x in principal_axes(centred))
-    basis = vectors * lax.rsqrt(values + shrinkage * values.mean() + 1e-30)
-    return at_unit_size(dot(centred, basis)), mean, basis
+    rows = at_unit_size(centred)
+    values, vectors = (x[..., :_MOST_AXES] for x in principal_axes(rows))
+    return rows, mean, vectors * lax.rsqrt(values + shrinkage * values.mean() + 1e-30)
 
 
 @partial(jit, static_argnames="bits")
-def _correlated(key: Array, views: tuple[Array, ...], bits: int) -> tuple[Array, ...]:
+def _correlated(
+    key: Array, views: tuple[Array, ...], bases: tuple[Array, ...], bits: int
+) -> tuple[Array, ...]:
     """Each view's most correlated directions, weighted by their correlation and rotated by ITQ."""
-    joined, widths = jnp.hstack(views), [rows.shape[1] for rows in views]
+    joined = jnp.hstack([at_unit_size(x) for x in map(dot, views, bases)])
+    widths = [basis.shape[1] for basis in bases]
     across = dot(joined.T, joined) * (1 - block_diag(*(jnp.ones((x, x), "f4") for x in widths)))
     values, vectors = jnp.linalg.eigh(across / len(joined))
     count = min(bits, *widths)
-    top = vectors[:, -count:] * jnp.abs(values[-count:]) ** _POWER
+    top = vectors[:, -count:] * jnp.abs(values[-count:])
     rotation = jax.random.orthogonal(key, bits, dtype=top.dtype)[:count]
     rotation = rotate(dot(joined[:_ROTATED_ROWS], top), rotation, _ROTATIONS)[0]
-    return tuple(part.T for part in by_view(dot(top, rotation).T, widths))
+    return tuple(map(dot, bases, (part.T for part in by_view(dot(top, rotation).T, widths))))
 
 
 @jit
@@ -88,21 +89,23 @@ def _descended(
 ) -> tuple[tuple[Array, ...], Array]:
     """The projections after descent, and the losses. A step takes two of the drawn batches."""
     batches = [numbers.reshape(len(numbers) // 2, -1) for numbers in draws[:2]]
-    optimiser, widths = adam(len(batches[0]), rate, 0.0), [rows.shape[1] for rows in views]
+    steps, widths = len(batches[0]), [rows.shape[1] for rows in views]
     sizes = [jnp.mean(dot(x[:_ROTATED_ROWS], y) ** 2) for x, y in zip(views, start, strict=True)]
     start = tuple(x * lax.rsqrt(size + 1e-30) for x, size in zip(start, sizes, strict=True))
 
-    def loss(projections: tuple[Array, ...], numbers: Array, noise_rows: Array) -> Array:
+    def loss(
+        projections: tuple[Array, ...], numbers: Array, noise_rows: Array, gain: Array
+    ) -> Array:
         noises = by_view(noise * draws.table[noise_rows], widths)
         codes = [
-            jnp.tanh(_GAIN * at_unit_size(dot(rows[numbers] + added, projection)))
+            jnp.tanh(gain * at_unit_size(dot(rows[numbers] + added, projection)))
             for rows, added, projection in zip(views, noises, projections, strict=True)
         ]
         pairs = directions(codes) if len(codes) > 2 else [codes]  # the loss goes both ways
         same = numbers[:, None] == numbers[None]
         return jnp.stack([pair_loss(jnp.stack(x), same, _SHARPNESS) for x in pairs]).mean()
 
-    return descend(loss, start, optimiser, batches)
+    return descend(loss, start, adam(steps, rate, 0.0), [*batches, jnp.linspace(*_GAINS, steps)])
 
 
 def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
@@ -112,4 +115,11 @@ def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
     )
 
 
-METHOD = replace(open_set.METHOD, train=train, need=_need, supervised=False)
+_OPTIONS = {"learning_rate": positive(0.01), "steps": count(1000)}
+METHOD = replace(
+    open_set.METHOD,
+    train=train,
+    need=_need,
+    options={**open_set.METHOD.options, **_OPTIONS},
+    supervised=False,
+)
