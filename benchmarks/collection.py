@@ -18,7 +18,7 @@ from benchmarks.saved import Saved
 from benchmarks.search import NOISE
 from benchmarks.timing import measure, once
 from benchmarks.workload import Workload
-from jaxhash.base.extras import require
+from jaxhash.base.errors import require
 from jaxhash.base.files import replacing
 from jaxhash.retrieval._cpu import threads
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.timing import measure
-from jaxhash.base.extras import require
+from jaxhash.base.errors import require
 from jaxhash.base.text import markdown_table
 from jaxhash.images.backbone import load_backbone
 from jaxhash.images.decoding import read_pixels

@@ -10,7 +10,7 @@ import numpy as np
 import jaxhash
 from benchmarks.timing import measure, once
 from benchmarks.workload import Workload
-from jaxhash.base.extras import require
+from jaxhash.base.errors import require
 from jaxhash.retrieval._cpu import threads
 
 ITEMS, K, BATCHES = 1_000_000, 100, (1, 16, 512)

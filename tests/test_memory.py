@@ -85,7 +85,7 @@ def test_a_system_without_cgroups_has_its_free_memory(tree):
 def test_a_full_device_streams_or_refuses(monkeypatch):
     statistics = {"bytes_limit": 8 * 10**9, "bytes_in_use": 8 * 10**9 - 1000}
     device = SimpleNamespace(memory_stats=lambda: statistics)
-    monkeypatch.setattr("jaxhash.models._budget._default_device", lambda: device)
+    monkeypatch.setattr("jaxhash.models._checks._default_device", lambda: device)
     with pytest.raises(InputError, match=r"of memory on .*fewer anchors, bits or rows, or set JAX"):
         jaxhash.fit(0, *blobs(), **small("s2d-boost"))
     with pytest.raises(InputError, match=r"of memory on .*or stream with s2d-boost"):

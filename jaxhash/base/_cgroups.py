@@ -35,7 +35,7 @@ def within_limits(free: int) -> int:
         if limit is None or limit >= _NO_LIMIT:
             continue
         used = _number(folder / names.usage) or 0
-        if limit - used < free:  # only then are the statistics worth the kernel's time
+        if limit - used < free:  # reading the statistics is slow, so do it only here
             used = max(used - _reclaimable(folder, names), 0)
             free = min(free, max(limit - used, 0))
     return free
@@ -76,7 +76,7 @@ def _unescape(path: str) -> str:
 
 
 def _reclaimable(folder: Path, names: _Names) -> int:
-    """The caches, which count as use but are given up on demand."""
+    """Bytes of cache, which count as used but which the kernel frees on demand."""
     lines = (line.partition(" ") for line in _read(folder / "memory.stat").splitlines())
     return sum(int(size) for name, _, size in lines if name in names.reclaimable and size.isdigit())
 

@@ -85,7 +85,7 @@ def kind_of(path: PathLike) -> str | None:
     try:
         with zipfile.ZipFile(path) as archive:
             return json.loads(_array(archive, "header.npy").item())["kind"]
-    except Exception:  # whoever reads it will say what is wrong
+    except Exception:  # the file's reader will report what is wrong
         return None
 
 
@@ -111,7 +111,7 @@ def _opened(
                 yield file, archive, header, [x for x in archive.filelist if x.filename not in own]
         except InputError:
             raise
-        except Exception as error:  # zipfile, zlib, NumPy and json each have kinds of their own
+        except Exception as error:  # zipfile, zlib, NumPy and json each raise their own errors
             raise InputError(
                 f"{path} is damaged, or is not {with_article(kind)} file: {error}"
             ) from None

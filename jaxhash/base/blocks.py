@@ -110,7 +110,7 @@ def remembered(codes: Any) -> Any:
         if number not in packed:
             block = codes.block(number)
             packed[number] = jnp.packbits(block > 0, axis=1), block.shape[1]
-            codes = None if len(packed) == count else codes  # and with it, all earlier iterations
+            codes = None if len(packed) == count else codes  # this frees all earlier iterations too
         block, bits = packed[number]
         return 2 * jnp.unpackbits(block, axis=1, count=bits).astype(jnp.float32) - 1
 

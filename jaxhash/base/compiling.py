@@ -71,7 +71,7 @@ def _light_options() -> dict[str, Any]:
 
 @cache
 def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go with its releases."""
+    """Whether this release of XLA has the compiler option."""
     try:
         jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
     except jax.errors.JaxRuntimeError:

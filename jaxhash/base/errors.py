@@ -1,9 +1,11 @@
 """The errors that jaxhash raises on purpose. Commands print these without a traceback."""
 
+import importlib
 import re
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import wraps
+from types import ModuleType
 from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -25,20 +27,28 @@ class InputError(ValueError):
 class NumericalError(InputError):
     """Training gave no usable hash function for these data and settings.
 
-    A sweep records such a trial as failed and goes on. Catching `InputError` catches this too:
+    A sweep records such a trial as failed and goes on. Catching `InputError` catches this too.
 
-    >>> issubclass(NumericalError, InputError)
-    True
+    >>> import jaxhash
+    >>> try:
+    ...     jaxhash.fit(0, [[1.0, 2.0]] * 20, [0, 1] * 10)  # all rows are equal
+    ... except NumericalError as error:
+    ...     print(error)
+    s2d-boost gave the same code to all 20 rows tried: the rows are all alike
     """
 
 
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message names the extra to install.
 
-    Catching `ImportError` catches this too:
+    Catching `ImportError` catches this too.
 
-    >>> issubclass(MissingExtraError, ImportError)
-    True
+    >>> import jaxhash
+    >>> try:
+    ...     photos = jaxhash.image_features("photos")  # doctest: +SKIP
+    ... except MissingExtraError as error:
+    ...     print(error)
+    this needs PIL, from the 'images' extra: in the jaxhash checkout, run pip install '.[images]'
     """
 
 
@@ -59,3 +69,14 @@ def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments
             raise
 
     return wrapped
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"this needs {module}, from the '{extra}' extra: "
+            f"in the jaxhash checkout, run pip install '.[{extra}]'"
+        ) from error

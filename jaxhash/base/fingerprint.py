@@ -9,7 +9,7 @@ _ENTRIES_AT_ONCE = 1 << 22
 
 
 def fingerprint(*arrays: Any) -> str:
-    """Stored studies and codes hold these, so what it gives must never change."""
+    """A short hash of the arrays. Stored studies and codes hold it, so it must never change."""
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(repr(array.shape).encode())

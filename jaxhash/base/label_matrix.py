@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxhash.base.arrays import dot, square_norm
 
 FEW_CLASSES = 256
-"""Up to so many, a dense Y is small beside the kernel matrix, and its products are quicker."""
+"""Up to this many classes, a dense Y is small and its products are quicker."""
 
 
 @jax.tree_util.register_dataclass

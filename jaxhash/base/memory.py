@@ -1,4 +1,4 @@
-"""What this machine has to give, so that work which cannot fit is refused before it allocates."""
+"""The available cores and memory. Work that would not fit is refused before it starts."""
 
 import math
 import os
@@ -13,7 +13,7 @@ from jaxhash.base._cgroups import within_limits
 from jaxhash.base.errors import InputError
 
 LIMIT_VARIABLE = "JAXHASH_MEMORY_GB"
-_TRIFLE = 1 << 22  # bytes, for which asking the system would take longer than the work
+_TOO_SMALL_TO_CHECK = 1 << 22  # bytes: checking less than this would take longer than the work
 _EXHAUSTED = re.compile(r"RESOURCE_EXHAUSTED|Out of memory (allocating|while)")
 _ASKED = re.compile(r"allocat\w+ (?:request for )?(\d[\d.]*) ?(bytes|[KMGT]i?B?|B)\b")
 
@@ -42,7 +42,7 @@ def available() -> int:
 
 def check_fits(size: float, what: str, way_out: str) -> None:
     """Refuse `what`, which needs `size` bytes, if there is not that much memory."""
-    if size > _TRIFLE or LIMIT_VARIABLE in os.environ:
+    if size > _TOO_SMALL_TO_CHECK or LIMIT_VARIABLE in os.environ:
         _check(size, available(), "memory", what, way_out)
 
 
@@ -55,7 +55,7 @@ def available_on_device(device: Any) -> float:
 
 
 def check_fits_device(size: float, device: Any, what: str, way_out: str) -> None:
-    """Refuse `what`, which needs `size` bytes on a JAX device, if that has not so much left."""
+    """Refuse `what`, which needs `size` bytes on a JAX device, if the device has less left."""
     _check(size, available_on_device(device), f"memory on {device}", what, way_out)
 
 

@@ -15,7 +15,7 @@ _LEAST_DELAY = 0.5  # seconds: a stage that ends sooner gets no bar
 _WORK: ContextVar[tuple[str, float] | None] = ContextVar("work", default=None)
 
 Report = Callable[[str], object]
-"""What is told a line about the work, such as `print`."""
+"""A function that receives each line of a progress report, such as `print`."""
 
 
 def reporter(report: Report | None) -> Report:

@@ -52,7 +52,7 @@ def from_all_hosts(array: np.ndarray, mesh: Mesh | None) -> list[np.ndarray]:
 
 
 def from_first_host(tree: Any, mesh: Mesh | None) -> Any:
-    """Arrays that each host has computed by itself, and which rounding may have set apart."""
+    """The first host's copy of arrays that may differ between hosts by rounding."""
     if mesh is None or not mesh.is_multi_process:
         return tree
     return jax.tree.map(lambda array: from_all_hosts(array, mesh)[0], to_host(tree))

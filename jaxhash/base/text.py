@@ -31,7 +31,7 @@ def printable(text: object) -> str:
 
 
 def markdown(text: object) -> str:
-    """Links, HTML, emphasis and maths are all disarmed."""
+    """Escape text so that Markdown shows no link, HTML, emphasis or maths in it."""
     line = printable(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return re.sub(r"([\\`*_\[\]|~$#!]|^[-+=]|:(?=//)|(?<=www)\.)", r"\\\1", line)
 

@@ -16,5 +16,5 @@ def once(work: Callable[[], Any]) -> float:
 
 
 def median_seconds(work: Callable[[], Any], calls: int = 3) -> float:
-    """Of calls that the caller has warmed."""
+    """The median time of several calls. The caller should run the work once first."""
     return median(once(work) for _ in range(calls))

@@ -12,9 +12,17 @@ SUMMARY = "check a GPU's or TPU's results against the CPU's, and time both"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group().add_argument
-    source("--data", type=Path, metavar="FILE", help="features and labels (default: made up)")
-    source("--rows", type=int, default=60_000, metavar="N", help="to make up (default: 60,000)")
-    help = "warm calls, of which a time is the median (default: 3)"
+    source(
+        "--data", type=Path, metavar="FILE", help="features and labels (default: synthetic data)"
+    )
+    source(
+        "--rows",
+        type=int,
+        default=60_000,
+        metavar="N",
+        help="the rows of synthetic data (default: 60,000)",
+    )
+    help = "how many calls to time, after compiling (default: 3)"
     parser.add_argument("--calls", type=int, default=3, metavar="N", help=help)
 
 

@@ -30,12 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         type=Path,
         metavar="MODEL.npz",
-        help="from jaxhash fit or a sweep (default: train one on the first source)",
+        help="a model from jaxhash fit or a sweep (default: train one on the first source)",
     )
     add("--bits", type=int, metavar="L", help="the code length to train (default: 32)")
     add("--detail", type=int, metavar="N", help="bits kept of each feature, 0 to 8 (default: 4)")
     add = parser.add_argument_group("switching to another model").add_argument
-    help = "a model from jaxhash fit --compatible-with; the stored codes are kept"
+    help = "a model from `jaxhash fit --compatible-with`; the stored codes are kept"
     add("--switch-model", type=Path, metavar="MODEL.npz", help=help)
     help = "whether it takes the same features; if not, their stored copy is dropped"
     add("--same-features", action=argparse.BooleanOptionalAction, help=help)

@@ -4,7 +4,7 @@ import argparse
 import re
 
 from jaxhash.base.errors import InputError
-from jaxhash.cli._flags import add_config, as_keywords, refuse_idle
+from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
 from jaxhash.compare.config import CompareSettings
 from jaxhash.experiment.schema import read
 
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(CompareSettings, args.config, vars(args))
-    refuse_idle(args, _idle(settings))
+    refuse_unused(args, _unused(settings))
     _check_options(settings, args.options or {})
 
     from jaxhash import compare_methods
@@ -46,8 +46,8 @@ def run(args: argparse.Namespace) -> None:
         raise
 
 
-def _idle(settings: CompareSettings) -> dict[str, str]:
-    """The settings that cannot act on these experiments, and why."""
+def _unused(settings: CompareSettings) -> dict[str, str]:
+    """The settings that have no effect on these experiments, and why."""
     chosen = set(settings.experiments)
     idle = {
         name: f"unless --experiments has {' or '.join(users)}"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxhash.base.files import check_output
 from jaxhash.cli._features import add_image_flags
-from jaxhash.cli._flags import READING, add_settings, read_data, refuse_idle, say
+from jaxhash.cli._flags import READING, add_settings, read_data, refuse_unused, say
 from jaxhash.experiment.settings import DataSettings
 
 SUMMARY = "turn every row of a file, or every image, into a packed code"
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "model",
         type=Path,
         metavar="MODEL.npz",
-        help="from jaxhash fit or a sweep; or from jaxhash train, and then --data names images",
+        help="a model from jaxhash fit, a sweep, or jaxhash train (then --data names images)",
     )
     add_settings(parser, DataSettings, required=["data"])
     add(
@@ -42,9 +42,9 @@ def run(args: argparse.Namespace) -> None:
     check_output(args.out, [args.model, args.data, args.labels])
     model = load(args.model)
     if image_size(model):
-        refuse_idle(args, dict.fromkeys(READING, "with a model of images"))
+        refuse_unused(args, dict.fromkeys(READING, "with a model of images"))
     else:
-        refuse_idle(args, {"images": "with a model of features"})
+        refuse_unused(args, {"images": "with a model of features"})
     source = args.data if image_size(model) else read_data(args)
     showing = {"report": say, "progress": not args.no_progress}
     codes = encode_items(model, source, values=args.values, images=args.images, **showing)  # type: ignore[arg-type]

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         _, query_rows, database_rows = make_split(database.labels)
         say(
             "no queries are given, so they are drawn at random: if the model was trained on these "
-            "rows, the scores flatter it"
+            "rows, the scores are too high"
         )
     query_labels, database_labels = matched_labels(queries, database)
     query_rows = _scored(query_rows, query_labels, "queries", "score 0", args.labelled_only)

@@ -19,7 +19,7 @@ _OPTIONS = {
     "alpha": (float, "α, the weight of regressing codes on labels"),
     "beta": (float, "β, the weight of fitting codes to features"),
     "lam": (float, "λ, the ridge"),
-    "runs": (int, "T, the runs that boosting pools"),
+    "runs": (int, "T, the number of runs in boosting"),
     "iterations": (int, "the iterations of each run"),
 }
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--stream",
         action=argparse.BooleanOptionalAction,
-        help="never hold the kernel matrix (default: only if it does not fit in memory)",
+        help="compute the kernel matrix in blocks (default: if it does not fit in memory)",
     )
     for name, (kind, help) in _OPTIONS.items():
         add(f"--{name}", type=kind, metavar="N" if kind is int else "X", help=help)

@@ -20,8 +20,8 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def refuse_idle(args: argparse.Namespace, reasons: Mapping[str, str]) -> None:
-    """Refuse a flag that asks for what cannot happen, unlike `--no-refine` or `--trials 0`.
+def refuse_unused(args: argparse.Namespace, reasons: Mapping[str, str]) -> None:
+    """Refuse a flag that would have no effect, but allow `--no-refine` or `--trials 0`.
 
     A TOML file may hold such settings, so that it can serve several runs.
     """
@@ -37,7 +37,7 @@ def add_settings(
     only: Collection[str] | None = None,
     title: str = "reading --data, where a file is ambiguous",
 ) -> None:
-    """A flag for each setting. One that is not given is None, so that a file's value shows."""
+    """A flag for each setting. A flag that is not given is None, so a TOML file's value applies."""
     reading = parser.add_argument_group(title)
     for field in dataclasses.fields(kind):
         declared, default = rule(field), field.default

@@ -45,7 +45,7 @@ _COMMANDS = {
     "export": _export,
     "check": _check,
 }
-_SMALLER = {  # what takes less memory
+_SMALLER = {  # the advice to give when a command runs out of memory
     "sweep": "lower --train-size, --bits or --workers",
     "compare": "lower --train-size or --bits",
     "features": "lower --batch-size or --size",

@@ -28,21 +28,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="search with these rows, counted from 0, of --queries or else of a codes file; a "
         "row is not its own neighbour (default: the file's query rows)",
     )
-    choose("--like", nargs="+", action="extend", metavar="ID", help="as --rows, but by id")
-    help = "for a collection, the model of --queries that are of another view"
+    choose(
+        "--like",
+        nargs="+",
+        action="extend",
+        metavar="ID",
+        help="search with the items that have these ids",
+    )
+    help = "for a collection, the model that encodes queries from another view"
     add("--query-model", type=Path, metavar="MODEL.npz", help=help)
     add("--out", type=Path, metavar="FILE.csv", help="write the results here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
     add("--images", type=Path, metavar="DIR", help="where the database's images are, if they moved")
     add = parser.add_argument_group("searching only some items").add_argument
-    add("--only", nargs="+", action="extend", metavar="ID", help="those with these ids")
+    add("--only", nargs="+", action="extend", metavar="ID", help="only items with these ids")
     add("--only-file", type=Path, metavar="FILE", help="as --only, with one id a line")
     add(
         "--only-label",
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="those with any of these labels; with --only, an item must pass both filters",
+        help="only items with any of these labels; with --only, an item must pass both filters",
     )
 
 

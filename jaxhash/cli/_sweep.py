@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from jaxhash.cli._flags import add_config, as_keywords, refuse_idle
+from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
 from jaxhash.experiment.schema import read
 from jaxhash.sweep.config import SweepSettings
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
-    refuse_idle(args, _idle(settings))
+    refuse_unused(args, _unused(settings))
     if settings.workers > 1:  # or this process would take most of the first worker's GPU
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> None:
     print(tune(**as_keywords(settings, args)))
 
 
-def _idle(settings: SweepSettings) -> dict[str, str]:
-    """The settings that cannot act on this sweep, and why."""
+def _unused(settings: SweepSettings) -> dict[str, str]:
+    """The settings that have no effect on this sweep, and why."""
     from jaxhash.experiment.address import parse
     from jaxhash.experiment.space import make_space
 

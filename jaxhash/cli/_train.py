@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--network",
         required=True,
         choices=("dsh", "dhn"),
-        help="dsh learns a small network from nothing, and dhn fine-tunes a pretrained ResNet",
+        help="dsh learns a small network from scratch, and dhn fine-tunes a pretrained ResNet",
     )
     add(
         "--out",
@@ -41,8 +41,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bits", type=int, default=32, metavar="L", help="the code length (default: 32)")
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--train-size", type=int, metavar="N", help="training images to draw (default: all)")
-    add("--steps", type=int, metavar="N", help="batches (default: 8,000 for dsh, 600 for dhn)")
-    add("--batch-size", type=int, metavar="N", help="images a step (default: 100 and 64)")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help="training steps (default: 8,000 for dsh, 600 for dhn)",
+    )
+    add(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="the batch size (default: 100 for dsh, 64 for dhn)",
+    )
     add("--learning-rate", type=float, metavar="X", help="Adam's peak rate (default: 0.002)")
     add("--model", metavar="NAME", help="dhn's ResNet, as for features (default: resnet18)")
     add("--size", type=int, metavar="N", help="the side of dhn's images (default: 64)")

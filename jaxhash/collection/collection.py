@@ -177,7 +177,7 @@ class Collection:
         Args:
             features: the queries, `(queries, model.dimensions)`.
             k: the number of results. If there are fewer items to search, all are given.
-            allowed: the ids to search among. Any that are not in the collection are passed over.
+            allowed: the ids to search among. Any that are not in the collection are ignored.
             labels: one label or several. Only items that have at least one of them are searched.
             shortlist: how many of the nearest codes are ordered by their features. It is raised
                 to k, and to the end of a tie in Hamming distance. Filters apply before it.
@@ -399,7 +399,7 @@ class Collection:
                 raise InputError(f"{path} is damaged: {error}") from None
         widths = {model.dimensions, index.about["dimensions"], len(geometry.centre)}
         if model.bits != index.bits or len(widths) > 1:
-            raise InputError(f"{path} is damaged: its model does not suit its items")
+            raise InputError(f"{path} is damaged: its model does not match its items")
         return cls._made_of(model, index, geometry)
 
     def __copy__(self) -> Self:

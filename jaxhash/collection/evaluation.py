@@ -25,8 +25,13 @@ class FirstResults(NamedTuple):
         precision_at_10: the same share among the first ten results.
         bytes_per_item: what is stored of an item, apart from its id and its labels.
 
-    >>> FirstResults(0.9, 0.8, bytes_per_item=4).precision_at_10
-    0.8
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> x, y = data.features, data.labels
+    >>> model = jaxhash.fit(0, x[300:], y[300:], bits=12, anchors=50)
+    >>> found = first_results(model, x[:300], x[300:], y[:300], y[300:])
+    >>> found["floats"].bytes_per_item / found["codes"].bytes_per_item  # the saving in memory
+    128.0
     """
 
     precision_at_1: float

@@ -30,12 +30,14 @@ class Cell(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The same for the same model, whichever experiment asks and however it spells it."""
+        """The file's name. Equal models get the same one, whichever experiment asks for them."""
         options = dict(self.keywords)
         method, preset, bits = options.pop("method"), options.pop("preset"), options.pop("bits")
         declared, usual = registry.find(method).options, registry.settings(method, preset, {})
         values = registry.settings(method, preset, options).items()
-        named = {x: value for x, value in values if not declared[x].late or value != usual[x]}
+        named = {
+            x: value for x, value in values if not declared[x].added_later or value != usual[x]
+        }
         settings = json.dumps(named, sort_keys=True)
         digest = hashlib.sha256(settings.encode()).hexdigest()[:10]
         return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"

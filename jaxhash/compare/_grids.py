@@ -109,7 +109,7 @@ def ablation(settings: CompareSettings, _: Tuned) -> Grid:
         "and 0/1 labels": ("s2d-boost", ridge | {"label_coding": "binary"}),
         "and selection by retrieval (s2d-boost)": ("s2d-boost", {}),
         "and refinement (s2d-refine)": ("s2d-refine", {}),
-        "apart: one run with our defaults (s2dhmlr)": ("s2dhmlr", {}),
+        "separately: one run with our defaults (s2dhmlr)": ("s2dhmlr", {}),
     }
     rows = [
         Row(label, {bits: _cells(settings, method, bits, **options) for bits in settings.bits})
@@ -119,7 +119,7 @@ def ablation(settings: CompareSettings, _: Tuned) -> Grid:
     for method in ("s2d-boost", "s2d-refine"):
         cells = [cell._replace(asymmetric=True) for cell in _cells(settings, method, focus)]
         columns = {bits: cells if bits == focus else [] for bits in settings.bits}
-        rows.append(Row(f"apart: {method} with asymmetric search", columns, "map_asymmetric"))
+        rows.append(Row(f"separately: {method} with asymmetric search", columns, "map_asymmetric"))
     return Grid("as each change is added, untuned", "bits", rows)
 
 

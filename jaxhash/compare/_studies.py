@@ -69,6 +69,7 @@ class Studies:
     def _open(self, subject: str, space: Space, metric: str) -> tuple[Any, Objective]:
         bits, seeds = self._settings.focus_bits, self._settings.seeds
         identity = {**self._record, "metric": metric, "options": space.fixed}
-        subject += "-labelled" * ("unlabelled_rows" in identity)  # apart from any that scored them
+        # A separate study from older ones that scored those rows.
+        subject += "-labelled" * ("unlabelled_rows" in identity)
         study = open_study(self._store, f"{subject}-{bits}bits-{seeds}seeds", identity)
         return study, make_objective(self._validation, space, bits, metric)

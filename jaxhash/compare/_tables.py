@@ -14,7 +14,7 @@ from jaxhash.experiment.protocol import describe, metric_name
 
 
 class Mean(NamedTuple):
-    """A score over the seeds. One failed seed makes it NaN, since the rest would flatter."""
+    """A mean score over the seeds. It is NaN if one failed, since the rest would look too good."""
 
     mean: float
     deviation: float | None
@@ -26,7 +26,7 @@ class Mean(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Results as people read them, and as programs do."""
+    """Results as formatted cells for people, and as plain numbers for CSV."""
 
     caption: str
     shown: list[list[str]]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.limits import MOST_BITS
+from jaxhash.base import MOST_BITS
 from jaxhash.experiment.schema import setting
 from jaxhash.experiment.settings import ProtocolSettings
 
@@ -26,7 +26,7 @@ class CompareSettings(ProtocolSettings):
     methods: tuple[str, ...] | None = setting(
         None,
         str,
-        "those in the table and the precision figure (default: all)",
+        "the methods in the table and the precision figure (default: all)",
         "NAME",
         several=True,
     )
@@ -41,7 +41,7 @@ class CompareSettings(ProtocolSettings):
     precision_bits: tuple[int, ...] = setting(
         (12, 24, 32, 48, 64, 128),
         int,
-        "those of the precision figure",
+        "the code lengths of the precision figure",
         "L",
         several=True,
         high=MOST_BITS,

@@ -14,17 +14,17 @@ from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.data._dataset import Split
+from jaxhash.data._readers.entry import from_parts
 from jaxhash.data._readers.labels import StoredLabels
 from jaxhash.data._readers.load import load_dataset
 from jaxhash.data._readers.messages import listing, naming
-from jaxhash.data._readers.sparse import from_parts
 from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
 OTHER_SPACE = (
     "come from different models that share no code space: to make them share one, train with "
-    "--views or --compatible-with"
+    "`jaxhash fit --views` or `jaxhash fit --compatible-with`"
 )
 _SPARSE_PARTS = ("indices", "indptr", "shape")
 _BY_ROW = ("labels", "ids", "values")
@@ -103,7 +103,7 @@ def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
     both_named = bool(queries.classes and database.classes)
     if len(forms) == 1:
         differ = both_named and queries.classes != database.classes
-    else:  # an id is a name of sorts, but a bare column's number is not
+    else:  # a class id can serve as a name, but a column's number cannot
         differ = all(x.classes or y.ids is not None for x, y in zip(sides, labels, strict=True))
     if not differ:
         return labels

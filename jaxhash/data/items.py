@@ -22,8 +22,13 @@ class Item(NamedTuple):
         labels: the names or ids of its classes, which may be none.
         image_root: the folder of its image, if its features came from one.
 
-    >>> Item("cat/7.png", labels=("cat",)).labels
-    ('cat',)
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> collection = jaxhash.Collection(jaxhash.fit(0, data, bits=12, anchors=50))
+    >>> _ = collection.add(data.features[:2], ids=["a.png", "b.png"], labels=["zero", "one"])
+    >>> distances, ids = collection.search(data.features[1:2], k=1)
+    >>> [(item.id, item.labels) for item in collection.describe(ids[0])]
+    [('b.png', ('one',))]
     """
 
     id: int | str

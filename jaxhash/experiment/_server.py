@@ -14,8 +14,7 @@ from optuna.exceptions import StorageInternalError
 from optuna.storages import BaseStorage, RDBStorage
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.experiment.address import DRIVER
 
 _LOCK_NUMBER = int.from_bytes(b"jaxhash")
@@ -37,7 +36,7 @@ _CALLED_BY_CACHE = (
     "_get_trials",
     "_set_trial_param",
 )
-# Nobody could beat while the server was down. A beat in the future was written in another time
+# No heartbeat is possible while the server is down. One in the future was written in another time
 # zone, by an earlier release, and would keep a dead trial running for hours.
 _STALE = sqlalchemy.text("""
     SELECT trial_id FROM trials JOIN trial_heartbeats USING (trial_id)
@@ -116,7 +115,8 @@ class ServerStore:
         return connection
 
     def sign(self, trial: optuna.Trial) -> None:
-        self.storage.beat(trial._trial_id)  # one that never beat never goes stale
+        # Without a first heartbeat, it could never be found dead.
+        self.storage.beat(trial._trial_id)
         trial.set_user_attr("worker", self.worker)
 
     def has_died(self, worker: str) -> bool:
@@ -165,7 +165,7 @@ def _is_outage(error: BaseException) -> bool:
 class _Storage(RDBStorage):
     """Each call is one transaction, and is repeated if the connection is lost.
 
-    Should only the answer have been lost, the worst result is a trial that nobody signs.
+    If only the reply was lost, the worst result is a trial that no worker owns.
     """
 
     def __init__(

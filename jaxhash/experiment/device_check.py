@@ -18,7 +18,7 @@ from jaxhash.models.model import encode
 from jaxhash.retrieval import mean_average_precision, search
 
 MATMUL_SIDE = 4096
-# Rounding sends a fit down another path, which moves its mAP as another seed would.
+# Different rounding changes a fit's mAP about as much as a different seed does.
 _FITS = {"s2dhmlr": 0.02, "s2d-boost": 0.02, "s2d-refine": 0.02}
 
 
@@ -43,7 +43,7 @@ def check_device(
     Args:
         dataset: features and labels. By default, some are made up.
         rows: how many rows to make up.
-        calls: the warm calls of which each time is the median.
+        calls: how many calls to time after the first. Their median is reported.
 
     Returns:
         An iterator that measures one kind of work at a time. Each result has the `work`'s name,
@@ -71,7 +71,7 @@ def made_up(rows: int) -> Dataset:
 
 
 def check(dataset: Dataset, device: Any, calls: int) -> Iterator[Line]:
-    """A line for each kind of work, as soon as it is measured."""
+    """Yield the result for each kind of work as soon as it is measured."""
     if dataset.labels is None:
         raise InputError("the data has no labels")
     try:

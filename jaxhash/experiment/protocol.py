@@ -186,7 +186,7 @@ def check_same(
     """Refuse to add to results that were made under another protocol."""
     skipped = set(_NOT_COMPARED)
     if "unlabelled_rows" in wanted and "unlabelled_rows" not in stored:
-        skipped.add("precision_at")  # it was reckoned from a database with those rows in it
+        skipped.add("precision_at")  # it was computed from a database that included those rows
     differences = [
         f"{key.replace('_', ' ')} (was {stored.get(key)!r}, now {value!r})"
         for key, value in wanted.items()

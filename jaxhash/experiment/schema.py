@@ -45,7 +45,7 @@ def rule(declared: Field[Any]) -> Rule:
 
 
 def read(kind: type[Settings], path: Path | None, flags: dict[str, Any]) -> Settings:
-    """The defaults, under the file's settings, under the flags that were given."""
+    """Merge the settings. Flags override the file, which overrides the defaults."""
     rules = {declared.name: rule(declared) for declared in fields(kind)}  # type: ignore[arg-type]
     values = {}
     for written, value in (_parse(path) if path else {}).items():

@@ -77,7 +77,7 @@ class ScoreSettings:
     precision_at: int | None = setting(
         None,
         int,
-        "the depth of precision (default: 5000, or a tenth of a database under 20,000)",
+        "the k of precision@k (default: 5000, or a tenth of a database under 20,000)",
         "K",
     )
 
@@ -87,7 +87,7 @@ class ProtocolSettings(ScoreSettings, TrainingData):
     """What sweeps and comparisons have in common."""
 
     seed: int = setting(
-        0, int, "draws the split, the models and the trials", "N", low=0, high=2**30
+        0, int, "the random seed for the split, the models and the trials", "N", low=0, high=2**30
     )
     queries: int | None = setting(
         None,

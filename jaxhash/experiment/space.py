@@ -19,7 +19,7 @@ class Space(NamedTuple):
     preset: str | None
     fixed: dict[str, Any]
     ranges: dict[str, tuple[Any, Any]]
-    choices: Mapping[str, tuple[Any, ...]] = {}  # sizes, of which each new one would compile anew
+    choices: Mapping[str, tuple[Any, ...]] = {}  # for sizes, since each new size is compiled again
 
     @property
     def searches(self) -> bool:
@@ -32,8 +32,8 @@ class Space(NamedTuple):
         chosen = {name for name, x in kinds.items() if isinstance(x, CategoricalDistribution)}
         if clash := sorted(chosen & set(self.ranges)):
             raise InputError(
-                f"the study {study.study_name!r} has tried set values of {clash[0]}, and cannot "
-                "go on with a range: use another --name"
+                f"the study {study.study_name!r} was run with a fixed list of values for "
+                f"{clash[0]}, and cannot go on with a range: use another --name"
             )
         free = {x: y for x, y in self.choices.items() if x in chosen or x not in kinds}
         return self._replace(choices=free)
@@ -46,7 +46,7 @@ class Space(NamedTuple):
         return params | {x: trial.suggest_categorical(x, y) for x, y in self.choices.items()}
 
     def values(self, preset: str | None) -> dict[str, Any]:
-        """What the searched options are under a preset."""
+        """The values that a preset gives to the searched options."""
         settings = registry.settings(self.method, preset, {})
         return {name: settings[name] for name in (*self.ranges, *self.choices)}
 
@@ -77,7 +77,7 @@ def make_space(
     ranges: dict[str, Any] | None = None,
     tune_width: bool = False,
 ) -> Space:
-    """The method's own ranges, less the `fixed` options, under those in `ranges`."""
+    """The method's own ranges without the `fixed` options. `ranges` overrides them."""
     options, fixed, ranges = registry.find(method).options, fixed or {}, ranges or {}
     ranges = {"width": WIDTHS, **ranges} if tune_width else ranges
     settings = registry.settings(method, preset, fixed)

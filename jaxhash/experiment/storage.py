@@ -26,11 +26,11 @@ class MemoryStore:
         self.storage: BaseStorage = InMemoryStorage()
 
     def turn(self) -> AbstractContextManager[Any]:
-        """Held by one worker at a time."""
+        """The store's lock, which one worker holds at a time."""
         return nullcontext()
 
     def has_turn(self) -> bool:
-        """Whether a turn that was taken is still held."""
+        """Whether this worker still holds the lock that it took."""
         return True
 
     def sign(self, trial: optuna.Trial) -> None:

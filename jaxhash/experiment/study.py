@@ -1,7 +1,7 @@
 """Studies that several workers share, and that resume after any of them is killed.
 
 Workers take turns to look at a study and claim a trial. So none overshoots the budget, and a
-running trial that nobody has signed belongs to a worker that died in its turn. A worker that was
+running trial with no recorded owner belongs to a worker that died in its turn. A worker that was
 paused for so long that it lost its turn gives up the trial that it then claims.
 """
 
@@ -67,14 +67,14 @@ def open_study(store: Store, name: str, identity: Mapping[str, Any]) -> Study:
     return study
 
 
-def spent(study: Study) -> list[FrozenTrial]:
+def counted_trials(study: Study) -> list[FrozenTrial]:
     """The trials that count: those that gave a score, or failed for a recorded reason."""
     return [trial for trial in study.get_trials(deepcopy=False) if _is_spent(trial)]
 
 
 def best(study: Study, first: int | None = None) -> FrozenTrial:
     """The earliest trial with the highest score, among all that count or the `first` few."""
-    trials = spent(study)[:first]
+    trials = counted_trials(study)[:first]
     if complete := [trial for trial in trials if trial.state is TrialState.COMPLETE]:
         return max(complete, key=lambda trial: trial.values[0])
     reasons = "; ".join(list(dict.fromkeys(trial.user_attrs["failure"] for trial in trials))[:3])
@@ -134,7 +134,7 @@ def work(
 
 
 def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
-    """A worker that was silent for too long, and taken for dead, loses this trial and no more."""
+    """Run one trial. A worker that is wrongly taken for dead loses only this trial."""
     raised: list[BaseException] = []  # by the trial itself, and not by Optuna as it ends the trial
 
     def score(trial: Trial) -> float:
@@ -185,7 +185,10 @@ def _is_spent(trial: FrozenTrial) -> bool:
 
 
 def fail_dead_trials(store: Store, study: Study) -> None:
-    """Called in a turn, outside which an unsigned trial may be one that is just being claimed."""
+    """Call this with the store's lock held.
+
+    Otherwise, a trial with no owner may be one that another worker is just claiming.
+    """
     optuna.storages.fail_stale_trials(study)
     for trial in study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
         worker = trial.user_attrs.get("worker")

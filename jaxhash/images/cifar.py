@@ -1,21 +1,25 @@
 """The official CIFAR-10 download: the python or binary version, as an archive or unpacked.
 
-An image's id is its batch and its position there, such as `data_batch_1/17`.
+An image's id is its batch and its position there, such as `data_batch_1/17`. The python version's
+pickles cannot run code here: the three NumPy callables that they name are replaced by harmless
+stand-ins, and any other is refused.
 """
 
 import gzip
+import io
+import pickle
 import re
 import tarfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.images.cifar_pickle import as_text, unpickle
 from jaxhash.images.image_set import ImageSet
 
 BATCH = re.compile(r"(data_batch_\d|test_batch)(\.bin)?")
@@ -24,6 +28,7 @@ _UNPACKED = ("", "cifar-10-batches-py", "cifar-10-batches-bin")
 _ARCHIVES = (".tar", ".tar.gz", ".tgz")
 _SHAPE = (3, 32, 32)
 _VALUES = 3 * 32 * 32
+_ARRAY_PARTS = {"_reconstruct", "ndarray", "dtype"}
 
 
 def holds_batches(source: Path) -> bool:
@@ -115,3 +120,43 @@ def _opened(source: Path) -> Iterator[tarfile.TarFile]:
             yield archive
     except (tarfile.TarError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{source} is damaged or incomplete: download it again") from error
+
+
+class _Recorded:
+    """Keeps the state that NumPy would have been given."""
+
+    state: tuple[Any, ...] = ()
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.state = state
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.partition(".")[0] == "numpy" and name in _ARRAY_PARTS:
+            return _Recorded
+        if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
+            return lambda text, _: str.encode(text, "latin-1")
+        raise pickle.UnpicklingError(f"it asks for {module}.{name}, which is not allowed")
+
+
+def unpickle(content: bytes) -> dict[str, Any]:
+    """The file's dictionary, with its keys as text and its arrays as uint8."""
+    record = _Unpickler(io.BytesIO(content), encoding="bytes").load()
+    return {
+        as_text(key): _as_array(value) if isinstance(value, _Recorded) else value
+        for key, value in record.items()
+    }
+
+
+def as_text(value: bytes | str) -> str:
+    """Python 2's strings arrive as bytes."""
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _as_array(recorded: _Recorded) -> np.ndarray:
+    _, shape, _, fortran, content = recorded.state
+    return np.frombuffer(content, np.uint8).reshape(shape, order="F" if fortran else "C")

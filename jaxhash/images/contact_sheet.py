@@ -8,8 +8,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
-from jaxhash.images.sheet_page import render_page
-from jaxhash.images.sheet_picture import render_picture
+from jaxhash.images.sheet_drawing import render_page, render_picture
 from jaxhash.images.thumbnails import Cell, Thumbnails
 
 MOST_QUERIES = 50

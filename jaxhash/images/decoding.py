@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.progress import Report
 from jaxhash.images.image_set import ImageSet, is_file
 from jaxhash.images.levels import as_rgb, with_low_bytes

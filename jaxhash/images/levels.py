@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxhash.base.extras import require
+from jaxhash.base.errors import require
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -1,5 +1,10 @@
-"""A ResNet's weights, under timm's and torchvision's names."""
+"""A ResNet's weights, under timm's and torchvision's names.
 
+Some variants have the same tensor names and shapes, because anti-aliasing, dilation and other
+activations have no weights. Only the configuration shows them, so that is checked too.
+"""
+
+import re
 from pathlib import Path
 
 import jax
@@ -7,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.architecture import check_plain
 from jaxhash.images.layers import Convolution
-from jaxhash.images.resnet import Block, ResNet, pooled_features
-from jaxhash.images.weights import Tensors, read_tensors
+from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN, Block, ResNet, pooled_features
+from jaxhash.images.weights import Tensors, read_json, read_tensors
 
 _BATCH_NORM_EPSILON = 1e-5
+_PLAIN = re.compile(r"((tv|ssl|swsl|gluon|wide)_)?resnet\d+(_2|_v1b)?")
+_ANTI_ALIASED = re.compile(r"res(net|next)(aa|blur)\d+\w*")
+_HARMLESS = re.compile(r"num_classes|pretrained\w*|drop\w*|zero_init_last|layers|base_width")
 
 
 def load_resnet(path: Path) -> ResNet:
@@ -62,3 +69,23 @@ def _take_convolution(tensors: Tensors, convolution: str, norm: str) -> Convolut
     )
     scale = weight / np.sqrt(variance + _BATCH_NORM_EPSILON)
     return Convolution(jnp.asarray(kernel * scale), jnp.asarray(bias - mean * scale))
+
+
+def check_plain(weights: Path) -> None:
+    """Refuse a ResNet variant, judged by timm's `config.json` or else by the weights' path."""
+    config = read_json(weights.with_name("config.json"))
+    config = config if "architecture" in config else {}
+    named = _ANTI_ALIASED.search("/".join(weights.parts[-4:]).lower())
+    architecture = str(config.get("architecture") or (named[0] if named else "resnet18"))
+    changes = [name for name in config.get("model_args") or () if not _HARMLESS.fullmatch(name)]
+    inputs = config.get("pretrained_cfg") or config
+    statistics = {"mean": IMAGENET_MEAN, "std": IMAGENET_DEVIATION}
+    if not _PLAIN.fullmatch(architecture.partition(".")[0]):
+        cause = f"it is a {architecture}"
+    elif changes:
+        cause = f"its configuration sets {changes[0]}"
+    elif not all(np.allclose(inputs.get(key, x), x, atol=1e-3) for key, x in statistics.items()):
+        cause = "it scales its inputs by other than ImageNet's mean and deviation"
+    else:
+        return
+    raise InputError(f"{weights} is not a plain ResNet, and would give wrong features: {cause}")

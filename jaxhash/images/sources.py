@@ -4,8 +4,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.files import PathLike
 from jaxhash.images import cifar, coco, folders, lists
 from jaxhash.images.image_set import ImageSet, is_file

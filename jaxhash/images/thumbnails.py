@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.images import cifar
 from jaxhash.images.decoding import open_rgb
 from jaxhash.images.image_set import is_file

@@ -103,7 +103,7 @@ def _positions(network: Transformer, grid: int) -> Array:
 
 
 def _bicubic(old: int, new: int) -> np.ndarray:
-    """The matrix `(new, old)` that resizes one axis, with the edges repeated."""
+    """The `(new, old)` matrix that resizes one axis, with the edges repeated."""
     centres = (np.arange(new)[:, None] + 0.5) * old / new - 0.5
     taps = np.floor(centres) + np.arange(-1, 3)
     gap = np.abs(taps - centres)

@@ -12,7 +12,7 @@ from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
 from jaxhash.images.vit import Layer, Transformer, class_tokens
 from jaxhash.images.weights import Tensors, configuration, read_tensors
 
-# What `transformers` takes where a checkpoint is silent.
+# The defaults of `transformers` for settings that a checkpoint leaves out.
 DEFAULTS: dict[str, dict[str, Any]] = {
     "dinov2": {
         "layer_norm_eps": 1e-6,

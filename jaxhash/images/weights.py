@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 
 PRETRAINED = {
     "resnet18": "timm/resnet18.a1_in1k",

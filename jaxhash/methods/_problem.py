@@ -43,7 +43,7 @@ def kernel_problem(
             kernel_map = kernel.centre(kernel_map, rows)[0]
         start: Any = kernel_map, rows
         if data.layout.mesh is not None:
-            start = jax.device_get(start)  # so that each host's copy is taken as the same
+            start = jax.device_get(start)  # so that JAX treats all hosts' copies as equal
         with streaming(data.streamed):
             values = _kernel_features(start[0], data)
             found = prepare(*start, values, *data.labels_and_numbers(), data.layout.mesh)

@@ -39,7 +39,7 @@ _MARGIN = 1.5  # standard errors by which a stage must beat the start
 
 
 class Hyperparameters(NamedTuple):
-    """They are traced, so a new value compiles nothing.
+    """The rates, noise and decay of a refinement. Changing them needs no new compilation.
 
     Attributes:
         anchor_rate: Adam's peak rate for the anchors.
@@ -47,8 +47,8 @@ class Hyperparameters(NamedTuple):
         noise: added to the rows, relative to their spread.
         decay: of the anchors, towards the centre.
 
-    >>> Hyperparameters(noise=0.0).anchor_rate
-    0.03
+    >>> Hyperparameters(noise=0.5, decay=0.1)  # for few rows, which need regularising
+    Hyperparameters(anchor_rate=0.03, projection_rate=0.12, noise=0.5, decay=0.1)
     """
 
     anchor_rate: Scalar = 0.03
@@ -64,8 +64,12 @@ class Rows(NamedTuple):
         features: the items, as the hash function takes them.
         labels: in 0/1.
 
-    >>> Rows(jnp.zeros((5, 3)), jnp.eye(5)).labels.shape
-    (5, 5)
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> rows = Rows(data.features, jax.nn.one_hot(data.labels, 10))
+    >>> held_out = jax.tree.map(lambda array: array[-300:], rows)  # for `run`
+    >>> held_out.features.shape, held_out.labels.shape
+    ((300, 64), (300, 10))
     """
 
     features: Float[Array, "items features"]
@@ -80,8 +84,15 @@ class Info(NamedTuple):
         held_out: the start's scores and then each stage's, against trained and untrained rows.
         kept: the stage that is given back, from 1, or 0 for the start.
 
-    >>> bool(Info(jnp.ones(40), jnp.zeros((5, 2)), kept=jnp.array(0)).kept)
-    False
+    >>> from jaxhash.solvers import kernel
+    >>> features = jax.random.normal(jax.random.key(0), (600, 3))
+    >>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
+    >>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
+    >>> train, held_out = Rows(*(x[:500] for x in rows)), Rows(*(x[500:] for x in rows))
+    >>> _, info = run(jax.random.key(1), start, train, held_out, Hyperparameters(), steps=40)
+    >>> scores = info.held_out.mean(1)
+    >>> bool(scores[info.kept] > scores[0])  # did refinement improve on the start?
+    True
     """
 
     loss: Float[Array, " steps"]
@@ -122,7 +133,11 @@ class Stage(NamedTuple):
 
 @jit
 def init(start: KernelHash, sample: Rows) -> State:
-    """The start's codes, refitted with weights small enough to survive the anchors' first move."""
+    """The first state.
+
+    The start's codes are refitted with small weights, so that they do not change much when the
+    anchors first move.
+    """
     anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
     codes = sign(start(sample.features))
     sizes = jnp.maximum(class_sizes(sample.labels), 1)
@@ -259,7 +274,7 @@ def run(
         return state, (as_function(start, state, sample.features), losses)
 
     def check(function: KernelHash) -> Array:
-        """Against trained and untrained rows alike, since a database may hold either."""
+        """Score against both trained and untrained rows, since a database may hold either."""
         score = partial(query_scores, function(held_out.features), held_out.labels)
         return jnp.stack([score((function(sample.features), sample.labels)), score()])
 

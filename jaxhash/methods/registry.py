@@ -99,7 +99,11 @@ def find(name: object, views: int | None = None) -> Method:
         raise InputError(f"unknown method {name!r}: {suggestion(str(name), _ALL)}")
     able = _ALL if views is None else taking(views)
     if name not in able:
-        advice = "use fit_views, or --views" if views == 1 else f"these do: {', '.join(able)}"
+        advice = (
+            "use fit_views or `jaxhash fit --views`"
+            if views == 1
+            else f"these do: {', '.join(able)}"
+        )
         raise InputError(f"{name} does not take {views} view{'s' * (views != 1)}: {advice}")
     return able[name]
 
@@ -113,7 +117,7 @@ def taking(views: int) -> dict[str, Method]:
 def settings(
     name: str, preset: str | None, options: dict[str, Any], views: int | None = None
 ) -> dict[str, Any]:
-    """All of a method's options, checked: its defaults, under the preset's, under `options`."""
+    """All of a method's options, checked. `options` override the preset's and the defaults."""
     method = find(name, views)
     if preset not in (None, "paper"):
         raise InputError(f"preset must be 'paper' or None, not {preset!r}")

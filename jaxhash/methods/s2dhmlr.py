@@ -44,7 +44,7 @@ __all__ = [
 
 
 class Hyperparameters(NamedTuple):
-    """The weights of the objective's terms. They are traced, so a new value compiles nothing.
+    """The weights of the objective's terms. Changing them needs no new compilation.
 
     Attributes:
         alpha: α, of regressing the codes on the labels.
@@ -61,7 +61,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What every iteration, seed, code length and hyperparameter shares. `prepare` makes it.
+    """The data and its factorisations, from `prepare`. All runs and settings can share them.
 
     Attributes:
         features: V, centred, or a tuple with one for each view.
@@ -199,7 +199,7 @@ def update_weights(
     Args:
         problem: from `prepare`.
         codes: H.
-        hyper: α and λ count.
+        hyper: only α and λ are used.
 
     Returns:
         W.
@@ -223,7 +223,7 @@ def update_codes(
     Args:
         problem: from `prepare`.
         state: W, the fitted values, and the H to start from.
-        hyper: α and β count.
+        hyper: only α and β are used.
         sweeps: passes over the bits.
 
     Returns:
@@ -252,7 +252,7 @@ def update_projection(
     Args:
         problem: from `prepare`.
         codes: H.
-        hyper: λ counts.
+        hyper: only λ is used.
 
     Returns:
         P and b.

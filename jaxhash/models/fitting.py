@@ -138,7 +138,7 @@ def _fit(
     options: dict[str, Any],
     **training: Any,
 ) -> Any:
-    registry.settings(method, preset, options)  # a misspelling should not wait for the data
+    registry.settings(method, preset, options)  # report a misspelt option before reading the data
     trainer = Trainer(key, features, labels, **reading)
     trainer._gives_codes = False
     result = trainer.fit(method=method, preset=preset, **training, **options)

@@ -47,7 +47,7 @@ def train_network(
 
     Args:
         source: the images, as for `image_features`. Of a split, the training part is used.
-        network: "dsh" learns a small network from nothing, and "dhn" fine-tunes a ResNet.
+        network: "dsh" learns a small network from scratch, and "dhn" fine-tunes a ResNet.
         bits: the code length.
         seed: draws the first weights, the training images and the batches.
         out: a model file to write. With it, a run that was interrupted resumes.

@@ -81,13 +81,13 @@ def choose_scaling(
         fields: list[Any] = [np.asarray(field, np.float32) for field in statistics]
         for unit in (True, False) if normalize is None else (normalize,):
             candidates.append(Scaling(*fields, unit_rows=np.array(unit)))  # type: ignore[misc, arg-type]
-    labelled = data.labelled() if data.census[0] >= _FEWEST_JUDGED else None
+    labelled = data.labelled() if data.class_counts[0] >= _FEWEST_JUDGED else None
     if labelled is None:
         best = 0 if forced or not _needs_it_without_labels(rows) else 1
     else:
         judged = labelled.subset(labelled.sample_by_class(_JUDGED_ROWS, ModelDraw.SCALING))
         scores = [_score(scale_rows(judged.features, x), judged, judge) for x in candidates]
-        best = int(np.argmax(data.agreed(np.array(scores) >= max(scores) - _CLEAR_GAIN)))
+        best = int(np.argmax(data.broadcast(np.array(scores) >= max(scores) - _CLEAR_GAIN)))
     return candidates[best] if isinstance(candidates[best], Scaling) else None
 
 

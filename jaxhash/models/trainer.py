@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh
 from scipy import sparse
 
+from jaxhash.base import MOST_BITS
 from jaxhash.base.arrays import pack_signs, threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.fingerprint import fingerprint
-from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.progress import finished, showing_progress
@@ -29,8 +29,7 @@ from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.data.views import Columns, Views, join_views
 from jaxhash.methods import registry
-from jaxhash.models._budget import must_stream
-from jaxhash.models._sanity import check_classes, check_usable
+from jaxhash.models._checks import check_classes, check_usable, must_stream
 from jaxhash.models.code_space import UNKNOWN_SPACE
 from jaxhash.models.compatible import as_stored, compatible_codewords
 from jaxhash.models.model import Model, encode
@@ -47,7 +46,7 @@ _USUAL_BITS = 32
 
 
 class Fit(NamedTuple):
-    """A model, with what training left behind.
+    """A model, with its learned codes and its training history.
 
     Attributes:
         model: what `fit` gives. For several views, this and `codes` are dicts by the views' names.
@@ -71,7 +70,7 @@ class Fit(NamedTuple):
 
 
 class Trainer:
-    """Training rows to be fitted many times.
+    """Fit many models to the same training rows, without repeating the shared work.
 
     The kernel matrix and its factorisation are kept, and serve every method, code length, α, β
     and λ. Another `anchors`, `width` or `normalize` needs another matrix. Up to 200 MB of earlier
@@ -108,7 +107,7 @@ class Trainer:
     ) -> None:
         check_jax_is_usable("training")
         if is_traced(key, features, labels):
-            raise InputError("fit checks its input on the host: under jit, use jaxhash.methods")
+            raise InputError("fit cannot run under jit: use the functions in jaxhash.methods")
         given: Any = join_views(features) if isinstance(features, Mapping) else features
         self._classes = given.classes if isinstance(given, Dataset) and labels is None else None
         rows, labels = (
@@ -195,7 +194,7 @@ class Trainer:
                 trained = chosen.train(self._key, rows, bits, **settings)
             function, codes, history = finished(trained, "training")
         if data.layout.mesh is not None:
-            function = jax.device_put(data.agreed(to_host(function)))
+            function = jax.device_put(data.broadcast(to_host(function)))
         if space is None and len(self._views) > 1:
             space = fingerprint(*jax.tree.leaves(function))
         models, packed = {}, {}
@@ -207,7 +206,7 @@ class Trainer:
         if chosen.supervised:
             report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
         result: Any = models.get("", models), packed.get("", None if codes is None else packed)
-        return Fit(result[0], result[1], data.agreed(to_host(report)))
+        return Fit(result[0], result[1], data.broadcast(to_host(report)))
 
     def _scaling(self, method: Method, settings: dict[str, Any], normalize: Any) -> Any:
         """Each view's `normalize`, which replaces `standardize`. It is chosen only once."""

@@ -101,7 +101,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
-        if (self.options or {}).get("normalize", True):  # one feature has no direction to keep
+        # Scaling a single feature to unit length would erase it.
+        if (self.options or {}).get("normalize", True):
             checks["ensure_min_features"] = 2
         if y is None and registry.find(self.method).supervised:
             raise InputError(f"{self.method} requires y to be passed, but the target y is None")

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxhash.base import MOST_BITS
 from jaxhash.base.checks import as_count
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.base.errors import InputError
-from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
 from jaxhash.data.labels import Labels, as_labels
@@ -61,7 +61,9 @@ def fit_network(
     bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
     check_size(network.size)
     if image_set.labels is None:
-        raise InputError(f"the images in {image_set.root} have no labels: give a folder a class")
+        raise InputError(
+            f"the images in {image_set.root} have no labels: put each class in a folder"
+        )
     labels = as_labels(image_set.labels)
     rows = _training_rows(image_set, labels, seed, train_size)
     backbone = network.backbone and load_backbone(network.backbone).network

@@ -37,7 +37,7 @@ def asymmetric_search(
     Args:
         query_values: real `(queries, bits)`, from `project`.
         database_codes: packed, uint8 `(items, bytes)`.
-        k: the number of neighbours. A database with fewer items is given whole.
+        k: the number of neighbours. If the database has fewer items, all are returned.
         shortlist: how many of the nearest codes to re-rank: at least k, and by default 10 k.
         mesh: devices of one host to divide the database among.
 

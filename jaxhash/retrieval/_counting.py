@@ -108,7 +108,7 @@ def _walk_sorted(
 def _walk_in_order(
     queries: Items, database: Items, size: Array, before: Array, cutoff: Array
 ) -> tuple[Array, Array]:
-    """Advancing `before` item by item gives the same ranks, far sooner than a CPU sorts."""
+    """Update `before` item by item. On a CPU this is much faster than a sort, with equal ranks."""
     width, distances, _ = before.shape
     first = jnp.arange(width, dtype=jnp.uint32) * distances
     length = min(_STRETCH, database.codes.shape[1])

@@ -134,7 +134,7 @@ def precision_recall_by_radius(
 ) -> RadiusCurve:
     """Precision and recall of the items within each Hamming radius, from 0 to `8 bytes`.
 
-    An empty ball has precision 0, and a query with no relevant item has recall 0.
+    With no item in the radius the precision is 0, and a query with no relevant item has recall 0.
 
     Args:
         query_codes: packed, uint8 `(queries, bytes)`.
@@ -172,7 +172,7 @@ def precision_within_radius(
     mesh: Mesh | None = None,
     unlabelled: int | str | None = None,
 ) -> float:
-    """The share of relevant items among those within a Hamming radius. An empty ball scores 0.
+    """The share of relevant items among those within a Hamming radius. A query with none scores 0.
 
     Args:
         query_codes: packed, uint8 `(queries, bytes)`.

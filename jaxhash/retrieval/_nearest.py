@@ -24,7 +24,7 @@ Found = tuple[Int32[Array, "queries k"], Int32[Array, "queries k"]]
 
 
 def block_size(items: int, k: int) -> int:
-    """It balances ranking `items / size` minima against ranking `k · size` items."""
+    """The block size balances ranking `items / size` minima against ranking `k · size` items."""
     return min(1 << max(items // (2 * k), 1).bit_length() // 2, 256)
 
 
@@ -64,7 +64,7 @@ def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k:
 
 @partial(jit, static_argnames="k")
 def nearest_directly(queries: Codes, database: Codes, k: int) -> Found:
-    """The same for so few queries that `arrange` would not pay."""
+    """As `nearest`, for a few queries, where `arrange` would cost more than it saves."""
     block = block_size(len(database), k)
 
     def one(query: Array) -> Found:

@@ -33,7 +33,7 @@ def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
             f"the query labels have {forms[0]} and the database labels {forms[1]}: "
             "give both in one form"
         )
-    if query.ids is not None:  # the form must not hang on the rows, in which hosts differ
+    if query.ids is not None:  # the form must not depend on the rows, which differ by host
         ids = np.where(query.labelled, query.columns()[:, 0], _NO_LABEL).astype(np.int32)
         return ids, database.columns()[:, 0]
     if query.classes <= FEW_CLASSES:

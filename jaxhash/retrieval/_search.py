@@ -42,7 +42,7 @@ def search(
     Args:
         query_codes: packed, uint8 `(queries, bytes)`.
         database_codes: packed, uint8 `(items, bytes)`.
-        k: the number of neighbours. A database with fewer items is given whole.
+        k: the number of neighbours. If the database has fewer items, all are returned.
         mesh: devices to divide the database among. Each host passes the same queries and its own
             rows, which are numbered host by host.
 

@@ -51,7 +51,7 @@ class Scoring(NamedTuple):
 
 
 def precision_depth(asked: int | None, database_size: int) -> int:
-    """The paper's 5,000 would span too much of a small database to tell methods apart."""
+    """The k of precision@k. The paper's 5,000 is too large for a small database."""
     usual = 5000 if database_size >= 20_000 else max(database_size // 10, 1)
     return min(asked or usual, database_size)
 

@@ -175,7 +175,10 @@ class TwoStageIndex(Catalogue):
         self.rotation = state[1]
 
     def _suits(self, contents: file.Contents) -> bool:
-        """The kernel checks no bounds, so these must hold whatever the checksums say."""
+        """Whether the arrays' sizes agree.
+
+        The kernel checks no bounds, so this is always tested.
+        """
         words = -(-(self._about["dimensions"] if self.detail else 1) // 64)
         shapes = [(words, 64), (words, words), (64, 64)]
         if (

@@ -34,7 +34,7 @@ class Shrinkage(NamedTuple):
 
 @jit
 def find_shrinkage(sample: Float[Array, "items columns"]) -> Shrinkage:
-    """Level the sample's strongest directions."""
+    """Find the factors that shrink the sample's strongest directions to one level."""
     # The weakest directions of so few rows may be strong among all, and must not set the level.
     strong = min(max(min(sample.shape) * 3 // 4, 1), _DIRECTIONS)
     directions, strengths = strongest_directions(sample, strong)

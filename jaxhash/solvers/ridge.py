@@ -55,8 +55,9 @@ def factorise(
     Returns:
         What `solve` needs, for any targets and any λ.
 
-    >>> factorise(jnp.array([[1.0], [2.0]])).basis.shape
-    (1, 1)
+    >>> factorisation, moments = factorise(jnp.array([[1.0], [2.0]])), jnp.array([[12.0]])
+    >>> [round(solve(factorisation, moments, lam).item(), 3) for lam in (1.0, 7.0)]
+    [2.0, 1.0]
     """
     sample = features[:: max(1, len(features) // _SAMPLE)] if sample is None else sample
     shrinkage = find_shrinkage(sample)

@@ -25,7 +25,7 @@ _HISTORY_POINTS = 200
 
 
 def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
-    """What the best trial leads to. A stored result with the same choice need not be made again."""
+    """The settings that the best trial chose. A stored result with the same ones is reused."""
     fixed = plan.space.fixed
     return {
         "best_params": trial.params,

@@ -16,7 +16,7 @@ from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.protocol import SCALING, Protocol
 from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store
-from jaxhash.experiment.study import Params, Search, open_study, seeded_tpe, spent, work
+from jaxhash.experiment.study import Params, Search, counted_trials, open_study, seeded_tpe, work
 from jaxhash.methods import registry
 from jaxhash.sweep._results import stored_protocols
 from jaxhash.sweep.config import SweepSettings
@@ -26,7 +26,7 @@ _UNSEEN = "unseen classes"
 
 
 class Plan:
-    """What the command and each of its workers derive alike from the settings."""
+    """The tasks and search space, which the command and each worker derive from the settings."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Plan:
         return "validation" in self.record
 
     def follow(self, store: Store, say: Callable[[str], object]) -> None:
-        """Go on with what an earlier release began, and never mix two kinds of score in a study."""
+        """Resume a study from an earlier release, without mixing two kinds of score in it."""
         names = {self.settings.study_name(bits) for bits in self.settings.bits}
         names &= set(optuna.get_all_study_names(store.storage))
         studies = (optuna.load_study(study_name=name, storage=store.storage) for name in names)
@@ -121,8 +121,8 @@ class Plan:
 
     @contextmanager
     def progress(self, study: Study, budget: int, title: str) -> Iterator[Callable[[], object]]:
-        """Gives what brings a bar up to date."""
-        done = len(spent(study))
+        """Show a progress bar, and yield a function that updates it."""
+        done = len(counted_trials(study))
         hidden = not self.shows_progress or done >= budget
         with progress_bar(budget, " trials", not hidden, done, desc=title) as bar:
-            yield lambda: bar.update(len(spent(study)) - bar.n)
+            yield lambda: bar.update(len(counted_trials(study)) - bar.n)

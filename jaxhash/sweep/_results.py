@@ -36,7 +36,7 @@ def read(folder: Path, protocol: Mapping[str, Any]) -> list[Entry]:
 
 
 def stored_protocols(folder: Path) -> list[dict[str, Any]]:
-    """That of the results so far, or none. It is `read` that reports a damaged file."""
+    """The protocol of the stored results, if any. A damaged file is left for `read` to report."""
     try:
         return [dict(json.loads((folder / NAME).read_bytes())["protocol"])]
     except (OSError, ValueError, KeyError, TypeError):

@@ -1,4 +1,4 @@
-"""Worker processes. Each is a new interpreter, since JAX does not survive a fork."""
+"""Worker processes and their devices. Each is a new interpreter, as JAX cannot run after a fork."""
 
 import dataclasses
 import json
@@ -6,14 +6,13 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from subprocess import PIPE, Popen
 from typing import Any
 
-from jaxhash.base.errors import USER_ERRORS
+from jaxhash.base.errors import USER_ERRORS, InputError
 from jaxhash.base.memory import cores, explaining_exhaustion
-from jaxhash.sweep._devices import environments, take_device
 from jaxhash.sweep.config import SweepSettings
 
 # Import as the parent did, and be as quiet about a cache entry that another worker is writing.
@@ -24,6 +23,7 @@ if sys.platform == "win32":
 else:
     _APART: dict[str, Any] = {"process_group": 0}
 _SMALLER = "lower --workers, --train-size or --bits, or set JAX_PLATFORMS=cpu"
+_VISIBLE = ("HIP_VISIBLE_DEVICES", "CUDA_VISIBLE_DEVICES")  # ROCm reads both, and prefers the first
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Po
 
 
 def failure(workers: list[Popen[bytes]]) -> str:
-    """Why workers that have all ended left work undone."""
+    """The message for when all workers have ended before the work is done."""
     messages = [worker.stdout.read().decode().strip() for worker in workers if worker.stdout]
     codes = ", ".join(str(worker.returncode) for worker in workers)
     return max(messages) or f"every worker died (exit codes {codes}): repeat the command to go on"
@@ -93,6 +93,36 @@ def _main(number: int) -> int:
 def _end_with_parent() -> None:
     os.read(sys.stdin.fileno(), 1)  # returns when the parent's end of the pipe closes
     os._exit(1)
+
+
+def environments(
+    workers: int, devices: Sequence[Any], inherited: Mapping[str, str]
+) -> list[dict[str, str]]:
+    """What each worker's environment needs, so that it opens one GPU and no other.
+
+    Workers that outnumber the GPUs share them in turn.
+    """
+    if devices[0].platform == "cpu":
+        return [{} for _ in range(workers)]
+    if devices[0].platform != "gpu":
+        raise InputError(
+            f"workers cannot share a {devices[0].platform.upper()}, which one process holds at a "
+            "time: use --workers 1, or set JAX_PLATFORMS=cpu"
+        )
+    variable = next((name for name in _VISIBLE if name in inherited), _VISIBLE[-1])
+    numbers = [device.local_hardware_id for device in devices]
+    listed = inherited[variable].split(",") if variable in inherited else range(max(numbers) + 1)
+    chosen = (str(listed[numbers[worker % len(numbers)]]).strip() for worker in range(workers))
+    every = {"JAX_CUDA_VISIBLE_DEVICES": "all", "JAX_ROCM_VISIBLE_DEVICES": "all"}
+    return [{variable: name, **every} for name in chosen]
+
+
+def take_device(worker: int) -> None:
+    """Choose a worker's default device. It sees more than one only on a CPU."""
+    import jax
+
+    if len(devices := jax.local_devices()) > 1:
+        jax.config.update("jax_default_device", devices[worker % len(devices)])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.limits import MOST_BITS
+from jaxhash.base import MOST_BITS
 from jaxhash.experiment.schema import setting
 from jaxhash.experiment.settings import ProtocolSettings
 
@@ -17,11 +17,13 @@ class SweepSettings(ProtocolSettings):
         (32,), int, "code lengths, with a study for each", "L", several=True, high=MOST_BITS
     )
     trials: int = setting(
-        30, int, "each study's total, so that repeating a command resumes it", "N"
+        30, int, "the total trials of each study; a repeated command resumes", "N"
     )
     method: str = setting("s2d-boost", str, "the method to tune", "NAME")
     preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
-    metric: str = setting("map", str, "what the trials maximise", choices=("map", "precision"))
+    metric: str = setting(
+        "map", str, "the score that the trials maximise", choices=("map", "precision")
+    )
     tune_width: bool | None = setting(
         None, bool, "search the kernel width too (default: for s2d-boost with no preset)"
     )
@@ -36,9 +38,11 @@ class SweepSettings(ProtocolSettings):
         "URL",
     )
     heartbeat: int = setting(
-        20, int, "on PostgreSQL, the seconds between a worker's signs of life", "SECONDS", high=3600
+        20, int, "on PostgreSQL, the seconds between a worker's heartbeats", "SECONDS", high=3600
     )
-    name: str | None = setting(None, str, "begins the studies' names (default: the method)", "TEXT")
+    name: str | None = setting(
+        None, str, "the prefix of the studies' names (default: the method)", "TEXT"
+    )
     out: str | None = setting(
         None, str, "the folder for the results (default: runs/ and the data's name)", "DIR"
     )

@@ -13,7 +13,7 @@ from jaxhash.base.files import check_writable, write_text
 from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.experiment.protocol import describe
 from jaxhash.experiment.storage import Store, open_store
-from jaxhash.experiment.study import best, fail_dead_trials, spent
+from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
 from jaxhash.retrieval.warm_up import compiling_search
@@ -68,7 +68,7 @@ def _finished(
 
 def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: bool) -> None:
     def done() -> int:
-        return sum(min(len(spent(study)), plan.budget) for study in studies.values())
+        return sum(min(len(counted_trials(study)), plan.budget) for study in studies.values())
 
     total = plan.budget * len(studies)
     with progress_bar(total, " trials", progress, done(), desc=plan.space.method) as bar:
@@ -107,7 +107,7 @@ def _stored_model(
 
 
 def _tally(study: Study, winner: FrozenTrial) -> dict[str, object]:
-    trials = spent(study)
+    trials = counted_trials(study)
     seconds = [x.user_attrs["seconds"] for x in trials if x.state is TrialState.COMPLETE]
     return {
         "study": study.study_name,

@@ -66,6 +66,6 @@ def tune(
     if chosen.workers > 1 and not isinstance(features, str | os.PathLike):
         raise InputError("each worker reads the data for itself, so give it as the path of a file")
     if chosen.workers > 1 and out is None:
-        raise InputError("workers share their study through files, so they need out")
+        raise InputError("several workers share their study through files: pass out=FOLDER")
     plan = Plan(chosen, dataset=dataset, writes=out is not None)
     return run_sweep(plan, report, progress)

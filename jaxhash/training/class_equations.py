@@ -14,7 +14,7 @@ def diagonal(values: Array) -> sylvester.Spectrum:
 
 
 def label_spectrum(labels: LabelMatrix) -> sylvester.Spectrum:
-    """That of `Yᵀ Y`. For `LabelSets` it is only the diagonal, less the part of low rank."""
+    """The spectrum of `Yᵀ Y`. For `LabelSets`, only its diagonal without the low-rank part."""
     form = first_rows(labels)
     if isinstance(form, LabelSets):
         return diagonal((4 if form.signed else 1) * total(class_sizes, labels))

@@ -31,8 +31,8 @@ def floats_drawn(steps: int | None) -> int:
     return 4 * BATCH * (steps or 0)
 
 
-def scarcity(units: int, items: int) -> float:
-    """From 0 to 1, how much a layer of so many units needs regularising on so many rows."""
+def regularisation(units: int, items: int) -> float:
+    """The strength of noise and weight decay, from 0 to 1. It grows as rows per unit fall."""
     return min(10 * units / items, 1)
 
 

@@ -39,7 +39,7 @@ class KernelHash(NamedTuple):
 
     @usual_promotion
     def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
-        """The same, from kernel features that are already computed.
+        """The function's values, from kernel features that are already computed.
 
         Args:
             values: v(x) for each row.

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
-from jaxhash.training.needs import Need, Settings
+from jaxhash.training.memory import MemoryEstimate, Settings
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -23,7 +23,7 @@ class Option(NamedTuple):
     default: Any
     check: Callable[[Any, str], Any]
     search: tuple[float, float] | None = None
-    late: bool = False  # added after format 1, so stored names leave it out at its default
+    added_later: bool = False  # added after format 1, so stored names leave it out at its default
 
 
 class Trained(NamedTuple):
@@ -45,7 +45,9 @@ class Method:
     title: str  # as printed in tables
     train: Callable[..., Trained]  # (key, data: TrainingSet, bits, **options)
     function: type  # of the hash function that `train` gives
-    need: Callable[[TrainingSet, int, Settings], Need]  # its memory, for (data, bits, options)
+    estimate_memory: Callable[
+        [TrainingSet, int, Settings], MemoryEstimate
+    ]  # for (data, bits, options)
     options: Mapping[str, Option]
     paper: Mapping[str, Any] = field(default_factory=dict)  # where the published values differ
     supervised: bool = True
@@ -105,7 +107,9 @@ def choice(default: Any, *others: Any) -> Option:
 
 ROW_OPTIONS = {
     "normalize": choice(True, False),
-    "standardize": choice("auto", True, False)._replace(late=True),  # `fit` folds it into that
+    "standardize": choice("auto", True, False)._replace(
+        added_later=True
+    ),  # `fit` merges it into `normalize`
 }
 KERNEL_OPTIONS = {"anchors": count(1000), "width": positive(1.0), **ROW_OPTIONS}
 LAM = positive(0.01, search=(1e-5, 10))

@@ -73,7 +73,7 @@ class TrainingSet:
         return int(np.max(from_all_hosts(np.array([self.labels.most]), self.layout.mesh)))
 
     @cached_property
-    def census(self) -> tuple[int, np.ndarray]:
+    def class_counts(self) -> tuple[int, np.ndarray]:
         """The rows that have a label, and those in each class, over all hosts."""
         counts = np.append(self.labels.labelled.sum(), self.labels.sizes)
         counts = np.sum(from_all_hosts(counts, self.layout.mesh), axis=0)
@@ -102,7 +102,7 @@ class TrainingSet:
     @property
     def unlabelled(self) -> int:
         """The rows that have no label, over all hosts."""
-        return len(self) - self.census[0]
+        return len(self) - self.class_counts[0]
 
     def labelled(self) -> "TrainingSet":
         """The rows that have a label, each on the host where it is."""
@@ -138,7 +138,7 @@ class TrainingSet:
             return blocks.split(self.labels, self.label_matrix), numbers
         return self.place_labels(self.padded), self.padded.numbers()
 
-    def agreed(self, found: Value) -> Value:
+    def broadcast(self, found: Value) -> Value:
         """The first host's copy, so that all hosts decide alike and end with the same model."""
         return from_first_host(found, self.layout.mesh)
 
@@ -151,7 +151,7 @@ class TrainingSet:
         return self.generator(purpose).choice(len(self), min(size, len(self)), replace=False)
 
     def sample_by_class(self, size: int, purpose: ModelDraw) -> np.ndarray:
-        """The same, but among many classes whole ones are taken, so that rows have a match."""
+        """As `sample`, but with many classes it takes whole ones, so that every row has a match."""
         if self.labels.classes * _MATCHES <= size or len(self) <= size:
             return self.sample(size, purpose)
         generator, mine = self.generator(purpose), self.labels.columns(self.most_labels)
@@ -160,7 +160,8 @@ class TrainingSet:
         turns = generator.permutation(self.labels.classes)[classes[shuffled]]
         order = np.argsort(turns, kind="stable")
         places = np.arange(len(order)) - np.searchsorted(turns[order], turns[order])
-        order = order[np.argsort(places // (4 * _MATCHES), kind="stable")]  # no class crowds out
+        # No class fills the sample.
+        order = order[np.argsort(places // (4 * _MATCHES), kind="stable")]
         return generator.permutation(shuffled[order[:size]])
 
     def fetch(self, rows: np.ndarray) -> np.ndarray:

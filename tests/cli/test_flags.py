@@ -37,7 +37,7 @@ REACHES = {  # the source whose messages each command can print
         "cli/_sources.py",
         "images/sources.py",
     ],
-    "export": [*STORING[:-1], "data/export"],
+    "export": [*STORING[:-1], "data/export.py"],
     "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],
     "evaluate": CODES,
     "check": ["base", "experiment/device_check.py"],
@@ -71,6 +71,8 @@ def messages(path):
 def test_every_advised_flag_exists(name):
     places = [ROOT / "jaxhash" / place for place in (*REACHES[name], f"cli/_{name}.py")]
     paths = {path for x in places for path in (x.rglob("*.py") if x.is_dir() else [x])}
+    if "--views" not in flags_of(name):
+        paths.discard(ROOT / "jaxhash/data/views.py")
     texts = [text for path in paths for text in messages(path)]
     if name in ("search", "evaluate"):
         texts = [Side(Path(), side).worded(text) for text in texts for side in (False, True)]

@@ -57,5 +57,5 @@ def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
 def test_the_ranking_loss_is_zero_only_for_a_perfect_ranking():
     labels = np.eye(2, dtype="f4")[np.arange(16) % 2]
     perfect, useless = (2 * labels - 1), np.repeat([[1.0, 1], [-1, -1]], 8, axis=0)
-    assert jit(ranking_loss)(perfect, labels) < 0.01
-    assert jit(ranking_loss)(useless, labels) > 0.4
+    assert jit(ranking_loss)(perfect, labels, perfect) < 0.01
+    assert jit(ranking_loss)(useless, labels, useless) > 0.4

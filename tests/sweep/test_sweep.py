@@ -131,7 +131,9 @@ def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monke
     assert entry["method"] == jaxhash.load(tmp_path / "a" / entry["model"]).method == "s2d-refine"
     assert entry["validation_map"] == entry["refinement"]["after"] > entry["refinement"]["before"]
 
-    monkeypatch.setattr("jaxhash.methods._s2d.refined.scarcity", lambda *_: 1e3)  # ruinous noise
+    monkeypatch.setattr(
+        "jaxhash.methods._s2d.refined.regularisation", lambda *_: 1e3
+    )  # ruinous noise
     assert "refinement was not kept" in command(*arguments, "--out", tmp_path / "b")
     assert results(tmp_path / "b")["results"][0]["method"] == "s2d-boost"
 

@@ -14,11 +14,11 @@ from jaxhash.data._readers.families import Family, choose_features, group, named
 from jaxhash.data._readers.formats import Format, detect, opened
 from jaxhash.data._readers.keys import WHOLE, Role, parse_key
 from jaxhash.data._readers.label_files import with_labels
+from jaxhash.data._readers.load import load_codes_dataset
 from jaxhash.data._readers.messages import listing, naming
 from jaxhash.data._readers.options import NONE, Options
 from jaxhash.data._readers.stored_split import without_validation
 from jaxhash.data._readers.summary import summarise
-from jaxhash.data.stored_codes import load_codes_dataset
 
 _MATLAB = (Format.MATLAB, Format.MATLAB_HDF5)
 _WITH_KEYS = (*_MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)

@@ -56,7 +56,7 @@ class Bits(NamedTuple):
 
 
 def inspect(array: np.ndarray) -> Stored:
-    """Look at the codes, without deciding anything."""
+    """Describe the stored values, without deciding yet how to read them."""
     if array.dtype.kind in "SU":
         cells = text.cells_of(array)
         if (numbers := text.as_numbers(cells)) is None:
@@ -68,7 +68,7 @@ def inspect(array: np.ndarray) -> Stored:
 
 
 def interpret(stored: Stored, form: str | None, threshold: float | None, notes: list[str]) -> Bits:
-    """Follow the flags, and settle the rest from the look."""
+    """Turn stored codes into bits. What the flags leave open is inferred from the values."""
     array, cells, look = stored
     if threshold is not None and (form not in (None, "values") or not stored.takes_threshold):
         raise InputError("--threshold has no effect, since these codes are not real values")

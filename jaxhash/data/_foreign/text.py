@@ -113,7 +113,7 @@ def _parts(cells: list[str], form: str) -> tuple[list[str], list[str]]:
             advice = (
                 "a program may have rounded it, so export the codes again, as text"
                 if rounded
-                else "mend it, or choose the codes with --features and their form with --form"
+                else "fix it, or choose the codes with --features and their form with --form"
             )
             raise InputError(f"code {row}, {cell[:40]!r}, is not {_NAMES[form]}: {advice}")
         prefixes.append(match[1])

@@ -28,7 +28,10 @@ from jaxhash.data._readers.stored_split import (
 
 
 def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False) -> Dataset:
-    """Choose, orient and join the arrays. MATLAB counts from 1, and favours neither axis."""
+    """Choose, orient and join the arrays.
+
+    MATLAB counts from 1, and may have items on either axis.
+    """
     renamed: list[str] = []
     entries = named_by_position(list(entries), options, renamed)
     families = group(entry for entry in entries if entry.shape)

@@ -1,4 +1,4 @@
-"""A named array in a file, whose size is known before it is read."""
+"""A named array in a file, dense or sparse, whose size is known before it is read."""
 
 import math
 from collections.abc import Callable
@@ -51,3 +51,23 @@ class Entry:
 
     def __str__(self) -> str:
         return f"{self.key} ({dimensions(self.shape)})"
+
+
+def checked(matrix: Any) -> Any:
+    """Check a SciPy matrix's indices, since SciPy trusts them. A dense array passes."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def from_parts(
+    indices: np.ndarray, indptr: np.ndarray, shape: Any, data: np.ndarray | None = None
+) -> sparse.csr_array:
+    """Put a CSR matrix together. Without `data`, its entries are ones."""
+    data = np.ones(len(indices), bool) if data is None else data
+    return checked(sparse.csr_array((data, indices, indptr), shape=tuple(map(int, shape))))
+
+
+def sparse_entry(key: str, shape: Any, dtype: np.dtype, load: Callable[[], Any]) -> Entry:
+    """Describe a sparse matrix by the size that it would have when dense."""
+    return Entry(key, tuple(map(int, shape)), dtype, lambda: checked(load()), may_be_sparse=True)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError
-from jaxhash.data._readers import vectors
+from jaxhash.data._readers import embedding_files
 from jaxhash.data._readers.embedding_files import (
     SVMLIGHT_START,
     safetensors_entries,
@@ -65,7 +65,7 @@ _BY_SUFFIX = {
     ".mat": Format.MATLAB,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), Format.HDF5),
     **dict.fromkeys((".pt", ".pth"), Format.PYTORCH),
-    **dict.fromkeys((*vectors.DTYPES, *vectors.COUNTED_DTYPES), Format.VECTORS),
+    **dict.fromkeys((*embedding_files.DTYPES, *embedding_files.COUNTED_DTYPES), Format.VECTORS),
     ".safetensors": Format.SAFETENSORS,
     **dict.fromkeys((".svm", ".svmlight", ".libsvm"), Format.SVMLIGHT),
 }
@@ -131,7 +131,7 @@ def opened(path: Path, kind: Format, key: str) -> Iterator[list[Entry]]:
         case Format.PYTORCH:
             yield pytorch_entries(path)
         case Format.VECTORS:
-            yield [vectors.vectors_entry(path, key)]
+            yield [embedding_files.vectors_entry(path, key)]
         case Format.SAFETENSORS:
             yield safetensors_entries(path)
         case Format.SVMLIGHT:

@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 import scipy.sparse
 
-from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.sparse import sparse_entry
+from jaxhash.data._readers.entry import Entry, sparse_entry
 
 _TEXT = np.dtype("U32")  # a guess at the length, for the memory estimate
 

@@ -18,9 +18,8 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.entry import Entry, from_parts
 from jaxhash.data._readers.messages import USE_NPY
-from jaxhash.data._readers.sparse import from_parts
 
 PATIENCE_SECONDS = 20.0  # for a small file; the worker allows more for a large one
 

@@ -19,7 +19,7 @@ from jaxhash.data._readers.tables.label_table import read_label_table, read_labe
 
 
 def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: bool) -> Dataset:
-    """Add the labels in `path`. With `may_turn`, the items may prove to be the columns."""
+    """Add the labels in `path`. With `may_turn`, the features may be transposed to match."""
     notes = [*dataset.notes, f"labels from {path}"]
     with naming(f"labels file {path}"):
         if (kind := detect(path)) in TABLES:

@@ -203,3 +203,12 @@ def _digits() -> list[Entry]:
     else:
         features, labels = import_module("sklearn.datasets").load_digits(return_X_y=True)
     return [Entry.of("pixels", features), Entry.of("labels", labels)]
+
+
+def load_codes_dataset(path: PathLike, **keywords: Any) -> Dataset:
+    """As `load_dataset`, with its keywords, but a code may also be one integer or one string.
+
+    A vector of integers or strings gives `(n, 1)` features of its type. A table's one column of
+    codes gives `(n, 1)` strings, unparsed, with Parquet's binary as hexadecimal after `0x`.
+    """
+    return load(path, codes=True, **keywords)

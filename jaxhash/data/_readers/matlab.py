@@ -9,8 +9,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxhash.data._readers.entry import Entry
-from jaxhash.data._readers.sparse import sparse_entry
+from jaxhash.data._readers.entry import Entry, sparse_entry
 
 _CONTAINERS = ("struct", "cell", "char")
 _MAY_BE_SPARSE = ("sparse", "logical")  # SciPy lists a sparse logical matrix as "logical"

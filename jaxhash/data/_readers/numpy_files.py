@@ -11,10 +11,9 @@ from numpy.lib import format as npy_format
 
 from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError
-from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.entry import Entry, from_parts, sparse_entry
 from jaxhash.data._readers.keys import Role, parse_key
 from jaxhash.data._readers.messages import PICKLED, dimensions, parsing
-from jaxhash.data._readers.sparse import from_parts, sparse_entry
 
 _CSR_PARTS = ("indices", "indptr", "shape", "data")
 

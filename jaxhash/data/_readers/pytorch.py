@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.memory import check_fits
-from jaxhash.data._readers.entry import Entry
+from jaxhash.data._readers.entry import Entry, sparse_entry
 from jaxhash.data._readers.messages import USE_NPY, parsing
-from jaxhash.data._readers.sparse import sparse_entry
 
 
 def pytorch_entries(path: Path) -> list[Entry]:

@@ -14,8 +14,8 @@ from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import KernelHash
+from jaxhash.training.memory import MemoryEstimate, Settings, for_kernel
 from jaxhash.training.method import KERNEL_OPTIONS, LAM, Method, Trained
-from jaxhash.training.needs import Need, Settings, for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -28,7 +28,7 @@ class ClassifierHash(NamedTuple):
 
     @usual_promotion
     def __call__(self, features: Array) -> Array:
-        return map_blocks(self._predict, features)  # or the scores would be rows × classes
+        return map_blocks(self._predict, features)  # in blocks, so no rows × classes matrix is held
 
     def _predict(self, features: Array) -> Array:
         scores = self.scores(features)
@@ -54,7 +54,7 @@ def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
     return ridge.solve(problem.feature_factorisation, moments, lam), shares
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     by_class = 4 * (min(settings["anchors"], len(data)) + BLOCK)  # weights, and a block's scores
     return for_kernel(data, bits, settings).plus(fixed=by_class * data.labels.classes)
 
@@ -68,4 +68,6 @@ def train(key: Array, data: TrainingSet, bits: int, *, lam: float, **options: An
     return Trained(ClassifierHash(KernelHash(kernel_map, *regression), threshold, words))
 
 
-METHOD = Method("Classifier", train, ClassifierHash, _need, {"lam": LAM, **KERNEL_OPTIONS})
+METHOD = Method(
+    "Classifier", train, ClassifierHash, _estimate_memory, {"lam": LAM, **KERNEL_OPTIONS}
+)

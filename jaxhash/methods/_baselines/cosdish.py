@@ -16,8 +16,8 @@ from jaxhash.base.scaling import as_field
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
+from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, choice, count, positive
-from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 _ALTERNATIONS = 3
@@ -104,7 +104,7 @@ def train(
     return Trained(_regress(data.device_features, codes, lam, normalize, intercept), codes)
 
 
-def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     similarities = 3 * min(settings["columns"] or bits, len(data))
     return for_linear(data, bits, settings).plus(*for_labels(data)).plus(similarities)
 
@@ -113,12 +113,12 @@ METHOD = Method(
     "COSDISH",
     train,
     LinearHash,
-    need,
+    estimate_memory,
     {
         "lam": positive(1.0, search=(0.01, 1e5)),
         "columns": count(None)._replace(default=64),  # None: one for each bit, as published
         "iterations": count(10),
-        "intercept": choice(True, False)._replace(late=True),
+        "intercept": choice(True, False)._replace(added_later=True),
         **ROW_OPTIONS,
     },
     paper={"columns": None, "intercept": False, "normalize": False},

@@ -17,8 +17,8 @@ from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.solvers import ridge
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash
+from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
-from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 
@@ -79,7 +79,7 @@ def train(
     return Trained(tuple(map(partial(_regress, lam=lam), features, codes, normalize)), codes)
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     return for_linear(data, bits, settings).plus(*for_labels(data))
 
 
@@ -87,7 +87,7 @@ METHOD = Method(
     "DLFH",
     train,
     LinearHash,
-    _need,
+    _estimate_memory,
     {
         "scale": positive(8.0, search=(2, 32)),
         "lam": positive(1e-6, search=(1e-6, 10)),

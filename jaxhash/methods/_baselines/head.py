@@ -24,11 +24,12 @@ from jaxhash.training.descent import (
     descend,
     draw,
     floats_drawn,
-    scarcity,
+    regularisation,
     with_noise,
 )
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre
+from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.training.method import (
     ROW_OPTIONS,
     Method,
@@ -38,7 +39,6 @@ from jaxhash.training.method import (
     non_negative,
     positive,
 )
-from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 Loss = Callable[[Array, LabelMatrix], Array]  # of a batch's outputs and labels
@@ -84,7 +84,7 @@ def fit_head(
     weights = normal(first, (len(mean), hidden)), normal(second, (hidden, bits))
     start = weights[0], zeros(hidden), weights[1], zeros(bits)
     optimiser = adam(steps, learning_rate, weight_decay)
-    noise *= scarcity(hidden, len(features))
+    noise *= regularisation(hidden, len(features))
     draws = draw(batches, centred.shape, steps, centred.dtype)
     batch = with_noise(scale * centred, noise, draws.table)
 
@@ -106,7 +106,7 @@ def _standardised(head: Head, features: Array) -> Head:
     return Head(head.hidden, scale * head.projection, scale * (head.intercept - outputs.mean(0)))
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     layer = for_linear(data, bits, settings, units=settings["hidden"])
     return layer.plus(*for_labels(data)).plus(fixed=floats_drawn(settings["steps"]))
 
@@ -140,4 +140,4 @@ def method(title: str, make_loss: MakeLoss, standardise: bool = False, **own: Op
         "steps": count(None),
         **ROW_OPTIONS,
     }
-    return Method(f"{title} (head on fixed features)", train, Head, _need, options)
+    return Method(f"{title} (head on fixed features)", train, Head, _estimate_memory, options)

@@ -19,8 +19,8 @@ from jaxhash.base.views import by_view, each_view, from_views
 from jaxhash.solvers import sylvester
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
+from jaxhash.training.memory import for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
-from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 

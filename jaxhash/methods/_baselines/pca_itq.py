@@ -6,8 +6,8 @@ from jaxhash.base.arrays import dot
 from jaxhash.methods._baselines import pca_rr
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, rotate
+from jaxhash.training.memory import for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count
-from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 

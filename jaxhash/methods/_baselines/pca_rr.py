@@ -9,8 +9,8 @@ from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, linear_hash, principal_axes
+from jaxhash.training.memory import for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
-from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 

@@ -19,6 +19,7 @@ from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import dcc, sylvester
 from jaxhash.training.class_equations import diagonal
 from jaxhash.training.functions import KernelHash
+from jaxhash.training.memory import for_kernel
 from jaxhash.training.method import (
     KERNEL_OPTIONS,
     LAM,
@@ -28,7 +29,6 @@ from jaxhash.training.method import (
     non_negative,
     positive,
 )
-from jaxhash.training.needs import for_kernel
 from jaxhash.training.training_set import TrainingSet
 
 _SWEEPS = 10
@@ -93,7 +93,7 @@ def method(title: str, update: CodeUpdate) -> Method:
         "nu": non_negative(1e-5, search=(1e-6, 1)),
         "label_lam": positive(1.0, search=(0.01, 1e4)),
         "iterations": count(5),
-        "sigma": positive(None)._replace(late=True),
+        "sigma": positive(None)._replace(added_later=True),
         **KERNEL_OPTIONS,
     }
     return Method(title, train, KernelHash, for_kernel, options, _PAPER, shards=True)

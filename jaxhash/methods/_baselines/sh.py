@@ -1,4 +1,4 @@
-"""Spectral hashing (Weiss et al., 2009): the slowest waves along the principal directions."""
+"""Spectral hashing (Weiss et al., 2009): the lowest frequencies along the principal directions."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import as_field
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import centre, principal_axes
+from jaxhash.training.memory import for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained
-from jaxhash.training.needs import for_linear
 from jaxhash.training.training_set import TrainingSet
 
 

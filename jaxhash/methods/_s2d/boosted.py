@@ -22,6 +22,7 @@ from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.solvers import kernel
 from jaxhash.training.class_equations import label_spectrum
 from jaxhash.training.functions import HashFunction, KernelHash
+from jaxhash.training.memory import MemoryEstimate, Settings, for_kernel, for_linear
 from jaxhash.training.method import (
     KERNEL_OPTIONS,
     LAM,
@@ -31,10 +32,9 @@ from jaxhash.training.method import (
     count,
     non_negative,
 )
-from jaxhash.training.needs import Need, Settings, for_kernel, for_linear
 from jaxhash.training.training_set import TrainingSet
 
-_WIDEST_MEANS = 4096  # features, beyond which their covariance is too dear for a start
+_WIDEST_MEANS = 4096  # features: with more, their covariance is too slow to compute
 _PROBE_BITS = 32
 _SAMPLE = 4096  # training rows on which selections are compared
 
@@ -89,9 +89,9 @@ def train(
 def _class_means(key: Array, data: TrainingSet, bits: int, runs: int, normalize: Any) -> np.ndarray:
     """Each run's first codewords, from the first view."""
     name = "codewords", bits, runs, normalize
-    if name not in data.notes:  # on the host, so that each host's copy is taken as the same
+    if name not in data.notes:  # on the host, so that JAX treats all hosts' copies as equal
         found = class_codewords(key, each_view(data.views)[0], bits, runs, each_view(normalize)[0])
-        data.notes[name] = np.asarray(data.agreed(found))
+        data.notes[name] = np.asarray(data.broadcast(found))
     return data.notes[name]
 
 
@@ -151,7 +151,7 @@ def _starts_from_means(data: TrainingSet, start: str) -> bool:
     return start == "means" or (start == "auto" and worthwhile)
 
 
-def need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     whole = for_kernel(data, bits, settings, settings.get("runs", 1))
     if _starts_from_means(data, settings["start"]):
         means = 2 * data.labels.classes * data.features.shape[1]
@@ -166,8 +166,8 @@ _OPTIONS = {
     "label_coding": choice("binary", "signed"),
     "iterations": count(5),
     "sweeps": count(3),
-    "start": choice("auto", "random", "means")._replace(late=True),
-    "guess_labels": choice(True, False)._replace(late=True),
+    "start": choice("auto", "random", "means")._replace(added_later=True),
+    "guess_labels": choice(True, False)._replace(added_later=True),
     **KERNEL_OPTIONS,
 }
 _PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels": False}
@@ -178,12 +178,12 @@ _TRAITS: dict[str, Any] = {
     "streams": True,
 }
 
-SINGLE = Method("S2DHMLR", train, KernelHash, need, _OPTIONS, _PAPER, **_TRAITS)
+SINGLE = Method("S2DHMLR", train, KernelHash, estimate_memory, _OPTIONS, _PAPER, **_TRAITS)
 BOOSTED = Method(
     "S2D-boost",
     train,
     KernelHash,
-    need,
+    estimate_memory,
     {**_OPTIONS, "runs": count(3), "selection": choice("retrieval", "balance")},
     {**_PAPER, "selection": "balance"},
     **_TRAITS,

@@ -17,7 +17,7 @@ from jaxhash.retrieval.validation import query_counts, scores_from_counts
 from jaxhash.training.descent import has_few_rows
 from jaxhash.training.training_set import TrainingSet
 
-MOST_ROWS = 150_000  # the default steps would meet each of these only twice
+MOST_ROWS = 150_000  # the default number of steps visits each of these only twice
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
 
 
@@ -39,7 +39,7 @@ class HeldOut:
         numbers = np.concatenate(
             [numbers[~np.isin(numbers, given[: self.held])], given[: self.held]]
         )
-        self.rows, self._agreed = data.subset(numbers, same_anchors=True), data.agreed
+        self.rows, self._broadcast = data.subset(numbers, same_anchors=True), data.broadcast
         self._labels, self._codewords = self.rows.label_matrix(self.rows.labels), codewords
 
     def take(self, numbers: Any) -> Rows:
@@ -63,7 +63,7 @@ class HeldOut:
         sizes = len(sample.labels), self.held
         by_direction = np.asarray(counts, float)[:, :, : self.held]
         scores = [list(map(scores_from_counts, each, sizes)) for each in by_direction]
-        return self._agreed(np.mean(scores, axis=0))
+        return self._broadcast(np.mean(scores, axis=0))
 
 
 @jit

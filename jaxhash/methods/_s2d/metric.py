@@ -1,8 +1,8 @@
-"""A linear metric that carries over to classes which training never met.
+"""A linear metric that also works for classes that training never saw.
 
-Codewords for the known classes forget all else. What transfers is how items of one class vary. So
-rows are whitened by their within-class scatter, shrunk towards the identity; the directions of most
-variance are kept; and ITQ rotates them. Descent on pairs then adjusts that projection.
+Class codewords say nothing about new classes, but the way items vary within a class carries over.
+So rows are whitened by their within-class scatter, shrunk towards the identity. The directions of
+most variance are kept, and ITQ rotates them. Descent on pairs then adjusts that projection.
 """
 
 from functools import partial
@@ -24,7 +24,7 @@ from jaxhash.training.descent import adam, descend, draw, with_noise
 from jaxhash.training.functions import LinearHash
 from jaxhash.training.linear import linear_hash, rotate
 
-_MOST_AXES = 512  # principal ones, within which wider rows are whitened
+_MOST_AXES = 512  # wider rows are first reduced to this many principal components
 _ROTATIONS = 30
 _ROTATED_ROWS = 8192
 _BLEND = 0.5  # the most that two other classes add to a row, which makes a class never seen

@@ -18,20 +18,20 @@ from jaxhash.methods._s2d import metric
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.training.descent import BATCH, floats_drawn
 from jaxhash.training.functions import LinearHash
+from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, non_negative, positive
-from jaxhash.training.needs import Need, Settings, for_labels, for_linear
 from jaxhash.training.training_set import TrainingSet
 
 _SAMPLE = 30_000  # labelled rows for all but the scatter, which is of every row
 _SHRINKAGES = (0.02, 0.1, 0.4, 1.6, 8.0)
 _USUAL_SHRINKAGE = 0.4
 # A few left-out classes are a noisy guide, so they must show a clear gain, as a share of the score.
-_CAUTION = 0.003  # for each squared e-fold from the usual shrinkage
-_DOUBT = 0.03  # for leaving out the descent
-_LEFT_OUT = 4  # one class in so many
+_SHRINKAGE_PENALTY = 0.003  # times the squared log of the ratio to the usual shrinkage
+_DESCENT_MARGIN = 0.03  # for leaving out the descent
+_LEFT_OUT = 4  # one class in this many is left out
 _FEWEST_ROWS = 50
 _JUDGED_ROWS, _QUERIES = 4096, 2048
-_PLANES = 256  # random ones, whose bits rank as the cosine does, whatever the rotation
+_PLANES = 256  # random hyperplanes, whose bits approximate the cosine
 
 
 class _Choice(NamedTuple):
@@ -86,7 +86,7 @@ def _choose(
     normalize: bool,
     descent: dict[str, Any],
 ) -> _Choice:
-    """What retrieves best among classes that it was not shown."""
+    """Choose the settings that retrieve best among classes left out of training."""
     present = data.generator(ModelDraw.METRIC).permutation(np.flatnonzero(sample.labels.sizes))
     unseen = sample.labels.only(present[: max(len(present) // _LEFT_OUT, 2)])
     shown, judged = np.flatnonzero(~unseen.labelled), np.flatnonzero(unseen.labelled)
@@ -103,15 +103,15 @@ def _choose(
     ]
     bases = [metric.whitening(found, choice.shrinkage, choice.of_all) for choice in choices]
     planes = jax.random.normal(key, (min(bits, bases[0].shape[1]), _PLANES))
-    scores = data.agreed(np.array([_score(found, x[:, :bits], planes, *asking) for x in bases]))
+    scores = data.broadcast(np.array([_score(found, x[:, :bits], planes, *asking) for x in bases]))
     best = np.argmax(
-        scores * (1 - _CAUTION * np.log([x[0] / _USUAL_SHRINKAGE for x in choices]) ** 2)
+        scores * (1 - _SHRINKAGE_PENALTY * np.log([x[0] / _USUAL_SHRINKAGE for x in choices]) ** 2)
     )
 
     start = metric.quantised(key, found, bases[best], inner.device_features, bits)
     moved, _ = _descend(key, inner, found, bases[best], start, **descent)
-    before, after = data.agreed([_score(found, bases[best], x, *asking) for x in (start, moved)])
-    return choices[best]._replace(descend=bool(after > (1 - _DOUBT) * before))
+    before, after = data.broadcast([_score(found, bases[best], x, *asking) for x in (start, moved)])
+    return choices[best]._replace(descend=bool(after > (1 - _DESCENT_MARGIN) * before))
 
 
 def _with_unlabelled(inner: TrainingSet, data: TrainingSet) -> TrainingSet:
@@ -156,7 +156,7 @@ def _score(
     return query_scores(values, labels, queries=_QUERIES).mean()
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     copied = (
         4 * min(len(data), _SAMPLE) + 2 * data.labels.classes
     )  # the sample, and the class means
@@ -168,7 +168,7 @@ METHOD = Method(
     "S2D-open",
     train,
     LinearHash,
-    _need,
+    _estimate_memory,
     {
         "shrinkage": positive(None),
         "learning_rate": positive(3e-4, search=(1e-4, 3e-3)),

@@ -22,13 +22,13 @@ from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
 from jaxhash.training.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.training.linear import centre, linear_hash, principal_axes, rotate
+from jaxhash.training.memory import MemoryEstimate, Settings, for_linear
 from jaxhash.training.method import Trained, count, positive
-from jaxhash.training.needs import Need, Settings, for_linear
 from jaxhash.training.training_set import TrainingSet
 
-_SAMPLE = 100_000  # pairs, which the default steps meet five times each
+_SAMPLE = 100_000  # pairs: the default number of steps visits each five times
 _SHRINKAGE = 0.1
-_MOST_AXES = 512  # principal ones, within which wider rows are whitened
+_MOST_AXES = 512  # wider rows are first reduced to this many principal components
 _ROTATIONS, _ROTATED_ROWS = 30, 8192
 _SHARPNESS = 10.0
 _GAINS = 1.0, 4.0  # of the tanh that stands in for the sign, at the first and the last step
@@ -108,9 +108,9 @@ def _descended(
     return descend(loss, start, adam(steps, rate, 0.0), [*batches, jnp.linspace(*_GAINS, steps)])
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     whole, copies = for_linear(data, 0, settings), 4 * min(len(data), _SAMPLE)
-    return Need(
+    return MemoryEstimate(
         0, whole.fixed + copies * data.features.shape[1] + 2 * floats_drawn(settings["steps"])
     )
 
@@ -119,7 +119,7 @@ _OPTIONS = {"learning_rate": positive(0.01), "steps": count(1000)}
 METHOD = replace(
     open_set.METHOD,
     train=train,
-    need=_need,
+    estimate_memory=_estimate_memory,
     options={**open_set.METHOD.options, **_OPTIONS},
     supervised=False,
 )

@@ -32,7 +32,7 @@ def with_guesses(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSe
     Held-out labelled rows choose how far labels spread, and then retrieve one another under
     `probe`'s model of either set. The choice is made once, for all fits of `data`.
     """
-    known, sizes = data.census
+    known, sizes = data.class_counts
     worthwhile = _FEWEST_KNOWN <= known <= soft.MOST_ROWS // 2 and 4 * data.unlabelled >= known
     if not worthwhile or len(sizes) > soft.MOST_CLASSES:
         return data.labelled()
@@ -44,7 +44,7 @@ def with_guesses(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSe
 
 def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | None:
     labelled = np.concatenate(from_all_hosts(data.labels.labelled, data.layout.mesh))
-    rows, known = data.sample(len(data), ModelDraw.GUESSING), data.census[0]
+    rows, known = data.sample(len(data), ModelDraw.GUESSING), data.class_counts[0]
     rows = rows[np.argsort(~labelled[rows], kind="stable")][: soft.MOST_ROWS]
     sample, held = data.subset(rows), known // _FOLDS
     features, labels = sample.features, sample.labels.dense()
@@ -57,7 +57,7 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
         shown = jnp.asarray(labels & (np.arange(len(labels)) >= first)[:, None], "f4")
         classifier = found.without_held_out if first else found.classifier
         matrices = spreading.guess(classifier, found.factor, sample.device_features, shown, graph)
-        return data.agreed(np.array(finished(matrices, "guessing labels")))
+        return data.broadcast(np.array(finished(matrices, "guessing labels")))
 
     def completed(guess: np.ndarray, first: int, last: int | None = None) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])
@@ -67,7 +67,7 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     best = np.argmax((candidates[:, :held] & labels[:held]).sum((1, 2)))
     parts = completed(candidates[best], held, known), completed(candidates[best], held)
     parts[1].pad_like(sample)  # so that the final fit shares its programs
-    without, with_them = data.agreed(
+    without, with_them = data.broadcast(
         [_score(probe(x), features[:held], labels[:held]) for x in parts]
     )
     if with_them <= without:

@@ -18,19 +18,25 @@ from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
 from jaxhash.solvers import kernel
-from jaxhash.training.descent import BATCH, default_steps, draw_on_host, floats_drawn, scarcity
+from jaxhash.training.descent import (
+    BATCH,
+    default_steps,
+    draw_on_host,
+    floats_drawn,
+    regularisation,
+)
 from jaxhash.training.functions import HashFunction, KernelHash
+from jaxhash.training.memory import MemoryEstimate, Settings
 from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
-from jaxhash.training.needs import Need, Settings
 from jaxhash.training.training_set import TrainingSet
 
-_LITTLE_LEFT = 0.98  # a score above which no other candidate is worth its time
+_LITTLE_LEFT = 0.98  # above this score, no other candidate is trained
 _DECAY = 0.12
-_FEWEST_A_CLASS = 20  # rows, below which descent only learns its own rows by heart
-_START_ROWS = 15_000  # more would improve the start, but not what descent makes of it
+_FEWEST_A_CLASS = 20  # rows: with fewer, gradient descent only overfits
+_START_ROWS = 15_000  # more rows would improve the start, but not the refined model
 _LARGE_STEPS, _LARGE_RATE = 1000, 2  # with more rows than that, as good as 1,200 at the plain rate
 _SHORT_DESCENT = 600  # steps, which take less time than their compilation
-_CLEAR_GAIN = 0.05  # more than all the rows would add to such a start
+_CLEAR_GAIN = 0.05  # more than boosting on all rows would gain over that start
 _SOFT_STEPS = 8, 300, 1200  # for each class, and the fewest and most in all
 _SOFT_RATE = 4.0  # times the anchors' rate
 
@@ -88,7 +94,7 @@ def train(
 
 
 def _candidates(job: _Job, tries_soft: bool, tries_descent: bool) -> Iterator[_Candidate]:
-    """The cheapest first, so that one which could not win is never made."""
+    """Yield the candidates, cheapest first, and skip any that are unlikely to win."""
     if tries_soft:
         softened = _softened(job)
         yield softened
@@ -154,7 +160,7 @@ def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, np.ndarray]
     if job.steps is None and rows > _START_ROWS:
         steps, rate = _LARGE_STEPS, _LARGE_RATE * rate
     per_stage = -(-steps // refinement.STAGES)
-    strength = scarcity(len(each_view(start)[0].projection), rows)
+    strength = regularisation(len(each_view(start)[0].projection), rows)
     steps = per_stage * refinement.STAGES
     hyper = refinement.Hyperparameters(rate, noise=job.noise * strength, decay=_DECAY * strength)
     generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
@@ -220,14 +226,14 @@ def _tries_soft(job: _Job, refinement: str) -> bool:
 
 
 def _soft_anchors(data: TrainingSet, bits: int, settings: Settings) -> int:
-    """Zero, where so many classes would leave soft codewords too few to be worth a try."""
+    """The number of anchors for soft codewords, or zero if there are too many classes."""
     wanted, classes = min(settings["anchors"], len(data)), data.labels.classes
     anchors = soft.affordable_anchors(wanted, data.features.shape[1], classes, bits)
     return anchors if classes <= soft.MOST_CLASSES and 4 * anchors >= wanted else 0
 
 
 def _has_few_rows_a_class(data: TrainingSet) -> bool:
-    sizes = data.census[1]
+    sizes = data.class_counts[1]
     return sizes.sum() < _FEWEST_A_CLASS * np.count_nonzero(sizes)
 
 
@@ -247,25 +253,25 @@ def _may_trail_full_boosting(job: _Job, start: _Candidate, descended: _Candidate
     return job.split.trained > _START_ROWS and 0 < gain < _CLEAR_GAIN
 
 
-def _need(data: TrainingSet, bits: int, settings: Settings) -> Need:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     """Boosting, and copies of the sample that is refined on."""
-    dimensions, need = data.features.shape[1], boosted.need(data, bits, settings)
+    dimensions, estimate = data.features.shape[1], boosted.estimate_memory(data, bits, settings)
     copies = min(len(data), MOST_ROWS) * 3 * dimensions + floats_drawn(settings["steps"])
     scores = min(len(data), soft.MOST_ROWS) * min(data.labels.classes, soft.MOST_CLASSES)
-    return need.plus(fixed=copies + 4 * (scores + BATCH * data.labels.classes))
+    return estimate.plus(fixed=copies + 4 * (scores + BATCH * data.labels.classes))
 
 
 METHOD = Method(
     "S2D-refine",
     train,
     KernelHash,
-    _need,
+    _estimate_memory,
     {
         **{name: option._replace(search=None) for name, option in boosted.BOOSTED.options.items()},
         "learning_rate": positive(0.03, search=(0.01, 0.1)),
         "noise": non_negative(1.0, search=(0.3, 2)),
         "steps": count(None),
-        "refinement": choice("auto", "descent", "soft")._replace(late=True),
+        "refinement": choice("auto", "descent", "soft")._replace(added_later=True),
     },
     boosted.BOOSTED.paper,
     choose_rows=boosted.choose_rows,

@@ -1,8 +1,8 @@
-"""Soft codewords: classify by kernel ridge regression, and mix the classes' codewords by chance.
+"""Soft codewords: classify by kernel ridge regression, and mix class codewords by probability.
 
 On few rows, a model trained by descent fits its rows far better than any others, and so learns
-little about doubt. Ridge regression gives each row's leave-one-out scores in closed form. They are
-as wrong as those of new rows, so codewords trained on them place doubtful items well.
+little about uncertainty. Ridge regression gives each row's leave-one-out scores in closed form.
+They are as wrong as those of new rows, so codewords trained on them place uncertain items well.
 """
 
 from functools import partial
@@ -23,8 +23,8 @@ from jaxhash.solvers import kernel, sylvester
 from jaxhash.training.descent import Draws, adam
 
 MOST_CLASSES = 1024
-MOST_ROWS = 20_000  # with that, a bound on the scores' size
-_COST = 1.6  # in arithmetic
+MOST_ROWS = 20_000  # this and MOST_CLASSES bound the size of the score matrix
+_COST = 1.6  # the arithmetic of encoding, as a multiple of a `KernelHash`'s
 _MOST_LINEAR = 1024  # wider rows are classified by their kernel features alone
 _RIDGES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 _JITTER = 1e-6  # for each anchor, on their own kernel matrix, whose diagonal is 1
@@ -68,7 +68,7 @@ class SoftHash(NamedTuple):
 
 
 def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -> int:
-    """As many as keep encoding well within twice the cost of a `KernelHash` with `anchors`."""
+    """The most anchors with which encoding costs `_COST` times that of a `KernelHash`."""
     budget = (_COST * anchors - classes) * (dimensions + bits)
     return int(budget // (dimensions + classes))
 
@@ -136,7 +136,7 @@ def classify(
 def _settled(
     start: kernel.KernelMap, features: Array, rows: Array, weight: Array
 ) -> kernel.KernelMap:
-    """Each anchor moved to the mean of the rows nearest to it, so that together they span more."""
+    """One step of k-means, which moves each anchor to the mean of the rows nearest to it."""
     start = start._replace(mean=jnp.zeros_like(start.mean))
     nearest, count = kernel.apply(start, features).argmax(1), len(start.anchors)
     sums, sizes = (jax.ops.segment_sum(x, nearest, count) for x in (weight * rows, weight))

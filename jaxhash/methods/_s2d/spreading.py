@@ -1,4 +1,4 @@
-"""Labels for unlabelled rows: a classifier's chances, weighed by those of each row's neighbours."""
+"""Label propagation: a classifier's probabilities, weighted by those of a row's neighbours."""
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ _NEIGHBOURS = 15
 _DIRECTIONS = 128
 _GROUP, _AT_ONCE = 32, 192  # rows: of the database, and queries whose cosines stay in cache
 _ROUNDS = 3
-_DOUBT = 0.003  # the chance left to a class that no neighbour has
-_BALANCING = 5  # turns of scaling the classes and then the rows
+_FLOOR = 0.003  # the probability left to a class that no neighbour has
+_BALANCING = 5  # Sinkhorn iterations, which scale the classes and then the rows
 
 Graph = tuple[Float[Array, "items neighbours"], Int[Array, "items neighbours"]]
 
@@ -77,7 +77,7 @@ def spread(
 
     def step(chances: Array, _: None) -> tuple[Array, Array]:
         around = gathered(chances)
-        chances = balanced(first * (around / around.sum(1, keepdims=True) + _DOUBT) ** 2)
+        chances = balanced(first * (around / around.sum(1, keepdims=True) + _FLOOR) ** 2)
         return chances, chances.argmax(1)
 
     plain = jax.nn.softmax(factor * classifier(features))
@@ -86,7 +86,7 @@ def spread(
 
 
 def _shares(counts: Array) -> Array:
-    """The classes' shares, drawn towards equal ones as far as chance explains their differences."""
+    """The class proportions, shrunk towards uniform according to their sampling error."""
     present = counts > 0
     mean = counts.mean(where=present)
     trust = jnp.clip(1 - mean / (counts.var(where=present) + 1e-6), 0, 1)

@@ -11,7 +11,7 @@ from jaxhash.base.memory import cores
 
 Result = TypeVar("Result")
 
-_BYTES_A_THREAD = 3 << 20  # to compare: less is done before another thread has woken
+_BYTES_A_THREAD = 3 << 20  # to compare: less work is done before another thread can start
 
 
 @cache
@@ -22,7 +22,7 @@ def count() -> int:
 
 
 def worth(compared: int) -> int:
-    """How many threads pay for comparing so many bytes."""
+    """The number of threads worth starting to compare this many bytes."""
     return max(min(compared // _BYTES_A_THREAD, count()), 1)
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import map_archive, write_archive
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.base.limits import MOST_BITS
 from jaxhash.retrieval._index.texts import Texts
 
 KIND, FORMAT_VERSION = "index", 1
@@ -86,7 +86,7 @@ def checking(path: PathLike) -> Iterator[None]:
 
 
 def _agree(header: Header, contents: Contents) -> bool:
-    """The kernel checks no bounds, so these must hold whatever the checksums say."""
+    """Whether the arrays' sizes agree. The kernel checks no bounds, so this is always tested."""
     planes, ids, (texts, ends, _), columns = contents
     return (
         [type(field) for field in header] == [int, int, dict]

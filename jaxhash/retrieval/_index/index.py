@@ -1,4 +1,4 @@
-"""The public face of the index."""
+"""`Index`: exact Hamming search over codes that can be added and removed."""
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxhash.base import MOST_BITS
 from jaxhash.base.checks import as_count, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.base.limits import MOST_BITS
 from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.types import PackedCodes
@@ -32,7 +32,7 @@ class Index:
     """Codes under stable ids, for exact Hamming search on a CPU while they change.
 
     Results are ordered by distance, and then by the order of adding. Any number of threads may
-    use one index: each search sees a change whole or not at all. A refused call changes nothing.
+    use one index: each search sees a change whole or not at all. A failed call changes nothing.
 
     Args:
         bits: the code length, from 1 to 1,024.
@@ -66,7 +66,7 @@ class Index:
         return f"<jaxhash.Index of {len(self):,} codes of {self.bits} bits>"
 
     def add(self, codes: PackedCodes, ids: Ids | None = None) -> NDArray[np.int64]:
-        """Add items, in time that grows with their number and not with the index's.
+        """Add items. The time is proportional to their number, whatever the index's size.
 
         Args:
             codes: packed, uint8 `(items, ceil(bits / 8))`.
@@ -92,7 +92,7 @@ class Index:
         return new
 
     def remove(self, ids: Ids) -> None:
-        """Remove items. Their memory is given back once they outnumber the others.
+        """Remove items. Their memory is freed once removed items outnumber the remaining ones.
 
         Args:
             ids: integers `(items,)`. They may be added again later.
@@ -121,7 +121,7 @@ class Index:
         Args:
             query_codes: packed, uint8 `(queries, ceil(bits / 8))`.
             k: the number of neighbours. If there are fewer items to search, all are given.
-            allowed: the ids to search among. Any that are not in the index are passed over, since
+            allowed: the ids to search among. Any that are not in the index are ignored, since
                 another thread may just have removed them.
 
         Returns:
@@ -179,8 +179,12 @@ class Index:
             path: the file, whose name is taken as it is.
 
         >>> import tempfile
+        >>> index = Index(8)
+        >>> _ = index.add(np.uint8([[7], [9]]), ids=[70, 90])
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     Index(12).save(f"{folder}/index.npz")
+        ...     index.save(f"{folder}/index.npz")
+        ...     Index.load(f"{folder}/index.npz").search(np.uint8([[9]]), k=1)[1].tolist()
+        [[90]]
         """
         file.write(path, *self._snapshot())
 

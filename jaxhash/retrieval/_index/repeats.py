@@ -1,4 +1,4 @@
-"""Learned codes repeat, so a search of the distinct ones finds the same in far less time."""
+"""Group duplicate codes. Learned codes repeat, so searching only distinct ones is much faster."""
 
 from dataclasses import dataclass
 
@@ -75,7 +75,11 @@ def find_repeats(planes: np.ndarray) -> Repeats | None:
 
 
 def _may_repeat(planes: np.ndarray) -> bool:
-    """With two copies of each code, s of n rows hold about s² / 2n repeats. Ask for half."""
+    """Check a sample for duplicates.
+
+    With two copies of each code, s of n rows hold about s² / 2n repeats, and half as many are
+    required.
+    """
     size = LANES * len(planes)
     if size <= 2 * _SAMPLE:
         return True

@@ -171,7 +171,7 @@ class Rows:
         return distances, ids.reshape(keys.shape)
 
     def _repeats_for(self, count: int) -> Repeats | None:
-        """One search brings them up to date, while the others go on with the old ones."""
+        """The groups of duplicate codes. One search updates them, while others use the old ones."""
         if count < _SELECTIVE * self.size:
             return None
         due = self.size - self._examined >= max(_WORTH_GROUPING, _UNGROUPED_SHARE * self.size)

@@ -9,9 +9,8 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.messages import USE_NPY
-from jaxhash.data._readers.tables.numbers import to_numbers
+from jaxhash.data._readers.tables.numbers import elements, to_numbers
 from jaxhash.data._readers.tables.table import Row, Table
-from jaxhash.data._readers.tables.vector_cells import elements
 from jaxhash.data._readers.tables.whole_column import holds_vectors
 
 _BLOCK_ROWS = 4096
@@ -85,6 +84,6 @@ def _cause(cell: str, decimal: str) -> str:
 
 def _bad_cell(table: Table, line: int, index: int, cause: str) -> InputError:
     return InputError(
-        f"line {line}, column {table.title(index)}: {cause}: mend it, or leave the column out "
+        f"line {line}, column {table.title(index)}: {cause}: fix it, or leave the column out "
         "with --features"
     )

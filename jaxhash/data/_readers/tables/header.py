@@ -6,9 +6,8 @@ from statistics import median
 import numpy as np
 
 from jaxhash.data._readers.tables.names import is_id_name, is_known_name
-from jaxhash.data._readers.tables.numbers import is_number, to_number
+from jaxhash.data._readers.tables.numbers import BRACKETED, is_number, to_number
 from jaxhash.data._readers.tables.table import Row
-from jaxhash.data._readers.tables.vector_cells import BRACKETED
 
 _HEX = re.compile(r"(0x|\\x)?(?=.*\d)[\da-f]{8,}", re.IGNORECASE)
 

@@ -12,9 +12,9 @@ from jaxhash.base.errors import InputError
 from jaxhash.data._readers.options import Options, character
 from jaxhash.data._readers.tables.header import count_numbers, is_header
 from jaxhash.data._readers.tables.names import is_known_name
+from jaxhash.data._readers.tables.numbers import BRACKETED, is_vector
 from jaxhash.data._readers.tables.table import SAMPLE_ROWS, Row, Table
 from jaxhash.data._readers.tables.text import read_lines
-from jaxhash.data._readers.tables.vector_cells import BRACKETED, is_vector
 
 _DELIMITERS = "\t;,| "
 _LONGEST_CELL = 1 << 24
@@ -133,7 +133,7 @@ def _of_width(row: Row, width: int) -> Row:
     if len(row.cells) < width or _filled_width(row) > width:
         raise InputError(
             f"the table has {width} columns, but line {row.line} has {len(row.cells)}: "
-            "mend or remove the line, or pass --delimiter"
+            "fix or remove the line, or pass --delimiter"
         )
     return Row(row.line, row.cells[:width])
 

@@ -1,4 +1,4 @@
-"""Parquet's typed columns, as a table. Only the features skip the way through text."""
+"""Parquet's typed columns, as a table. All but the features are converted to text."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.memory import check_fits
 from jaxhash.data._readers.messages import USE_NPY, parsing
 from jaxhash.data._readers.tables.table import SAMPLE_ROWS, Row, Table
@@ -83,7 +82,7 @@ def _block(array: Any, name: str, start: int, width: int | None) -> np.ndarray |
     def check(good: np.ndarray, cause: str) -> None:
         if not good.all():
             raise InputError(
-                f"row {start + good.argmin() + 1}, column {name}: {cause}: mend it, or leave the "
+                f"row {start + good.argmin() + 1}, column {name}: {cause}: fix it, or leave the "
                 "column out with --features"
             )
 

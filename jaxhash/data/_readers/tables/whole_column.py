@@ -6,8 +6,8 @@ from jaxhash.base.errors import InputError
 from jaxhash.data._readers.keys import Role, parse_key
 from jaxhash.data._readers.options import Options
 from jaxhash.data._readers.tables import columns, names
+from jaxhash.data._readers.tables.numbers import elements, is_vector
 from jaxhash.data._readers.tables.table import Table
-from jaxhash.data._readers.tables.vector_cells import elements, is_vector
 
 _LONG_WORD = re.compile(r"""(0?[xb]|\\+x|-)?['"]?[\da-f]{8,}['"]?""", re.IGNORECASE)
 _OPENING = re.compile(r"[\[{]\s*[-+]?[\d.][-+\d.eE]*")
@@ -55,7 +55,7 @@ def _vectors(table: Table, free: list[int]) -> list[int]:
 
 
 def _outweighs(cells: list[str], plain: int) -> bool:
-    """Whole numbers beside plain features are a list of classes, however many they are."""
+    """Whether the vectors are the features. Integers beside plain features are class lists."""
     values = [value for cell in cells[:9] for value in elements(cell)]
     real = not all(value.lstrip("-").removesuffix(".0").isdecimal() for value in values)
     return not plain or (real and len(elements(cells[0])) > plain)

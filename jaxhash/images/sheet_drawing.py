@@ -1,12 +1,15 @@
-"""A contact sheet as one picture."""
+"""Draw a contact sheet as one picture, or as an HTML page that needs no other file."""
 
+import base64
 import io
 from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.extras import require
+import jinja2
+
+from jaxhash.base.errors import InputError, require
 from jaxhash.images.thumbnails import BACKGROUND, SIDE, STYLES, Cell
 
 if TYPE_CHECKING:
@@ -17,6 +20,8 @@ _FRAME, _GAP, _QUERY_GAP, _LINE_HEIGHT = 4, 10, 16, 14
 _FRAMED = SIDE + 2 * _FRAME
 _MOST_LINES = 4
 _LARGEST_JPEG = 65_500
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 
 def render_picture(rows: Sequence[Sequence[Cell]], file_format: str) -> bytes:
@@ -69,3 +74,17 @@ def _font() -> "FreeTypeFont":
 
     file = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
     return require("PIL.ImageFont", "images").truetype(file, 11)
+
+
+def render_page(rows: Sequence[Sequence[Cell]]) -> bytes:
+    """The content of the file. Captions are escaped."""
+    source = files("jaxhash.images").joinpath("sheet_page.html").read_text("utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = template.render(rows=rows, styles=STYLES, side=SIDE, background=BACKGROUND, uri=_uri)
+    return page.encode()
+
+
+def _uri(thumbnail: "Image") -> str:
+    content = io.BytesIO()
+    thumbnail.save(content, "JPEG", quality=85)
+    return f"data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}"

@@ -1,14 +1,17 @@
-"""Rows in PostgreSQL's COPY format, and the psql script that loads them."""
+"""Codes with their ids and labels, in the files that faiss, LanceDB and pgvector load."""
 
+import json
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.files import replacing
-from jaxhash.data.export._items import Items, check_text
+from jaxhash.data.items import Item
 
 _IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
 _IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
@@ -37,6 +40,70 @@ _TWO_STAGES = """
 -- SELECT id, (embedding <-> $2::vector) ^ 2 / 2 * (1 + 2 * hamming / {bits}) AS distance
 -- FROM shortlist ORDER BY distance LIMIT 10;
 """
+
+
+class Items(NamedTuple):
+    """Packed codes, with the first bit lowest, and each one's id and class names."""
+
+    codes: np.ndarray
+    bits: int
+    ids: Sequence[str]
+    labels: Sequence[Sequence[str]]
+    vectors: Iterable[np.ndarray] | None = None  # a chunk of items at a time
+    dimensions: int = 0
+
+    @classmethod
+    def of(cls, codes: np.ndarray, bits: int, items: Sequence[Item], *vectors: Any) -> "Items":
+        labels = [tuple(map(str, item.labels)) for item in items]
+        return cls(codes, bits, [str(item.id) for item in items], labels, *vectors)
+
+
+def check_text(items: Items, store: str, *, takes_nul: bool) -> None:
+    """Refuse text that the store would reject or change."""
+    unfit = re.compile("[\ud800-\udfff]" if takes_nul else "[\0\ud800-\udfff]")
+    for name, labels in zip(items.ids, items.labels, strict=True):
+        for text in (name, *labels):
+            if found := unfit.search(text):
+                what = "a NUL character" if found[0] == "\0" else "bytes that are not Unicode"
+                kind = "id" if text == name else "label"
+                raise InputError(f"{store} cannot hold {what}, as in the {kind} {text!r}")
+
+
+def write_faiss(items: Items, path: Path, lines_path: Path) -> None:
+    """faiss counts in whole bytes, and the zero padding adds nothing to a distance."""
+    faiss = require("faiss", "faiss")
+    index = faiss.IndexBinaryFlat(8 * items.codes.shape[1])
+    index.add(np.ascontiguousarray(items.codes))
+    with replacing(path) as file, replacing(lines_path) as lines:
+        file.write(faiss.serialize_index_binary(index).data)
+        for name, labels in zip(items.ids, items.labels, strict=True):
+            lines.write(json.dumps({"id": name, "labels": list(labels)}).encode() + b"\n")
+
+
+def write_lancedb(items: Items, path: Path) -> None:
+    """LanceDB takes a fixed-size list of bytes as a binary vector."""
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    check_text(items, "Parquet", takes_nul=True)
+
+    def fixed_size(rows: np.ndarray) -> Any:
+        return arrow.FixedSizeListArray.from_arrays(arrow.array(rows.ravel()), rows.shape[1])
+
+    def part(rows: slice, vectors: np.ndarray | None) -> Any:
+        columns = {
+            "id": arrow.array(items.ids[rows], arrow.string()),
+            "labels": arrow.array(items.labels[rows], arrow.list_(arrow.string())),
+            "code": fixed_size(items.codes[rows]),
+            **({} if vectors is None else {"vector": fixed_size(vectors)}),
+        }
+        return arrow.table(columns, metadata={"bits": str(items.bits)})
+
+    none = None if items.vectors is None else np.empty((0, items.dimensions), np.float32)
+    schema, start = part(slice(0), none).schema, 0
+    with replacing(path) as file, parquet.ParquetWriter(file, schema) as writer:
+        if items.vectors is None:
+            writer.write_table(part(slice(None), None))
+        for vectors in items.vectors or ():
+            writer.write_table(part(slice(start, start := start + len(vectors)), vectors))
 
 
 def write_pgvector(items: Items, path: Path, script_path: Path, table: str) -> None:
