@@ -65,6 +65,7 @@ def test_a_view_may_be_another_file(run):
         assert message in run(f"fit --data photos.npz --views {views} --out m.npz", fails=True)
 
 
+@pytest.mark.slow
 def test_a_sweep_scores_each_direction_and_resumes(run):
     line = f"sweep {VIEWS} {SMALL} --trials 2 --no-refine --validation-queries 30 --out s"
     printed = run(line)
@@ -81,6 +82,7 @@ def test_tune_takes_a_dict_of_views():
     assert result.study.best_trial.user_attrs["map, text to image"] > 0.8
 
 
+@pytest.mark.slow
 def test_compare_gives_a_row_for_each_direction(run):
     options = "--methods dlfh s2dhmlr --seeds 1 --trials 0 --database-codes learned"
     run(f"compare {VIEWS} {SMALL} {options} --out c")

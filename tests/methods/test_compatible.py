@@ -31,7 +31,9 @@ def kept(model, codes, labels, make=blobs):
 
 
 @pytest.mark.parametrize("make", [blobs, tags])
-@pytest.mark.parametrize("method", ["s2dhmlr", "s2d-boost", "s2d-refine"])
+@pytest.mark.parametrize(
+    "method", ["s2dhmlr", "s2d-boost", pytest.param("s2d-refine", marks=pytest.mark.slow)]
+)
 def test_stored_codes_stay_valid_beside_a_new_class(method, make):
     _, *stored = before(make)
     models = [jaxhash.fit(0, *make(), **small(method), compatible_with=x) for x in (None, stored)]
