@@ -33,7 +33,7 @@ class HeldOut:
     def __init__(self, data: TrainingSet, anchors: int, codewords: np.ndarray | None) -> None:
         numbers = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
         given = numbers[numbers < len(data) - data.guessed]  # guessed labels cannot judge a model
-        held = min(len(given) // 5, max(500, len(given) // 20), 2000)
+        held = min(len(given) // 5, max(500, len(given) // 20), 1000)
         self.held = held if held >= _FEWEST_HELD_OUT else 0
         self.trained, self.few = len(numbers) - self.held, has_few_rows(len(given), anchors)
         numbers = np.concatenate(
