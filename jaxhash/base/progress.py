@@ -33,7 +33,7 @@ def progress_bar(total: int, unit: str, shown: bool, done: int = 0, **options: A
     from tqdm import tqdm
 
     watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    pause = 0.1 if watched else 10  # seconds between redraws, which a log keeps
+    pause = 0.5 if watched else 10  # seconds between redraws, which a log keeps
     return tqdm(
         total=total, initial=done, unit=unit, disable=not shown, mininterval=pause, **options
     )

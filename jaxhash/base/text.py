@@ -90,8 +90,9 @@ def some(names: Sequence[object]) -> str:
     >>> some(["007", "a", "b", "c", "d"])
     "'007', 'a', 'b' and 2 more"
     """
-    shown = (repr(str(name)) if isinstance(name, str) else str(name) for name in names[:3])
-    return ", ".join(shown) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+    count = len(names) if len(names) <= 4 else 3
+    shown = (repr(str(name)) if isinstance(name, str) else str(name) for name in names[:count])
+    return ", ".join(shown) + (f" and {len(names) - count:,} more" if len(names) > count else "")
 
 
 def repeated(names: Sequence[str]) -> list[str]:

@@ -29,10 +29,12 @@ def add_code_files(parser: argparse.ArgumentParser, for_search: bool = False) ->
     add("--asymmetric", action="store_true", help="re-rank codes by the queries' real values")
     help = f"how many of the nearest codes to re-rank (default: {shortlist})"
     add("--shortlist", type=int, metavar="N", help=help)
-    add = parser.add_argument_group("reading another program's codes").add_argument
+    add = parser.add_argument_group("reading the queries, or another program's codes").add_argument
     for name, keywords in OF_EACH_SIDE.items():
         add(flag(name), **keywords)
         for_queries: dict[str, Any] = keywords | {"help": f"as {flag(name)}, for the queries"}
+        if for_search and name == "key":
+            for_queries["help"] += "; for a collection, the key or the columns with their features"
         add(flag(f"query_{name}"), **for_queries)
     add_settings(parser, DataSettings, only=OF_BOTH_SIDES, title="reading either file")
 

@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     help = "whether it takes the same features; if not, their stored copy is dropped"
     add("--same-features", action=argparse.BooleanOptionalAction, help=help)
     add = parser.add_argument_group("computing features, unless the model records how").add_argument
-    add("--network", metavar="NAME", help="as --model of jaxhash features (default: resnet18)")
+    add("--network", metavar="NAME", help="the pretrained network for images (default: resnet18)")
     add("--size", type=int, metavar="N", help="the side of the resized images (default: 224)")
     add_settings(parser, DataSettings, only=READING, title="reading a file, where it is ambiguous")
 

@@ -96,5 +96,6 @@ def _print_scores(dataset: Any, models: Any) -> None:
 
     test, fit = Protocol(dataset, ProtocolSettings()).test(seed=0), Fit(models, None, {})
     scores = test.score(fit, test.database_codes(fit, reuse=False)).by_direction
-    print(f"mAP of the file's {len(test.split.query):,} queries, with the database encoded again:")
+    items = len(test.split.database)
+    print(f"mAP of the file's {len(test.split.query):,} queries, among {items:,} items:")
     print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))

@@ -43,6 +43,12 @@ def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
     model = load(args.query_model.expanduser()) if args.query_model else collection.model
     dataset = read_features(None, args.queries, model, reading)
     queries = dataset.select(_query_rows(args, dataset, len(dataset.features)))
+    if queries.features.shape[1] != model.dimensions and not model.feature_names:
+        say(
+            "for queries from another view, give --query-model, and --query-key to name their array"
+        )
+    if args.query_model and collection.detail:
+        say("queries from another model are ranked by the codes alone")
     results = collection.search(queries, *settings, model=model, **options)
     return answers(collection, queries, results), labelled, dataset.labels is not None
 

@@ -1,5 +1,7 @@
 """The public face of a collection."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

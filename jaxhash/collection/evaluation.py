@@ -1,5 +1,7 @@
 """How good the first results are, with and without hashing."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.collection.collection import Collection
+from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.models.geometry import Geometry
 from jaxhash.models.model import Model, ModelInput, encode
@@ -41,8 +44,8 @@ class FirstResults(NamedTuple):
 
 def first_results(
     model: Model,
-    queries: FeaturesLike,
-    database: FeaturesLike,
+    queries: FeaturesLike | Dataset,
+    database: FeaturesLike | Dataset,
     query_labels: LabelsLike,
     database_labels: LabelsLike,
     *,
@@ -79,7 +82,8 @@ def first_results(
     """
     labels = tuple(with_marker(as_labels(x), unlabelled) for x in (query_labels, database_labels))
     collection = Collection(model, detail)
-    check_same_rows(len(collection.add(database)), "the database", len(labels[1]), "its labels")
+    check_same_rows(len(ModelInput(model, database)), "the database", len(labels[1]), "its labels")
+    collection.add(database, ids=np.arange(len(labels[1])))  # and not a `Dataset`'s own ids
     ranking = Ranking(encode(model, queries), encode(model, database), labels[0], labels[1])
 
     def precisions(rows: np.ndarray) -> tuple[float, float]:
@@ -97,7 +101,9 @@ def first_results(
     }
 
 
-def exact_search(model: Model, queries: FeaturesLike, database: FeaturesLike) -> np.ndarray:
+def exact_search(
+    model: Model, queries: FeaturesLike | Dataset, database: FeaturesLike | Dataset
+) -> np.ndarray:
     """The rows of each query's ten nearest items, by the features as the model scales them."""
     geometry, found = Geometry.of(model), []
     for _, asking in ModelInput(model, queries).chunks(_QUERIES_AT_ONCE):

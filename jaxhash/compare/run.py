@@ -1,5 +1,7 @@
 """A comparison from start to end: tune, fill the cells that are missing, and write."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from pathlib import Path

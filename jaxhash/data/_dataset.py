@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from jaxhash.base.errors import InputError
+
 
 class Split(NamedTuple):
     """Row numbers, from 0. `train` and `database` may overlap; neither holds a query.
@@ -77,11 +79,11 @@ class Dataset:
     feature_source: FeatureSource | None = None
     image_root: str | None = None
 
-    def select(self, rows: ArrayLike) -> "Dataset":
+    def select(self, rows: ArrayLike | slice) -> "Dataset":
         """Some of the rows, as a data set with no split.
 
         Args:
-            rows: row numbers `(k,)`, or a boolean mask `(n,)`.
+            rows: row numbers `(k,)`, a boolean mask `(n,)`, or a slice.
 
         Returns:
             A copy of those rows. If there were no ids, their row numbers become their ids.
@@ -91,7 +93,11 @@ class Dataset:
         >>> part.features.shape, part.labels.tolist(), part.ids.tolist()
         ((2, 64), [5, 7], [5, 7])
         """
-        rows = np.arange(len(self.features))[np.asarray(rows)]
+        try:
+            index = rows if isinstance(rows, slice) else np.asarray(rows)
+            rows = np.atleast_1d(np.arange(len(self.features))[index])
+        except IndexError as error:
+            raise InputError(f"these are not rows of the data set: {error}") from None
         labels = None if self.labels is None else self.labels[rows]
         ids = rows if self.ids is None else self.ids[rows]
         return replace(self, features=self.features[rows], labels=labels, ids=ids, split=None)

@@ -1,5 +1,7 @@
 """Seeded splits into training rows, queries and a database."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from jaxhash.base.checks import as_count

@@ -92,7 +92,8 @@ def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
         else:
             datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
             reads_path = True
-        own = [x for x in datasets[name].notes if not x.startswith(("no labels", "not used"))]
+        unneeded = "no labels", "not used", "a second view"
+        own = [x for x in datasets[name].notes if not x.startswith(unneeded)]
         notes += [f"{name}: {x}" if "features" in x else x for x in own if x not in notes]
     if not reads_path:
         raise InputError(f"--data has no effect, since no view is in {path}: name one view's file")

@@ -207,9 +207,10 @@ def describe(record: Mapping[str, Any]) -> str:
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
+    ties = "ties averaged" if record["ties"] == "expected" else "ties in the database's order"
     views = f" ({', '.join(record['views'])})" if "views" in record else ""
     return (
         f"{record['data']}{views}: {record['queries']:,} test queries ({record['split']} split), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
-        f"with {record['database_codes']} codes; {classes}; ties: {record['ties']}"
+        f"with {record['database_codes']} codes; {classes}; {ties}"
     ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")

@@ -1,5 +1,7 @@
 """`fit` and `fit_views`, which train once and report how the data was treated."""
 
+from __future__ import annotations
+
 import inspect
 import logging
 from collections.abc import Iterator, Mapping
@@ -154,7 +156,7 @@ if fit.__doc__:  # which `python -OO` removes
 def _remarks(result: Fit) -> Iterator[str]:
     """What a user should know of how the data was treated."""
     if scaling := describe_scaling(result.model):
-        yield f"{scaling} (standardize=False keeps the features as they are)"
+        yield f"{scaling} (to keep the features as they are, set standardize=False)"
     if rows := int(result.history.get("unlabelled", 0)):
         guessed, method = (
             int(result.history["guessed"]),

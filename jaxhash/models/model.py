@@ -1,5 +1,7 @@
 """A trained model, and encoding with it."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any

@@ -98,7 +98,7 @@ def describe_scaling(model: Model | dict[str, Model]) -> str | None:
     if not isinstance(scaling := Geometry.of(model).normalize, Scaling):
         return None
     clipped = ", with outliers clipped" * bool(scaling.limit < _NO_LIMIT / 2)
-    rows = "rows are scaled to unit length" if unit_rows(scaling) else "rows keep their length"
+    rows = f"rows are {'' if unit_rows(scaling) else 'not '}scaled to unit length"
     return f"the columns are standardised{clipped}, and {rows}"
 
 

@@ -1,5 +1,7 @@
 """`Trainer`: check the input on the host, train a method, and check what it gives."""
 
+from __future__ import annotations
+
 import numbers
 import warnings
 from collections.abc import Mapping
@@ -268,6 +270,8 @@ def _check_method(
         raise InputError(
             f"{name} cannot keep stored codes; these can: {those_with('takes_codewords')}"
         )
+    if compatible and np.count_nonzero(data.class_counts[1]) == 1:
+        raise InputError("the labels hold a single class: train on the stored classes' rows too")
     if method.supervised:
         check_classes(data, name)
     if data.layout.mesh is not None and not method.shards:

@@ -1,5 +1,7 @@
 """jaxhash as a scikit-learn transformer."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Mapping
 from typing import Self

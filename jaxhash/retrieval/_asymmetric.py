@@ -4,6 +4,8 @@ The distance to a code is the sum of the query's |value| over the bits that diff
 which the query is unsure counts for little. The database stores nothing more.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

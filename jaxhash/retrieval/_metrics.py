@@ -1,5 +1,7 @@
 """Retrieval metrics. An item is relevant to a query when they share a label."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any, NamedTuple
 

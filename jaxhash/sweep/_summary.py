@@ -71,7 +71,10 @@ def remarks(entry: Entry) -> list[str]:
         sizes = "{queries:,} test queries and {database_size:,} items".format(**first)
         lines.append(f"precision@1 and precision@10 are measured on {sizes}")
     gain = entry["test_map_asymmetric"] - entry["test_map"]
-    return [*lines, f"asymmetric search gives {entry['test_map_asymmetric']:z.4f} ({gain:+z.4f})"]
+    return [
+        *lines,
+        f"asymmetric search gives an mAP of {entry['test_map_asymmetric']:z.4f} ({gain:+z.4f})",
+    ]
 
 
 def summarise(plan: Plan, entries: Sequence[Entry], described: bool = False) -> list[str | Rows]:

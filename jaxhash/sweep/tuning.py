@@ -1,5 +1,7 @@
 """`tune`: the sweep as a Python call."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
 

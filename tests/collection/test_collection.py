@@ -285,3 +285,18 @@ def test_the_first_results_are_scored_as_brute_force_scores_them(model):
     for classes in (4, 300):
         matrices = (np.eye(classes)[x] for x in (asking, LABELS))
         assert jaxhash.first_results(model, QUERIES, ROWS, *matrices) == found
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_first_results_ignore_the_ids_of_a_data_set(kind):
+    features, labels = blobs()
+    data = jaxhash.Dataset(features, labels, ids=np.arange(len(labels))[::-1].astype(kind))
+    queries, database = data.select(slice(50)), data.select(slice(50, None))
+    model = jaxhash.fit(0, data, bits=12, anchors=40)
+    found, expected = (
+        jaxhash.first_results(model, *sides, queries.labels, database.labels)
+        for sides in ((queries, database), (features[:50], features[50:]))
+    )
+    assert found == expected and found["collection"].precision_at_10 > 0.8
+    with pytest.raises(jaxhash.InputError, match="not rows of the data set"):
+        data.select([len(labels)])

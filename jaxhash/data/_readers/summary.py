@@ -28,6 +28,8 @@ def _label_lines(
         return ["no labels: if there are some, name their key, columns or file with --labels"]
     if labels.ndim == 1:
         classes = np.unique(labels)
+        if len(classes) == 1:
+            return [f"1 class: {classes[0]}"]
         return [f"{len(classes):,} classes, from {classes[0]} to {classes[-1]}"]
     counts = labels.sum(axis=1)
     found = "1 class" if names and names[1:] == ("",) else f"{labels.shape[1]:,} classes"

@@ -1,5 +1,7 @@
 """`Index`: exact Hamming search over codes that can be added and removed."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
