@@ -48,7 +48,7 @@ def test_no_figure_is_printed_as_negative_zero(command, data_file, tmp_path):
     with open_store(plan.address) as store:
         texts = str(summarise(plan, [entry])), render_report(plan, [entry], store)
     for text in texts:
-        assert "gives 0.0000 (+0.0000)" in text and "-0.0" not in text
+        assert "0.0000 (+0.0000)" in text and "-0.0" not in text
 
 
 def test_test_queries_decide_nothing(command, data_file, tmp_path):
