@@ -107,6 +107,14 @@ def training(key, features, labels):
     return refinement.run(key, function, rows, rows, refinement.Hyperparameters(), steps=8)[1].loss
 
 
+def test_lapack_gets_no_batch_of_matrices():
+    """A batch can deadlock jaxlib's thread pool when several CPU devices or threads train."""
+    arguments = jax.random.key(0), FEATURES, np.eye(4, dtype="f4")[LABELS]
+    lines = jax.jit(training).lower(*arguments).as_text().splitlines()
+    batches = [re.search(r'num_batch_dims = "(\d)"', x)[1] for x in lines if "@lapack_" in x]
+    assert set(batches) == {"0"}
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_the_programs_lower_for_accelerators(platform, model):
     codes = jaxhash.encode(model, FEATURES)

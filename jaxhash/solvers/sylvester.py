@@ -1,8 +1,11 @@
 """The Sylvester equation for positive semi-definite matrices, by eigendecomposition."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot
@@ -46,8 +49,22 @@ def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
     >>> decompose(jnp.array([[3.0, 0.0], [0.0, 1.0]])).values.tolist()
     [1.0, 3.0]
     """
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = _eigh(matrix)
     return Spectrum(jnp.maximum(values, 0), vectors)
+
+
+@jax.custom_jvp
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.eigh`, which under `vmap` takes one matrix at a time.
+
+    On a CPU, jaxlib hands a batch of matrices to its thread pool, and waits. If every thread of
+    the pool does so at once, as with one device for each core, they wait for ever.
+    """
+    return sequential_vmap(lambda one: jnp.linalg.eigh(one))(matrix)
+
+
+# `sequential_vmap` has no reverse-mode derivative of its own.
+_eigh.defjvp(partial(jax.jvp, jnp.linalg.eigh))
 
 
 @jit

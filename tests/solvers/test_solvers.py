@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +15,14 @@ def test_sylvester_matches_scipy():
     ours = sylvester.solve(sylvester.decompose(a @ a.T), sylvester.decompose(b @ b.T), c, 0.3)
     expected = solve_sylvester(a @ a.T, b @ b.T + 0.3 * np.eye(4), c)
     np.testing.assert_allclose(ours, expected, atol=1e-5)
+
+
+def test_decompose_can_be_mapped_and_differentiated():
+    matrices = np.float32([[[3, 0], [0, 1]], [[1, 0], [0, 2]]])
+    largest = jax.vmap(jax.value_and_grad(lambda x: sylvester.decompose(x).values[-1]))
+    values, gradients = largest(matrices)
+    np.testing.assert_allclose(values, [3, 2])
+    np.testing.assert_allclose(gradients, [[[1, 0], [0, 0]], [[0, 0], [0, 1]]], atol=1e-6)
 
 
 @pytest.mark.parametrize(("bits", "classes"), [(12, 4), (40, 2), (1, 3)])
