@@ -36,6 +36,7 @@ def test_a_sharded_fit_agrees_with_one_device(options, mesh):
     np.testing.assert_allclose(values, jaxhash.project(one.model, FEATURES), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_only_small_sums_cross_between_devices(mesh):
     trainer = jaxhash.Trainer(0, FEATURES, LABELS, mesh=mesh)
     _, problem = _problem.kernel_problem(trainer._data, 40, 1.0, True)

@@ -34,6 +34,7 @@ def relevant(path="found.csv"):
         return np.mean([row["relevant"] == "yes" for row in csv.DictReader(file)])
 
 
+@pytest.mark.slow
 def test_views_are_fitted_encoded_and_searched_together(run):
     printed = run(f"fit {VIEWS} {SMALL} --out m.npz")
     assert "wrote m-text.npz" in printed and "text to image  0.9" in printed
@@ -94,6 +95,7 @@ def test_compare_gives_a_row_for_each_direction(run):
 
 
 @pytest.mark.parametrize("stored", ["old.codes", "index", "collection"])
+@pytest.mark.slow
 def test_a_compatible_model_joins_the_stored_code_space(run, stored):
     (features, labels), names = blobs(), np.array(list("abcd"))
     np.savez("old", features=features[labels > 0], labels=names[labels[labels > 0]])

@@ -190,6 +190,7 @@ def test_digits():
     assert dataset.labels[:3].tolist() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_parsers_are_not_imported_before_they_are_needed():
     code = "import sys, jaxhash.data; print({'h5py', 'scipy.io', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

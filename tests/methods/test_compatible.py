@@ -30,7 +30,7 @@ def kept(model, codes, labels, make=blobs):
     )
 
 
-@pytest.mark.parametrize("make", [blobs, tags])
+@pytest.mark.parametrize("make", [blobs, pytest.param(tags, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "method", ["s2dhmlr", "s2d-boost", pytest.param("s2d-refine", marks=pytest.mark.slow)]
 )
@@ -38,9 +38,8 @@ def test_stored_codes_stay_valid_beside_a_new_class(method, make):
     _, *stored = before(make)
     models = [jaxhash.fit(0, *make(), **small(method), compatible_with=x) for x in (None, stored)]
     free, compatible = (kept(model, *stored, make) for model in models)
-    assert compatible > free + 0.1 and compatible > (
-        0.85 if make is blobs else 0.5
-    )  # a third have no tag
+    assert compatible > free + 0.1
+    assert compatible > (0.85 if make is blobs else 0.5)  # a third of the rows have no tag
 
 
 def test_better_features_find_more_among_the_same_codes():

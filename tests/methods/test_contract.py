@@ -44,7 +44,13 @@ def test_contract(method, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "bits"), [("s2d-boost", 1), ("s2dhmlr", 1024), ("pca-itq", 48), ("sh", 24)]
+    ("method", "bits"),
+    [
+        ("s2d-boost", 1),
+        pytest.param("s2dhmlr", 1024, marks=pytest.mark.slow),
+        ("pca-itq", 48),
+        ("sh", 24),
+    ],
 )
 def test_code_lengths_below_the_classes_and_above_the_features(method, bits):
     model = jaxhash.fit(0, *blobs(), **small(method, bits=bits))

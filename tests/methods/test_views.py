@@ -28,6 +28,7 @@ def across(models, make=blobs):
 
 
 @pytest.mark.parametrize("method", VIEW_METHODS)
+@pytest.mark.slow
 def test_each_view_finds_the_other_and_the_models_save(method, tmp_path):
     views, labels = two_views()
     supervised = VIEW_METHODS[method].supervised

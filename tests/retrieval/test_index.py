@@ -253,6 +253,7 @@ def test_texts_follow_their_items_through_a_plain_index(tmp_path):
     assert catalogue.about["model"] == "x"
 
 
+@pytest.mark.slow
 def test_numba_is_imported_only_when_it_is_used():
     program = "import sys, jaxhash; jaxhash.Index(8), jaxhash.search; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"

@@ -78,6 +78,7 @@ def test_a_cut_off_within_a_large_tie_matches_sampling():
 
 
 @pytest.mark.parametrize("k", [None, 50, 10**6])
+@pytest.mark.filterwarnings("ignore:k=5000 covers")
 def test_index_ties_are_a_stable_sort(k):
     case = random_case()
     ours = jaxhash.mean_average_precision(*case, k, "index")
