@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from jaxhash.data.codes import matched_labels
     from jaxhash.data.splits import make_split
+    from jaxhash.experiment.protocol import describe_ties
     from jaxhash.retrieval import asymmetric_mean_average_precision
     from jaxhash.retrieval.ranking import Ranking
     from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
@@ -70,9 +71,7 @@ def run(args: argparse.Namespace) -> None:
         depths = {"cutoff": cutoff, "precision_at": scoring.depth}
         print(json.dumps(protocol | depths | {key: value for key, (_, value) in figures.items()}))
     else:
-        print(
-            "{queries:,} queries, a database of {database_size:,}, ties: {ties}".format(**protocol)
-        )
+        print(f"{len(query_rows):,} queries, a database of {len(codes):,}, {describe_ties(ties)}")
         print(plain_table([[name, f"{value:z.4f}"] for name, value in figures.values()]))
 
 

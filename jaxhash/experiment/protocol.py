@@ -201,16 +201,19 @@ def metric_name(score: str, record: Mapping[str, Any]) -> str:
     return precision if score == "precision" else map_name(record["cutoff"])
 
 
+def describe_ties(ties: str) -> str:
+    return "ties averaged" if ties == "expected" else "ties in the database's order"
+
+
 def describe(record: Mapping[str, Any]) -> str:
     """The protocol in a sentence, to stand beside any figure."""
     share, unlabelled = record["unseen_classes"], record.get("unlabelled_rows")
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
-    ties = "ties averaged" if record["ties"] == "expected" else "ties in the database's order"
     views = f" ({', '.join(record['views'])})" if "views" in record else ""
     return (
         f"{record['data']}{views}: {record['queries']:,} test queries ({record['split']} split), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
-        f"with {record['database_codes']} codes; {classes}; {ties}"
+        f"with {record['database_codes']} codes; {classes}; {describe_ties(record['ties'])}"
     ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")
