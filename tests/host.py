@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxhash
 from jaxhash.methods import refinement
-from tests.support import blobs, small
+from tests.support import BY_BALANCE, blobs, small
 
 
 def main(port, number, folder):
@@ -18,7 +18,7 @@ def main(port, number, folder):
     mesh = jax.make_mesh((jax.device_count(),), ("data",))
     features, labels = blobs()
     mine = np.split(np.argsort(labels, kind="stable"), [120])[number]
-    model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **small("s2d-boost"))
+    model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **BY_BALANCE)
     jaxhash.save(model, f"{folder}/model{number}.npz")
     if number:  # as if this host's arithmetic differed
         step = refinement.step

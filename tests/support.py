@@ -65,6 +65,12 @@ def small(method, **options):
     return {"method": method, "bits": 12, **sizes, **options}
 
 
+# Selection by retrieval takes the best of nearly equal scores, so rounding can change its choice.
+# Two fits that sum in different orders are compared value by value only with this selection, which
+# counts whole rows. With the default one, compare their scores.
+BY_BALANCE = small("s2d-boost", selection="balance")
+
+
 def score(model, make=blobs):
     """mAP of new queries in a new database."""
     (queries, query_labels), (database, labels) = make(seed=1), make(seed=2)

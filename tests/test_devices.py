@@ -11,7 +11,7 @@ import jaxhash
 from jaxhash.methods import _problem, boosting, refinement, s2dhmlr
 from jaxhash.methods._s2d import boosted
 from jaxhash.solvers import kernel
-from tests.support import blobs, free_port, small, start
+from tests.support import BY_BALANCE, blobs, free_port, score, small, start
 
 FEATURES, LABELS = blobs()  # 301 rows, which four devices do not divide
 
@@ -26,14 +26,17 @@ def model():
     return jaxhash.fit(0, FEATURES, LABELS, **small("s2d-boost"))
 
 
-@pytest.mark.parametrize(
-    "options", [small("s2d-boost"), small("s2d-boost", preset="paper"), small("sdh")]
-)
+@pytest.mark.parametrize("options", [BY_BALANCE, small("s2d-boost", preset="paper"), small("sdh")])
 def test_a_sharded_fit_agrees_with_one_device(options, mesh):
     one, four = (jaxhash.Trainer(0, FEATURES, LABELS, mesh=x).fit(**options) for x in (None, mesh))
     np.testing.assert_array_equal(four.codes, one.codes)
     values = jaxhash.project(four.model, FEATURES, mesh=mesh)
     np.testing.assert_allclose(values, jaxhash.project(one.model, FEATURES), atol=2e-3)
+
+
+def test_a_sharded_fit_selects_bits_that_retrieve_as_well(mesh, model):
+    sharded = jaxhash.fit(0, FEATURES, LABELS, mesh=mesh, **small("s2d-boost"))
+    assert score(sharded) == pytest.approx(score(model), abs=0.02)
 
 
 @pytest.mark.slow
@@ -78,7 +81,7 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
     np.testing.assert_equal(*refined)
     order = np.argsort(LABELS, kind="stable")
     features, labels = FEATURES[order], LABELS[order]
-    model = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    model = jaxhash.fit(0, features, labels, **BY_BALANCE)
     for number in (0, 1):
         theirs, found = (
             jaxhash.load(tmp_path / f"model{number}.npz"),

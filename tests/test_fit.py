@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import jaxhash
-from tests.support import blobs, score, small, start
+from tests.support import BY_BALANCE, blobs, score, small, start
 
 FEATURES, LABELS = blobs()
 
@@ -81,10 +81,11 @@ def test_duplicate_anchors_with_a_tiny_ridge_give_usable_codes():
 @pytest.mark.parametrize(
     "form", [np.float64, sparse.csr_array, jax.numpy.asarray, lambda x: x * 2.0**100]
 )
-def test_the_form_and_scale_of_features_do_not_matter(form, model):
-    other = jaxhash.fit(jax.random.PRNGKey(0), form(FEATURES), list(LABELS), **small("s2d-boost"))
-    np.testing.assert_array_equal(
-        jaxhash.encode(other, form(FEATURES)), jaxhash.encode(model, FEATURES)
+def test_the_form_and_scale_of_features_do_not_matter(form):
+    model = jaxhash.fit(0, FEATURES, LABELS, **BY_BALANCE)
+    other = jaxhash.fit(jax.random.PRNGKey(0), form(FEATURES), list(LABELS), **BY_BALANCE)
+    np.testing.assert_allclose(
+        jaxhash.project(other, form(FEATURES)), jaxhash.project(model, FEATURES), atol=1e-2
     )
 
 
