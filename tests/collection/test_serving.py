@@ -11,7 +11,7 @@ import pytest
 import jaxhash
 from jaxhash.base import files
 from tests.released import V1
-from tests.support import blobs, start
+from tests.support import blobs, start, wait_until
 
 MODEL = V1 / "models/s2d-boost.npz"
 ROWS = blobs(3000)[0]
@@ -30,20 +30,24 @@ def test_searches_beside_a_writer_see_whole_changes(served):
     (store, rows), stop = served, threading.Event()
     store.add(rows[:100])
 
+    sizes = set()
+
     def read():
-        sizes = set()
         while not stop.is_set():
             sizes.add(store.search(rows[:1], 5000)[1].shape[1])
-        return sizes
 
     with ThreadPoolExecutor(2) as pool:
         readers = [pool.submit(read) for _ in range(2)]
         try:
+            wait_until(lambda: 100 in sizes)
             for _ in range(15):
-                store.remove(store.add(rows))
+                added = store.add(rows)
+                wait_until(lambda: 3100 in sizes)
+                store.remove(added)
         finally:
             stop.set()
-    assert set().union(*(x.result() for x in readers)) <= {100, 3100}
+    assert [reader.exception() for reader in readers] == [None, None]
+    assert sizes == {100, 3100}
 
 
 def test_changes_and_searches_go_on_during_a_save(served, tmp_path, monkeypatch):
