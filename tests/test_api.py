@@ -10,7 +10,7 @@ from typing import Any
 import pytest
 
 import jaxhash
-from jaxhash.methods.registry import METHODS
+from jaxhash.methods.registry import METHODS, VIEW_METHODS
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs/api.md").read_text("utf-8")
@@ -102,8 +102,23 @@ def test_the_page_shows_real_signatures(shown):
     )
 
 
+def options_in(text):
+    """Each `name=default` [low, high] in a cell, as its default and its range."""
+    return {
+        name: (ast.literal_eval(default), tuple(ast.literal_eval(search or "()")) or None)
+        for name, default, search in re.findall(r"`(\w+)=([^`]+)`(?: (\[.+?\]))?", text)
+    }
+
+
+def declared_options(method):
+    return {
+        name: (option.default, option.search and pytest.approx(option.search, rel=0.02))
+        for name, option in method.options.items()
+    }
+
+
 def test_the_page_gives_each_methods_options_defaults_and_ranges():
-    shown = {}
+    shown, on_views = {}, {}
     for names, text in table("Methods and their options"):
         options = {"normalize": (True, None), "standardize": ("auto", None)}
         if "(kernel)" in names:
@@ -111,17 +126,13 @@ def test_the_page_gives_each_methods_options_defaults_and_ranges():
         if inherited := re.match(r"Those of `([\w-]+)`(, unsearched)?", text):
             for name, (default, search) in shown[inherited[1]].items():
                 options[name] = default, None if inherited[2] else search
-        for name, default, search in re.findall(r"`(\w+)=([^`]+)`(?: (\[.+?\]))?", text):
-            options[name] = (
-                ast.literal_eval(default),
-                tuple(ast.literal_eval(search or "()")) or None,
-            )
+        options |= options_in(text)
         shown |= dict.fromkeys(quoted(names), options)
     assert "`normalize=True`" in PAGE and "`anchors=1000` and `width=1`" in PAGE
-    assert shown == {
-        name: {
-            key: (x.default, x.search and pytest.approx(x.search, rel=0.02))
-            for key, x in method.options.items()
-        }
-        for name, method in METHODS.items()
-    }
+    assert shown == {name: declared_options(method) for name, method in METHODS.items()}
+
+    for names, text in table("Methods for several views"):
+        for name in quoted(names):
+            inherited = shown.get(name, {"normalize": (True, None), "standardize": ("auto", None)})
+            on_views[name] = inherited | options_in(text)
+    assert on_views == {name: declared_options(x) for name, x in VIEW_METHODS.items()}
