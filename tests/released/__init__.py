@@ -3,3 +3,4 @@
 from pathlib import Path
 
 V1 = Path(__file__).parent / "v1"
+V2 = V1.with_name("v2")  # written at commit 08857b9
