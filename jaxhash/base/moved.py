@@ -1,10 +1,14 @@
-"""Former homes of classes. A pickle, such as that of a scikit-learn pipeline, names them."""
+"""Former homes of classes. A pickle names the module that its class was in when it was written."""
 
 import importlib
 import sys
+from collections.abc import Sequence
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
+# Each released module that is gone, and the module that now has its names. A class that was
+# renamed, or that went elsewhere, has an entry of its own, as "former.Name": "present.Name".
 _HOMES = {
     "_errors": "base.errors",
     "_fitting": "models.fitting",
@@ -13,21 +17,33 @@ _HOMES = {
     "methods._classifier": "methods._baselines.classifier",
     "methods._functions": "training.functions",
     "methods._head": "methods._baselines.head",
-    "methods._networks": "networks",
     "methods._networks.dhn": "networks._dhn",
     "methods._networks.dsh": "networks._dsh",
     "methods._sh": "methods._baselines.sh",
 }
 
 
-class _Moved(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if not name[0].isupper():  # tools that scan all modules must not set off an import
-            raise AttributeError(name)
-        home = _HOMES[self.__name__.removeprefix("jaxhash.")]
-        return getattr(importlib.import_module(f"jaxhash.{home}"), name)
+class _FormerModules(MetaPathFinder, Loader):
+    """Python asks this last, so it only supplies modules that no longer exist."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        is_former = any(f"jaxhash.{former}.".startswith(f"{name}.") for former in _HOMES)
+        return ModuleSpec(name, self, is_package=True) if is_former else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        former = module.__name__.removeprefix("jaxhash.")
+
+        def find(name: str) -> object:
+            present = _HOMES.get(f"{former}.{name}")
+            if name.startswith("__") or not (present or former in _HOMES):
+                raise AttributeError(name)
+            home, _, name = (present or f"{_HOMES[former]}.{name}").rpartition(".")
+            return getattr(importlib.import_module(f"jaxhash.{home}"), name)
+
+        vars(module)["__getattr__"] = find
 
 
 def keep_old_pickles_working() -> None:
-    for name in _HOMES:
-        sys.modules.setdefault(f"jaxhash.{name}", _Moved(f"jaxhash.{name}"))
+    sys.meta_path.append(_FormerModules())

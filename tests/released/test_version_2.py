@@ -1,11 +1,15 @@
 """Sparse labels, what a model records of its features, and pickles."""
 
+import importlib
+import inspect
 import pickle
+import pkgutil
 
 import numpy as np
 import pytest
 
 import jaxhash
+from jaxhash.base import moved
 from tests.released import V1, V2
 
 FEATURES, LABELS = (np.load(V1 / "data.npz")[key] for key in ("features", "labels"))
@@ -87,3 +91,14 @@ def test_pickled_records_keep_their_types_and_values():
     assert records["dataset"].split.query.tolist() == [0, 1, 2, 3]
     assert records["codes"].select([2]).ids.tolist() == ["item 2"]
     assert str(records["error"]) == "a cause"
+
+
+@pytest.mark.parametrize("former", moved._HOMES)
+def test_every_former_home_leads_to_a_present_one(former):
+    present = pkgutil.resolve_name(f"jaxhash.{moved._HOMES[former]}")
+    if inspect.isclass(present):
+        module, _, name = former.rpartition(".")
+        assert getattr(importlib.import_module(f"jaxhash.{module}"), name) is present
+        return
+    name, value = next((x, y) for x, y in vars(present).items() if inspect.isclass(y))
+    assert getattr(importlib.import_module(f"jaxhash.{former}"), name) is value
