@@ -1,0 +1,52 @@
+"""The public names. Each is imported when it is first used, so `--help` does not wait for JAX."""
+
+from . import data as data
+from . import methods as methods
+from . import retrieval as retrieval
+from . import solvers as solvers
+from .base.cache import enable_compilation_cache as enable_compilation_cache
+from .base.errors import InputError as InputError
+from .base.errors import MissingExtraError as MissingExtraError
+from .base.errors import NumericalError as NumericalError
+from .collection.collection import Collection as Collection
+from .collection.evaluation import FirstResults as FirstResults
+from .collection.evaluation import first_results as first_results
+from .collection.export import export as export
+from .collection.stored import stored_codes as stored_codes
+from .compare.run import compare_methods as compare_methods
+from .data import Dataset as Dataset
+from .data import Split as Split
+from .data import load_dataset as load_dataset
+from .data.code_pairs import read_codes as read_codes
+from .data.codes import Codes as Codes
+from .data.codes import write_codes as write_codes
+from .data.splits import make_split as make_split
+from .experiment.device_check import check_device as check_device
+from .images.features import image_features as image_features
+from .models.fitting import METHODS as METHODS
+from .models.fitting import fit as fit
+from .models.fitting import fit_views as fit_views
+from .models.model import Model as Model
+from .models.model import encode as encode
+from .models.model import project as project
+from .models.model_file import load as load
+from .models.model_file import save as save
+from .models.sources import encode_items as encode_items
+from .models.sources import train_network as train_network
+from .models.trainer import Fit as Fit
+from .models.trainer import Trainer as Trainer
+from .models.transformer import HashTransformer as HashTransformer
+from .retrieval import Index as Index
+from .retrieval import asymmetric_mean_average_precision as asymmetric_mean_average_precision
+from .retrieval import asymmetric_search as asymmetric_search
+from .retrieval import mean_average_precision as mean_average_precision
+from .retrieval import pack as pack
+from .retrieval import precision_at_k as precision_at_k
+from .retrieval import precision_recall_by_radius as precision_recall_by_radius
+from .retrieval import precision_within_radius as precision_within_radius
+from .retrieval import search as search
+from .retrieval import unpack as unpack
+from .sweep.result import TuneResult as TuneResult
+from .sweep.tuning import tune as tune
+
+__version__: str
