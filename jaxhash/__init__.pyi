@@ -16,8 +16,6 @@ from .collection.stored import stored_codes as stored_codes
 from .compare.run import compare_methods as compare_methods
 from .data import Dataset as Dataset
 from .data import Split as Split
-from .data import load_dataset as load_dataset
-from .data.code_pairs import read_codes as read_codes
 from .data.codes import Codes as Codes
 from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
@@ -36,6 +34,8 @@ from .models.sources import train_network as train_network
 from .models.trainer import Fit as Fit
 from .models.trainer import Trainer as Trainer
 from .models.transformer import HashTransformer as HashTransformer
+from .readers.codes.pairs import read_codes as read_codes
+from .readers.load import load_dataset as load_dataset
 from .retrieval import Index as Index
 from .retrieval import asymmetric_mean_average_precision as asymmetric_mean_average_precision
 from .retrieval import asymmetric_search as asymmetric_search

@@ -14,6 +14,7 @@ _HOMES = {
     "_fitting": "models.fitting",
     "_model": "models.model",
     "_transformer": "models.transformer",
+    "data._dataset": "data.dataset",
     "methods._classifier": "methods._baselines.classifier",
     "methods._functions": "training.functions",
     "methods._head": "methods._baselines.head",

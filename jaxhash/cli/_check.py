@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
     import jax
 
     from jaxhash import check_device
-    from jaxhash.data import load_dataset
+    from jaxhash.readers.load import load_dataset
 
     dataset, device = load_dataset(args.data) if args.data else None, jax.devices()[0]
     measured = check_device(dataset, rows=args.rows, calls=args.calls)

@@ -43,7 +43,7 @@ def read_code_files(args: argparse.Namespace, twin: bool = True) -> tuple[Any, A
     """The queries and the database, and the rows of each. The query rows may be None."""
     import numpy as np
 
-    from jaxhash.data.code_pairs import Side, read_pair
+    from jaxhash.readers.codes.pairs import Side, read_pair
 
     for path in filter(None, (args.database, args.queries)):
         check_holds_codes(path)

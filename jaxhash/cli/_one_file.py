@@ -54,7 +54,7 @@ def check_holds_codes(path: Path) -> None:
 
 def read_one_file(args: argparse.Namespace, path: Path, bits: int | None, prefix: str = "") -> Any:
     """The file's `Codes`, with the first bit lowest. Packed ones are cut to `bits`, if given."""
-    from jaxhash.data.code_pairs import Side, read_one_side
+    from jaxhash.readers.codes.pairs import Side, read_one_side
 
     check_values(args, prefix)
     check_holds_codes(path := path.expanduser())

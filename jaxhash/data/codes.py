@@ -13,13 +13,13 @@ from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.data._dataset import Split
-from jaxhash.data._readers.entry import from_parts
-from jaxhash.data._readers.labels import StoredLabels
-from jaxhash.data._readers.load import load_dataset
-from jaxhash.data._readers.messages import listing, naming
+from jaxhash.data.dataset import Split
 from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
+from jaxhash.readers.entry import from_parts
+from jaxhash.readers.labels import StoredLabels
+from jaxhash.readers.load import load_dataset
+from jaxhash.readers.messages import listing, naming
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
 OTHER_SPACE = (

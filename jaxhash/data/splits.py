@@ -8,7 +8,7 @@ from jaxhash.base.checks import as_count
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.types import LabelsLike
-from jaxhash.data._dataset import Split
+from jaxhash.data.dataset import Split
 from jaxhash.data.labels import Labels, as_labels
 
 _QUERIES = 1000

@@ -11,9 +11,9 @@ import numpy as np
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.data._dataset import Dataset, FeatureSource
-from jaxhash.data._readers.load import load_dataset
+from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.labels import as_labels
+from jaxhash.readers.load import load_dataset
 
 
 def column_names(features: Any) -> tuple[str, ...] | None:

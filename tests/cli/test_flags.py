@@ -13,8 +13,8 @@ import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.cli import main
 from jaxhash.cli._compare import _ANOTHER_STUDY
-from jaxhash.data.code_pairs import Side
 from jaxhash.data.codes import Codes, write_codes
+from jaxhash.readers.codes.pairs import Side
 from tests.cli.foreign import ARRAYS, BITS, DATABASE, LABELS, QUERIES, write
 from tests.support import ROOT
 

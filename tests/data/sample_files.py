@@ -22,7 +22,7 @@ def parse_in_process(monkeypatch):
         module = importlib.import_module(f"jaxhash.data._readers.{reader}")
         return nullcontext(list(module.entries(path)))
 
-    monkeypatch.setattr("jaxhash.data._readers.formats.isolated_entries", entries)
+    monkeypatch.setattr("jaxhash.readers.formats.isolated_entries", entries)
 
 
 def write_npz(folder, **arrays):

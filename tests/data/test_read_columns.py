@@ -9,7 +9,7 @@ import pytest
 
 from jaxhash.base.errors import InputError, MissingExtraError
 from jaxhash.data import load_dataset
-from jaxhash.data._readers.load import load_codes_dataset
+from jaxhash.readers.load import load_codes_dataset
 from tests.data.sample_files import write_npz, write_table
 
 X = np.random.default_rng(0).normal(size=(6, 30)).round(3)

@@ -1,1 +1,0 @@
-"""The readers behind `load_dataset`. None imports JAX, nor a parser before it is needed."""

@@ -1,0 +1,148 @@
+"""From the named arrays of a file, in any format, to a dataset."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
+from jaxhash.data.dataset import Dataset
+from jaxhash.readers.companions import class_names, index_entries, item_ids, unused_notes
+from jaxhash.readers.entry import Entry
+from jaxhash.readers.families import Family, choose_features, choose_labels, group
+from jaxhash.readers.keys import WHOLE
+from jaxhash.readers.labels import tidy_labels
+from jaxhash.readers.messages import PICKLED, USE_NPY, listing
+from jaxhash.readers.options import Options
+from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
+from jaxhash.readers.positional import named_by_position
+from jaxhash.readers.stored_split import (
+    ORDER,
+    VALIDATION,
+    split_of_indices,
+    split_of_parts,
+    validation_note,
+)
+
+
+def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False) -> Dataset:
+    """Choose, orient and join the arrays.
+
+    MATLAB counts from 1, and may have items on either axis.
+    """
+    renamed: list[str] = []
+    entries = named_by_position(list(entries), options, renamed)
+    families = group(entry for entry in entries if entry.shape)
+    if not families:
+        raise InputError("it holds no arrays")
+    label_family = choose_labels(families, options.labels)
+    feature_family = choose_features(families, options.features, label_family, options.codes)
+    parts = _parts(feature_family, label_family)
+    feature_entries = [feature_family.parts[part] for part in parts]
+    label_entries = [label_family.parts[part] for part in parts] if label_family else []
+
+    notes = [f"features from {listing(feature_entries)}"]
+    feature_axis, label_axis = _axes(feature_entries, label_entries, options, matlab, notes)
+    _check_features(feature_entries, options.codes)
+    features = _by_part(parts, (entry.read() for entry in feature_entries), feature_axis)
+    labels = _by_part(parts, (entry.read_as_stored() for entry in label_entries), label_axis)
+    if all(_database_is_train(arrays) for arrays in (features, labels) if arrays):
+        del features["database"]
+        labels.pop("database", None)
+        notes.append("the database is the training set")
+
+    counts = {part: len(array) for part, array in features.items()}
+    indices = index_entries(families) if parts == [WHOLE] else {}
+    split = split_of_parts(counts) or split_of_indices(
+        indices, sum(counts.values()), int(matlab), notes
+    )
+    if VALIDATION in feature_family.parts and VALIDATION not in parts and parts != [WHOLE]:
+        notes.append(validation_note(feature_family.parts[VALIDATION].shape[feature_axis]))
+    values, classes = None, None
+    if labels:
+        notes.insert(1, f"labels from {listing(label_entries)}")
+        stored = tidy_labels(_join(labels), label_entries[0].key)
+        stored = stored._replace(classes=class_names(families, stored.labels, matlab))
+        stored = stored.without(options.unlabelled, notes)
+        names = stored.classes or class_names(families, stored.labels, matlab)  # they may fit now
+        values, classes = stored._replace(classes=names).for_dataset()
+    ids, id_entries = item_ids(families, options.ids, counts, notes)
+    used = [*feature_entries, *label_entries, *id_entries, *(indices.values() if split else [])]
+    notes += unused_notes(families, used, feature_entries[0], has_classes=classes is not None)
+    return Dataset(_join(features), values, split, ids, classes, (*renamed, *notes))
+
+
+def _parts(features: Family, labels: Family | None) -> list[str]:
+    """Name the parts to read, in order: the stored split if it is complete, else the whole."""
+    parts = [part for part in ORDER if part in features.parts]
+    labelled = labels.parts if labels else features.parts
+    complete = len(parts) > 1 and all(part in labelled for part in parts)
+    if WHOLE in features.parts and not complete:
+        parts = [WHOLE]
+    parts = parts or list(features.parts)
+    for part in parts:
+        if part not in labelled:
+            raise InputError(
+                f"{features.parts[part].key} has no labels among {listing(labelled.values())}: "
+                "name others with --labels, or pass --labels none"
+            )
+    return parts
+
+
+def _axes(
+    features: list[Entry], labels: list[Entry], options: Options, matlab: bool, notes: list[str]
+) -> tuple[int, int]:
+    fitting = item_axes(features, labels, options.items)
+    if len({feature_axis for feature_axis, _ in fitting}) > 1 and len(features[0].shape) > 1:
+        if matlab and labels:
+            raise InputError(
+                f"the items of {features[0]} could be its rows or its columns: "
+                "pass --items rows or --items columns"
+            )
+        if matlab or labels:
+            notes.append("took each row as an item; if each column is one, pass --items columns")
+    elif fitting[0][0] == COLUMNS:
+        notes.append(f"each column of {features[0].key} is an item")
+    return fitting[0]
+
+
+def _check_features(entries: list[Entry], codes: bool) -> None:
+    for entry in entries:
+        if entry.dtype.hasobject:
+            raise InputError(f"{entry.key} {PICKLED}")
+        if entry.dtype.kind not in ("biufSU" if codes else "biuf"):
+            raise InputError(f"{entry.key} holds {entry.dtype} values, not real numbers")
+        if not entry.size:
+            raise InputError(f"{entry} is empty")
+        if len(entry.shape) == 1 and not (codes and entry.dtype.kind in "iuSU"):
+            raise InputError(f"{entry} is a vector, and features need a row for each item")
+    if len(entries) > 1:  # the parts, and the copy that joins them
+        size = sum(entry.size * (2 if entry.copies else 1) for entry in entries)
+        check_fits(size, f"joining {listing(entries)}", USE_NPY)
+
+
+def _by_part(parts: list[str], arrays: Iterable[Any], axis: int) -> dict[str, Any]:
+    return {part: as_rows(array, axis) for part, array in zip(parts, arrays, strict=False)}
+
+
+def _database_is_train(arrays: dict[str, Any]) -> bool:
+    if "train" not in arrays or "database" not in arrays:
+        return False
+    train, database = arrays["train"], arrays["database"]
+    if sparse.issparse(train) or sparse.issparse(database):
+        return train.shape == database.shape and not (train != database).sum()
+    return np.array_equal(train, database)
+
+
+def _join(arrays: dict[str, Any]) -> Any:
+    first, *others = arrays.values()
+    if len({array.dtype.kind in "biuf" for array in arrays.values()}) > 1:
+        raise InputError("some parts of the split are labelled with numbers, and others are not")
+    if any(sparse.issparse(array) for array in arrays.values()):
+        return sparse.vstack([sparse.csr_array(x, dtype=float) for x in arrays.values()], "csr")
+    joined = np.concatenate([first, *others]) if others else first
+    if joined.dtype.isnative or isinstance(joined, np.memmap):
+        return joined
+    return joined.astype(joined.dtype.newbyteorder("="))

@@ -1,0 +1,148 @@
+"""One side's arrays, out of a file that may hold both sides and several views of each."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxhash.base.errors import InputError
+from jaxhash.data.dataset import Dataset
+from jaxhash.readers.assemble import assemble
+from jaxhash.readers.codes.sharing import format_of, label_file
+from jaxhash.readers.codes.side import Side
+from jaxhash.readers.entry import Entry
+from jaxhash.readers.families import Family, choose_features, group, named, with_role
+from jaxhash.readers.formats import Format, detect, opened
+from jaxhash.readers.keys import WHOLE, Role, parse_key
+from jaxhash.readers.label_files import with_labels
+from jaxhash.readers.load import load_codes_dataset
+from jaxhash.readers.messages import listing, naming
+from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_split import without_validation
+from jaxhash.readers.summary import summarise
+
+_MATLAB = (Format.MATLAB, Format.MATLAB_HDF5)
+_WITH_KEYS = (*_MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
+
+
+def has_keys(path: Path) -> bool:
+    """Whether the file is one of named arrays."""
+    return format_of(path) in _WITH_KEYS
+
+
+def query_twin(path: Path, key: str | None) -> str | None:
+    """What `key` is for the queries: `I_te` for `I_db`, a stem for itself, or else "none"."""
+    if key in (None, NONE) or label_file(key):
+        return NONE
+    with naming(str(path)), opened(path, detect(path), "features") as entries:
+        families = group(entry for entry in entries if entry.shape)
+    if (entry := _exactly(families, key)) is None:
+        return key
+    twin = next(f for f in families if entry in f.parts.values()).parts.get("query")
+    return twin.key if twin and twin is not entry else NONE
+
+
+def load_side(side: Side, *, alone: bool, taken: str | None = None) -> tuple[Dataset, bool]:
+    """Read the side, and say whether it came from one array, without the rest of its split.
+
+    It does so if its key is exact, or if it is to be read `alone`. The other side has the array
+    that is `taken`.
+    """
+    keywords: dict[str, Any] = {"features": side.key, "labels": side.labels, "ids": side.ids}
+    if (alone or side.key) and has_keys(side.path):
+        kind = detect(side.path)
+        with naming(str(side.path)), opened(side.path, kind, "features") as entries:
+            families = group(entry for entry in entries if entry.shape)
+            if (codes := _exactly(families, side.key)) or alone:
+                codes = codes or _codes(families, side, taken)
+                return _read_alone(families, codes, side, kind in _MATLAB), True
+    return load_codes_dataset(side.path, **keywords, **side.reading), False
+
+
+def _exactly(families: list[Family], key: str | None) -> Entry | None:
+    """The array with this key. A struct's name and the case may be left out."""
+    wanted = (key or "").replace("/", ".").strip(".")
+    entries = [entry for family in families for entry in family.parts.values()]
+    matches = [entry for entry in entries if entry.key == wanted]
+    if not matches and parse_key(wanted).part != WHOLE:
+        matches = [x for x in entries if f".{x.key.lower()}".endswith(f".{wanted.lower()}")]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _codes(families: list[Family], side: Side, taken: str | None) -> Entry:
+    """The side's part of the family that its key names, or of the only one with codes."""
+    wanted = ("query", WHOLE) if side.is_queries else ("database", "train", WHOLE)
+    if side.key is None:
+        used = _exactly(families, taken), _exactly(families, side.labels)
+        entries = [x for f in families for part, x in f.parts.items() if part in wanted]
+        families = group(entry for entry in entries if entry not in used)
+    family = choose_features(families, side.key, None, True)
+    if part := next((part for part in wanted if part in family.parts), None):
+        return family.parts[part]
+    raise InputError(f"name one of {listing(family.parts.values())} in full with --features")
+
+
+def _beside(families: list[Family], codes: Entry, side: Side, what: str) -> Entry | None:
+    """The labels or the ids that go with these codes."""
+    key = side.labels if what == "labels" else side.ids
+    if key == NONE or (what == "labels" and label_file(key)):
+        return None
+    if entry := _exactly(families, key):
+        return entry
+    if key:
+        among = [named(families, key, f"--{what}")]
+    elif what == "labels":
+        among = with_role(families, Role.LABELS) or with_role(families, Role.Y)
+    else:
+        among = with_role(families, Role.IDS)
+    own = parse_key(codes.key).part
+    usual = ["query"] if side.is_queries else ["database", "train"]
+    for part in [own, WHOLE] if own != WHOLE else [*usual, WHOLE]:
+        found = [f.parts[part] for f in among if part in f.parts and f.parts[part] is not codes]
+        found = [entry for entry in found if (set(entry.shape) & set(codes.shape)) - {1}] or [
+            entry for entry in found if part == own != WHOLE
+        ]
+        if len(found) == 1:
+            return found[0]
+        if found and (key or what == "labels"):
+            raise InputError(f"the {what} could be any of {listing(found)}: choose with --{what}")
+    if key:
+        raise InputError(f"--{what} {key} names no array that fits {codes}")
+    return None
+
+
+def _read_alone(families: list[Family], codes: Entry, side: Side, matlab: bool) -> Dataset:
+    chosen = {"codes": codes} | {
+        what: entry for what in ("labels", "ids") if (entry := _beside(families, codes, side, what))
+    }
+    roles = [Role.CLASSES, *([Role.INDEX, Role.UNKNOWN] if _has_all_rows(families, codes) else [])]
+    companions = [
+        entry
+        for family in with_role(families, *roles)
+        for entry in family.parts.values()
+        if entry not in chosen.values() and (family.role is not Role.UNKNOWN or not family.stem)
+    ]
+    keys: dict[str, Any] = {what: what if what in chosen else NONE for what in ("labels", "ids")}
+    options = Options(features="codes", codes=True, **keys, **side.reading)  # type: ignore[arg-type]
+    sources = ", ".join(f"{what} from {entry}" for what, entry in chosen.items())
+    with naming(f"with {sources}"):
+        entries = [replace(entry, key=what) for what, entry in chosen.items()]
+        dataset = assemble([*entries, *companions], options, matlab=matlab)
+        if file := label_file(side.labels):
+            fixed = options.items or dataset.split or dataset.ids is not None
+            dataset = with_labels(dataset, file, options, may_turn=not fixed)
+    dataset = without_validation(dataset)
+    said = ("features from codes", "labels from labels (", "ids from ids", "not used")
+    notes = [note for note in dataset.notes if not note.startswith(said)]
+    family = next(family for family in families if codes in family.parts.values())
+    if not side.is_queries and (stored := family.parts.get("database", codes)) is not codes:
+        notes.append(f"warning: the database is {codes.key} alone, and {stored.key} is not used")
+    return replace(dataset, notes=(sources, *notes, *summarise(dataset)))
+
+
+def _has_all_rows(families: list[Family], codes: Entry) -> bool:
+    """Whether the file's row numbers can refer to this array, which is then no part of a split."""
+    views = with_role(families, Role.FEATURES, Role.TEXT, Role.UNKNOWN)
+    alike = [x for f in views if f.stem for x in f.parts.values() if x.dtype == codes.dtype]
+    return parse_key(codes.key).part == WHOLE and not any(
+        x.shape[1:] == codes.shape[1:] and x.shape != codes.shape for x in alike
+    )

@@ -1,0 +1,184 @@
+"""What stored numbers or strings mean as bits. Whatever is ambiguous is refused."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxhash.base.checks import check_finite
+from jaxhash.base.errors import InputError
+from jaxhash.readers.codes import text
+
+_EXACT_FLOATS = {2: 2**11, 4: 2**24, 8: 2**53}  # by size: beyond these, whole numbers are rounded
+_CENTRAL_SHARE = 0.75  # of the values in the middle half of their range; packed bits have 0.5
+_FEWEST_DIMENSIONS, _MOST_USUAL_BYTES = 16, 128
+_QUANTISED = (
+    "quantised embeddings, which are not bits: pass --form values to take their signs{}, or "
+    "--form {} if they are packed bits"
+)
+_FORM_OF = {"bits": "bits", "hex": "hex", "real": "values"}
+_AMBIGUOUS = {
+    "ternary": "it holds −1, 0 and 1, and a bit has two values: pass --threshold 0 to count 0 as "
+    "+1, or --threshold 0.5 to count it as −1",
+    "unit": "its values lie between 0 and 1, as a sigmoid's do, so their signs are all alike: pass "
+    "--threshold 0.5, or the value at which your bits change",
+    "one sign": "it holds no codes, since its values all have one sign: for features, run jaxhash "
+    "encode, and for a network's outputs, pass --threshold X",
+    "whole": "its whole numbers could be packed words or quantised values: pass --form packed or "
+    "--form values",
+    "spelt": "its numbers have only the digits 0 and 1, like bit strings that were read as "
+    "decimals: store those as text, or pass --form packed if they are integers",
+    "digits": "its codes could be decimal or hexadecimal: pass --form packed or --form hex",
+}
+
+
+class Stored(NamedTuple):
+    """A side's codes as the file has them, and what they look like."""
+
+    array: np.ndarray
+    cells: list[str] | None
+    look: str
+
+    @property
+    def takes_threshold(self) -> bool:
+        return self.cells is None and self.look != "bits"
+
+
+class Bits(NamedTuple):
+    """Codes as bytes. Unless `length` is known, the order of their bits is not."""
+
+    packed: np.ndarray  # the first bit lowest if `length` is known, else little-endian words
+    form: str  # in words
+    length: int | None = None  # in bits
+    word: int = 1  # bytes
+    values: np.ndarray | None = None
+    may_be_offset: bool = False  # signed bytes: either a view of the bytes, or 128 less
+    is_hex: bool = False
+
+
+def inspect(array: np.ndarray) -> Stored:
+    """Describe the stored values, without deciding yet how to read them."""
+    if array.dtype.kind in "SU":
+        cells = text.cells_of(array)
+        if (numbers := text.as_numbers(cells)) is None:
+            return Stored(array, cells, text.text_form(cells))
+        array = numbers
+    if array.dtype.kind == "f":
+        check_finite(array, "codes")
+    return Stored(array, None, "spelt" if text.spells_bits(array) else _look(array))
+
+
+def interpret(stored: Stored, form: str | None, threshold: float | None, notes: list[str]) -> Bits:
+    """Turn stored codes into bits. What the flags leave open is inferred from the values."""
+    array, cells, look = stored
+    if threshold is not None and (form not in (None, "values") or not stored.takes_threshold):
+        raise InputError("--threshold has no effect, since these codes are not real values")
+    if threshold is not None:
+        return _signs(array, threshold)
+    if look in _AMBIGUOUS and (form is None or (form, look) == ("values", "unit")):
+        raise InputError(_AMBIGUOUS[look])
+    sure, form = form is not None, form or _FORM_OF.get(look, "packed")
+    if cells is not None:
+        return _from_text(cells, form, notes)
+    if form == "bits" and look == "bits":
+        return _from_flags(array > 0, "one in each column")
+    if form == "values":
+        if not sure:
+            notes.append("took the values for a hash network's outputs: features need encoding")
+        return _signs(array, 0.0)
+    if form in ("packed", "offset") and _is_whole(array):
+        return _from_integers(array, form if sure else None, notes)
+    raise InputError(f"--form {form} does not fit its {array.dtype} numbers")
+
+
+def _look(array: np.ndarray) -> str:
+    low, high = array.min().item(), array.max().item()
+    if not _is_whole(array):
+        return "real" if low < 0 < high else "unit" if low >= 0 and high <= 1 else "one sign"
+    if low >= -1 and high <= 1:
+        return "ternary" if low < 0 and high > 0 and not array.all() else "bits"
+    if array.dtype == np.int8 or (array.shape[1] > 1 and -128 <= low < 0 and high < 128):
+        return "signed bytes"
+    if low >= 0 and high < 256 and (array.dtype.kind != "u" or array.itemsize == 1):
+        return "bytes"
+    if array.shape[1] == 1 or array.dtype.kind == "u":
+        return "words"
+    fills = array.dtype.kind == "i" and max(-low, high) >= 2 ** (8 * array.itemsize - 4)
+    return "words" if fills else "whole"
+
+
+def _is_whole(array: np.ndarray) -> bool:
+    return array.dtype.kind != "f" or bool((array == np.rint(array)).all())
+
+
+def _from_flags(flags: np.ndarray, how: str, values: np.ndarray | None = None) -> Bits:
+    count = flags.shape[1]
+    packed = np.packbits(flags, axis=1, bitorder="little")
+    return Bits(packed, f"{count} bits, {how}", count, values=values)
+
+
+def _signs(array: np.ndarray, threshold: float) -> Bits:
+    values = (array.astype(float) - threshold).astype(np.float32)
+    flags = values >= 0
+    if flags.all() or not flags.any():
+        raise InputError(
+            f"its values run from {array.min():g} to {array.max():g}, so at {threshold:g} every "
+            "bit is the same: pass --threshold X with the value at which your bits change"
+        )
+    return _from_flags(flags, f"from real values, with 1 for {threshold:g} and above", values)
+
+
+def _from_text(cells: list[str], form: str, notes: list[str]) -> Bits:
+    if form == "bits":
+        return _from_flags(text.parse_bits(cells), "as a string")
+    if form == "hex":
+        packed = text.parse_hex(cells, notes)
+        return Bits(packed, f"{packed.shape[1]} bytes in hexadecimal", is_hex=True)
+    if form == "packed":
+        return _from_integers(text.parse_integers(cells), form, notes)
+    raise InputError(f"--form {form} does not fit codes that are one string each")
+
+
+def _from_integers(array: np.ndarray, form: str | None, notes: list[str]) -> Bits:
+    low, high, width = int(array.min()), int(array.max()), array.shape[1]
+    if array.dtype.kind == "f" and max(-low, high) > _EXACT_FLOATS.get(array.itemsize, 2**53):
+        raise InputError(
+            f"its words are {array.dtype} numbers, which have lost their lowest bits: store them "
+            "as integers, or in a table as one column"
+        )
+    if form == "offset":
+        if low < -128 or high > 127:
+            raise InputError(f"--form offset takes int8, but its values run from {low} to {high}")
+        packed = (array.astype(np.int16) + 128).astype(np.uint8)
+        return Bits(packed, f"packed in {width} bytes, each less 128")
+    size = _word_size(array, low, high)
+    signed = size == 1 and (low < 0 or array.dtype == np.int8)
+    if size == 1 and form is None:
+        _doubt_bytes(array, signed, notes)
+    words = array.astype(np.int64) if array.dtype.kind == "f" else array
+    packed = np.ascontiguousarray(words.astype(f"<u{size}")).view(np.uint8)
+    if size == 1:
+        name = f"packed in {width} {'signed bytes (int8)' if signed else 'bytes'}"
+        return Bits(packed, name, may_be_offset=signed and form is None)
+    name = "one integer" if width == 1 else f"{width} words of {8 * size} bits"
+    return Bits(packed, f"packed in {name}", word=size)
+
+
+def _word_size(array: np.ndarray, low: int, high: int) -> int:
+    """In bytes. A wider type than the words need would repeat their sign, or add empty bits."""
+    if array.shape[1] > 1 and array.dtype.kind == "u" and high > 255:
+        return array.itemsize
+    reach = 2 * max(-low - 1, high) + 1 if low < 0 else high
+    return next(size for size in (1, 2, 4, 8) if reach < 256**size)
+
+
+def _doubt_bytes(array: np.ndarray, signed: bool, notes: list[str]) -> None:
+    """Embeddings that were scaled to 8 bits crowd the middle of the range, as bytes do not."""
+    centred = array[:10_000].astype(np.int16) - (0 if signed else 128)
+    crowded = np.mean(np.abs(centred) < 64) > _CENTRAL_SHARE
+    advice = _QUANTISED.format(
+        *(("", "packed or --form offset") if signed else (" with --threshold 128", "packed"))
+    )
+    if crowded and array.shape[1] >= _FEWEST_DIMENSIONS:
+        raise InputError(f"its {'int8' if signed else 'uint8'} values look like {advice}")
+    if signed or array.shape[1] > _MOST_USUAL_BYTES or (array.shape[1] > 1 and centred.max() < 0):
+        notes.append(f"warning: took the bytes for packed bits, but they may be {advice}")

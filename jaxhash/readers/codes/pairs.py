@@ -1,0 +1,213 @@
+"""The queries and the database of `search` and `evaluate`, from one file or two, in any form."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.files import PathLike
+from jaxhash.data.codes import Codes, check_comparable, is_ours, read_own_codes
+from jaxhash.data.labels import as_labels
+from jaxhash.readers.codes.alignment import aligned
+from jaxhash.readers.codes.arrays import has_keys, load_side, query_twin
+from jaxhash.readers.codes.forms import Bits, Stored, inspect, interpret
+from jaxhash.readers.codes.sharing import OF_LABELS, with_own_reading
+from jaxhash.readers.codes.side import Side
+from jaxhash.readers.messages import naming
+from jaxhash.readers.options import NONE
+
+__all__ = ["Side", "read_codes", "read_one_side", "read_pair"]
+
+_OF_FOREIGN = ("key", "ids", "form", "threshold")
+
+
+class _Read(NamedTuple):
+    codes: Codes  # with no codes yet, unless the file is ours
+    stored: Stored | None = None
+    alone: bool = False
+
+
+@naming_keywords
+def read_codes(
+    path: PathLike,
+    *,
+    key: str | None = None,
+    labels: str | None = None,
+    ids: str | None = None,
+    form: str | None = None,
+    threshold: float | None = None,
+    bit_order: str | None = None,
+    bits: int | None = None,
+    **reading: str | int,
+) -> Codes:
+    """Read a codes file: ours, or another program's in any format that `load_dataset` reads.
+
+    The keywords are only needed for another program's file, and an error then names them.
+
+    Args:
+        path: the file.
+        key: the array or the columns with the codes.
+        labels: the array, the columns or the file with the labels.
+        ids: the array or the column that names each item.
+        form: how codes are stored: "bits", "values", "packed", "offset" or "hex".
+        threshold: the real value from which a bit is 1.
+        bit_order: where the first bit of packed codes is: "big", "little" or "packbits".
+        bits: the length of packed codes that do not fill their bytes.
+        **reading: other keywords of `load_dataset`, such as `delimiter`.
+
+    Returns:
+        `Codes`, packed with the first bit lowest.
+
+    Raises:
+        InputError: the file is damaged or ambiguous, or a keyword has no effect on it.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/signs.npy", [[1, -1, 1], [-1, -1, 1]])
+    ...     read_codes(f"{folder}/signs.npy").codes.tolist()
+    [[5], [4]]
+    """
+    own: dict[str, Any] = {"form": form, "threshold": threshold, "bit_order": bit_order}
+    side = Side(
+        Path(path).expanduser(), False, key, labels, ids, **own, reading=dict[str, Any](reading)
+    )
+    return read_one_side(side, bits, bits_are_given=bits is not None)
+
+
+def read_one_side(side: Side, bits: int | None, bits_are_given: bool) -> Codes:
+    """One file's codes, with the first bit lowest. Packed ones are cut to `bits`, if given."""
+    codes, _ = read_pair(replace(side, bit_order=None), None, twin=False)
+    order = side.flag("bit_order")
+    if codes.bits:
+        if side.bit_order or bits_are_given:
+            idle = order if side.bit_order else "a code length"
+            raise InputError(f"{idle} has no effect on {side.path}, whose bits are known")
+        return codes
+    if not side.bit_order:
+        raise InputError(
+            f"{side.path} holds packed codes: pass {order} little if the first bit is the lowest, "
+            f"as in jaxhash and faiss, or {order} big if it is the highest, as in np.packbits"
+        )
+    length = bits or 8 * codes.codes.shape[1]
+    ours = Bits(np.zeros((1, -(-length // 8)), np.uint8), f"{length} bits", length)
+    read = _read(side, False, None)
+    parsed, notes = _bits(read, side)
+    return _finished(read, (aligned([parsed, ours], [side, Side(side.path, True)])[0], notes), side)
+
+
+def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tuple[Codes, Codes]:
+    """The queries and the database, which are one object if no queries are named.
+
+    With `twin`, an exact key such as `I_db` brings `I_te` along as the queries.
+    """
+    of_labels = [name for name in database.reading if name in OF_LABELS]
+    one_file = queries is not None and queries.path == database.path
+    if queries is not None:
+        queries = _inheriting(queries, database) if one_file else queries
+        database, queries = with_own_reading(database, queries)
+    else:
+        (database,) = with_own_reading(database)
+    first = _read(database, one_file, queries.key if queries else None)
+    key = query_twin(database.path, database.key) if twin and first.alone and not queries else NONE
+    if key != NONE:
+        queries = Side(database.path, True, key, reading=database.reading)
+        queries = _inheriting(queries, database)
+    if queries is None:
+        if database.bit_order:
+            raise InputError("--bit-order has no effect, since all the codes are in one form")
+        codes = _finished(first, _bits(first, database), database)
+        _check_label_options(of_labels, codes)
+        return codes, codes
+    second = _read(queries, one_file, database.key)
+    database, queries = _with_shared_form(database, queries, first.stored, second.stored)
+    parsed = [_bits(first, database), _bits(second, queries)]
+    bits = aligned([x for x, _ in parsed], [database, queries])
+    found = _finished(first, (bits[0], parsed[0][1]), database)
+    asking = _finished(second, (bits[1], parsed[1][1]), queries)
+    check_comparable(asking, found)
+    _check_label_options(of_labels, asking, found)
+    return asking, found
+
+
+def _inheriting(queries: Side, database: Side) -> Side:
+    """In one file, what is not said of the queries follows from what is said of the database."""
+    if is_ours(database.path):
+        return queries
+
+    def counterpart(name: str) -> str | None:
+        own, given = getattr(queries, name), getattr(database, name)
+        if own or not given or not has_keys(database.path):
+            return own or given
+        return query_twin(database.path, given)
+
+    key = counterpart("key")
+    if key == NONE:
+        raise InputError(f"name the queries' codes in {database.path} with --query-key")
+    return replace(queries, key=key, labels=counterpart("labels"), ids=counterpart("ids"))
+
+
+def _with_shared_form(
+    database: Side, queries: Side, first: Stored | None, second: Stored | None
+) -> tuple[Side, Side]:
+    """`--form` and `--threshold` hold for queries that look alike, or that alone can take them."""
+    if second is None or queries.form or queries.threshold is not None:
+        return database, queries
+    told = replace(queries, form=database.form, threshold=database.threshold)
+    if first is None or (first.look == "bits" != second.look and database.form is None):
+        return replace(database, form=None, threshold=None), told
+    return database, told if first.look == second.look else queries
+
+
+def _read(side: Side, alone: bool, taken: str | None) -> _Read:
+    """A side with no labels does without the options for them, which may be for the other."""
+    try:
+        return _read_as_told(side, alone, taken)
+    except InputError as error:
+        rest = {name: x for name, x in side.reading.items() if name not in OF_LABELS}
+        if rest == side.reading or "has no effect" not in str(error):
+            raise
+        read = _read_as_told(replace(side, reading=rest), alone, taken)
+        if read.codes.labels is not None:
+            raise
+        return read
+
+
+def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
+    if is_ours(side.path):
+        with side.wording():
+            return _Read(read_own_codes(side.path, labels=side.labels, **side.reading))
+    with side.wording():
+        dataset, alone = load_side(side, alone=alone, taken=taken)
+        with naming(str(side.path)):
+            stored = inspect(np.asarray(dataset.features))
+    labels = None if dataset.labels is None else as_labels(dataset.labels).values()
+    codes = Codes(stored.array, None, labels, dataset.ids, split=dataset.split)
+    return _Read(replace(codes, classes=dataset.classes, notes=dataset.notes), stored, alone)
+
+
+def _bits(read: _Read, side: Side) -> tuple[Bits, list[str]]:
+    """The bits, and the warnings about them."""
+    notes: list[str] = []
+    if read.stored is None:
+        if given := [side.flag(x) for x in _OF_FOREIGN if getattr(side, x) is not None]:
+            raise InputError(f"{given[0]} has no effect on {side.path}, which jaxhash wrote")
+        codes = read.codes
+        return Bits(codes.codes, f"{codes.bits} bits", codes.bits, values=codes.values), notes
+    with side.wording(), naming(str(side.path)):
+        return interpret(read.stored, side.form, side.threshold, notes), notes
+
+
+def _finished(read: _Read, parsed: tuple[Bits, list[str]], side: Side) -> Codes:
+    bits, warnings = parsed
+    notes = [*read.codes.notes, *([f"codes: {bits.form}"] if read.stored else []), *warnings]
+    worded = tuple(map(side.worded, notes))
+    return replace(
+        read.codes, codes=bits.packed, bits=bits.length, values=bits.values, notes=worded
+    )
+
+
+def _check_label_options(given: list[str], *codes: Codes) -> None:
+    if given and all(x.labels is None for x in codes):
+        raise InputError(f"--{given[0].replace('_', '-')} has no effect, as no labels are read")

@@ -1,0 +1,214 @@
+"""`load_dataset`: one way in for every format."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxhash.base.files import PathLike
+from jaxhash.data.dataset import Dataset, FeatureSource
+from jaxhash.data.label_copies import describe_label_copies
+from jaxhash.data.labels import as_labels
+from jaxhash.readers.assemble import assemble
+from jaxhash.readers.entry import Entry
+from jaxhash.readers.formats import SHARD_SUFFIXES, TABLES, Format, detect, opened, table_of
+from jaxhash.readers.label_files import with_labels
+from jaxhash.readers.messages import naming
+from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.shards import find_shards, join_shards
+from jaxhash.readers.stored_split import without_validation
+from jaxhash.readers.summary import summarise
+from jaxhash.readers.tables.read import read_table
+
+_LABEL_SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".txt",
+    ".csv",
+    ".tsv",
+    ".ivecs",
+    ".mat",
+    ".gz",
+    "-ubyte",
+    ".parquet",
+    ".arff",
+)
+
+
+def load_dataset(
+    path: PathLike,
+    *,
+    features: str | None = None,
+    labels: PathLike | None = None,
+    ids: str | None = None,
+    items: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    label_separator: str | None = None,
+    unlabelled: int | str | None = None,
+) -> Dataset:
+    """Read features, labels and any stored split. What was found is in the result's `notes`.
+
+    The keywords are only needed where a file is ambiguous, and the error then names one.
+    Columns are given by name or number (from 1), as in `a,b`, `first:last` or `prefix*`.
+
+    Args:
+        path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, Parquet, ARFF, svmlight, safetensors, .fvecs,
+            .fbin, IDX or PyTorch file; a folder of numbered shards or of IDX files; or
+            "digits" for scikit-learn's digits.
+        features: the key (dotted inside structs) or the columns that hold the features.
+        labels: the key, the columns or the file that holds the labels, or "none".
+        ids: the key or the column that names each item, or "none".
+        items: whether the items are the "rows" or the "columns" of the feature array.
+        encoding: a table's text encoding, such as "cp1252".
+        delimiter: the character between a table's cells, or "tab" or "space".
+        decimal: a table's decimal mark, "." or ",".
+        label_separator: the character between several labels in one cell, "space" or "none".
+        unlabelled: the class id that means "no label", such as -1. It is read as a blank is.
+
+    Returns:
+        A `Dataset` of all the file's rows, with features `(items, features)`.
+
+    Raises:
+        InputError: the file is missing, damaged, ambiguous or too large for memory, or a keyword
+            has no effect on it.
+        MissingExtraError: the format needs the `torch`, `parquet` or `safetensors` extra.
+
+    >>> load_dataset("digits").features.shape
+    (1797, 64)
+    """
+    return load(
+        path,
+        features=features,
+        labels=labels,
+        ids=ids,
+        items=items,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        label_separator=label_separator,
+        unlabelled=unlabelled,
+    )
+
+
+def load(
+    path: PathLike, labels: PathLike | None = None, unlabelled: int | str | None = None, **rest: Any
+) -> Dataset:
+    """Do the work of `load_dataset`. The `rest` are fields of `Options`."""
+    with naming(os.fspath(path)):
+        dataset = without_validation(_load(path, labels, unlabelled, rest))
+    notes = [*dataset.notes, *summarise(dataset)]
+    if dataset.labels is not None and not rest.get("codes"):
+        parsed = as_labels(dataset.labels)
+        if copies := describe_label_copies(dataset.features, parsed, dataset.feature_names):
+            notes.append(f"warning: {copies} with --features")
+    return replace(dataset, notes=tuple(notes))
+
+
+def _load(
+    path: PathLike, labels: PathLike | None, unlabelled: Any, rest: dict[str, Any]
+) -> Dataset:
+    file = Path(path).expanduser()
+    kind = None if path == "digits" else detect(file)
+    label_file = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
+    label_key = NONE if label_file else None if labels is None else os.fspath(labels)
+    marker = None if unlabelled is None else str(unlabelled)
+    options = Options(labels=label_key, unlabelled=marker, **rest)
+    if kind is Format.SHARDS:
+        dataset = _read_shards(file, label_key, None if label_file else unlabelled, rest)
+    else:
+        _check_text_options(options, kind, label_file)
+        dataset = assemble(_digits(), options) if kind is None else _read(file, kind, options)
+    if label_file:
+        fixed = options.items or kind in TABLES or dataset.split or dataset.ids is not None
+        if kind is Format.TABLE:  # the delimiter is that of the features
+            options = replace(options, delimiter=None)
+        dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
+    if dataset.labels is None:
+        options.refuse(["label_separator", "unlabelled"], "no labels are read")
+    return _with_image_facts(dataset, file) if kind is Format.NPZ else dataset
+
+
+def _read_shards(
+    folder: Path, labels: str | None, unlabelled: Any, rest: dict[str, Any]
+) -> Dataset:
+    paths, label_paths = find_shards(folder, SHARD_SUFFIXES)
+    own_labels: list[Any] = label_paths if label_paths and labels is None else [labels] * len(paths)
+    parts = []
+    for path, shard_labels in zip(paths, own_labels, strict=True):
+        with naming(path.name):
+            parts.append(_load(path, shard_labels, unlabelled, rest))
+    return join_shards(paths, parts)
+
+
+def _read(path: Path, kind: Format, options: Options) -> Dataset:
+    if kind in TABLES:
+        table = table_of(path, kind, options)
+        listed = kind is Format.ARFF and _is_xml(options.labels)
+        return read_table(table, replace(options, labels=None) if listed else options)
+    with opened(path, kind, "features") as entries:
+        return assemble(entries, options, matlab=kind in (Format.MATLAB, Format.MATLAB_HDF5))
+
+
+def _with_image_facts(dataset: Dataset, path: Path) -> Dataset:
+    """What `jaxhash features` records beside the features."""
+    with suppress(KeyError, ValueError), np.load(path, allow_pickle=False) as file:
+        dataset = replace(dataset, image_root=str(file["image_root"]))
+        network, size, digest = (str(file[x]) for x in ("network", "image_size", "network_sha256"))
+        dataset = replace(dataset, feature_source=FeatureSource(network, int(size), digest))
+    return dataset
+
+
+def _check_text_options(options: Options, kind: Format | None, label_file: Path | None) -> None:
+    """Refuse the options for text that neither the file nor its labels file has a use for."""
+    with naming(f"labels file {label_file}"):
+        label_kind = detect(label_file) if label_file else kind
+    if kind is not Format.TABLE:
+        options.refuse(["decimal"], "the features are not in a CSV or other delimited text")
+    if Format.TABLE not in (kind, label_kind):
+        options.refuse(["delimiter"], "no CSV or other delimited text is read")
+        if Format.ARFF not in (kind, label_kind):
+            options.refuse(["encoding"], "no text file is read")
+    if label_kind not in TABLES:
+        options.refuse(["label_separator"], "the labels are not in a table or a text file")
+
+
+def _is_xml(labels: PathLike | None) -> bool:
+    return str(labels).lower().endswith(".xml")
+
+
+def _label_file(labels: PathLike | None) -> Path | None:
+    """Tell a file's name from a key or a column's."""
+    if labels is None or labels == NONE:
+        return None
+    path = Path(labels).expanduser()
+    is_file = os.path.isfile(path)  # noqa: PTH113 (a list of columns may be too long for Path)
+    named_as_file = not isinstance(labels, str) or labels.lower().endswith(_LABEL_SUFFIXES)
+    return path if is_file or named_as_file else None
+
+
+def _digits() -> list[Entry]:
+    """Straight from scikit-learn's file, since importing that package takes seconds."""
+    package: Any = find_spec("sklearn")
+    path = Path(package.origin).parent / "datasets/data/digits.csv.gz"
+    if path.is_file():
+        table = np.loadtxt(path, delimiter=",")
+        features, labels = table[:, :-1], table[:, -1].astype(int)
+    else:
+        features, labels = import_module("sklearn.datasets").load_digits(return_X_y=True)
+    return [Entry.of("pixels", features), Entry.of("labels", labels)]
+
+
+def load_codes_dataset(path: PathLike, **keywords: Any) -> Dataset:
+    """As `load_dataset`, with its keywords, but a code may also be one integer or one string.
+
+    A vector of integers or strings gives `(n, 1)` features of its type. A table's one column of
+    codes gives `(n, 1)` strings, unparsed, with Parquet's binary as hexadecimal after `0x`.
+    """
+    return load(path, codes=True, **keywords)

@@ -1,0 +1,85 @@
+"""NumPy's .npy and .npz. Nothing is unpickled."""
+
+import math
+import zipfile
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from jaxhash.base.checks import widened
+from jaxhash.base.errors import InputError
+from jaxhash.readers.entry import Entry, from_parts, sparse_entry
+from jaxhash.readers.keys import Role, parse_key
+from jaxhash.readers.messages import PICKLED, dimensions, parsing
+
+_CSR_PARTS = ("indices", "indptr", "shape", "data")
+
+
+def map_npy(path: Path) -> np.ndarray:
+    """Memory-map a .npy file, read-only."""
+    with parsing("the .npy file"):
+        with path.open("rb") as file:
+            shape, dtype = _header(file)
+            stored = path.stat().st_size - file.tell()
+        if dtype.hasobject:
+            raise InputError(f"it {PICKLED}")
+        if stored < (size := math.prod(shape) * dtype.itemsize):
+            raise InputError(
+                f"it is truncated: {dimensions(shape)} values take {size:,} bytes, not {stored:,}"
+            )
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def npz_entries(path: Path) -> list[Entry]:
+    """List the arrays of a .npz file from their headers."""
+    entries = []
+    with parsing("the .npz file"), zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.endswith(".npy"):
+                with archive.open(name) as file:
+                    shape, dtype = _header(file)
+                key = name.removesuffix(".npy").replace("/", ".")
+                dtype = widened(np.empty(0, dtype)).dtype
+                entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
+    arrays = {entry.key: entry for entry in entries}
+    if {"data", "format", "shape"} <= arrays.keys():  # as scipy.sparse.save_npz writes it
+        from scipy.sparse import load_npz
+
+        shape, dtype = tuple(arrays["shape"].read().ravel()), arrays["data"].dtype
+        return [sparse_entry("features", shape, dtype, partial(load_npz, path))]
+    for key in [key.removesuffix("_indptr") for key in arrays if key.endswith("_indptr")]:
+        complete = {f"{key}_indices", f"{key}_shape"} <= arrays.keys() and key not in arrays
+        if complete and parse_key(key).role in (Role.LABELS, Role.Y):
+            parts = {x: arrays[f"{key}_{x}"] for x in _CSR_PARTS if f"{key}_{x}" in arrays}
+            entries = [entry for entry in entries if entry not in parts.values()]
+            entries.append(_from_csr_parts(key, parts))
+    return entries
+
+
+def _from_csr_parts(key: str, parts: dict[str, Entry]) -> Entry:
+    def load() -> Any:
+        return from_parts(**{name: part.read() for name, part in parts.items()})
+
+    dtype = parts["data"].dtype if "data" in parts else np.dtype(bool)
+    with parsing(parts["shape"].key):
+        return sparse_entry(key, parts["shape"].read().ravel(), dtype, load)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    major, _ = npy_format.read_magic(file)
+    read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _member(path: Path, name: str, dtype: np.dtype) -> np.ndarray:
+    if dtype.hasobject:
+        raise InputError(f"{name.removesuffix('.npy')} {PICKLED}")
+    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+        array = npy_format.read_array(file, allow_pickle=False)
+        if file.read(1):  # the checksum is only verified at the end
+            raise ValueError("it is longer than its header says")
+    return widened(array)

@@ -1,0 +1,179 @@
+"""Choosing, among a table's columns, the features, the labels, the ids and the split."""
+
+from typing import NamedTuple
+
+from jaxhash.base.errors import InputError
+from jaxhash.readers.keys import PARTS
+from jaxhash.readers.labels import is_missing
+from jaxhash.readers.messages import listing
+from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.tables import names
+from jaxhash.readers.tables.numbers import is_number, is_quantity, to_number
+from jaxhash.readers.tables.table import Table
+
+
+class Columns(NamedTuple):
+    """Column numbers, from 0. `ids` and `split` have one at most."""
+
+    features: list[int]
+    labels: list[int]
+    ids: list[int]
+    split: list[int]
+
+
+def choose_columns(table: Table, options: Options, whole: int | None = None) -> Columns:
+    """Follow the options, and settle the rest from the names and the first rows.
+
+    `whole` is a column already known to hold all of each item's features.
+    """
+    features = selected(table, options.features, "--features") if whole is None else [whole]
+    labels = selected(table, options.labels, "--labels")
+    if options.labels is None:
+        labels = _without(table.labels, features)
+    ids = selected(table, options.ids, "--ids")
+    if len(ids) > 1:
+        raise InputError(f"--ids must name one column, not {titles(table, ids)}")
+    if shared := set(features) & {*labels, *ids}:
+        raise InputError(f"--features includes the labels or ids: {titles(table, sorted(shared))}")
+
+    free = _without(list(range(len(table.names))), features, labels, ids, table.labels)
+    free = [index for index in free if table.names[index] or table.column(index)]
+    split = [index for index in free if is_split(table, index)][:1]
+    like_labels = [] if table.labels else named_labels(table, free)
+    like_ids = id_columns(table, _without(free, split, like_labels))
+    if table.labels:  # the other attributes may be any words, `name` and `class` among them
+        like_ids = [index for index in like_ids if not _repeats(table, index)]
+    free = _without(free, split, like_labels, like_ids)
+    if options.labels is None and not table.labels:
+        labels = settle_labels(table, like_labels) or _unnamed_labels(table, free)
+    if options.ids is None:
+        ids = like_ids[:1]
+    features = features or [i for i in _without(free, labels) if not _is_remark(table, i)]
+    if not features:
+        raise InputError("no column is left for the features: check --delimiter and --features")
+    return Columns(features, labels, ids, split)
+
+
+def named_labels(table: Table, among: list[int]) -> list[int]:
+    """Find the columns that are named like labels."""
+    found = [
+        index
+        for index in among
+        if names.is_label_name(table.names[index])
+        or (names.is_one_of_labels(table.names[index]) and is_binary(table, index))
+    ]
+    return [index for index in found if not _is_coordinate(table, index)]
+
+
+def settle_labels(table: Table, found: list[int]) -> list[int]:
+    """Accept one column, or several that together make a 0/1 matrix."""
+    matrix = all(is_binary(table, i) and not names.is_label_name(table.names[i]) for i in found)
+    if len(found) > 1 and not matrix:
+        raise _unclear(table, found)
+    return found
+
+
+def id_columns(table: Table, among: list[int]) -> list[int]:
+    """Find every column that identifies rows, the most telling first."""
+    named = [index for index in among if names.is_id_name(table.names[index])]
+    texts = [index for index in among if is_text(table, index) and not _repeats(table, index)]
+    texts = [index for index in texts if not any(value % 1 > 0 for value in _values(table, index))]
+    counters = [index for index in among if _is_row_number(table, index)]
+    return list(dict.fromkeys(named + texts + counters))
+
+
+def is_evident_id(table: Table, index: int) -> bool:
+    """Whether the column is named like ids, or counts the rows."""
+    return names.is_id_name(table.names[index]) or _is_row_number(table, index)
+
+
+def is_binary(table: Table, index: int) -> bool:
+    """Whether the column holds only 0, 1 and -1, blanks aside."""
+    return _values(table, index) <= {0, 1, -1}
+
+
+def titles(table: Table, indices: list[int]) -> str:
+    """Name columns in a message."""
+    plural = "s" if len(indices) > 1 else ""
+    return f"column{plural} {listing(map(table.title, indices), most=8)}"
+
+
+def _unnamed_labels(table: Table, free: list[int]) -> list[int]:
+    """Accept a column of text if nothing else could be the labels."""
+    texts = [index for index in free if is_text(table, index)]
+    discrete = [index for index in free if table.column(index) and _is_discrete(table, index)]
+    if len(texts) == 1 and discrete == texts:
+        return texts
+    if discrete:
+        raise _unclear(table, discrete)
+    return []
+
+
+def _unclear(table: Table, candidates: list[int]) -> InputError:
+    example = table.title(candidates[-1])
+    if len(candidates) > 1 and all(is_binary(table, index) for index in candidates):
+        together = candidates[-1] - candidates[0] == len(candidates) - 1
+        example = f"{table.title(candidates[0])}:{example}" if together else example
+    return InputError(
+        f"the labels could be in {titles(table, candidates)}: choose with --labels, "
+        f"as in --labels '{example}', or pass --labels none"
+    )
+
+
+def selected(table: Table, wanted: str | None, option: str) -> list[int]:
+    return [] if wanted is None or wanted == NONE else names.select(table.names, wanted, option)
+
+
+def _without(indices: list[int], *others: list[int]) -> list[int]:
+    taken = set().union(*others)
+    return [index for index in indices if index not in taken]
+
+
+def _values(table: Table, index: int) -> set[float]:
+    cells = {cell for cell in table.column(index) if not is_missing(cell)}
+    return {to_number(cell.replace(",", "."), ".") for cell in cells}
+
+
+def is_text(table: Table, index: int) -> bool:
+    cells = [cell for cell in table.column(index) if not is_missing(cell)]
+    return 2 * sum(map(is_quantity, cells)) < len(cells)
+
+
+def _is_discrete(table: Table, index: int) -> bool:
+    """Whether the column has no fractions, and so could hold labels."""
+    if is_text(table, index):
+        return True
+    has_units = any(is_quantity(cell) and not is_number(cell) for cell in table.column(index))
+    return not (has_units or any(value % 1 > 0 for value in _values(table, index)))
+
+
+def _is_remark(table: Table, index: int) -> bool:
+    """Whether the column has text, and not one number."""
+    return is_text(table, index) and not any(map(is_number, table.column(index)))
+
+
+def _is_coordinate(table: Table, index: int) -> bool:
+    """Whether this is a `y` that stands beside an `x`, or has fractions."""
+    lower = [name.lower() for name in table.names]
+    return lower[index] == "y" and ("x" in lower or not _is_discrete(table, index))
+
+
+def _repeats(table: Table, index: int) -> bool:
+    return len(set(cells := table.column(index))) < len(cells)
+
+
+def is_split(table: Table, index: int) -> bool:
+    named = names.is_split_name(table.names[index])
+    return named and all(cell.lower() in PARTS for cell in table.column(index))
+
+
+def _is_row_number(table: Table, index: int) -> bool:
+    if names.is_row_number_name(table.names[index]) and _is_discrete(table, index):
+        return True
+    if index > 0:
+        return False
+    if any(table.names) and not table.names[0]:
+        return True
+    cells = table.column(0)
+    counting = ([str(start + step) for step in range(len(cells))] for start in (0, 1))
+    return len(cells) > 4 and cells in counting

@@ -1,0 +1,142 @@
+"""A table's delimiter, title and header, found from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from jaxhash.base.errors import InputError
+from jaxhash.readers.options import Options, character
+from jaxhash.readers.tables.header import count_numbers, is_header
+from jaxhash.readers.tables.names import is_known_name
+from jaxhash.readers.tables.numbers import BRACKETED, is_vector
+from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
+from jaxhash.readers.tables.text import read_lines
+
+_DELIMITERS = "\t;,| "
+_LONGEST_CELL = 1 << 24
+_PSQL_FRAME = re.compile(r"-+(\+-+)+|\(\d+ rows?\)")
+
+
+def open_table(path: Path, options: Options) -> Table:
+    """Find the layout of a file."""
+    delimiter = character(options.delimiter, "--delimiter") or _best_delimiter(path, options)
+    rows = _head(read_lines(path, options.encoding), delimiter, SAMPLE_ROWS)
+    if not rows:
+        raise InputError("the table has no rows")
+    width = max(map(_filled_width, _usual(rows)))
+    start = next((i for i, row in enumerate(rows) if not _is_title(row.cells, width)), 0)
+    titles, rows = rows[:start], rows[start:]
+    names = [""] * width
+    if is_header(rows[0].cells, rows[1:]):
+        names = _of_width(rows.pop(0), width).cells
+        names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
+    elif titles and width > 2 and _filled_width(titles[-1]) == width - 1:
+        names = ["", *titles.pop().cells[: width - 1]]  # R gives its row names no heading
+    if not rows:
+        raise InputError("the table has a header but no rows")
+    notes = [f"skipped the title that ends on line {titles[-1].line}"] if titles else []
+    notes += [] if any(names) else ["the table has no header"]
+    sample = [_of_width(row, width) for row in rows]
+    line_size = sum(len(",".join(row.cells)) + 1 for row in sample) / len(sample)
+
+    def read(indices: Sequence[int]) -> Iterator[Row]:
+        for row in _parse(read_lines(path, options.encoding), delimiter):
+            if row.line >= sample[0].line:
+                yield _of_width(row, width).only(indices)
+
+    return Table(names, sample, path.stat().st_size / line_size, read, notes, delimiter)
+
+
+def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        lines = (line.strip() for line in lines)
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))  # for a long vector
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num > line and _swallows_rows(cells, delimiter):
+                raise csv.Error(f"the cell runs on to line {reader.line_num}")
+            framing = len(cells) == 1 and _PSQL_FRAME.fullmatch(cells[0])
+            if not framing and any(cell.strip() for cell in cells):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {line} cannot be parsed; is a quote left open? {error}") from error
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    most = max(len(cells) - 1, 1)
+    return any(x.count(delimiter) >= most and not BRACKETED.fullmatch(x.strip()) for x in cells)
+
+
+def _head(lines: Iterable[str], delimiter: str, count: int) -> list[Row]:
+    rows = islice(_parse(lines, delimiter), count)
+    return [Row(line, [cell.strip() for cell in cells]) for line, cells in rows]
+
+
+def _best_delimiter(path: Path, options: Options) -> str:
+    """Choose the delimiter that gives rows of one length with the most numbers in them."""
+    filled = (line for line in read_lines(path, options.encoding) if line.strip(_DELIMITERS + "\n"))
+    lines = list(islice(_without_vectors(filled), 30))
+
+    def score(delimiter: str) -> tuple[float, float]:
+        with suppress(InputError):
+            rows = [row for line in lines for row in _head([line], delimiter, 1)]
+            if rows and len((usual := _usual(rows))[0].cells) > 1:
+                numeric = sum(count_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual)
+                return numeric / len(lines), len(usual) / len(lines)
+        return 0, 0
+
+    def separates_vectors(delimiter: str) -> bool:
+        """Whether the spaces are inside one cell, as in `x.jpg,0.5 1.5 2.5,cat`."""
+        rows = [line.strip().split(delimiter) for line in lines[1:] or lines]
+        alike = len({len(row) for row in rows}) == 1 and len(rows[0]) > 1
+        return alike and all(any(is_vector(cell.strip()) for cell in row) for row in rows)
+
+    best = max(_DELIMITERS, key=score)
+    return next(filter(separates_vectors, _DELIMITERS[:-1]), best) if best == " " else best
+
+
+def _without_vectors(lines: Iterator[str]) -> Iterator[str]:
+    """Put a number in place of each vector, which has delimiters and line breaks of its own."""
+    for line in lines:
+        if re.search(r"\[([-+\d\s.,eE]|True|False)++$", line):
+            for following in islice(lines, 100_000):
+                line += following
+                if "]" in following and following.rfind("]") > following.rfind("["):
+                    break
+        yield BRACKETED.sub("0", line)
+
+
+def _usual(rows: list[Row]) -> list[Row]:
+    """Select the rows of the commonest length, preferring the longer."""
+    counts = Counter(len(row.cells) for row in rows)
+    length = max(counts, key=lambda length: (counts[length], length))
+    return [row for row in rows if len(row.cells) == length]
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    filled = sum(map(bool, cells))
+    if 2 * count_numbers(cells) > filled:
+        return False
+    return len(cells) < width or (2 * filled <= width and not any(map(is_known_name, cells)))
+
+
+def _of_width(row: Row, width: int) -> Row:
+    if len(row.cells) == width:
+        return row
+    if len(row.cells) < width or _filled_width(row) > width:
+        raise InputError(
+            f"the table has {width} columns, but line {row.line} has {len(row.cells)}: "
+            "fix or remove the line, or pass --delimiter"
+        )
+    return Row(row.line, row.cells[:width])
+
+
+def _filled_width(row: Row) -> int:
+    return max(number for number, cell in enumerate(row.cells, 1) if cell.strip())

@@ -1,0 +1,127 @@
+"""Reading a table's rows into a dataset."""
+
+import numpy as np
+
+from jaxhash.base.errors import InputError
+from jaxhash.data.dataset import Dataset, Split
+from jaxhash.readers.entry import Entry
+from jaxhash.readers.keys import PARTS
+from jaxhash.readers.labels import StoredLabels, as_text, tidy_labels
+from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES
+from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
+from jaxhash.readers.tables.cell_labels import column_labels, label_flags
+from jaxhash.readers.tables.columns import Columns, choose_columns, titles
+from jaxhash.readers.tables.features import exact_words, read_features
+from jaxhash.readers.tables.numbers import decimal_mark
+from jaxhash.readers.tables.table import Row, Table
+from jaxhash.readers.tables.whole_column import holds_vectors, whole_column
+
+
+def read_table(table: Table, options: Options) -> Dataset:
+    """Choose among the columns, and read them."""
+    if options.items == "columns":
+        raise InputError("a table must have an item in each row, so --items columns cannot apply")
+    _refuse_image_list(table, options)
+    whole = whole_column(table, options)
+    columns = choose_columns(table, options, whole)
+    others = columns.labels + columns.ids + columns.split
+    notes = table.notes + _notes(table, columns)
+    vectors = any(holds_vectors(table, index) for index in columns.features)
+    if whole is not None and not vectors:  # a code, as one word
+        rows = list(table.rows([whole, *others]))
+        features = np.array([[row.cells[0].strip()] for row in rows])
+        if (empty := np.flatnonzero(features == "")).size:
+            raise InputError(
+                f"line {rows[empty[0]].line}, {titles(table, [whole])}: the code is empty"
+            )
+        rest = [Row(line, cells[1:]) for line, cells in rows]
+    else:
+        features, rest = read_features(
+            table, columns.features, others, _decimal(table, columns, options, notes)
+        )
+        if options.codes:
+            features = exact_words(table, columns.features, features)
+        if table.delimiter and not vectors and _ends_with_totals(features, rest[-1]):
+            notes.append(f"skipped the totals on line {rest.pop().line}")
+            features = features[:-1]
+
+    labels, classes = None, None
+    if columns.labels:
+        label_rows = [Row(line, cells[: len(columns.labels)]) for line, cells in rest]
+        stored = labels_of(table, columns.labels, label_rows, options, notes)
+        labels, classes = stored.without(options.unlabelled, notes).for_dataset()
+    ids = (
+        as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
+    )
+    split = _split(rest, notes) if columns.split else None
+    names = tuple(table.names[index] for index in columns.features)
+    named = all(names) and whole is None and not vectors
+    return Dataset(features, labels, split, ids, classes, tuple(notes), names if named else None)
+
+
+def labels_of(
+    table: Table, indices: list[int], rows: list[Row], options: Options, notes: list[str]
+) -> StoredLabels:
+    """Convert the label columns, whose cells alone are in `rows`."""
+    if len(indices) == 1:
+        cells = [row.cells[0] for row in rows]
+        separator = options.label_separator or (NONE if indices[0] in table.nominal else None)
+        return column_labels(cells, titles(table, indices), separator, notes)
+    options.refuse(["label_separator"], "the labels are several 0/1 columns")
+    names = [table.title(index) for index in indices]
+    matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
+    classes = tuple(names) if any(table.names) else None
+    return tidy_labels(matrix, titles(table, indices))._replace(classes=classes)
+
+
+def _decimal(table: Table, columns: Columns, options: Options, notes: list[str]) -> str:
+    if table.delimiter is None:
+        return "."
+    sample = ((row.line, row.cells[index]) for row in table.sample for index in columns.features)
+    decimal = options.decimal or decimal_mark(sample, table.delimiter)
+    if decimal == ",":
+        notes.append("numbers have decimal commas")
+    return decimal
+
+
+def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
+    """Whether the last row adds up the others, and has no label or id of its own."""
+    text = "".join(last.cells).strip().lower()
+    unnamed = not text or "total" in text or "sum" in text
+    if len(features) < 4 or not unnamed or not features[-1].any():
+        return False
+    return np.allclose(features[:-1].sum(axis=0), features[-1], rtol=1e-3)
+
+
+def _split(rows: list[Row], notes: list[str]) -> Split | None:
+    for line, cells in rows:
+        if cells[-1].strip().lower() not in PARTS:
+            raise InputError(
+                f"line {line}: the split {cells[-1]!r} is not train, validation, test or database"
+            )
+    parts = np.array([PARTS[row.cells[-1].strip().lower()] for row in rows])
+    masks = {part: Entry.of(part, parts == part) for part in EVERY_PART if part in parts}
+    found: list[str] = []
+    split = split_of_indices(masks, len(parts), 0, found) if len(masks) > 1 else None
+    notes += found[1:]  # the first says where the split is from, which the notes already do
+    return split
+
+
+def _refuse_image_list(table: Table, options: Options) -> None:
+    first, *others = table.sample[0].cells
+    if (
+        first.lower().endswith(IMAGE_SUFFIXES)
+        and all(cell in ("0", "1") or (len(others) == 1 and cell.isdecimal()) for cell in others)
+        and not any(table.names)
+        and options.features is None
+    ):
+        raise InputError(f"it is a list of images: {RUN_FEATURES}")
+
+
+def _notes(table: Table, columns: Columns) -> list[str]:
+    roles = {role: indices for role, indices in columns._asdict().items() if indices}
+    notes = [f"{role} from {titles(table, indices)}" for role, indices in roles.items()]
+    if unused := sorted(set(range(len(table.names))).difference(*columns)):
+        notes.append(f"not used: {titles(table, unused)}")
+    return notes

@@ -1,0 +1,54 @@
+"""From a file's bytes to lines of text."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxhash.base.errors import InputError
+from jaxhash.readers.idx import open_maybe_gzipped
+from jaxhash.readers.messages import parsing
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LONGEST_LINE = 1 << 26
+
+
+def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
+    """Decode a file, gzipped or not. A byte-order mark overrides `encoding`."""
+    with parsing("the text"), open_maybe_gzipped(path) as file:
+        encoding = _encoding(file.read(256), encoding)
+        file.seek(0)
+        with io.TextIOWrapper(file, encoding, "replace") as text:  # type: ignore[type-var]
+            for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+                if "\0" in line or len(line) == _LONGEST_LINE:
+                    raise InputError(
+                        f"line {number} is not text: the file is damaged, or in no known format"
+                    )
+                if "\ufffd" in line:
+                    raise InputError(
+                        f"line {number} is not valid {encoding}: name the file's encoding, as in "
+                        "--encoding cp1252 (Excel on Western Windows), or save it as UTF-8"
+                    )
+                yield line.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+
+
+def _encoding(head: bytes, wanted: str | None) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if wanted:
+        try:
+            "".encode(wanted)
+        except LookupError:
+            raise InputError(f"--encoding {wanted} is not a known text encoding") from None
+        return wanted
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:  # UTF-16 with no mark: digits have a zero byte
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

@@ -1,0 +1,82 @@
+"""The process in which a native parser runs. `isolation` starts it and talks to it.
+
+It sends a line of JSON that lists the arrays. For each array's number that it then receives, it
+sends a line of JSON and the array's bytes. For a sparse matrix, it sends a line with the shape, and
+then the three arrays of its CSR form. Any line may hold an error instead.
+"""
+
+import faulthandler
+import importlib
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import available
+from jaxhash.readers.entry import Entry
+from jaxhash.readers.messages import parsing
+
+_SLOWEST_BYTES_A_SECOND = 2e6
+_MOST_COMPRESSION = 1000
+_SPARE_BYTES = 1 << 28
+
+
+def serve(reader: str, name: str, patience: str) -> None:
+    """Serve the arrays that the module `reader` finds in a file, until the input closes."""
+    list_entries, path = importlib.import_module(reader).entries, Path(name)
+    size = path.stat().st_size
+    seconds = float(patience) + size / _SLOWEST_BYTES_A_SECOND
+    try:
+        with _bounded(seconds, size * _MOST_COMPRESSION), parsing("the file"):
+            entries: list[Entry] = list(list_entries(path))
+        _send({"entries": [(x.key, x.shape, x.dtype.str, x.may_be_sparse) for x in entries]})
+        for line in sys.stdin:
+            _send_entry(entries[int(line)], seconds, size * _MOST_COMPRESSION)
+    except InputError as error:
+        _send({"error": str(error)})
+
+
+def _send_entry(entry: Entry, seconds: float, unpacked: int) -> None:
+    size = min(entry.size, unpacked) if entry.may_be_sparse else entry.size
+    with _bounded(seconds + size / _SLOWEST_BYTES_A_SECOND, 8 * entry.size):
+        array = entry.read_as_stored()
+    if array.dtype.kind not in "biufU":
+        raise InputError(f"{entry.key} holds {array.dtype} values, not real numbers or text")
+    if isinstance(array, np.ndarray):
+        _send_array(array)
+    else:
+        _send({"sparse": list(map(int, array.shape))})
+        for part in (array.indices, array.indptr, array.data):
+            _send_array(part)
+
+
+def _send_array(array: np.ndarray) -> None:
+    order = "F" if array.flags.f_contiguous else "C"
+    _send({"shape": array.shape, "dtype": array.dtype.str, "order": order})
+    sys.stdout.buffer.write(array.ravel("F" if order == "F" else "C").view("u1").data)
+    sys.stdout.buffer.flush()
+
+
+def _send(message: dict) -> None:
+    sys.stdout.buffer.write(json.dumps(message).encode() + b"\n")
+    sys.stdout.buffer.flush()
+
+
+@contextmanager
+def _bounded(seconds: float, size: int) -> Iterator[None]:
+    """Exit if the block takes too long. Where the system can, also cap what it allocates."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit = process.memory_info().vms + _SPARE_BYTES + min(size, available())
+        _, hard = process.rlimit(psutil.RLIMIT_AS)
+        process.rlimit(psutil.RLIMIT_AS, (limit if hard < 0 else min(limit, hard), hard))
+    faulthandler.dump_traceback_later(min(seconds, 1e6), exit=True)
+    try:
+        yield
+    finally:
+        faulthandler.cancel_dump_traceback_later()
