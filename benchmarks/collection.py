@@ -20,7 +20,7 @@ from benchmarks.timing import measure, once
 from benchmarks.workload import Workload
 from jaxhash.base.errors import require
 from jaxhash.base.files import replacing
-from jaxhash.retrieval._cpu import threads
+from jaxhash.retrieval.cpu import threads
 
 COPIES, K, BATCH = 17, 10, 512
 _LISTS, _PROBES, _LINKS, _BREADTH = 1024, 16, 32, 64

@@ -12,9 +12,9 @@ import jaxhash
 from benchmarks.saved import Saved, arguments
 from benchmarks.situations import FILES, QUERIES, Situation, seen, unseen
 from jaxhash.base.text import markdown_table
-from jaxhash.collection.evaluation import exact_search
 from jaxhash.data.labels import as_labels
 from jaxhash.retrieval.ranking import Ranking, hits_among
+from jaxhash.store.evaluation import exact_search
 
 _COPY_NOISE = 0.1  # of the features' deviation
 

@@ -11,7 +11,7 @@ import jaxhash
 from benchmarks.timing import measure, once
 from benchmarks.workload import Workload
 from jaxhash.base.errors import require
-from jaxhash.retrieval._cpu import threads
+from jaxhash.retrieval.cpu import threads
 
 ITEMS, K, BATCHES = 1_000_000, 100, (1, 16, 512)
 NOISE = 0.5  # of each feature's deviation

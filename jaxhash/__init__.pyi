@@ -8,11 +8,6 @@ from .base.cache import enable_compilation_cache as enable_compilation_cache
 from .base.errors import InputError as InputError
 from .base.errors import MissingExtraError as MissingExtraError
 from .base.errors import NumericalError as NumericalError
-from .collection.collection import Collection as Collection
-from .collection.evaluation import FirstResults as FirstResults
-from .collection.evaluation import first_results as first_results
-from .collection.export import export as export
-from .collection.stored import stored_codes as stored_codes
 from .compare.run import compare_methods as compare_methods
 from .data import Dataset as Dataset
 from .data import Split as Split
@@ -36,7 +31,6 @@ from .models.trainer import Trainer as Trainer
 from .models.transformer import HashTransformer as HashTransformer
 from .readers.codes.pairs import read_codes as read_codes
 from .readers.load import load_dataset as load_dataset
-from .retrieval import Index as Index
 from .retrieval import asymmetric_mean_average_precision as asymmetric_mean_average_precision
 from .retrieval import asymmetric_search as asymmetric_search
 from .retrieval import mean_average_precision as mean_average_precision
@@ -46,6 +40,12 @@ from .retrieval import precision_recall_by_radius as precision_recall_by_radius
 from .retrieval import precision_within_radius as precision_within_radius
 from .retrieval import search as search
 from .retrieval import unpack as unpack
+from .store.collection import Collection as Collection
+from .store.evaluation import FirstResults as FirstResults
+from .store.evaluation import first_results as first_results
+from .store.export import export as export
+from .store.index import Index as Index
+from .store.stored import stored_codes as stored_codes
 from .sweep.result import TuneResult as TuneResult
 from .sweep.tuning import tune as tune
 

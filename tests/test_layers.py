@@ -59,7 +59,7 @@ def test_the_package_keeps_its_layers():
         "from jaxhash import sweep",
         "import jaxhash",
         "import jaxhash.cli",
-        "from jaxhash.retrieval._bits import pack",
+        "from jaxhash.retrieval.bits import pack",
         "from jaxhash.retrieval import _bits",
         "from jaxhash.base.checks import _BYTES_AT_ONCE",
         "import optuna",

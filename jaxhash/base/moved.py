@@ -14,6 +14,8 @@ _HOMES = {
     "_fitting": "models.fitting",
     "_model": "models.model",
     "_transformer": "models.transformer",
+    "collection.collection": "store.collection",
+    "collection.evaluation": "store.evaluation",
     "data._dataset": "data.dataset",
     "methods._classifier": "methods._baselines.classifier",
     "methods._functions": "training.functions",
@@ -21,6 +23,12 @@ _HOMES = {
     "methods._networks.dhn": "networks._dhn",
     "methods._networks.dsh": "networks._dsh",
     "methods._sh": "methods._baselines.sh",
+    "retrieval._bits": "retrieval.bits",
+    "retrieval._index.file": "store.file",
+    "retrieval._index.index": "store.index",
+    "retrieval._index.texts": "store.texts",
+    "retrieval.quantiser": "store.quantiser",
+    "retrieval.two_stage": "store.two_stage",
 }
 
 

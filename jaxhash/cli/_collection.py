@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import Collection
-    from jaxhash.collection.collection import catalogue_of
+    from jaxhash.store.collection import catalogue_of
 
     path = args.collection.expanduser()
     if not args.add:
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> None:
 def _changed(args: argparse.Namespace, collection: Any) -> tuple[Any, list[str]]:
     """The collection with every change made in memory, and a line about each."""
     from jaxhash import Collection, load
-    from jaxhash.collection.collection import catalogue_of
+    from jaxhash.store.collection import catalogue_of
 
     report = []
     if collection is not None:

@@ -53,7 +53,7 @@ def _read(args: argparse.Namespace, path: Path) -> tuple[Any, int, int]:
     """What the file holds, with its number of items and its code length."""
     from jaxhash import Collection
     from jaxhash.base.archive import kind_of, with_article
-    from jaxhash.retrieval.code_catalogue import CodeCatalogue
+    from jaxhash.store.code_catalogue import CodeCatalogue
 
     if (kind := kind_of(path)) in ("index", "collection"):
         refuse_reading(args, f"on {with_article(kind)}")

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxhash.retrieval.code_catalogue import CodeCatalogue
+    from jaxhash.store.code_catalogue import CodeCatalogue
 
     path = args.index.expanduser()
     if not args.add:
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _changed(args: argparse.Namespace, catalogue: Any) -> tuple[Any, list[str]]:
     """The index with every change made in memory, and a line about each."""
-    from jaxhash.retrieval.code_catalogue import CodeCatalogue
+    from jaxhash.store.code_catalogue import CodeCatalogue
 
     report, any_split = [], False
     if args.remove or args.remove_file:

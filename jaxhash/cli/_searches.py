@@ -20,7 +20,7 @@ _RESULTS = 10
 
 def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
     from jaxhash import Collection, load
-    from jaxhash.collection.collection import answers, catalogue_of
+    from jaxhash.store.collection import answers, catalogue_of
 
     refuse_code_flags(args, "a collection")
     for name in ("asymmetric", "radius", "query_form", "query_threshold", "query_bit_order"):
@@ -56,7 +56,7 @@ def search_collection(args: argparse.Namespace, kind: str | None) -> Found:
 def search_codes(args: argparse.Namespace, kind: str | None) -> Found:
     from jaxhash.base.checks import as_count
     from jaxhash.data.codes import items_of
-    from jaxhash.retrieval.code_catalogue import CodeCatalogue, CodeQueries
+    from jaxhash.store.code_catalogue import CodeCatalogue, CodeQueries
 
     if kind == "index":
         catalogue, own = CodeCatalogue.load(args.database.expanduser()), False
@@ -115,7 +115,7 @@ def _query_rows(args: argparse.Namespace, data: Any, count: int) -> Any:
 
 def _filter(args: argparse.Namespace, catalogue: Any) -> Any:
     """A command is stricter than a call from Python, since a typing error is likelier."""
-    from jaxhash.retrieval.catalogue import Filter
+    from jaxhash.store.catalogue import Filter
 
     ids = None
     if args.only or args.only_file:

@@ -13,7 +13,6 @@ from jaxhash.base.checks import for_device
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
-from jaxhash.collection.evaluation import first_results
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.models.model import Model, encode, project
@@ -22,6 +21,7 @@ from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.ranking import Ranking
 from jaxhash.retrieval.scores import Scores, Scoring, mean_scores
 from jaxhash.solvers import kernel
+from jaxhash.store.evaluation import first_results
 from jaxhash.training.functions import KernelHash
 
 if TYPE_CHECKING:

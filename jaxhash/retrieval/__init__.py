@@ -1,8 +1,8 @@
 """Packed codes, exact search, and the metrics."""
 
-from jaxhash.retrieval._asymmetric import asymmetric_mean_average_precision, asymmetric_search
-from jaxhash.retrieval._bits import pack, unpack
-from jaxhash.retrieval._index.index import Index
+from typing import TYPE_CHECKING
+
+import jaxhash
 from jaxhash.retrieval._metrics import (
     RadiusCurve,
     mean_average_precision,
@@ -11,6 +11,11 @@ from jaxhash.retrieval._metrics import (
     precision_within_radius,
 )
 from jaxhash.retrieval._search import search
+from jaxhash.retrieval.asymmetric import asymmetric_mean_average_precision, asymmetric_search
+from jaxhash.retrieval.bits import pack, unpack
+
+if TYPE_CHECKING:
+    from jaxhash import Index
 
 __all__ = [
     "Index",
@@ -25,3 +30,10 @@ __all__ = [
     "search",
     "unpack",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`Index` is public here too. It is in `store`, which the core does not import."""
+    if name != "Index":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return jaxhash.Index

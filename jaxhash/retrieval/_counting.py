@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int32, UInt32
 
 from jaxhash.base.arrays import WIDE, each
 from jaxhash.base.compiling import jit
-from jaxhash.retrieval._bits import hamming, pack, words
+from jaxhash.retrieval.bits import hamming, pack, words
 
 _STRETCH = 128  # items that `walk` prepares and sums at once, around its serial part
 

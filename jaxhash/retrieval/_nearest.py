@@ -12,7 +12,7 @@ from jaxtyping import Array, Int32, UInt8, UInt32
 
 from jaxhash.base.arrays import WIDE, each
 from jaxhash.base.compiling import jit
-from jaxhash.retrieval._bits import hamming, words
+from jaxhash.retrieval.bits import hamming, words
 
 FAR = 1 << 20  # beyond any distance, and exact in float32
 QUERIES_AT_ONCE = 32

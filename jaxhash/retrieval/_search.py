@@ -17,7 +17,6 @@ from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.base.types import PackedCodes
 from jaxhash.retrieval._chunks import map_chunks
-from jaxhash.retrieval._inputs import code_pair
 from jaxhash.retrieval._nearest import (
     QUERIES_AT_ONCE,
     arrange,
@@ -26,6 +25,7 @@ from jaxhash.retrieval._nearest import (
     nearest_directly,
     smallest,
 )
+from jaxhash.retrieval.inputs import code_pair
 
 _FEW_QUERIES = 4
 
@@ -71,7 +71,7 @@ def search(
     check_fits(24 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
     if on_host:
         with delaying_forks():
-            from jaxhash.retrieval._cpu import scan
+            from jaxhash.retrieval.cpu import scan
 
             return scan.search(np.asarray(queries), np.asarray(database), k)
     check_jax_is_usable("a search on a mesh")

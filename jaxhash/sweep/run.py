@@ -16,7 +16,7 @@ from jaxhash.experiment.storage import Store, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
-from jaxhash.retrieval.warm_up import compiling_search
+from jaxhash.store.warm_up import compiling_search
 from jaxhash.sweep import _results, _workers
 from jaxhash.sweep._finish import choice, finish, follow_up_params
 from jaxhash.sweep._follow_ups import Finalist, run_follow_ups

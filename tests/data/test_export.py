@@ -10,7 +10,7 @@ import pytest
 import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.data.codes import Codes, write_codes
-from jaxhash.data.export import Items, write_lancedb, write_pgvector
+from jaxhash.store.export_files import Items, write_lancedb, write_pgvector
 from tests.released import V1
 from tests.support import ROOT, blobs
 

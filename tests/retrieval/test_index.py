@@ -14,9 +14,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 
 from jaxhash import Index, InputError
 from jaxhash.data.codes import Codes
-from jaxhash.retrieval._cpu import kernels, threads
-from jaxhash.retrieval._index import rows
-from jaxhash.retrieval.code_catalogue import CodeCatalogue
+from jaxhash.retrieval.cpu import kernels, threads
+from jaxhash.store import rows
+from jaxhash.store.code_catalogue import CodeCatalogue
 
 SEEDS = st.integers(0, 2**32)
 
@@ -39,7 +39,7 @@ def test_any_history_agrees_with_brute_force(tmp_path, monkeypatch):
     monkeypatch.setattr(rows, "_WORTH_GROUPING", 64)
     monkeypatch.setattr(rows, "_WORTH_DROPPING", 8)
     monkeypatch.setattr(threads, "_BYTES_A_THREAD", 2000)
-    monkeypatch.setattr("jaxhash.retrieval._index.repeats._SORTING_COST", 3)
+    monkeypatch.setattr("jaxhash.store.repeats._SORTING_COST", 3)
     grouped = []
 
     class History(RuleBasedStateMachine):

@@ -17,12 +17,12 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.types import PackedCodes
-from jaxhash.retrieval._index import file
-from jaxhash.retrieval._index.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
-from jaxhash.retrieval._index.texts import Texts
+from jaxhash.store import file
+from jaxhash.store.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
+from jaxhash.store.texts import Texts
 
 if TYPE_CHECKING:
-    from jaxhash.retrieval._index.rows import Rows
+    from jaxhash.store.rows import Rows
 
 Ids = ArrayLike | Iterable[int]
 Neighbours = tuple[NDArray[np.int32], NDArray[np.int64]]
@@ -232,7 +232,7 @@ class Index:
         """The first use checks the file, and imports Numba."""
         with self._opening:
             if self._opened is None:
-                from jaxhash.retrieval._index.rows import Rows
+                from jaxhash.store.rows import Rows
 
                 self._stored.check()
                 self._opened = Rows(self._stored.contents)

@@ -14,14 +14,14 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Item
-from jaxhash.retrieval._bits import prefixes
-from jaxhash.retrieval._cpu import threads
-from jaxhash.retrieval._index import file
-from jaxhash.retrieval.catalogue import Catalogue, Filter, NewItems, OwnIds, text_array
-from jaxhash.retrieval.quantiser import MOST_BITS, Quantised, Rotation, quantise
+from jaxhash.retrieval.bits import prefixes
+from jaxhash.retrieval.cpu import threads
+from jaxhash.store import file
+from jaxhash.store.catalogue import Catalogue, Filter, NewItems, OwnIds, text_array
+from jaxhash.store.quantiser import MOST_BITS, Quantised, Rotation, quantise
 
 if TYPE_CHECKING:
-    from jaxhash.retrieval._index.rows import Rows
+    from jaxhash.store.rows import Rows
 
 SHORTLIST = 1500
 ID_AND_LABEL_BYTES = 8 + 4
@@ -235,7 +235,7 @@ class TwoStageIndex(Catalogue):
         if not k or not total:
             return distances, places
 
-        from jaxhash.retrieval._cpu import reranking
+        from jaxhash.store import reranking
 
         codes = pack_signs(queries.values)
         if queries.rotated is None:

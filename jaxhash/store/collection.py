@@ -16,7 +16,6 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.progress import progress_bar
 from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.data import Dataset
-from jaxhash.data.export import Items
 from jaxhash.data.items import Answer, Item, LabelNames
 from jaxhash.models.code_space import (
     check_same_features,
@@ -27,9 +26,10 @@ from jaxhash.models.code_space import (
 from jaxhash.models.geometry import Geometry
 from jaxhash.models.model import Model, ModelInput, check_is_model, project_chunk
 from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
-from jaxhash.retrieval.catalogue import Filter, NewItems, own_ids
-from jaxhash.retrieval.quantiser import MOST_BITS
-from jaxhash.retrieval.two_stage import SHORTLIST, Encoded, TwoStageIndex
+from jaxhash.store.catalogue import Filter, NewItems, own_ids
+from jaxhash.store.export_files import Items
+from jaxhash.store.quantiser import MOST_BITS
+from jaxhash.store.two_stage import SHORTLIST, Encoded, TwoStageIndex
 
 KIND, FORMAT_VERSION = "collection", 1
 _CHUNK_VALUES = 1 << 19  # features that are encoded at a time

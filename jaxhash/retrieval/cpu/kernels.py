@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxhash.retrieval._cpu.compiling import compiled
-from jaxhash.retrieval._cpu.simd import LANES, lowest_bit, next_near, turn
+from jaxhash.retrieval.cpu.compiling import compiled
+from jaxhash.retrieval.cpu.simd import LANES, lowest_bit, next_near, turn
 
 ROW_BITS = 32
 ROW = (1 << ROW_BITS) - 1

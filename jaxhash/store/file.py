@@ -10,7 +10,7 @@ from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import map_archive, write_archive
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.retrieval._index.texts import Texts
+from jaxhash.store.texts import Texts
 
 KIND, FORMAT_VERSION = "index", 1
 _BLOCK = 64  # codes

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxhash.retrieval._cpu.compiling import compiled
-from jaxhash.retrieval._cpu.kernels import MISSING, ROW, ROW_BITS
-from jaxhash.retrieval._cpu.simd import LANES
+from jaxhash.retrieval.cpu.compiling import compiled
+from jaxhash.retrieval.cpu.kernels import MISSING, ROW, ROW_BITS
+from jaxhash.retrieval.cpu.simd import LANES
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ / φ, for multiplicative hashing
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.types import FeaturesLike, LabelsLike
-from jaxhash.collection.collection import Collection
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.models.geometry import Geometry
 from jaxhash.models.model import Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
-from jaxhash.retrieval.two_stage import ID_AND_LABEL_BYTES
+from jaxhash.store.collection import Collection
+from jaxhash.store.two_stage import ID_AND_LABEL_BYTES
 
 DEPTH = 10
 _QUERIES_AT_ONCE = 1024

@@ -6,8 +6,8 @@ query's larger entries. Only the best are then scored on all their bits, against
 
 import numpy as np
 
-from jaxhash.retrieval._cpu.compiling import compiled
-from jaxhash.retrieval._cpu.simd import LANES, count_bits, lowest_bit, next_near
+from jaxhash.retrieval.cpu.compiling import compiled
+from jaxhash.retrieval.cpu.simd import LANES, count_bits, lowest_bit, next_near
 
 HAMMING_WEIGHT = 2.0  # a distance grows by this factor times the share of the bits that differ
 HALF_NORM, SIGN_SCALE, SCALE = 0, 1, -1  # columns of the items' factors

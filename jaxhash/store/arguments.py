@@ -8,7 +8,7 @@ import numpy as np
 from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
-from jaxhash.retrieval._inputs import as_codes
+from jaxhash.retrieval.inputs import as_codes
 
 LARGEST_ID = np.iinfo(np.int64).max
 

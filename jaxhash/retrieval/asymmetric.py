@@ -15,10 +15,10 @@ from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import as_count, as_features, check_finite
 from jaxhash.base.errors import InputError
 from jaxhash.base.types import FeaturesLike, LabelsLike, PackedCodes
-from jaxhash.retrieval._inputs import check_ties, code_pair, label_pair
 from jaxhash.retrieval._precision import expected_average_precision
 from jaxhash.retrieval._relevance import relevant_rows
 from jaxhash.retrieval._search import search
+from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair
 
 _SHORTLIST = 10  # times k, by default
 _BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0, bitorder="little")

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, check_output
-from jaxhash.collection.collection import Collection, exported
-from jaxhash.collection.stored import open_stored
 from jaxhash.data.codes import Codes, items_of
-from jaxhash.data.export import Items, write_faiss, write_lancedb, write_pgvector
-from jaxhash.retrieval import Index
-from jaxhash.retrieval.code_catalogue import CodeCatalogue
+from jaxhash.store.code_catalogue import CodeCatalogue
+from jaxhash.store.collection import Collection, exported
+from jaxhash.store.export_files import Items, write_faiss, write_lancedb, write_pgvector
+from jaxhash.store.index import Index
+from jaxhash.store.stored import open_stored
 
 _BESIDE = {"faiss": ".jsonl", "pgvector": ".sql", "lancedb": ""}
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhash.retrieval._cpu import grouping
+from jaxhash.store import grouping
 
 _NONE = np.empty(0, np.int32)
 _DENSE = 2  # ids that span at most so many times their number get a table

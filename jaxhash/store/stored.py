@@ -9,12 +9,12 @@ import numpy as np
 from jaxhash.base.archive import kind_of
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.collection.collection import KIND, Collection, catalogue_of
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import from_pairs
 from jaxhash.models.code_space import code_space
 from jaxhash.readers.codes.pairs import read_codes
-from jaxhash.retrieval.code_catalogue import CodeCatalogue
+from jaxhash.store.code_catalogue import CodeCatalogue
+from jaxhash.store.collection import KIND, Collection, catalogue_of
 
 
 def stored_codes(source: Collection | PathLike) -> Codes:

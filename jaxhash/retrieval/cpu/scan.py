@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxhash.retrieval._cpu import kernels, threads
-from jaxhash.retrieval._cpu.kernels import ROW, ROW_BITS
-from jaxhash.retrieval._cpu.simd import LANES
+from jaxhash.retrieval.cpu import kernels, threads
+from jaxhash.retrieval.cpu.kernels import ROW, ROW_BITS
+from jaxhash.retrieval.cpu.simd import LANES
 
 _NO_PLANES, _NO_ROWS = np.empty((0, 1, LANES), np.uint8), np.empty((0, 1), np.uint8)
 _FEW_ROWS = 1 << 16

@@ -14,14 +14,14 @@ from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import repeated, some
 from jaxhash.data.items import Item, LabelNames, as_label_names, as_text_ids
-from jaxhash.retrieval._index import file
-from jaxhash.retrieval._index.arguments import check_distinct, ids_of, refuse
-from jaxhash.retrieval._index.index import Index
-from jaxhash.retrieval._index.texts import Texts
-from jaxhash.retrieval._tags import Tags
+from jaxhash.store import file
+from jaxhash.store.arguments import check_distinct, ids_of, refuse
+from jaxhash.store.index import Index
+from jaxhash.store.tags import Tags
+from jaxhash.store.texts import Texts
 
 if TYPE_CHECKING:
-    from jaxhash.retrieval._index.rows import Rows
+    from jaxhash.store.rows import Rows
 
 OwnIds = np.ndarray | list[str]
 

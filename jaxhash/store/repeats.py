@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxhash.retrieval._cpu import grouping, kernels, scan
-from jaxhash.retrieval._cpu.simd import LANES
+from jaxhash.retrieval.cpu import kernels, scan
+from jaxhash.retrieval.cpu.simd import LANES
+from jaxhash.store import grouping
 
 _SAMPLE = 1 << 14
 _LEAST_COPIES = 2  # of a code, on average: with fewer, the lists are not worth their memory

@@ -19,12 +19,12 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import OTHER_SPACE, Codes, label_names, names_of
 from jaxhash.data.items import Answer, Item, LabelNames
-from jaxhash.retrieval._asymmetric import asymmetric_search
-from jaxhash.retrieval._index import file
-from jaxhash.retrieval._index.index import Index
-from jaxhash.retrieval._index.texts import Texts
-from jaxhash.retrieval._tags import Tags
-from jaxhash.retrieval.catalogue import Catalogue, Filter, NewItems, as_integer
+from jaxhash.retrieval.asymmetric import asymmetric_search
+from jaxhash.store import file
+from jaxhash.store.catalogue import Catalogue, Filter, NewItems, as_integer
+from jaxhash.store.index import Index
+from jaxhash.store.tags import Tags
+from jaxhash.store.texts import Texts
 
 
 class CodeQueries(NamedTuple):
@@ -49,7 +49,7 @@ class CodeCatalogue(Catalogue):
     @classmethod
     def of_rows(cls, codes: Codes, rows: np.ndarray) -> Self:
         """Some rows of a codes file, whose row numbers are the keys. Its ids may repeat."""
-        from jaxhash.retrieval._cpu.scan import as_planes
+        from jaxhash.retrieval.cpu.scan import as_planes
 
         labels = label_names(codes)
         about = {

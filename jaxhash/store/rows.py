@@ -6,13 +6,13 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from jaxhash.retrieval._bits import prefixes
-from jaxhash.retrieval._cpu import grouping, kernels, scan, threads
-from jaxhash.retrieval._cpu.simd import LANES
-from jaxhash.retrieval._index import lookup
-from jaxhash.retrieval._index.file import Contents
-from jaxhash.retrieval._index.repeats import Repeats, find_repeats
-from jaxhash.retrieval._index.texts import GROWTH, Texts, appended
+from jaxhash.retrieval.bits import prefixes
+from jaxhash.retrieval.cpu import kernels, scan, threads
+from jaxhash.retrieval.cpu.simd import LANES
+from jaxhash.store import grouping, lookup
+from jaxhash.store.file import Contents
+from jaxhash.store.repeats import Repeats, find_repeats
+from jaxhash.store.texts import GROWTH, Texts, appended
 
 _WORTH_GROUPING = 1 << 15  # rows: fewer are scanned in microseconds
 _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found anew

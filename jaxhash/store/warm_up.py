@@ -8,14 +8,15 @@ from contextlib import ExitStack, contextmanager, suppress
 import numpy as np
 
 from jaxhash.data.items import LabelNames
-from jaxhash.retrieval.catalogue import Filter, NewItems
-from jaxhash.retrieval.two_stage import Encoded, TwoStageIndex
+from jaxhash.store.catalogue import Filter, NewItems
+from jaxhash.store.two_stage import Encoded, TwoStageIndex
 
 
 @contextmanager
 def compiling_search() -> Iterator[None]:
     """A block during which another process fills Numba's cache, if that is still empty."""
-    from jaxhash.retrieval._cpu import compiling, reranking
+    from jaxhash.retrieval.cpu import compiling
+    from jaxhash.store import reranking
 
     with ExitStack() as stack:
         if not compiling.is_compiled(reranking.rerank):

@@ -1,1 +1,0 @@
-"""The live index: its rows, their ids, the repeats among them, and its file."""

@@ -1,0 +1,1 @@
+"""`Index` and `Collection`: stored items, their file, and their export."""
