@@ -9,9 +9,9 @@ import jaxhash
 from benchmarks.timing import MATMUL_FLOPS, measure
 from benchmarks.workload import BITS, Workload
 from jaxhash.methods import refinement, s2dhmlr
+from jaxhash.methods.descent import BATCH
 from jaxhash.solvers import kernel
 from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
-from jaxhash.training.descent import BATCH
 
 _STEPS = 1000
 

@@ -68,7 +68,7 @@ def test_what_would_not_load_is_not_saved(tmp_path):
 def test_a_pickle_that_names_former_modules_opens():
     model = jaxhash.load(MODEL)
     data = pickle.dumps(model, protocol=0).replace(b"jaxhash.models.model", b"jaxhash._model")
-    data = data.replace(b"jaxhash.training.functions", b"jaxhash.methods._functions")
+    data = data.replace(b"jaxhash.methods.functions", b"jaxhash.methods._functions")
     assert data.count(b"jaxhash._model\n") == data.count(b"methods._functions\n") == 1
     np.testing.assert_array_equal(pickle.loads(data).function.projection, model.function.projection)
 

@@ -18,7 +18,7 @@ _HOMES = {
     "collection.evaluation": "store.evaluation",
     "data._dataset": "data.dataset",
     "methods._classifier": "methods._baselines.classifier",
-    "methods._functions": "training.functions",
+    "methods._functions": "methods.functions",
     "methods._head": "methods._baselines.head",
     "methods._networks.dhn": "networks._dhn",
     "methods._networks.dsh": "networks._dsh",
@@ -29,6 +29,7 @@ _HOMES = {
     "retrieval._index.texts": "store.texts",
     "retrieval.quantiser": "store.quantiser",
     "retrieval.two_stage": "store.two_stage",
+    "training.functions": "methods.functions",
 }
 
 

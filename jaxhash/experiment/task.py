@@ -15,6 +15,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
+from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
@@ -22,7 +23,6 @@ from jaxhash.retrieval.ranking import Ranking
 from jaxhash.retrieval.scores import Scores, Scoring, mean_scores
 from jaxhash.solvers import kernel
 from jaxhash.store.evaluation import first_results
-from jaxhash.training.functions import KernelHash
 
 if TYPE_CHECKING:
     from jaxhash.experiment.protocol import Protocol

@@ -15,9 +15,9 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.progress import finished, tracked
 from jaxhash.methods import s2dhmlr
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
-from jaxhash.training.training_set import TrainingSet
 
 _MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
 

@@ -23,10 +23,10 @@ from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, su
 from jaxhash.base.scaling import scale_rows
 from jaxhash.base.views import PerView, directions, each_view, map_views
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
+from jaxhash.methods.descent import adam, draw
+from jaxhash.methods.functions import KernelHash
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers.subspace import strongest_directions
-from jaxhash.training.descent import adam, draw
-from jaxhash.training.functions import KernelHash
 
 __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
 

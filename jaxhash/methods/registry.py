@@ -22,7 +22,7 @@ from jaxhash.methods._baselines import (
     sh,
 )
 from jaxhash.methods._s2d import boosted, open_set, pairs, refined
-from jaxhash.training.method import Method
+from jaxhash.methods.contract import Method
 
 METHODS = {
     "sh": sh.METHOD,

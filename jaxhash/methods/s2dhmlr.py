@@ -25,7 +25,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.base.views import PerView, each_view, from_views, map_views
 from jaxhash.solvers import dcc, ridge, sylvester
-from jaxhash.training.class_equations import label_spectrum, solve_for_classes
+from jaxhash.solvers.class_equations import label_spectrum, solve_for_classes
 
 __all__ = [
     "Hyperparameters",

@@ -12,10 +12,10 @@ from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.scaling import scale_rows
 from jaxhash.base.views import each_view
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
+from jaxhash.methods.memory import Settings
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.model import Model, project
-from jaxhash.training.memory import Settings
-from jaxhash.training.method import Method
-from jaxhash.training.training_set import TrainingSet
 
 _PROBE = 512  # training rows that a new model must tell apart
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxhash.base.scaling import Normalize, scale_rows, unit_rows
+from jaxhash.methods.functions import LinearHash
 from jaxhash.models.model import Model
 from jaxhash.solvers.kernel import KernelMap
-from jaxhash.training.functions import LinearHash
 
 
 class Geometry(NamedTuple):

@@ -20,10 +20,10 @@ from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.types import FeaturesLike
 from jaxhash.data import Dataset, FeatureSource
+from jaxhash.methods.functions import HashFunction
 from jaxhash.models._columns import check_source, matched_columns
 from jaxhash.models._host import HostFunction, host_function
 from jaxhash.retrieval import pack
-from jaxhash.training.functions import HashFunction
 
 _CHUNK_ROWS = 8192
 _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks

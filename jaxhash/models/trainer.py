@@ -31,15 +31,15 @@ from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.data.views import Columns, Views, join_views
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
+from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models._checks import check_classes, check_usable, must_stream
 from jaxhash.models.code_space import UNKNOWN_SPACE
 from jaxhash.models.compatible import as_stored, compatible_codewords
 from jaxhash.models.model import Model, encode
 from jaxhash.models.standardizing import Judge, choose_scaling
 from jaxhash.retrieval import pack
-from jaxhash.training.functions import KernelHash
-from jaxhash.training.method import Method
-from jaxhash.training.training_set import TrainingSet
 
 OptionValue = float | str | bool | None
 StoredCodes = tuple[PackedCodes, LabelsLike] | Codes

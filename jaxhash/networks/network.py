@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, UInt8
 
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.training.descent import adam
+from jaxhash.methods.descent import adam
 
 
 class Network(NamedTuple):

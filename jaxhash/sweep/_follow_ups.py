@@ -12,8 +12,8 @@ from jaxhash.experiment.space import WIDTHS, Space, make_space
 from jaxhash.experiment.storage import Store
 from jaxhash.experiment.study import Params, best
 from jaxhash.methods import registry
+from jaxhash.methods.descent import has_few_rows
 from jaxhash.sweep._plan import Plan
-from jaxhash.training.descent import has_few_rows
 
 _TRIALS_EACH = 5  # trials of the first study, for each trial of a follow-up
 _NEARLY_PERFECT = 0.95  # a score above which a follow-up gets one trial, with its defaults

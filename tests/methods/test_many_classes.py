@@ -13,7 +13,7 @@ from jaxhash.data.labels import as_labels
 from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.retrieval.validation import query_scores
 from jaxhash.solvers import kernel
-from jaxhash.training.class_equations import label_spectrum
+from jaxhash.solvers.class_equations import label_spectrum
 from tests.support import blobs, identities, score, small, tags
 
 

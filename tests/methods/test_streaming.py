@@ -39,7 +39,7 @@ def test_rounding_may_tip_a_close_selection_but_not_its_score():
 def test_an_iteration_reads_the_features_once(monkeypatch):
     reads = []
     monkeypatch.setattr(
-        "jaxhash.training.training_set.for_device", lambda rows: reads.append(len(rows)) or rows
+        "jaxhash.methods.training_set.for_device", lambda rows: reads.append(len(rows)) or rows
     )
     totals = []
     for iterations in (1, 2):

@@ -117,7 +117,7 @@ def test_results_from_a_later_release_are_refused(command, data_file, tmp_path):
 
 @pytest.mark.slow
 def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.training.descent._FEW_ROWS", 0)  # half as much to compile
+    monkeypatch.setattr("jaxhash.methods.descent._FEW_ROWS", 0)  # half as much to compile
     features, labels = hidden_rule(376)
     np.savez(tmp_path / "hard.npz", features=features, labels=labels)
     arguments = [

@@ -13,12 +13,12 @@ from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, choice, count, positive
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.linear import centre
+from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.linear import centre
-from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, choice, count, positive
-from jaxhash.training.training_set import TrainingSet
 
 _ALTERNATIONS = 3
 

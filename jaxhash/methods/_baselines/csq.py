@@ -8,7 +8,7 @@ from jax import Array
 from jaxhash.base.label_matrix import LabelMatrix, sum_by_row
 from jaxhash.methods._baselines import head
 from jaxhash.methods._baselines.centres import hash_centres
-from jaxhash.training.method import non_negative
+from jaxhash.methods.contract import non_negative
 
 
 def make_loss(key: Array, classes: int, bits: int, quantization: float) -> head.Loss:

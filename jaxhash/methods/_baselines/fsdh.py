@@ -8,7 +8,7 @@ from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.methods._baselines import sdh
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.solvers import sylvester
-from jaxhash.training.class_equations import solve_for_classes
+from jaxhash.solvers.class_equations import solve_for_classes
 
 _CG_STEPS = 50  # among many classes; no large shift helps the conditioning here
 

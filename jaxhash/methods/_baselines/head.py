@@ -18,19 +18,7 @@ from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
-from jaxhash.training.descent import (
-    adam,
-    default_steps,
-    descend,
-    draw,
-    floats_drawn,
-    regularisation,
-    with_noise,
-)
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.linear import centre
-from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
-from jaxhash.training.method import (
+from jaxhash.methods.contract import (
     ROW_OPTIONS,
     Method,
     Option,
@@ -39,7 +27,19 @@ from jaxhash.training.method import (
     non_negative,
     positive,
 )
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.descent import (
+    adam,
+    default_steps,
+    descend,
+    draw,
+    floats_drawn,
+    regularisation,
+    with_noise,
+)
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.linear import centre
+from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
+from jaxhash.methods.training_set import TrainingSet
 
 Loss = Callable[[Array, LabelMatrix], Array]  # of a batch's outputs and labels
 MakeLoss = Callable[..., Loss]  # from a key, the classes, the bits and the loss's own options

@@ -16,12 +16,12 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.views import by_view, each_view, from_views
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.linear import centre, linear_hash, principal_axes
+from jaxhash.methods.memory import for_linear
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import sylvester
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.linear import centre, linear_hash, principal_axes
-from jaxhash.training.memory import for_linear
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, positive
-from jaxhash.training.training_set import TrainingSet
 
 
 @partial(jit, static_argnames=("iterations", "widths"))

@@ -8,7 +8,7 @@ from jaxhash.base.arrays import dot
 from jaxhash.base.label_matrix import LabelMatrix, as_dense
 from jaxhash.methods._baselines import head
 from jaxhash.methods._baselines.centres import hash_centres
-from jaxhash.training.method import non_negative, positive
+from jaxhash.methods.contract import non_negative, positive
 
 
 def make_loss(key: Array, classes: int, bits: int, margin: float, scale: float) -> head.Loss:

@@ -4,11 +4,11 @@ from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.methods._baselines import pca_rr
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.linear import centre, linear_hash, rotate
-from jaxhash.training.memory import for_linear
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.linear import centre, linear_hash, rotate
+from jaxhash.methods.memory import for_linear
+from jaxhash.methods.training_set import TrainingSet
 
 
 def train(key: Array, data: TrainingSet, bits: int, *, iterations: int, normalize: bool) -> Trained:

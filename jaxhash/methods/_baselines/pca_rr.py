@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.linear import centre, linear_hash, principal_axes
-from jaxhash.training.memory import for_linear
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.linear import centre, linear_hash, principal_axes
+from jaxhash.methods.memory import for_linear
+from jaxhash.methods.training_set import TrainingSet
 
 
 @partial(jit, static_argnames="bits")

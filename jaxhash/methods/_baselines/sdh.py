@@ -15,12 +15,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.base.views import each_view
 from jaxhash.methods._problem import kernel_problem
-from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
-from jaxhash.solvers import dcc, sylvester
-from jaxhash.training.class_equations import diagonal
-from jaxhash.training.functions import KernelHash
-from jaxhash.training.memory import for_kernel
-from jaxhash.training.method import (
+from jaxhash.methods.contract import (
     KERNEL_OPTIONS,
     LAM,
     Method,
@@ -29,7 +24,12 @@ from jaxhash.training.method import (
     non_negative,
     positive,
 )
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.memory import for_kernel
+from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
+from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers import dcc, sylvester
+from jaxhash.solvers.class_equations import diagonal
 
 _SWEEPS = 10
 _PAPER = {"sigma": 0.4}  # on rows of unit length

@@ -19,11 +19,7 @@ from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
-from jaxhash.solvers import kernel
-from jaxhash.training.class_equations import label_spectrum
-from jaxhash.training.functions import HashFunction, KernelHash
-from jaxhash.training.memory import MemoryEstimate, Settings, for_kernel, for_linear
-from jaxhash.training.method import (
+from jaxhash.methods.contract import (
     KERNEL_OPTIONS,
     LAM,
     Method,
@@ -32,7 +28,11 @@ from jaxhash.training.method import (
     count,
     non_negative,
 )
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.functions import HashFunction, KernelHash
+from jaxhash.methods.memory import MemoryEstimate, Settings, for_kernel, for_linear
+from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers import kernel
+from jaxhash.solvers.class_equations import label_spectrum
 
 _WIDEST_MEANS = 4096  # features: with more, their covariance is too slow to compute
 _PROBE_BITS = 32

@@ -15,12 +15,12 @@ from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.sharding import to_host
 from jaxhash.data.labels import Labels
 from jaxhash.methods._s2d import metric
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, non_negative, positive
+from jaxhash.methods.descent import BATCH, floats_drawn
+from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.validation import query_scores
-from jaxhash.training.descent import BATCH, floats_drawn
-from jaxhash.training.functions import LinearHash
-from jaxhash.training.memory import MemoryEstimate, Settings, for_labels, for_linear
-from jaxhash.training.method import ROW_OPTIONS, Method, Trained, count, non_negative, positive
-from jaxhash.training.training_set import TrainingSet
 
 _SAMPLE = 30_000  # labelled rows for all but the scatter, which is of every row
 _SHRINKAGES = (0.02, 0.1, 0.4, 1.6, 8.0)

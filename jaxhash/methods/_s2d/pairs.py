@@ -20,11 +20,11 @@ from jaxhash.base.views import by_view, directions
 from jaxhash.methods._s2d import open_set
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
-from jaxhash.training.descent import Draws, adam, descend, draw_on_host, floats_drawn
-from jaxhash.training.linear import centre, linear_hash, principal_axes, rotate
-from jaxhash.training.memory import MemoryEstimate, Settings, for_linear
-from jaxhash.training.method import Trained, count, positive
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.contract import Trained, count, positive
+from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
+from jaxhash.methods.linear import centre, linear_hash, principal_axes, rotate
+from jaxhash.methods.memory import MemoryEstimate, Settings, for_linear
+from jaxhash.methods.training_set import TrainingSet
 
 _SAMPLE = 100_000  # pairs: the default number of steps visits each five times
 _SHRINKAGE = 0.1

@@ -14,10 +14,10 @@ from jaxhash.base.progress import finished
 from jaxhash.base.sharding import from_all_hosts
 from jaxhash.data.labels import as_labels
 from jaxhash.methods._s2d import soft, spreading
+from jaxhash.methods.functions import HashFunction
+from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.validation import query_counts, scores_from_counts
 from jaxhash.solvers import kernel
-from jaxhash.training.functions import HashFunction
-from jaxhash.training.training_set import TrainingSet
 
 _FEWEST_KNOWN = 50  # fewer cannot show a gain
 _ANCHORS = 1000

@@ -17,18 +17,18 @@ from jaxhash.base.views import by_view, each_view, map_views
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
-from jaxhash.solvers import kernel
-from jaxhash.training.descent import (
+from jaxhash.methods.contract import Method, Trained, choice, count, non_negative, positive
+from jaxhash.methods.descent import (
     BATCH,
     default_steps,
     draw_on_host,
     floats_drawn,
     regularisation,
 )
-from jaxhash.training.functions import HashFunction, KernelHash
-from jaxhash.training.memory import MemoryEstimate, Settings
-from jaxhash.training.method import Method, Trained, choice, count, non_negative, positive
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.functions import HashFunction, KernelHash
+from jaxhash.methods.memory import MemoryEstimate, Settings
+from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers import kernel
 
 _LITTLE_LEFT = 0.98  # above this score, no other candidate is trained
 _DECAY = 0.12

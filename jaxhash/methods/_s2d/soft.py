@@ -19,8 +19,8 @@ from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, sign
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
+from jaxhash.methods.descent import Draws, adam
 from jaxhash.solvers import kernel, sylvester
-from jaxhash.training.descent import Draws, adam
 
 MOST_CLASSES = 1024
 MOST_ROWS = 20_000  # this and MOST_CLASSES bound the size of the score matrix

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxhash.base import blocks
 from jaxhash.base.label_matrix import FEW_CLASSES
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.training_set import TrainingSet
 
 _CODE_COPIES = 6  # arrays the size of H that an iteration holds at once
 _SQUARE_COPIES = 6  # the same for a matrix that is decomposed

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
+from jaxhash.methods.functions import LinearHash
 from jaxhash.solvers import sylvester
-from jaxhash.training.functions import LinearHash
 
 
 @jit

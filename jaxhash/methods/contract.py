@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
-from jaxhash.training.memory import MemoryEstimate, Settings
-from jaxhash.training.training_set import TrainingSet
+from jaxhash.methods.memory import MemoryEstimate, Settings
+from jaxhash.methods.training_set import TrainingSet
 
 
 class Option(NamedTuple):

@@ -1,1 +1,0 @@
-"""What every method trains on, and how a method declares itself."""
