@@ -15,6 +15,8 @@ from .data.codes import Codes as Codes
 from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
 from .experiment.device_check import check_device as check_device
+from .images.encoding import encode_items as encode_items
+from .images.encoding import train_network as train_network
 from .images.features import image_features as image_features
 from .models.fitting import METHODS as METHODS
 from .models.fitting import fit as fit
@@ -24,8 +26,6 @@ from .models.model import encode as encode
 from .models.model import project as project
 from .models.model_file import load as load
 from .models.model_file import save as save
-from .models.sources import encode_items as encode_items
-from .models.sources import train_network as train_network
 from .models.trainer import Fit as Fit
 from .models.trainer import Trainer as Trainer
 from .models.transformer import HashTransformer as HashTransformer

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import encode_items, load, write_codes
-    from jaxhash.models.sources import image_size
+    from jaxhash.images.encoding import image_size
 
     check_output(args.out, [args.model, args.data, args.labels])
     model = load(args.model)

@@ -15,9 +15,9 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
 from jaxhash.base.scaling import Normalize
 from jaxhash.data import FeatureSource
+from jaxhash.images.networks import NETWORKS
 from jaxhash.methods import registry
 from jaxhash.models.model import Model
-from jaxhash.networks import NETWORKS
 
 FORMAT_VERSION = 2  # which adds standardised columns: any other model is written as version 1
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")

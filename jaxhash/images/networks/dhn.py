@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.images.layers import Convolution, Dense
+from jaxhash.images.networks.network import Network, as_images
 from jaxhash.images.resnet import ResNet, pooled_features, stem, through_stages
 from jaxhash.methods.registry import PAIR_LOSSES
-from jaxhash.networks.network import Network, as_images
 
 _SAMPLE = 64  # images whose features set the hash layer's scale
 

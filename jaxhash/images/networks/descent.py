@@ -15,7 +15,7 @@ from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data.labels import Labels
-from jaxhash.networks.network import Network, optimiser, step
+from jaxhash.images.networks.network import Network, optimiser, step
 
 SECONDS_BETWEEN_CHECKPOINTS = 30.0
 _KIND, _VERSION = "checkpoint", 1

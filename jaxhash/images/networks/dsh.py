@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.images.layers import Convolution, Dense, pool
+from jaxhash.images.networks.network import Network, as_images
 from jaxhash.methods.registry import PAIR_LOSSES
-from jaxhash.networks.network import Network, as_images
 
 _UNIT = 64  # levels of grey, so that activations are near 1
 _NORMALISATION = 5e-5 * _UNIT**2, 0.75  # α, in that unit, and β
