@@ -8,12 +8,12 @@ from .base.cache import enable_compilation_cache as enable_compilation_cache
 from .base.errors import InputError as InputError
 from .base.errors import MissingExtraError as MissingExtraError
 from .base.errors import NumericalError as NumericalError
-from .compare.run import compare_methods as compare_methods
 from .data import Dataset as Dataset
 from .data import Split as Split
 from .data.codes import Codes as Codes
 from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
+from .experiment.comparison.run import compare_methods as compare_methods
 from .experiment.device_check import check_device as check_device
 from .images.encoding import encode_items as encode_items
 from .images.encoding import train_network as train_network

@@ -5,7 +5,7 @@ import re
 
 from jaxhash.base.errors import InputError
 from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
-from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.schema import read
 
 SUMMARY = "run the paper's experiments on any data, and write their tables and figures"

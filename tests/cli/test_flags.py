@@ -98,7 +98,7 @@ def test_a_comparison_advises_no_flag_of_a_sweep(command, monkeypatch):
     def refuse(*_, **__):
         raise InputError("it differs: use another --out, --name or --storage")
 
-    monkeypatch.setattr("jaxhash.compare.run._run", refuse)
+    monkeypatch.setattr("jaxhash.experiment.comparison.run._run", refuse)
     assert advised(command("compare", fails=True)) == {"--out"}
 
 

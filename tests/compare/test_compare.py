@@ -6,9 +6,9 @@ import pytest
 
 import jaxhash
 from jaxhash.cli import main
-from jaxhash.compare._cells import Cells
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
+from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.protocol import Protocol
 from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small
@@ -77,7 +77,7 @@ def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file,
 
 @pytest.mark.slow
 def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.compare._grids._MOST_RUNS", 1)
+    monkeypatch.setattr("jaxhash.experiment.comparison.grids._MOST_RUNS", 1)
     printed = command(
         *quick(data_file, tmp_path), "--experiments", "sensitivity", "runs", "ablation"
     )

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from jaxhash import InputError
-from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.schema import read
 from jaxhash.experiment.space import make_space
 from jaxhash.sweep.config import SweepSettings

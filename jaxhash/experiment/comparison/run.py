@@ -16,13 +16,14 @@ from jaxhash.base.files import PathLike, check_writable, replacing, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import plain_table, printable
 from jaxhash.base.types import FeaturesLike, LabelsLike
-from jaxhash.compare import _figures, _tables
-from jaxhash.compare._cells import Cell, Cells, stored_protocols
-from jaxhash.compare._grids import GRIDS, Grid, by_direction, shared_options
-from jaxhash.compare._studies import ALPHAS, DECADES, Studies
-from jaxhash.compare.config import CompareSettings
 from jaxhash.data import Dataset
 from jaxhash.experiment.address import parse
+from jaxhash.experiment.comparison import figures
+from jaxhash.experiment.comparison import tables as _tables
+from jaxhash.experiment.comparison.cells import Cell, Cells, stored_protocols
+from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.grids import GRIDS, Grid, by_direction, shared_options
+from jaxhash.experiment.comparison.studies import ALPHAS, DECADES, Studies
 from jaxhash.experiment.drawing import SYMBOLS, png
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Protocol, describe, metric_name
@@ -141,7 +142,7 @@ def _write_grid(stem: Path, grid: Grid, cells: Cells, record: Mapping[str, Any])
     if grid.drawn:
         rows = {row.label: _tables.means(row, cells) for row in grid.rows}
         metric = metric_name(grid.rows[0].score, record)
-        figure = _figures.curves(rows, grid.axis, metric, table.caption)
+        figure = figures.curves(rows, grid.axis, metric, table.caption)
     return _write(stem, table, figure, record)
 
 
@@ -171,7 +172,7 @@ def _write_sensitivity(
         for (row, column), score in np.ndenumerate(scores)
     ]
     table = _tables.Table(_tables.caption(subject, record, chance), shown, records)
-    figure = _figures.heat_map(scores, (symbol, DECADES), ("α", ALPHAS), table.caption)
+    figure = figures.heat_map(scores, (symbol, DECADES), ("α", ALPHAS), table.caption)
     return _write(settings.folder / f"sensitivity-{other}", table, figure, record)
 
 

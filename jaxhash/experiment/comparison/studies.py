@@ -10,8 +10,8 @@ from optuna.samplers import GridSampler
 from optuna.trial import TrialState
 
 from jaxhash.base.errors import NumericalError
-from jaxhash.compare._grids import shared_options
-from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.grids import shared_options
 from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import Store

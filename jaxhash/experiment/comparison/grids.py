@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from jaxhash.compare._cells import Cell
-from jaxhash.compare.config import CompareSettings
+from jaxhash.experiment.comparison.cells import Cell
+from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.methods import registry
 
 Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options

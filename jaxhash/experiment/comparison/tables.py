@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxhash.base.files import write_text
 from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table
-from jaxhash.compare._cells import Cells, Record
-from jaxhash.compare._grids import Grid, Row
+from jaxhash.experiment.comparison.cells import Cells, Record
+from jaxhash.experiment.comparison.grids import Grid, Row
 from jaxhash.experiment.protocol import describe, metric_name
 
 

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxhash.base.text import printable
-from jaxhash.compare._tables import Mean
+from jaxhash.experiment.comparison.tables import Mean
 from jaxhash.experiment.drawing import new_axes
 
 _MARKERS = "osD^vP"
