@@ -23,7 +23,7 @@ def tree(request, tmp_path, monkeypatch):
     """Put the process in a group. `groups` gives each folder's limit, use and cache, in MB."""
     monkeypatch.delenv(memory.LIMIT_VARIABLE, raising=False)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=FREE))
-    monkeypatch.setattr("jaxhash.base._cgroups.PROCESS", tmp_path)
+    monkeypatch.setattr("jaxhash.base.memory.PROCESS", tmp_path)
     old, mount = request.param == 1, tmp_path / "my groups"
 
     def make(own, groups, root="/"):
