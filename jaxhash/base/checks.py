@@ -1,4 +1,4 @@
-"""Checks on users' arrays and numbers, made on the host."""
+"""What the public functions accept, and the checks on users' arrays and numbers."""
 
 import numbers
 from typing import Any
@@ -6,10 +6,26 @@ from typing import Any
 import jax
 import ml_dtypes
 import numpy as np
+from jax import Array
 from jax.extend.core import find_top_trace
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import sparray, spmatrix
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
+
+KeyLike = int | np.integer | Array | NDArray[np.uint32]
+"""One JAX random key, or a seed."""
+
+FeaturesLike = ArrayLike | Array | sparray | spmatrix
+"""Real numbers `(items, features)`, which may be memory-mapped, sparse or in a data frame."""
+
+LabelsLike = ArrayLike | Array | sparray | spmatrix
+"""Class ids `(items,)`, or a matrix `(items, classes)` of 0/1, ±1 or booleans."""
+
+PackedCodes = NDArray[np.uint8] | Array
+"""uint8 `(items, ceil(bits / 8))`, with the first bit lowest and the padding zero."""
+
 
 _BYTES_AT_ONCE = 1 << 24
 

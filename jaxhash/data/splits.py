@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxhash.base.checks import as_count
+from jaxhash.base.checks import LabelsLike, as_count
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.types import LabelsLike
 from jaxhash.data.dataset import Split
 from jaxhash.data.labels import Labels, as_labels
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from jaxhash.base.checks import FeaturesLike, KeyLike, LabelsLike
 from jaxhash.base.errors import InputError
-from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike
 from jaxhash.data import Dataset
 from jaxhash.data.views import Views, join_views
 from jaxhash.methods import registry

@@ -12,13 +12,12 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from jaxhash.base.arrays import pack_signs
-from jaxhash.base.checks import as_count, finite_for_device, is_traced
+from jaxhash.base.checks import FeaturesLike, as_count, finite_for_device, is_traced
 from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError
 from jaxhash.base.locks import check_jax_is_usable, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import Layout, line_up
-from jaxhash.base.types import FeaturesLike
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.methods.functions import HashFunction
 from jaxhash.models._columns import check_source, matched_columns

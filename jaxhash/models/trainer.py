@@ -14,7 +14,17 @@ from scipy import sparse
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.arrays import pack_signs, threefry
-from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
+from jaxhash.base.checks import (
+    FeaturesLike,
+    KeyLike,
+    LabelsLike,
+    PackedCodes,
+    as_count,
+    as_features,
+    check_finite,
+    check_same_rows,
+    is_traced,
+)
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
@@ -23,7 +33,6 @@ from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.progress import finished, showing_progress
 from jaxhash.base.sharding import from_all_hosts, to_host
-from jaxhash.base.types import FeaturesLike, KeyLike, LabelsLike, PackedCodes
 from jaxhash.base.views import by_view, each_view, from_views
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes

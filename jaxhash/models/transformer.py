@@ -12,8 +12,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError
-from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.methods import registry
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode

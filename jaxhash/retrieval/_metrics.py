@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxhash.base.checks import as_count
-from jaxhash.base.types import LabelsLike, PackedCodes
+from jaxhash.base.checks import LabelsLike, PackedCodes, as_count
 from jaxhash.retrieval.ranking import Ranking
 
 _PAPERS_DEPTH = 5000

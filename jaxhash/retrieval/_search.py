@@ -10,12 +10,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from jaxhash.base.checks import as_count, is_traced
+from jaxhash.base.checks import PackedCodes, as_count, is_traced
 from jaxhash.base.compiling import jit
 from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
-from jaxhash.base.types import PackedCodes
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._nearest import (
     QUERIES_AT_ONCE,

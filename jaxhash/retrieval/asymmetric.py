@@ -12,9 +12,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxhash.base.arrays import pack_signs
-from jaxhash.base.checks import as_count, as_features, check_finite
+from jaxhash.base.checks import (
+    FeaturesLike,
+    LabelsLike,
+    PackedCodes,
+    as_count,
+    as_features,
+    check_finite,
+)
 from jaxhash.base.errors import InputError
-from jaxhash.base.types import FeaturesLike, LabelsLike, PackedCodes
 from jaxhash.retrieval._precision import expected_average_precision
 from jaxhash.retrieval._relevance import relevant_rows
 from jaxhash.retrieval._search import search

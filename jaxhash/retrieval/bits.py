@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, Shaped, UInt8, UInt32
 
+from jaxhash.base.checks import PackedCodes
 from jaxhash.base.compiling import jit
-from jaxhash.base.types import PackedCodes
 
 
 @jit

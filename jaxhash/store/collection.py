@@ -10,11 +10,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxhash.base.checks import as_count, finite_for_device
+from jaxhash.base.checks import FeaturesLike, LabelsLike, as_count, finite_for_device
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.progress import progress_bar
-from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item, LabelNames
 from jaxhash.models.code_space import (

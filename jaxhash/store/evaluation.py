@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhash.base.checks import check_same_rows
-from jaxhash.base.types import FeaturesLike, LabelsLike
+from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.models.geometry import Geometry

@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxhash.base import MOST_BITS
-from jaxhash.base.checks import as_count, check_same_rows
+from jaxhash.base.checks import PackedCodes, as_count, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
-from jaxhash.base.types import PackedCodes
 from jaxhash.store import file
 from jaxhash.store.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
 from jaxhash.store.texts import Texts

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 
+from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report
-from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.sweep._plan import Plan

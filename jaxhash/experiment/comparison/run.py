@@ -11,11 +11,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from tqdm import tqdm
 
+from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike, check_writable, replacing, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import plain_table, printable
-from jaxhash.base.types import FeaturesLike, LabelsLike
 from jaxhash.data import Dataset
 from jaxhash.experiment.address import parse
 from jaxhash.experiment.comparison import figures
