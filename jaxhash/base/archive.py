@@ -1,5 +1,6 @@
 """Our .npz files: plain arrays, and a JSON header with the kind of file and its format version."""
 
+import hashlib
 import io
 import json
 import mmap
@@ -143,3 +144,20 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         if member.read(1):  # reading to the end is also what checks the checksum
             raise ValueError(f"{name} is longer than its shape")
     return array
+
+
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+def fingerprint(*arrays: Any) -> str:
+    """A short hash of the arrays. Stored studies and codes hold it, so it must never change."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        if not hasattr(array, "toarray"):
+            digest.update(np.ascontiguousarray(array).data)
+            continue
+        step = max(_ENTRIES_AT_ONCE // array.shape[1], 1)  # a sparse matrix, as if it were dense
+        for start in range(0, array.shape[0], step):
+            digest.update(array[start : start + step].toarray().data)
+    return digest.hexdigest()[:16]

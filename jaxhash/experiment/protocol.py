@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxhash import __version__
+from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.views import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.items import class_names

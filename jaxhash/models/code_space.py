@@ -2,8 +2,8 @@
 
 import jax
 
+from jaxhash.base.archive import fingerprint
 from jaxhash.base.errors import InputError
-from jaxhash.base.fingerprint import fingerprint
 from jaxhash.models.model import Model, check_is_model
 
 UNKNOWN_SPACE = "unknown"

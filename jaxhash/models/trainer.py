@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from jaxhash.base import MOST_BITS
+from jaxhash.base.archive import fingerprint
 from jaxhash.base.arrays import pack_signs, threefry
 from jaxhash.base.checks import (
     FeaturesLike,
@@ -28,7 +29,6 @@ from jaxhash.base.checks import (
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.progress import finished, showing_progress

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxhash.base.archive import read_archive, write_archive
+from jaxhash.base.archive import fingerprint, read_archive, write_archive
 from jaxhash.base.compiling import usual_promotion
 from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.base.fingerprint import fingerprint
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data.labels import Labels
 from jaxhash.images.networks.network import Network, optimiser, step
