@@ -14,7 +14,7 @@ from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.views import by_view, each_view
+from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, as_labels

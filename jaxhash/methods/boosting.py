@@ -12,7 +12,7 @@ from jaxhash.base.arrays import dot, sign
 from jaxhash.base.blocks import held
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
-from jaxhash.base.views import PerView, directions, each_view, map_views
+from jaxhash.base.per_view import PerView, directions, each_view, map_views
 from jaxhash.methods import s2dhmlr
 from jaxhash.retrieval.validation import query_scores
 

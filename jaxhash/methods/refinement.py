@@ -20,8 +20,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxhash.base.arrays import Scalar, dot, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, sum_by_row
+from jaxhash.base.per_view import PerView, directions, each_view, map_views
 from jaxhash.base.scaling import scale_rows
-from jaxhash.base.views import PerView, directions, each_view, map_views
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.methods.descent import adam, draw
 from jaxhash.methods.functions import KernelHash

@@ -23,7 +23,7 @@ from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
 from jaxhash.base.blocks import by_row, centred_product, is_blocked, remembered, total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
-from jaxhash.base.views import PerView, each_view, from_views, map_views
+from jaxhash.base.per_view import PerView, each_view, from_views, map_views
 from jaxhash.solvers import dcc, ridge, sylvester
 from jaxhash.solvers.class_equations import label_spectrum, solve_for_classes
 

@@ -14,8 +14,8 @@ from jaxhash.base.arrays import padded_size
 from jaxhash.base.checks import for_device
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
+from jaxhash.base.per_view import by_view
 from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
-from jaxhash.base.views import by_view
 from jaxhash.data.labels import Labels
 
 Value = TypeVar("Value")

@@ -9,8 +9,8 @@ import numpy as np
 from jaxhash.base import memory
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.per_view import each_view
 from jaxhash.base.scaling import scale_rows
-from jaxhash.base.views import each_view
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method
 from jaxhash.methods.memory import Settings

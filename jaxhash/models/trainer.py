@@ -31,9 +31,9 @@ from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
+from jaxhash.base.per_view import by_view, each_view, from_views
 from jaxhash.base.progress import finished, showing_progress
 from jaxhash.base.sharding import from_all_hosts, to_host
-from jaxhash.base.views import by_view, each_view, from_views
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.label_copies import describe_label_copies

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
 from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import class_sizes, sum_by_class
-from jaxhash.base.views import each_view
+from jaxhash.base.per_view import each_view
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.contract import KERNEL_OPTIONS, LAM, Method, Trained
 from jaxhash.methods.functions import KernelHash

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
-from jaxhash.base.views import each_view
+from jaxhash.base.per_view import each_view
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.contract import (
     KERNEL_OPTIONS,

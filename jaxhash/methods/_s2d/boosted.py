@@ -13,8 +13,8 @@ from jaxhash.base.blocks import by_row, held, streaming
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
+from jaxhash.base.per_view import each_view, map_views
 from jaxhash.base.progress import finished
-from jaxhash.base.views import each_view, map_views
 from jaxhash.methods import boosting, s2dhmlr
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords

@@ -11,7 +11,7 @@ from jaxhash.base.arrays import padded, padded_size
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import sum_by_row
-from jaxhash.base.views import by_view, directions, each_view, map_views
+from jaxhash.base.per_view import by_view, directions, each_view, map_views
 from jaxhash.methods.descent import has_few_rows
 from jaxhash.methods.refinement import SAMPLE, Rows
 from jaxhash.methods.training_set import TrainingSet

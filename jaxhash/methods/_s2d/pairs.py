@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.views import by_view, directions
+from jaxhash.base.per_view import by_view, directions
 from jaxhash.methods._s2d import open_set
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size

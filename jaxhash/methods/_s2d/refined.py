@@ -11,9 +11,9 @@ from jaxhash.base.arrays import padded, padded_size, trimmed_size
 from jaxhash.base.compiling import SHORT_FIT, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
+from jaxhash.base.per_view import by_view, each_view, map_views
 from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import to_host
-from jaxhash.base.views import by_view, each_view, map_views
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
