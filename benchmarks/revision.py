@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.saved import Saved
 from jaxhash.base.text import markdown_table
-from jaxhash.base.timing import once
+from jaxhash.experiment.device_check import once
 
 _ROOT = Path(__file__).parents[1]
 _CIFAR, _CLINC = "cifar10-resnet18.npz", "clinc150-minilm.npz"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxhash.base.timing import once
+from jaxhash.experiment.device_check import once
 
 SIDE = 4096
 MATMUL_FLOPS = 2 * SIDE**3

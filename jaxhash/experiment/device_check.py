@@ -1,7 +1,9 @@
 """The same work on the default device and on the CPU: do the results agree, and how fast is it?"""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from statistics import median
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +11,25 @@ import numpy as np
 
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
-from jaxhash.base.timing import median_seconds
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
 from jaxhash.retrieval import mean_average_precision, search
+
+
+def once(work: Callable[[], Any]) -> float:
+    """Seconds, until the devices have finished."""
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Callable[[], Any], calls: int = 3) -> float:
+    """The median time of several calls. The caller should run the work once first."""
+    return median(once(work) for _ in range(calls))
+
 
 MATMUL_SIDE = 4096
 # Different rounding changes a fit's mAP about as much as a different seed does.

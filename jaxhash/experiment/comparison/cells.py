@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.files import write_text
-from jaxhash.base.timing import median_seconds, once
+from jaxhash.experiment.device_check import median_seconds, once
 from jaxhash.experiment.protocol import check_same
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
