@@ -22,9 +22,8 @@ from jaxhash.base.checks import (
 )
 from jaxhash.base.errors import InputError
 from jaxhash.retrieval._precision import expected_average_precision
-from jaxhash.retrieval._relevance import relevant_rows
 from jaxhash.retrieval._search import search
-from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair
+from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair, relevant_rows
 
 _SHORTLIST = 10  # times k, by default
 _BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0, bitorder="little")

@@ -20,8 +20,7 @@ from jaxhash.data.labels import Labels
 from jaxhash.retrieval._chunks import map_chunks
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval._precision import expected_average_precision, expected_hits
-from jaxhash.retrieval._relevance import comparable, relevant_rows
-from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair
+from jaxhash.retrieval.inputs import check_ties, code_pair, comparable, label_pair, relevant_rows
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024
