@@ -22,8 +22,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
-from jaxhash.retrieval._chunks import map_chunks
-from jaxhash.retrieval.bits import hamming, words
+from jaxhash.retrieval.bits import hamming, map_chunks, words
 from jaxhash.retrieval.inputs import code_pair
 
 _FEW_QUERIES = 4
