@@ -14,7 +14,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.per_view import PerView, directions, each_view, map_views
 from jaxhash.methods import s2dhmlr
-from jaxhash.retrieval.validation import query_scores
+from jaxhash.retrieval.precision import query_scores
 
 __all__ = ["Pool", "run", "select_by_balance", "select_by_retrieval", "select_greedily"]
 

@@ -25,7 +25,7 @@ from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.methods.descent import adam, draw
 from jaxhash.methods.functions import KernelHash
-from jaxhash.retrieval.validation import query_scores
+from jaxhash.retrieval.precision import query_scores
 from jaxhash.solvers.subspace import strongest_directions
 
 __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]

@@ -21,9 +21,9 @@ from jaxhash.base.checks import (
     check_finite,
 )
 from jaxhash.base.errors import InputError
-from jaxhash.retrieval._precision import expected_average_precision
 from jaxhash.retrieval._search import search
 from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair, relevant_rows
+from jaxhash.retrieval.precision import expected_average_precision
 
 _SHORTLIST = 10  # times k, by default
 _BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0, bitorder="little")

@@ -18,9 +18,9 @@ from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
 from jaxhash.data.labels import Labels
 from jaxhash.retrieval._counting import as_items, count, walk
-from jaxhash.retrieval._precision import expected_average_precision, expected_hits
 from jaxhash.retrieval.bits import map_chunks
 from jaxhash.retrieval.inputs import check_ties, code_pair, comparable, label_pair, relevant_rows
+from jaxhash.retrieval.precision import expected_average_precision, expected_hits
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024

@@ -11,7 +11,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelSets
 from jaxhash.data.labels import as_labels
 from jaxhash.methods import boosting, s2dhmlr
-from jaxhash.retrieval.validation import query_scores
+from jaxhash.retrieval.precision import query_scores
 from jaxhash.solvers import kernel
 from jaxhash.solvers.class_equations import label_spectrum
 from tests.support import blobs, identities, score, small, tags

@@ -15,7 +15,7 @@ from jaxhash.base.per_view import by_view, directions, each_view, map_views
 from jaxhash.methods.descent import has_few_rows
 from jaxhash.methods.refinement import SAMPLE, Rows
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.retrieval.validation import query_counts, scores_from_counts
+from jaxhash.retrieval.precision import query_counts, scores_from_counts
 
 MOST_ROWS = 150_000  # the default number of steps visits each of these only twice
 _FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart

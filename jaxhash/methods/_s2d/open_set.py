@@ -20,7 +20,7 @@ from jaxhash.methods.descent import BATCH, floats_drawn
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.retrieval.validation import query_scores
+from jaxhash.retrieval.precision import query_scores
 
 _SAMPLE = 30_000  # labelled rows for all but the scatter, which is of every row
 _SHRINKAGES = (0.02, 0.1, 0.4, 1.6, 8.0)

@@ -16,7 +16,7 @@ from jaxhash.data.labels import as_labels
 from jaxhash.methods._s2d import soft, spreading
 from jaxhash.methods.functions import HashFunction
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.retrieval.validation import query_counts, scores_from_counts
+from jaxhash.retrieval.precision import query_counts, scores_from_counts
 from jaxhash.solvers import kernel
 
 _FEWEST_KNOWN = 50  # fewer cannot show a gain

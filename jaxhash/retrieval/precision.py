@@ -1,11 +1,16 @@
 """Per-query scores from counts by distance, averaged over all orders within each tie.
 
-`counts[query, distance]` holds the irrelevant and the relevant items, as floats. The functions
-take NumPy arrays, for the metrics in float64, and JAX arrays, for validation under `jit`.
+The metrics report them, and a method uses them under `jit` to choose among its own candidates.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxhash.base.label_matrix import LabelMatrix, LabelSets, has_label, shared
+from jaxhash.retrieval._counting import count, items_from_values
 
 Counts = Any  # a NumPy or JAX array
 
@@ -80,3 +85,50 @@ def _hypergeometric(items: Counts, hits: Counts, slots: Counts, most: int) -> tu
     logs = xp.where(drawn <= xp.minimum(hits, slots), xp.log(gain / loss).cumsum(-1), -xp.inf)
     weights = xp.exp(logs - logs.max(-1, keepdims=True))
     return drawn, weights / weights.sum(-1, keepdims=True)
+
+
+def query_scores(
+    values: Float[Array, "items bits"],
+    labels: LabelMatrix,
+    database: tuple[Array, LabelMatrix] | None = None,
+    queries: int | None = None,
+) -> Float[Array, " queries"]:
+    """For the first `queries` rows, the mean of AP over all and over the nearest tenth.
+
+    Users score both ways. The `database` is values and labels; without one, it is the other rows.
+    """
+    counts = query_counts(values, labels, database, queries).astype(jnp.float32)
+    return scores_from_counts(counts, len((database or (values,))[0]))
+
+
+def query_counts(
+    values: Float[Array, "items bits"],
+    labels: LabelMatrix,
+    database: tuple[Array, LabelMatrix] | None = None,
+    queries: int | None = None,
+    size: Array | int | None = None,
+) -> Int[Array, "queries distances 2"]:
+    """Each query's misses and hits at each distance, among the first `size` rows of a database."""
+    (others, theirs), asking = database or (values, labels), labels[:queries]
+    mine: Any = asking
+    if isinstance(asking, LabelSets) and isinstance(theirs, LabelSets):
+        if asking.columns.shape[1] == theirs.columns.shape[1] == 1:
+            mine, theirs = asking.columns[:, 0], theirs.columns[:, 0]
+        else:  # each query is made a class, which the rows relevant to it have
+            mine, theirs = jnp.eye(len(asking), dtype=bool), shared(theirs, asking)
+    items, size = (
+        items_from_values(others, cast(Array, theirs)),
+        len(others) if size is None else size,
+    )
+    counts = count(items_from_values(values[:queries], mine), items, size)
+    counts = counts[:, : values.shape[1] + 1]
+    if database is None:  # a query is not its own result
+        itself = has_label(asking)[:, None, None] == jnp.array([False, True])[None, None]
+        counts -= (itself & (jnp.arange(counts.shape[1]) == 0)[None, :, None]).astype(counts.dtype)
+    return counts
+
+
+def scores_from_counts(counts: Counts, size: int) -> Counts:
+    """The scores of `query_scores`, for a database of `size` rows. NumPy needs no compilation."""
+    near = expected_average_precision(counts, max(size // 10, 1))
+    return (expected_average_precision(counts) + near) / 2
