@@ -29,6 +29,7 @@ _HOMES = {
     "retrieval._index.file": "store.file",
     "retrieval._index.index": "store.index",
     "retrieval._index.texts": "store.texts",
+    "retrieval._metrics": "retrieval.metrics",
     "retrieval.quantiser": "store.quantiser",
     "retrieval.two_stage": "store.two_stage",
     "training.functions": "methods.functions",

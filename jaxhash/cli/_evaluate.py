@@ -30,8 +30,8 @@ def run(args: argparse.Namespace) -> None:
     from jaxhash.data.splits import make_split
     from jaxhash.experiment.protocol import describe_ties
     from jaxhash.retrieval import asymmetric_mean_average_precision
+    from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
     from jaxhash.retrieval.ranking import Ranking
-    from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
 
     cutoff, ties, depth = vars(read(ScoreSettings, None, vars(args))).values()
     queries, database, query_rows, database_rows = read_code_files(args)

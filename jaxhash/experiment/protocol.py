@@ -23,7 +23,7 @@ from jaxhash.data.views import Columns, Views
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import Task
 from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
-from jaxhash.retrieval.scores import Scoring, map_name, precision_depth
+from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded

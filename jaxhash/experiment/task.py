@@ -19,8 +19,8 @@ from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
+from jaxhash.retrieval.metrics import Scores, Scoring, mean_scores
 from jaxhash.retrieval.ranking import Ranking
-from jaxhash.retrieval.scores import Scores, Scoring, mean_scores
 from jaxhash.solvers import kernel
 from jaxhash.store.evaluation import first_results
 

@@ -3,16 +3,16 @@
 from typing import TYPE_CHECKING
 
 import jaxhash
-from jaxhash.retrieval._metrics import (
+from jaxhash.retrieval._search import search
+from jaxhash.retrieval.asymmetric import asymmetric_mean_average_precision, asymmetric_search
+from jaxhash.retrieval.bits import pack, unpack
+from jaxhash.retrieval.metrics import (
     RadiusCurve,
     mean_average_precision,
     precision_at_k,
     precision_recall_by_radius,
     precision_within_radius,
 )
-from jaxhash.retrieval._search import search
-from jaxhash.retrieval.asymmetric import asymmetric_mean_average_precision, asymmetric_search
-from jaxhash.retrieval.bits import pack, unpack
 
 if TYPE_CHECKING:
     from jaxhash import Index

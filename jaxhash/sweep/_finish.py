@@ -15,7 +15,7 @@ from jaxhash.methods import registry
 from jaxhash.models.model_file import save
 from jaxhash.models.standardizing import describe_scaling
 from jaxhash.models.trainer import Fit, models_of
-from jaxhash.retrieval.scores import Scores
+from jaxhash.retrieval.metrics import Scores
 from jaxhash.sweep._follow_ups import Finalist
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import Entry

@@ -7,7 +7,7 @@ from optuna import Study
 
 from jaxhash.base.text import Rows, markdown, plain_table
 from jaxhash.experiment.protocol import describe, metric_name
-from jaxhash.retrieval.scores import map_name
+from jaxhash.retrieval.metrics import map_name
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import NAME, Entry
 
