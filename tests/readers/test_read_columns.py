@@ -10,7 +10,7 @@ import pytest
 from jaxhash.base.errors import InputError, MissingExtraError
 from jaxhash.data import load_dataset
 from jaxhash.readers.load import load_codes_dataset
-from tests.data.sample_files import write_npz, write_table
+from tests.readers.sample_files import write_npz, write_table
 
 X = np.random.default_rng(0).normal(size=(6, 30)).round(3)
 Y = ["oak", "elm", "oak", "ash", "elm", "ash"]

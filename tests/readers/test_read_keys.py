@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
-from tests.data.sample_files import FEATURES, LABELS, ONE_HOT, write_npz
+from tests.readers.sample_files import FEATURES, LABELS, ONE_HOT, write_npz
 
 
 def split_rows(dataset):

@@ -6,7 +6,7 @@ import pytest
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from jaxhash.data.labels import as_labels
-from tests.data.sample_files import write_npy, write_npz, write_table
+from tests.readers.sample_files import write_npy, write_npz, write_table
 
 X = np.random.default_rng(0).normal(size=(6, 3)).round(3)
 Y = np.array([0, 1, 2, 0, 1, 2])

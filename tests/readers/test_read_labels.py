@@ -8,8 +8,8 @@ from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
-from tests.data import sample_files as files
-from tests.data.sample_files import FEATURES, ONE_HOT
+from tests.readers import sample_files as files
+from tests.readers.sample_files import FEATURES, ONE_HOT
 
 MARKED = np.array([2, -1, 0, 3, -1, 0])
 MATRIX = [[0, 1, 0], [0, 0, 0], [1, 0, 0], [0, 0, 1], [0, 0, 0], [1, 0, 0]]

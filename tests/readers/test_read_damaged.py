@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
-from tests.data import sample_files as files
-from tests.data.sample_files import FEATURES, LABELS
+from tests.readers import sample_files as files
+from tests.readers.sample_files import FEATURES, LABELS
 from tests.support import seeded
 
 

@@ -69,7 +69,7 @@ def test_sharded_retrieval_agrees_with_one_device(rows, mesh, model):
 @pytest.mark.slow
 def test_two_hosts_each_with_its_own_rows(tmp_path):
     port = free_port()
-    hosts = [start("-m", "tests.host", port, number, tmp_path) for number in (0, 1)]
+    hosts = [start("-m", "tests.base.host", port, number, tmp_path) for number in (0, 1)]
     try:
         for host in hosts:
             output = host.communicate(timeout=240)[0]

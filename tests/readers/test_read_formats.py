@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
-from tests.data import sample_files as files
-from tests.data.sample_files import FEATURES, LABELS, ONE_HOT
+from tests.readers import sample_files as files
+from tests.readers.sample_files import FEATURES, LABELS, ONE_HOT
 
 NAMES = ["cat", "sea lion", "émeu"] * 2
 
