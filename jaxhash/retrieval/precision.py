@@ -1,6 +1,8 @@
 """Per-query scores from counts by distance, averaged over all orders within each tie.
 
 The metrics report them, and a method uses them under `jit` to choose among its own candidates.
+`counts[query, distance]` holds the irrelevant and the relevant items, as floats. The functions
+take NumPy arrays, for the metrics in float64, and JAX arrays, for validation under `jit`.
 """
 
 import math
