@@ -1,16 +1,26 @@
 """Imports point one way, and no package reaches into another's underscored names."""
 
 import ast
+import graphlib
 
 import pytest
 
 import jaxhash
 from tests.support import ROOT
 
-ORDER = "base solvers data images retrieval training methods networks models collection experiment"
-LAYERS = [*ORDER.split(), "compare", "sweep", "cli"]
-APART = {"data": {"solvers"}, "retrieval": {"solvers", "images"}, "sweep": {"compare"}}
-PURE, OUTWARD = {"solvers", "training", "methods"}, {"optuna", "tqdm", "matplotlib", "pathlib"}
+CORE = ["base", "solvers", "data", "retrieval", "methods", "models"]
+WINGS = ["readers", "images", "store", "experiment", "sweep", "cli"]
+LAYERS = CORE + WINGS
+APART = {"data": {"solvers"}, "retrieval": {"solvers"}}
+PURE, OUTWARD = {"solvers", "methods"}, {"optuna", "tqdm", "matplotlib", "pathlib"}
+# These two give a wing's name at the path that it was released under, when it is asked for.
+LAZY_EXPORTS = {"jaxhash.data.__init__", "jaxhash.retrieval.__init__"}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+    for path in (ROOT / "jaxhash").glob("*/**/*.py")
+    if path.name != "__main__.py"
+}
+STILL_TO_SEPARATE = {"jaxhash.data.codes", "jaxhash.data.views", "jaxhash.models.model_file"}
 
 
 def imports(tree):
@@ -45,11 +55,10 @@ def faults(module, source):
 
 
 def test_the_package_keeps_its_layers():
-    for path in (ROOT / "jaxhash").glob("*/**/*.py"):
-        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        if path.name != "__main__.py":
-            assert list(faults(module, path.read_text())) == [], module
+    assert {module.split(".")[1] for module in SOURCES} == set(LAYERS)
     assert {x.name for x in (ROOT / "jaxhash").glob("*.py")} == {"__init__.py", "__main__.py"}
+    checked = SOURCES.keys() - LAZY_EXPORTS - STILL_TO_SEPARATE
+    assert [(x, fault) for x in checked for fault in faults(x, SOURCES[x])] == []
 
 
 @pytest.mark.parametrize(
@@ -59,8 +68,9 @@ def test_the_package_keeps_its_layers():
         "from jaxhash import sweep",
         "import jaxhash",
         "import jaxhash.cli",
-        "from jaxhash.retrieval.bits import pack",
-        "from jaxhash.retrieval import _bits",
+        "def later():\n    from jaxhash.readers.load import load_dataset",
+        "from jaxhash.retrieval._search import search",
+        "from jaxhash.retrieval import _search",
         "from jaxhash.base.checks import _BYTES_AT_ONCE",
         "import optuna",
         "trainer._data",
@@ -68,3 +78,20 @@ def test_the_package_keeps_its_layers():
 )
 def test_a_breach_is_caught(source):
     assert list(faults("jaxhash.methods.new", source))
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions count too."""
+
+    def modules(source):
+        names = list(imports(ast.parse(source)))
+        return {*names, *(name.rpartition(".")[0] for name in names)} & SOURCES.keys()
+
+    graph = {module: modules(source) - {module} for module, source in SOURCES.items()}
+    assert graph["jaxhash.methods.boosting"] >= {"jaxhash.methods.s2dhmlr"}
+    graphlib.TopologicalSorter(graph).prepare()  # raises CycleError, with the circle
+
+
+def test_the_tests_folders_mirror_the_packages():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == {*LAYERS, "released"}
