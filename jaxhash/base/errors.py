@@ -1,17 +1,101 @@
-"""The errors that jaxhash raises on purpose. Commands print these without a traceback."""
+"""The errors that jaxhash raises on purpose, and the messages of errors, warnings and notes.
+
+A message that names an argument keeps that name as data. Python callers read `train_size`, and the
+commands, which print these errors without a traceback, spell the same name as a flag.
+"""
 
 import importlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from functools import wraps
+from string import Formatter
 from types import ModuleType
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, Self, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 IN_A_COMMAND = ContextVar("in_a_command", default=False)
+
+
+class Keyword(NamedTuple):
+    """An argument that a message names, and perhaps a value for it."""
+
+    name: str
+    value: object = None  # text in capitals, such as "KEY", stands for a value of the user's
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return self.name
+        is_quoted = isinstance(self.value, str) and not self.value.isupper()
+        return f'{self.name}="{self.value}"' if is_quoted else f"{self.name}={self.value}"
+
+
+class Message(str):
+    """Text as a Python caller reads it, which remembers the arguments that it names.
+
+    Join messages with `+` or `message`. An f-string gives plain text, and so loses the names.
+    """
+
+    parts: tuple[str | Keyword, ...]
+
+    def __new__(cls, *parts: object) -> Self:
+        flat = tuple(x for part in parts for x in _parts_of(part))
+        self = super().__new__(cls, "".join(map(str, flat)))
+        self.parts = flat
+        return self
+
+    def __add__(self, other: str) -> "Message":
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> "Message":
+        return Message(other, self)
+
+    def spelt(self, spell: Callable[[Keyword], str]) -> str:
+        """The text with each argument written in another way, such as a flag."""
+        return "".join(spell(x) if isinstance(x, Keyword) else x for x in self.parts)
+
+    def renamed(self, names: Mapping[str, str]) -> "Message":
+        """For a caller whose own arguments have other names than those of the function it calls."""
+
+        def rename(part: str | Keyword) -> str | Keyword:
+            if isinstance(part, Keyword):
+                return part._replace(name=names.get(part.name, part.name))
+            return part
+
+        return Message(*map(rename, self.parts))
+
+
+def _parts_of(part: object) -> tuple[str | Keyword, ...]:
+    if isinstance(part, BaseException) and len(part.args) == 1:
+        part = part.args[0] if isinstance(part.args[0], Message) else part
+    if isinstance(part, Message):
+        return part.parts
+    return (part if isinstance(part, Keyword) else str(part),)
+
+
+def message(template: str, *values: object) -> Message:
+    """Fill in a template, in which `{name}` and `{name:value}` are arguments.
+
+    Each `{}` or `{!r}` takes the next of the `values`, which may be a `Keyword`, another message or
+    an error. Pass users' text in that way, and never as a part of the template.
+
+    >>> print(message("{!r} has no labels: pass {labels:KEY} or {labels:none}", "{a}.npz"))
+    '{a}.npz' has no labels: pass labels=KEY or labels="none"
+    """
+    parts, remaining = list[object](), iter(values)
+    for text, name, detail, conversion in Formatter().parse(template):
+        parts.append(text)
+        if name:
+            parts.append(Keyword(name, _LITERALS.get(str(detail), detail or None)))
+        elif name is not None:
+            value = repr(next(remaining)) if conversion else next(remaining)
+            parts.append(format(value, detail) if detail else value)
+    return Message(*parts)
+
+
+_LITERALS = {"True": True, "False": False, "0": 0, "1": 1, "-1": -1}
 
 
 class InputError(ValueError):
@@ -38,6 +122,10 @@ class NumericalError(InputError):
     """
 
 
+class NoEffectError(InputError):
+    """An argument was given that would change nothing, so the caller expects something else."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message names the extra to install.
 
@@ -55,6 +143,18 @@ class MissingExtraError(ImportError):
 USER_ERRORS = (InputError, MissingExtraError, OSError, MemoryError)
 
 
+def refuse_unused(given: Mapping[str, object], reason: str) -> None:
+    """Refuse the first of these arguments that is neither None nor False.
+
+    >>> refuse_unused({"all_rows": False, "table": "items"}, message("without {to:pgvector}"))
+    Traceback (most recent call last):
+    jaxhash.base.errors.NoEffectError: table has no effect without to="pgvector"
+    """
+    for name, value in given.items():
+        if value is not None and value is not False:
+            raise NoEffectError(message("{} has no effect {}", Keyword(name), reason))
+
+
 def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a call that a command shares: from Python, its errors say `train_size` for the flag."""
 
@@ -63,7 +163,7 @@ def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments
         try:
             return function(*arguments, **keywords)
         except InputError as error:
-            if not IN_A_COMMAND.get():
+            if not IN_A_COMMAND.get() and "--" in str(error):
                 flags = r"(?<![\w'/-])--([a-z][a-z-]*)"
                 error.args = (re.sub(flags, lambda x: x[1].replace("-", "_"), str(error)),)
             raise

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
 from jaxhash.experiment.schema import read, rule
 from jaxhash.experiment.settings import DataSettings
@@ -102,8 +102,19 @@ def given_ids(inline: Sequence[str] | None, path: Path | None) -> list[str]:
     return [*(inline or ()), *filter(None, lines)]
 
 
+def with_flags(said: object) -> str:
+    """A note, a warning or an error as text, with the arguments that it names spelt as flags."""
+
+    def spell(keyword: Keyword) -> str:
+        if isinstance(keyword.value, bool):
+            return flag(keyword.name if keyword.value else f"no_{keyword.name}")
+        return flag(keyword.name) + ("" if keyword.value is None else f" {keyword.value}")
+
+    return Message(said).spelt(spell)
+
+
 def say(line: str) -> None:
-    print(printable(line), file=sys.stderr)
+    print(printable(with_flags(line)), file=sys.stderr)
 
 
 class _Pairs(argparse.Action):

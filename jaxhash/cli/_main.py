@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxhash import __version__
 from jaxhash.base.cache import enable_compilation_cache
-from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS
+from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli import (
     _check,
@@ -29,7 +29,7 @@ from jaxhash.cli import (
     _sweep,
     _train,
 )
-from jaxhash.cli._flags import say
+from jaxhash.cli._flags import say, with_flags
 
 _COMMANDS = {
     "sweep": _sweep,
@@ -70,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     in_a_command = IN_A_COMMAND.set(True)
     try:
         with _interruptible(), warnings.catch_warnings(), explained:
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: say(Message("warning: ", message))
             _COMMANDS[args.command].run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
@@ -136,4 +136,4 @@ def _signal_of(interruption: KeyboardInterrupt) -> int:
 def _message(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error) or "out of memory"
+    return with_flags(error) or "out of memory"
