@@ -1,9 +1,7 @@
 """A data set under a protocol: its splits, and the record that says what a figure means."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from importlib.metadata import version
-from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +9,18 @@ import numpy as np
 
 from jaxhash import __version__
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
-from jaxhash.data.items import class_names
-from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.labels import Labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
-from jaxhash.data.views import Columns, Views
 from jaxhash.experiment.settings import ProtocolSettings
-from jaxhash.experiment.task import Task
-from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
+from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
 SCALING = "standardising"  # the record's key, where the columns differ in scale
-_MOST_HASHED_DENSE = 1 << 32  # entries of a label matrix
 _FEWEST_CLASSES = 4  # to leave two out
 
 
@@ -38,40 +30,13 @@ class Protocol:
     def __init__(self, dataset: Dataset, settings: ProtocolSettings) -> None:
         if dataset.labels is None:
             raise InputError(f"{settings.data} has no labels: name them with --labels")
-        self.dataset, self.settings = dataset, settings
-        self.features, self.labels = as_features(dataset.features), as_labels(dataset.labels)
-        check_same_rows(len(self.features), "features", len(self.labels), "labels")
-        check_finite(self.features)
-        if self.labels.ids is not None and self.labels.classes < 2:
-            raise InputError("the labels hold a single class: at least two classes are needed")
-        self.views: Mapping[str, Columns] = {"": Columns.of(dataset, self.features)}
-        if isinstance(dataset, Views):
-            if len(dataset.views) < 2:
-                raise InputError("there is only one view: give two or more, or plain features")
-            self.views = dataset.views
-        self.may_standardize = any(
-            columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
-            for rows, columns in zip(
-                self.apart(self.features).values(), self.views.values(), strict=True
-            )
-            if not columns.source
-        )
-
-    def apart(self, features: np.ndarray) -> dict[str, np.ndarray]:
-        """Each view's part of some rows. With no views, it is all of them, under an empty name."""
-        parts = by_view(features, [columns.width for columns in self.views.values()])
-        return dict(zip(self.views, each_view(parts), strict=True))
-
-    @property
-    def directions(self) -> list[tuple[str, str]]:
-        """The queries' view and the database's, for each search that is scored."""
-        return list(permutations(self.views, 2)) or [("", "")]
+        self.data, self.settings = LabelledData(dataset), settings
 
     def follow(self, stored: Sequence[Mapping[str, Any]], say: Callable[[str], object]) -> bool:
         """Keep the columns raw if stored results were made so. Gives whether that is a change."""
-        if not self.may_standardize or all(SCALING in record for record in stored):
+        if not self.data.may_standardize or all(SCALING in record for record in stored):
             return False
-        self.may_standardize = False
+        self.data.may_standardize = False
         if getattr(self.settings, "preset", None) or "standardize" in getattr(
             self.settings, "options", ()
         ):
@@ -84,9 +49,9 @@ class Protocol:
 
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
-        settings, relevance = self.settings, self.labels
+        settings, relevance = self.settings, self.data.labels
         sizes = {"queries": settings.queries, "train_size": settings.train_size}
-        split = make_split(relevance, seed, **sizes, stored=self.dataset.split)
+        split = make_split(relevance, seed, **sizes, stored=self.data.dataset.split)
         if settings.unseen_classes:
             split, columns = hold_out_classes(relevance, split, seed, settings.unseen_classes)
             relevance = relevance.only(columns)
@@ -97,7 +62,7 @@ class Protocol:
             settings.precision_at, int(relevance.labelled[split.database].sum())
         )
         scoring = Scoring(settings.cutoff, settings.ties, depth)
-        return Task(self, relevance, split, seed, scoring, learned)
+        return Task(self.data, relevance, split, seed, scoring, learned)
 
     def validation(self, test: Task, others: tuple[Task, ...] = ()) -> Task:
         """A task within `test`'s training rows and database, with no test query of any task."""
@@ -107,16 +72,16 @@ class Protocol:
         if len(train) < 4:
             raise InputError("too few training rows are left for validation, beside the queries")
         size = self.settings.validation_queries
-        inner = carve_validation(self.labels, Split(train, queries, database), test.seed, size)
-        return self._inner_task(test, inner, self.labels, len(database))
+        inner = carve_validation(self.data.labels, Split(train, queries, database), test.seed, size)
+        return self._inner_task(test, inner, self.data.labels, len(database))
 
     def unseen_validation(self, test: Task) -> Task | None:
         """If the test is on unseen classes, a task that leaves out some training classes too."""
         rows, share = test.split.train, self.settings.unseen_classes
-        present = np.flatnonzero(self.labels[rows].sizes)
+        present = np.flatnonzero(self.data.labels[rows].sizes)
         if not share or len(present) < _FEWEST_CLASSES:
             return None
-        share, labels = min(share, 0.5), self.labels.only(present)
+        share, labels = min(share, 0.5), self.data.labels.only(present)
         draw = SplitDraw.VALIDATION_CLASSES
         split, columns = hold_out_classes(labels, Split(rows, rows, rows), test.seed, share, draw)
         left_out = split._replace(train=split.query)
@@ -133,16 +98,16 @@ class Protocol:
                 inner._replace(database=rows),
                 scoring.scaled(len(rows) / size),
             )
-        return Task(self, relevance, inner, test.seed, scoring, test.learned)
+        return Task(self.data, relevance, inner, test.seed, scoring, test.learned)
 
     def record(self, test: Task) -> dict[str, Any]:
         """What must be the same for two figures to be compared."""
         settings, split = self.settings, test.drawn
-        unlabelled = int(np.sum(~self.labels.labelled))
-        stored = self.dataset.split is not None and settings.queries is None
+        unlabelled = int(np.sum(~self.data.labels.labelled))
+        stored = self.data.dataset.split is not None and settings.queries is None
         return {
             "data": Path(settings.data).name,
-            "data_fingerprint": self._fingerprint,
+            "data_fingerprint": self.data.fingerprint,
             "split": "stored" if stored else "random",
             "split_fingerprint": fingerprint(*(rows.astype("<i8") for rows in split)),
             "train_size": len(split.train),
@@ -155,29 +120,10 @@ class Protocol:
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
-            **({} if "" in self.views else {"views": list(self.views)}),
-            **({SCALING: "automatic"} if self.may_standardize else {}),
+            **({} if "" in self.data.views else {"views": list(self.data.views)}),
+            **({SCALING: "automatic"} if self.data.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
-
-    @cached_property
-    def class_names(self) -> list[str]:
-        """A name for each column of the labels."""
-        return list(map(str, class_names(self.labels, self.dataset.classes)))
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        """It depends on the values, and not on the file's format or the classes' names."""
-        step = max((1 << 22) // self.features.shape[1], 1)
-        blocks = (self.features[at : at + step] for at in range(0, len(self.features), step))
-        digests = "".join(fingerprint(block.astype("<f4")) for block in blocks).encode()
-        matrix = self.labels.matrix
-        labels = [matrix]
-        if self.labels.ids is not None and self.labels.labelled.all():
-            labels = [matrix.indices.astype("<i8")]
-        elif len(self.labels) * self.labels.classes > _MOST_HASHED_DENSE:
-            labels = [part.astype("<i8") for part in matrix.sorted_indices().nonzero()]
-        return fingerprint(np.frombuffer(digests, np.uint8), *labels)
 
 
 def check_same(

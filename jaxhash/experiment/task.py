@@ -1,22 +1,28 @@
-"""One split of a data set, to be fitted and scored many times."""
+"""A data set, and one split of it to be fitted and scored many times."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import permutations
 from statistics import fmean
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxhash.base.checks import for_device
+from jaxhash.base.archive import fingerprint
+from jaxhash.base.checks import as_features, check_finite, check_same_rows, for_device
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
+from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
-from jaxhash.data.labels import Labels
+from jaxhash.data.items import class_names
+from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.views import Columns, Views
 from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
+from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
 from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.metrics import Scores, Scoring, mean_scores
@@ -24,11 +30,62 @@ from jaxhash.retrieval.ranking import Ranking
 from jaxhash.solvers import kernel
 from jaxhash.store.evaluation import first_results
 
-if TYPE_CHECKING:
-    from jaxhash.experiment.protocol import Protocol
-
 _ROWS_AT_ONCE = 32_768
 _MOST_FOR_FIRST_RESULTS = 2000, 200_000  # queries, and database rows
+_MOST_HASHED_DENSE = 1 << 32  # entries of a label matrix
+
+
+class LabelledData:
+    """A data set that has passed the checks, and that all of its tasks share."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
+        self.features, self.labels = as_features(dataset.features), as_labels(dataset.labels)
+        check_same_rows(len(self.features), "features", len(self.labels), "labels")
+        check_finite(self.features)
+        if self.labels.ids is not None and self.labels.classes < 2:
+            raise InputError("the labels hold a single class: at least two classes are needed")
+        self.views: Mapping[str, Columns] = {"": Columns.of(dataset, self.features)}
+        if isinstance(dataset, Views):
+            if len(dataset.views) < 2:
+                raise InputError("there is only one view: give two or more, or plain features")
+            self.views = dataset.views
+        self.may_standardize = any(
+            columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
+            for rows, columns in zip(
+                self.apart(self.features).values(), self.views.values(), strict=True
+            )
+            if not columns.source
+        )
+
+    def apart(self, features: np.ndarray) -> dict[str, np.ndarray]:
+        """Each view's part of some rows. With no views, it is all of them, under an empty name."""
+        parts = by_view(features, [columns.width for columns in self.views.values()])
+        return dict(zip(self.views, each_view(parts), strict=True))
+
+    @property
+    def directions(self) -> list[tuple[str, str]]:
+        """The queries' view and the database's, for each search that is scored."""
+        return list(permutations(self.views, 2)) or [("", "")]
+
+    @cached_property
+    def class_names(self) -> list[str]:
+        """A name for each column of the labels."""
+        return list(map(str, class_names(self.labels, self.dataset.classes)))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """It depends on the values, and not on the file's format or the classes' names."""
+        step = max((1 << 22) // self.features.shape[1], 1)
+        blocks = (self.features[at : at + step] for at in range(0, len(self.features), step))
+        digests = "".join(fingerprint(block.astype("<f4")) for block in blocks).encode()
+        matrix = self.labels.matrix
+        labels = [matrix]
+        if self.labels.ids is not None and self.labels.labelled.all():
+            labels = [matrix.indices.astype("<i8")]
+        elif len(self.labels) * self.labels.classes > _MOST_HASHED_DENSE:
+            labels = [part.astype("<i8") for part in matrix.sorted_indices().nonzero()]
+        return fingerprint(np.frombuffer(digests, np.uint8), *labels)
 
 
 class Task:
@@ -40,19 +97,15 @@ class Task:
 
     def __init__(
         self,
-        data: "Protocol",
+        data: LabelledData,
         relevance: Labels,
         split: Split,
         seed: int,
         scoring: Scoring,
         learned: bool,
     ) -> None:
-        self.data, self.features, self.labels, self.relevance = (
-            data,
-            data.features,
-            data.labels,
-            relevance,
-        )
+        self.data, self.relevance = data, relevance
+        self.features, self.labels = data.features, data.labels
         self.drawn, self.seed, self.scoring, self.learned = split, seed, scoring, learned
         self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
         for name in ("query", "database"):

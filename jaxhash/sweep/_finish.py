@@ -137,7 +137,7 @@ def _by_direction(scores: Scores) -> dict[str, Any]:
 
 
 def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
-    names, test = plan.protocol.class_names, plan.test
+    names, test = plan.protocol.data.class_names, plan.test
     if len(names) > _MOST_CLASSES:
         return []
     members = test.relevance[test.split.query].dense().T

@@ -53,8 +53,8 @@ class Plan:
             settings.method, settings.preset, settings.options, settings.space, width
         )
         self.protocol = Protocol(dataset or settings.load(), settings)
-        registry.find(settings.method, len(self.protocol.views))
-        self.protocol.may_standardize &= record is None or SCALING in record
+        registry.find(settings.method, len(self.protocol.data.views))
+        self.protocol.data.may_standardize &= record is None or SCALING in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
             self.space = self.space._replace(choices={"anchors": _ANCHORS})

@@ -100,7 +100,7 @@ def leave_note(study: Study, plan: Plan) -> None:
         return
     if get_note(study):
         return
-    names, record = plan.protocol.class_names, plan.record
+    names, record = plan.protocol.data.class_names, plan.record
     left_out = " of classes that they leave out" if plan.validates_on_unseen_classes else ""
     more = f" and {len(names) - _CLASSES_IN_NOTE:,} more" if len(names) > _CLASSES_IN_NOTE else ""
     paragraphs = [

@@ -29,7 +29,7 @@ from jaxhash.sweep.result import TuneResult
 def run_sweep(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     """Run or resume the sweep."""
     say, folder, plan.shows_progress = reporter(report), plan.folder, progress
-    for line in (*plan.protocol.dataset.notes, describe(plan.record)):
+    for line in (*plan.protocol.data.dataset.notes, describe(plan.record)):
         say(line)
     if folder:
         check_writable(folder)

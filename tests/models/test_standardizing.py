@@ -95,7 +95,7 @@ def test_embeddings_and_pixels_are_not_even_tried():
 def test_a_study_of_raw_columns_goes_on_with_raw_columns(command, tmp_path, monkeypatch):
     np.savez(tmp_path / "d.npz", **dict(zip("Xy", in_units(376), strict=True)))
     with monkeypatch.context() as patch:
-        patch.setattr("jaxhash.experiment.protocol.columns_differ_in_scale", lambda _: False)
+        patch.setattr("jaxhash.experiment.task.columns_differ_in_scale", lambda _: False)
         command(*quick(tmp_path / "d.npz", tmp_path / "old", trials=2))
     for out in ("old", "new"):
         command(

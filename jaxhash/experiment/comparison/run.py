@@ -68,13 +68,13 @@ def compare_methods(
 
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
-    methods = _checked_methods(settings, len(protocol.views))
+    methods = _checked_methods(settings, len(protocol.data.views))
     protocol.follow(stored_protocols(folder), say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
     record = protocol.record(tasks[settings.seed])
-    for line in (*protocol.dataset.notes, describe(record)):
+    for line in (*protocol.data.dataset.notes, describe(record)):
         say(line)
     check_writable(folder)
     cells, outputs = Cells(folder, record), []
@@ -100,7 +100,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
 
     grids = {name: GRIDS[name](settings, tuned) for name in settings.experiments if name in GRIDS}
     if "table" in grids:
-        grids["table"] = by_direction(grids["table"], protocol.directions)
+        grids["table"] = by_direction(grids["table"], protocol.data.directions)
     _fill(cells, list(grids.values()), tasks, progress)
     outputs += [_write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
     return "\n\n".join(outputs)
