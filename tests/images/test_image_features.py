@@ -15,8 +15,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.cli import _features
 from jaxhash.images import extraction
 from jaxhash.images.features import image_features
-from jaxhash.images.resnet import pooled_features
-from jaxhash.images.resnet_weights import load_resnet
+from jaxhash.images.resnet import load_resnet, pooled_features
 from tests.support import compilations
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (7, 32, 32, 3), np.uint8)
