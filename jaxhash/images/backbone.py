@@ -10,7 +10,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.images import resnet, vit, weights
 from jaxhash.images.decoding import BILINEAR
 from jaxhash.images.resnet import load_resnet
-from jaxhash.images.vit_weights import DEFAULTS, load_transformer
+from jaxhash.images.vit import DEFAULTS, load_transformer
 
 SMALLEST_SIZE = 32
 
