@@ -1,15 +1,25 @@
-"""A contact sheet of search results: on each row a query, then its neighbours."""
+"""A contact sheet of search results: on each row a query, then its neighbours.
 
+It is one picture, or an HTML page that needs no other file. The two look the same.
+"""
+
+import base64
+import io
 from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxhash.base.errors import InputError
+import jinja2
+import numpy as np
+
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
-from jaxhash.images.sheet_drawing import render_page, render_picture
-from jaxhash.images.thumbnails import Cell, Thumbnails
+from jaxhash.images import cifar
+from jaxhash.images.decoding import open_rgb
+from jaxhash.images.image_set import is_file
 
 MOST_QUERIES = 50
 _PICTURE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
@@ -93,3 +103,153 @@ def _role(tile: Tile, column: int) -> str:
 def _printable(caption: str) -> str:
     """A file's name may hold bytes that are not text."""
     return caption.encode(errors="replace").decode()
+
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+SIDE = 128
+BACKGROUND = "#eeeeee"
+
+
+class Style(NamedTuple):
+    """A frame's colour, and a mark that says the same without colour."""
+
+    colour: str
+    mark: str
+
+
+STYLES = {
+    "query": Style("#1f4e9c", "query"),
+    "relevant": Style("#1a7f37", "✓"),
+    "irrelevant": Style("#c62828", "✗"),
+    "unjudged": Style("#b0b0b0", ""),
+}
+
+
+class Cell(NamedTuple):
+    """A square thumbnail (None for a placeholder), its caption, and its key in `STYLES`."""
+
+    thumbnail: "Image | None"
+    caption: str
+    role: str
+
+
+class Thumbnails:
+    """Makes each thumbnail once, from a file or from an image inside the CIFAR-10 download."""
+
+    def __init__(self) -> None:
+        self._made: dict[Path, Image | None] = {}
+        self._downloads: dict[Path, dict[str, Path | np.ndarray]] = {}
+
+    @property
+    def missing(self) -> list[Path]:
+        """The images that could not be read."""
+        return [path for path, thumbnail in self._made.items() if thumbnail is None]
+
+    def get(self, path: Path) -> "Image | None":
+        """The whole image, centred in a square of `SIDE` pixels."""
+        if path not in self._made:
+            try:
+                self._made[path] = _squared(open_rgb(self._resolve(path), SIDE))
+            except (InputError, OSError):
+                self._made[path] = None
+        return self._made[path]
+
+    def _resolve(self, path: Path) -> Path | np.ndarray:
+        if is_file(path) or not cifar.BATCH.fullmatch(path.parent.name):
+            return path
+        source = path.parent.parent
+        if source not in self._downloads:
+            self._downloads[source] = {}
+            if cifar.holds_batches(source):
+                images = cifar.read_cifar(source)
+                self._downloads[source] = {
+                    name: images.image(row) for row, name in enumerate(images.ids)
+                }
+        return self._downloads[source].get(f"{path.parent.name}/{path.name}", path)
+
+
+def _squared(image: "Image") -> "Image":
+    width, height = (max(1, round(side * SIDE / max(image.size))) for side in image.size)
+    square = require("PIL.Image", "images").new("RGB", (SIDE, SIDE), BACKGROUND)
+    square.paste(image.resize((width, height)), ((SIDE - width) // 2, (SIDE - height) // 2))
+    return square
+
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+    from PIL.ImageFont import FreeTypeFont
+
+_FRAME, _GAP, _QUERY_GAP, _LINE_HEIGHT = 4, 10, 16, 14
+_FRAMED = SIDE + 2 * _FRAME
+_MOST_LINES = 4
+_LARGEST_JPEG = 65_500
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+
+def render_picture(rows: Sequence[Sequence[Cell]], file_format: str) -> bytes:
+    """The content of a PNG or JPEG file."""
+    lines = min(_MOST_LINES, max(len(cell.caption.splitlines()) for row in rows for cell in row))
+    across, down = _FRAMED + _GAP, _FRAMED + _FRAME + lines * _LINE_HEIGHT + _GAP
+    size = (_GAP + _QUERY_GAP + across * max(map(len, rows)), _GAP + down * len(rows))
+    if file_format == "JPEG" and max(size) > _LARGEST_JPEG:
+        raise InputError(f"a JPEG cannot be {size[0]:,} × {size[1]:,} pixels: use .png or .html")
+
+    sheet, font = require("PIL.Image", "images").new("RGB", size, "white"), _font()
+    for row, cells in enumerate(rows):
+        for column, cell in enumerate(cells):
+            left = _GAP + column * across + (_QUERY_GAP if column else 0)
+            _draw_cell(sheet, cell, left, _GAP + row * down, font)
+    content = io.BytesIO()
+    sheet.save(content, file_format, quality=90)
+    return content.getvalue()
+
+
+def _draw_cell(sheet: "Image", cell: Cell, left: int, top: int, font: "FreeTypeFont") -> None:
+    draw = require("PIL.ImageDraw", "images").Draw(sheet)
+    colour, mark = STYLES[cell.role]
+    frame = (left, top, left + _FRAMED - 1, top + _FRAMED - 1)
+    draw.rectangle(frame, fill=BACKGROUND, outline=colour, width=_FRAME)
+    if cell.thumbnail is None:
+        draw.text((left + _FRAMED // 2, top + _FRAMED // 2), "no image", "#666666", font, "mm")
+    else:
+        sheet.paste(cell.thumbnail, (left + _FRAME, top + _FRAME))
+    if mark:
+        right = left + font.getlength(mark) + 2 * _FRAME
+        draw.rectangle((left, top, right, top + _LINE_HEIGHT + _FRAME), fill=colour)
+        draw.text((left + _FRAME, top + _FRAME // 2), mark, "white", font)
+    for number, line in enumerate(cell.caption.splitlines()[:_MOST_LINES]):
+        corner = (left, top + _FRAMED + _FRAME + number * _LINE_HEIGHT)
+        draw.text(corner, _shortened(line, font), "#222222", font)
+
+
+def _shortened(line: str, font: "FreeTypeFont") -> str:
+    """Cut out the middle of a line that is too wide: file names differ most at their ends."""
+    shown, kept = line, min(len(line) // 2, 30)
+    while font.getlength(shown) > _FRAMED:
+        shown, kept = f"{line[:kept]}…{line[len(line) - kept :]}", kept - 1
+    return shown
+
+
+def _font() -> "FreeTypeFont":
+    """Matplotlib's copy of DejaVu Sans, which has far more letters than Pillow's own font."""
+    import matplotlib
+
+    file = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    return require("PIL.ImageFont", "images").truetype(file, 11)
+
+
+def render_page(rows: Sequence[Sequence[Cell]]) -> bytes:
+    """The content of the file. Captions are escaped."""
+    source = files("jaxhash.images").joinpath("sheet_page.html").read_text("utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = template.render(rows=rows, styles=STYLES, side=SIDE, background=BACKGROUND, uri=_uri)
+    return page.encode()
+
+
+def _uri(thumbnail: "Image") -> str:
+    content = io.BytesIO()
+    thumbnail.save(content, "JPEG", quality=85)
+    return f"data:image/jpeg;base64,{base64.b64encode(content.getvalue()).decode()}"

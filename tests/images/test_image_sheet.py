@@ -8,8 +8,7 @@ import pytest
 from PIL import Image, ImageColor
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.contact_sheet import Tile, write_contact_sheet
-from jaxhash.images.thumbnails import BACKGROUND, STYLES
+from jaxhash.images.contact_sheet import BACKGROUND, STYLES, Tile, write_contact_sheet
 
 COLOURS = {"query": (250, 200, 0), "right": (0, 200, 250), "wrong": (120, 0, 200)}
 MARKUP = '"><script>alert(1)</script> & {{ 7 * 7 }}'
