@@ -19,8 +19,8 @@ from jaxhash.base.text import markdown_table
 from jaxhash.images.backbone import load_backbone
 from jaxhash.images.decoding import read_pixels
 from jaxhash.images.extraction import Extractor
+from jaxhash.images.listing import read_source
 from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
-from jaxhash.images.sources import read_source
 
 _BATCH = 16
 _CASES = ("resnet18", 64, 256), ("resnet18", 160, 128), ("dinov2-small", 224, 32)

@@ -14,7 +14,7 @@ def read_features(
 ) -> Any:
     """A file of features, or images, which go through the network that the `model` expects."""
     from jaxhash import image_features
-    from jaxhash.images.sources import holds_images
+    from jaxhash.images.listing import holds_images
 
     path, flags = path.expanduser(), vars(args) if args else {}
     options = {x: flags[x] for x in ("network", "size", "images") if flags.get(x) is not None}

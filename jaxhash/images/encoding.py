@@ -15,9 +15,9 @@ from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import as_labels
 from jaxhash.images.decoding import read_images
+from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS
 from jaxhash.images.networks.training import configured, fit_network
-from jaxhash.images.sources import open_source
 from jaxhash.models.code_space import code_space
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.model_file import save

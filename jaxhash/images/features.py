@@ -15,7 +15,7 @@ from jaxhash.images import weights
 from jaxhash.images.backbone import check_size, load_backbone
 from jaxhash.images.checkpoints import Checkpoints
 from jaxhash.images.extraction import Extractor
-from jaxhash.images.sources import open_source
+from jaxhash.images.listing import open_source
 
 _PIPELINE_VERSION = 2  # raise it when decoding or the network changes, to retire old checkpoints
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from jaxhash.base.errors import InputError
 from jaxhash.images.contact_sheet import Tile, write_contact_sheet
-from jaxhash.images.sources import read_source
+from jaxhash.images.listing import read_source
 
 CLASSES = tuple("abcdefghij")
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 32, 32, 3), np.uint8)

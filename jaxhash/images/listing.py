@@ -1,0 +1,310 @@
+"""Recognise what kind of source a path is, and list its images with their labels and split.
+
+- Folders: a folder for each class, those inside train/ and test/, or a flat folder.
+- Lists, such as train.txt, test.txt and database.txt: on each line a path, then its labels.
+- COCO's instances JSON: an image's labels are the categories of the objects in it.
+- The CIFAR-10 download, which `cifar.py` reads.
+"""
+
+import codecs
+import json
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from jaxhash.base.errors import InputError, require
+from jaxhash.base.files import PathLike
+from jaxhash.base.memory import check_fits
+from jaxhash.images import cifar
+from jaxhash.images.image_set import PARTS, ImageSet, is_file, numbered
+
+
+def open_source(
+    source: PathLike, images: PathLike | None, report: Callable[[str], object]
+) -> ImageSet:
+    """`read_source`, for a command that goes on to decode the images. It says what it found."""
+    require("PIL.Image", "images")
+    image_set = read_source(
+        Path(source).expanduser(), Path(images).expanduser() if images else None
+    )
+    for line in image_set.describe():
+        report(line)
+    _check_present(image_set)
+    return image_set
+
+
+def holds_images(source: Path) -> bool:
+    """Whether a path is a source of images, and not a file or a folder of features."""
+    suffixes = tuple(IMAGE_SUFFIXES)
+    if source.is_dir():
+        files = (name for _, _, names in os.walk(source, followlinks=True) for name in names)
+        has_image = any(name.lower().endswith(suffixes) for name in files)
+        return has_image or bool(find_lists(source)) or cifar.holds_batches(source)
+    if not is_file(source):
+        return False
+    if source.suffix.lower() == ".txt":
+        with source.open(errors="replace") as file:
+            return any(word.lower().endswith(suffixes) for word in file.readline().split())
+    return source.suffix.lower() in (*suffixes, ".json") or cifar.holds_batches(source)
+
+
+def _check_present(image_set: ImageSet) -> None:
+    """Stop at once if the root is wrong, rather than skip every image."""
+    paths = (image_set.root / name for name in image_set.ids)
+    if image_set.pixels is None and not any(map(is_file, paths)):
+        raise InputError(
+            f"none of the images is in {image_set.root} (the first is {image_set.ids[0]}): "
+            "give their folder with --images"
+        )
+
+
+def read_source(source: Path, images: Path | None = None) -> ImageSet:
+    """List the images of `source`. `images` is the folder that a list or COCO file refers to."""
+    for path in (source, images):
+        if path is not None and not path.exists():
+            raise InputError(f"{path} does not exist")
+    if images is not None and not images.is_dir():
+        raise InputError(f"--images must be a folder, and {images} is a file")
+    source, images = source.absolute(), images and images.absolute()
+    suffix = source.suffix.lower() if source.is_file() else None
+
+    if suffix == ".json":
+        return read_instances(source, images)
+    if suffix == ".txt":
+        return read_lists({source.stem: source}, images)
+    if source.is_dir() and (files := find_lists(source)):
+        return read_lists(files, images)
+    if images is not None:
+        raise InputError(f"--images goes with a list or a COCO file, and {source} is neither")
+    if cifar.holds_batches(source):
+        return cifar.read_cifar(source)
+    if source.is_dir():
+        return read_folder(source)
+    if suffix in IMAGE_SUFFIXES:
+        return ImageSet(source.parent, [source.name])
+    raise InputError(
+        f"{source} is not a folder of images, an image, the CIFAR-10 download, a COCO instances "
+        ".json file or a .txt list; if it is an archive of images, unpack it first"
+    )
+
+
+IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
+    | {".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"}
+)
+
+Route = tuple[str, ...]  # the parts of a path below the root
+
+
+def read_folder(root: Path) -> ImageSet:
+    """Every image under `root`, in order of path, labelled by its class folder if it has one."""
+    files = list(_walk(root))
+    images = [route for route in files if Path(route[-1]).suffix.lower() in IMAGE_SUFFIXES]
+    if not images:
+        raise InputError(f"{root} holds no images, lists such as train.txt, or CIFAR-10 batches")
+
+    in_parts = [route for route in images if len(route) > 2 and route[0].lower() in PARTS]
+    in_classes = [route for route in images if len(route) > 1]
+    if in_parts:
+        used = in_parts
+        parts: dict[str, list[int]] = {}
+        for row, route in enumerate(used):
+            parts.setdefault(route[0].lower(), []).append(row)
+        image_set = _labelled(root, used, depth=1).divided(parts)
+    elif len({route[0] for route in in_classes}) > 1:
+        used = in_classes
+        image_set = _labelled(root, used, depth=0)
+    else:
+        used = images
+        image_set = ImageSet(root, ["/".join(route) for route in used])
+
+    for reason, routes in (
+        ("images outside the class folders", set(images) - set(used)),
+        ("files that are not images", set(files) - set(images)),
+    ):
+        if routes:
+            example = "/".join(min(routes))
+            image_set = image_set.noting(f"{reason} left out: {len(routes):,}, e.g. {example}")
+    return image_set
+
+
+def _labelled(root: Path, routes: list[Route], depth: int) -> ImageSet:
+    labels, classes = numbered([route[depth] for route in routes])
+    return ImageSet(root, ["/".join(route) for route in routes], labels, classes)
+
+
+def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Route]:
+    """The files that are not hidden. Links are followed, unless they lead round in a circle."""
+    if (real := folder.resolve()) in ancestors:
+        return
+    for entry in sorted(os.scandir(folder), key=lambda entry: entry.name):
+        if entry.name.startswith((".", "__MACOSX")):
+            continue
+        if entry.is_dir():
+            for route in _walk(folder / entry.name, (*ancestors, real)):
+                yield (entry.name, *route)
+        else:
+            yield (entry.name,)
+
+
+_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
+_SAMPLE = 200
+
+
+def find_lists(folder: Path) -> dict[str, Path]:
+    """The folder's list for each of `PARTS`, where it has one."""
+    files = {path.name.lower(): path for path in folder.iterdir()}
+    return {part: files[f"{part}.txt"] for part in PARTS if f"{part}.txt" in files}
+
+
+def read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
+    """A row for each distinct image. Several lists give a split."""
+    rows: dict[str, int] = {}
+    values: list[np.ndarray] = []
+    parts: dict[str, list[int]] = {}
+    lines = 0
+    for part, file in files.items():
+        members = []
+        for place, path, labels in _entries(file):
+            if values and len(labels) != len(values[0]):
+                raise InputError(
+                    f"{place} has {len(labels)} label columns, where the lines before it have "
+                    f"{len(values[0])}"
+                )
+            row = rows.setdefault(path, len(rows))
+            if row == len(values):
+                values.append(labels)
+            elif not np.array_equal(labels, values[row]):
+                raise InputError(f"{place} lists {path} again, with other labels")
+            members.append(row)
+        if not members:
+            raise InputError(f"{file} lists no images")
+        parts[part] = list(dict.fromkeys(members))
+        lines += len(members)
+
+    folder = next(iter(files.values())).parent
+    root, ids = _anchored(list(rows), images or folder)
+    image_set = ImageSet(root, ids, *_list_labels(np.stack(values), ids))
+    if ids[0] != (first := next(iter(rows))):
+        image_set = image_set.noting(f"paths: {first} is read as {root / ids[0]}")
+    if lines > len(rows):
+        image_set = image_set.noting(f"repeated lines, computed once: {lines - len(rows):,}")
+    return image_set.divided(parts) if len(parts) > 1 else image_set
+
+
+def _entries(file: Path) -> Iterator[tuple[str, str, np.ndarray]]:
+    """For each line that is not blank: where it is, the path and the label columns."""
+    content = file.read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = (
+        content.decode("utf-16", "replace")
+        if wide
+        else content.decode("utf-8-sig", "surrogateescape")
+    )
+    if "\0" in text:
+        raise InputError(f"{file} is not a text file")
+    for number, line in enumerate(text.splitlines(), start=1):
+        if match := _LINE.fullmatch(line.strip()):
+            path = PurePosixPath(match["path"].replace("\\", "/")).as_posix()
+            labels = np.array(match["labels"].split(), float).astype(np.int32)
+            yield f"line {number} of {file}", path, labels
+
+
+def _list_labels(columns: np.ndarray, ids: list[str]) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """No column means no labels, one holds class ids, and more are a 0/1 or ±1 matrix."""
+    width = columns.shape[1]
+    if width == 0:
+        return None, ()
+    if width == 1:
+        return numbered(columns[:, 0])
+    absent = 0 if (columns == 0).any() else -1
+    if len(wrong := np.argwhere((columns != 1) & (columns != absent))):
+        row, column = wrong[0]
+        raise InputError(
+            f"{ids[row]} has the label {columns[row, column]}: "
+            "several label columns must hold 0 and 1, or -1 and 1"
+        )
+    return (columns == 1).astype(np.uint8), tuple(map(str, range(width)))
+
+
+def _anchored(paths: list[str], root: Path) -> tuple[Path, list[str]]:
+    """The root, and the paths relative to it.
+
+    Published lists often keep their author's folders at the front of each path. Drop the number
+    of leading folders, the same for all, with which most of a sample is found under `root`.
+    """
+    routes = [PurePosixPath(path).parts for path in paths]
+    sample = routes[:: max(1, len(routes) // _SAMPLE)]
+
+    def found(dropped: int) -> int:
+        return sum(is_file(root.joinpath(*route[dropped:])) for route in sample)
+
+    dropped = max(range(min(map(len, routes))), key=found, default=0)
+    if dropped == 0 and found(0) and all(Path(path).is_absolute() for path in paths):
+        root = Path(os.path.commonpath([Path(path).parent for path in paths]))
+        dropped = len(root.parts)
+    return root, [PurePosixPath(*route[dropped:]).as_posix() for route in routes]
+
+
+_FIELDS = {
+    "images",
+    "annotations",
+    "categories",
+    "id",
+    "name",
+    "file_name",
+    "image_id",
+    "category_id",
+}
+
+
+def read_instances(file: Path, images: Path | None) -> ImageSet:
+    """The images in the file's order, with a label column for each category in order of id."""
+    check_fits(4 * file.stat().st_size, f"reading {file}", "list its images in a .txt file")
+    try:
+        content = json.loads(file.read_bytes(), object_hook=_needed)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON: {error}") from error
+    try:
+        ids = [str(image["file_name"]) for image in content["images"]]
+        labels, classes = _coco_labels(content, file) if "annotations" in content else (None, ())
+    except (KeyError, TypeError) as error:
+        cause = f"the field {error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{file} is not a COCO file such as instances_train2014.json: {cause}"
+        ) from error
+    if not ids:
+        raise InputError(f"{file} lists no images")
+    return ImageSet(images or _usual_folder(file), ids, labels, classes)
+
+
+def _needed(record: dict[str, Any]) -> dict[str, Any]:
+    """Drop the outlines as they are parsed: they are most of the file."""
+    return {name: value for name, value in record.items() if name in _FIELDS}
+
+
+def _coco_labels(content: dict[str, Any], file: Path) -> tuple[np.ndarray, tuple[str, ...]]:
+    categories = sorted(content["categories"], key=lambda category: category["id"])
+    columns = {category["id"]: column for column, category in enumerate(categories)}
+    rows = {image["id"]: row for row, image in enumerate(content["images"])}
+    if len(rows) < len(content["images"]):
+        raise InputError(f"{file} gives two images the same id")
+    labels = np.zeros((len(rows), len(categories)), np.uint8)
+    for annotation in content["annotations"]:
+        image, category = annotation["image_id"], annotation["category_id"]
+        if image not in rows or category not in columns:
+            unknown = f"category {category}" if image in rows else f"image {image}"
+            raise InputError(f"{file} has an annotation for {unknown}, which it does not list")
+        labels[rows[image], columns[category]] = 1
+    return labels, tuple(str(category["name"]) for category in categories)
+
+
+def _usual_folder(file: Path) -> Path:
+    """annotations/instances_val2014.json describes val2014/ or images/val2014/."""
+    name, above = file.stem.rpartition("_")[2], file.parent.parent
+    folders = (above / name, above / "images" / name, file.parent / name)
+    return next((folder for folder in folders if folder.is_dir()), file.parent)
