@@ -14,7 +14,7 @@ from safetensors.numpy import save_file
 from jaxhash.base.errors import InputError
 from jaxhash.cli import _features
 from jaxhash.images import extraction
-from jaxhash.images.features import image_features
+from jaxhash.images.extraction import image_features
 from jaxhash.images.resnet import load_resnet, pooled_features
 from tests.support import compilations
 
@@ -200,7 +200,7 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxhash.images.features.replacing", stop)
+        patch.setattr("jaxhash.images.extraction.replacing", stop)
         run(settings)
     pixels, seed = PIXELS.copy(), 0
     if change == "network":
