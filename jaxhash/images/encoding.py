@@ -17,7 +17,7 @@ from jaxhash.data.labels import as_labels
 from jaxhash.images.decoding import read_images
 from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS
-from jaxhash.images.networks.training import configured, fit_network
+from jaxhash.images.training import configured, fit_network
 from jaxhash.models.code_space import code_space
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.model_file import save

@@ -9,7 +9,7 @@ from safetensors.numpy import save_file
 
 import jaxhash
 from jaxhash.cli import main
-from jaxhash.images.networks import descent
+from jaxhash.images import training
 from tests.readers.test_image_features import random_weights
 
 QUICK = ["photos", "--bits", 12, "--batch-size", 12, "--steps", 40]
@@ -51,14 +51,14 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
     assert jaxhash.mean_average_precision(untrained, untrained, labels, labels) < 0.7
     assert "wrote" in command("search", "codes.npz", "--rows", 0, "--sheet", "sheet.png")
 
-    def interrupted(*arguments, step=descent.step, calls=[]):  # noqa: B006
+    def interrupted(*arguments, step=training.step, calls=[]):  # noqa: B006
         calls.append(1)
         if len(calls) == 6:
             raise KeyboardInterrupt
         return step(*arguments)
 
-    monkeypatch.setattr(descent, "step", interrupted)
-    monkeypatch.setattr(descent, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(training, "step", interrupted)
+    monkeypatch.setattr(training, "SECONDS_BETWEEN_CHECKPOINTS", 0)
     assert main([*train, "--out", "resumed.npz"]) == 130
     assert "unfinished run" in command(*train, "--out", "resumed.npz", "--seed", 1, fails=True)
     assert main([*train, "--out", "resumed.npz"]) == 0
