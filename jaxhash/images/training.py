@@ -21,8 +21,7 @@ from jaxhash.data.labels import Labels, as_labels
 from jaxhash.images.backbone import check_size, load_backbone
 from jaxhash.images.decoding import read_images
 from jaxhash.images.image_set import ImageSet
-from jaxhash.images.networks import NETWORKS
-from jaxhash.images.networks.network import Network, optimiser, step
+from jaxhash.images.networks import NETWORKS, Network, optimiser, step
 from jaxhash.images.resnet import ResNet
 
 _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at the most

@@ -10,7 +10,7 @@ from safetensors.numpy import save_file
 import jaxhash
 from jaxhash.cli import main
 from jaxhash.images import training
-from tests.readers.test_image_features import random_weights
+from tests.images.test_image_features import random_weights
 
 QUICK = ["photos", "--bits", 12, "--batch-size", 12, "--steps", 40]
 NETWORKS = {
