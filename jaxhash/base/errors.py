@@ -67,6 +67,10 @@ class Message(str):
         return Message(*map(rename, self.parts))
 
 
+class Caution(Message):
+    """A note or a line of a report that tells of a possible fault. It is logged as a warning."""
+
+
 def _parts_of(part: object) -> tuple[str | Keyword, ...]:
     if isinstance(part, BaseException) and len(part.args) == 1:
         part = part.args[0] if isinstance(part.args[0], Message) else part

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from jaxhash.base.errors import Caution
+
 Item = TypeVar("Item")
 
 _PATIENCE = 5.0  # seconds, after which a fit shows its progress
@@ -22,7 +24,7 @@ def reporter(report: Report | None) -> Report:
     """`report`, or by default one that logs only what went wrong."""
 
     def log(line: str) -> None:
-        is_fault = line.startswith(("warning", "skipped /"))
+        is_fault = isinstance(line, Caution) or line.startswith(("warning", "skipped /"))
         logging.getLogger("jaxhash").log(logging.WARNING if is_fault else logging.INFO, line)
 
     return report or log
