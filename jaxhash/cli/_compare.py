@@ -6,7 +6,7 @@ import re
 from jaxhash.base.errors import InputError
 from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
 from jaxhash.experiment.comparison.config import CompareSettings
-from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import read
 
 SUMMARY = "run the paper's experiments on any data, and write their tables and figures"
 

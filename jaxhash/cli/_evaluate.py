@@ -8,8 +8,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.text import plain_table
 from jaxhash.cli._code_files import add_code_files, read_code_files
 from jaxhash.cli._flags import add_settings, say
-from jaxhash.experiment.schema import read
-from jaxhash.experiment.settings import ScoreSettings
+from jaxhash.experiment.settings import ScoreSettings, read
 
 SUMMARY = "score codes, ours or another program's, by mAP and precision"
 

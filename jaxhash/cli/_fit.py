@@ -8,8 +8,7 @@ from typing import Any
 from jaxhash.base.files import check_output
 from jaxhash.base.text import plain_table
 from jaxhash.cli._flags import add_options, add_settings, load_and_report
-from jaxhash.experiment.schema import read
-from jaxhash.experiment.settings import ProtocolSettings, TrainingData
+from jaxhash.experiment.settings import ProtocolSettings, TrainingData, read
 
 SUMMARY = "train a model on a file's training rows, or on all if it has no split"
 

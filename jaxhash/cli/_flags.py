@@ -9,8 +9,7 @@ from typing import Any
 
 from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
-from jaxhash.experiment.schema import read, rule
-from jaxhash.experiment.settings import DataSettings
+from jaxhash.experiment.settings import DataSettings, read, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 

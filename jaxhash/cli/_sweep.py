@@ -4,7 +4,7 @@ import argparse
 import os
 
 from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
-from jaxhash.experiment.schema import read
+from jaxhash.experiment.settings import read
 from jaxhash.sweep.config import SweepSettings
 
 SUMMARY = "tune a method with Optuna, and test the best model once"

@@ -13,8 +13,7 @@ from jaxhash.base.text import suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.data.views import Columns, join_views
-from jaxhash.experiment.schema import read
-from jaxhash.experiment.settings import ProtocolSettings, TrainingData
+from jaxhash.experiment.settings import ProtocolSettings, TrainingData, read
 from jaxhash.methods import registry
 
 Settings = TypeVar("Settings", bound=ProtocolSettings)

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash.base import MOST_BITS
-from jaxhash.experiment.schema import setting
-from jaxhash.experiment.settings import ProtocolSettings
+from jaxhash.experiment.settings import ProtocolSettings, setting
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import jaxhash
 from jaxhash import read_codes
 from jaxhash.cli import main
 from jaxhash.data.codes import Codes, write_codes
-from jaxhash.experiment.schema import read
-from jaxhash.experiment.settings import DataSettings
+from jaxhash.experiment.settings import DataSettings, read
 from tests.support import blobs
 
 
