@@ -17,7 +17,7 @@ from jaxhash.data.dataset import Split
 from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
 from jaxhash.readers.entry import from_parts
-from jaxhash.readers.labels import StoredLabels
+from jaxhash.readers.labels import without_marker
 from jaxhash.readers.load import load_dataset
 from jaxhash.readers.messages import listing, naming
 
@@ -107,13 +107,14 @@ def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
         differ = all(x.classes or y.ids is not None for x, y in zip(sides, labels, strict=True))
     if not differ:
         return labels
-    names = [StoredLabels(y, x.classes).names() for x, y in zip(sides, labels, strict=True)]
+    named = [y.named(x.classes) for x, y in zip(sides, labels, strict=True)]
+    names = [list(map(str, x.class_names())) for x in named]
     if not both_named and set(names[0]).isdisjoint(names[1]):
         raise InputError(
             f"the queries' classes ({listing(names[0], 4)}) are not among the database's "
             f"({listing(names[1], 4)}): name them alike in both files"
         )
-    first, second = by_name(*zip(labels, names, strict=True))
+    first, second = by_name(*named)
     return first, second
 
 
@@ -154,7 +155,7 @@ def _checked(codes: Codes) -> Codes:
         raise InputError(f"codes of {bits} bits cannot be {packed.dtype} of shape {packed.shape}")
     labels, classes, ids = codes.labels, codes.classes, codes.ids
     if not (labels is None or sparse.issparse(labels) or np.asarray(labels).dtype.kind in "biuU"):
-        labels, classes = StoredLabels(as_labels(labels), classes).for_dataset()
+        labels, classes = as_labels(labels).named(classes).for_dataset()
     ids = None if ids is None else np.asarray(as_text_ids(ids, "ids") or ids)
     codes = replace(codes, codes=packed, bits=bits, labels=labels, classes=classes, ids=ids)
     for name in _BY_ROW:
@@ -186,8 +187,10 @@ def read_own_codes(path: Path, **reading: Any) -> Codes:
         fields |= {"labels": labels, "classes": labelled.classes}
     elif marker is not None and fields["labels"] is not None:
         with naming(str(path)):
-            stored = StoredLabels(as_labels(fields["labels"]), fields["classes"])
-            fields["labels"], fields["classes"] = stored.without(marker, notes).for_dataset()
+            stored = as_labels(fields["labels"]).named(fields["classes"])
+            fields["labels"], fields["classes"] = without_marker(
+                stored, marker, notes
+            ).for_dataset()
     return Codes(arrays["codes"], **fields, notes=tuple(notes))
 
 

@@ -1,17 +1,14 @@
 """What is known of a stored item beside its code, and what a search found."""
 
-import numbers
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
-from jaxhash.data.labels import Labels, as_labels
-
-Label = int | str
+from jaxhash.data.labels import Label, as_labels
 
 
 class Item(NamedTuple):
@@ -68,13 +65,10 @@ class LabelNames(NamedTuple):
         """From labels in any form that `fit` takes, a list of names for each item, or None."""
         if labels is None:
             return cls([()], np.zeros(count, np.int32))
-        if _are_lists_of_names(labels):
-            seen: dict[tuple[Label, ...], int] = {}
-            places = [seen.setdefault(as_label_names(row), len(seen)) for row in labels]
-            return cls(list(seen), np.array(places, np.int32))
-        parsed = as_labels(labels)
-        parsed = parsed if unlabelled is None else parsed.without(unlabelled)
-        names, columns = class_names(parsed, classes), parsed.columns()
+        parsed = as_labels(labels, prefer_lists=True).named(classes)
+        if unlabelled is not None and not parsed.listed:
+            parsed = parsed.without(unlabelled)
+        names, columns = parsed.class_names(), parsed.columns()
         if columns.shape[1] == 1:
             return cls([(), *((name,) for name in names)], columns[:, 0] + 1)
         distinct, inverse = np.unique(columns, axis=0, return_inverse=True)
@@ -83,26 +77,6 @@ class LabelNames(NamedTuple):
 
     def each(self) -> list[tuple[Label, ...]]:
         return [self.sets[place] for place in self.places.tolist()]
-
-
-def class_names(labels: Labels, classes: Sequence[str] | None = None) -> list[Label]:
-    """For each column, its name among `classes`, or else its class id or its number."""
-    ids = range(labels.classes) if labels.ids is None else labels.ids.tolist()
-    known = dict(enumerate(classes or labels.names or ()))
-    return [known.get(x, x) for x in ids]
-
-
-def as_label_names(value: Any) -> tuple[Label, ...]:
-    """One label or several, each an integer or text."""
-    several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    if value is None or getattr(value, "shape", None) == ():
-        value, several = value if value is None else value.item(), False
-    names = [] if value is None else list(value) if several else [value]
-    names = [x.item() if getattr(x, "shape", None) == () else x for x in names]
-    names = [int(x) if isinstance(x, float) and x.is_integer() else x for x in names]
-    if wrong := [x for x in names if not isinstance(x, numbers.Integral | str)]:
-        raise InputError(f"a label must be an integer or text, not {wrong[0]!r}")
-    return tuple(sorted(names, key=str) if isinstance(value, set) else dict.fromkeys(names))
 
 
 def as_text_ids(value: Any, name: str) -> list[str] | None:
@@ -133,17 +107,3 @@ def rows_named(names: Sequence[str], ids: np.ndarray | None, count: int) -> np.n
     if unknown := [name for name, found in rows.items() if not found]:
         raise InputError(f"there is no item with the id {some(unknown)} to search with")
     return np.array([row for name in names for row in rows[name]])
-
-
-def _are_lists_of_names(labels: Any) -> bool:
-    """Lists of one length that hold only 0 and ±1 are a multi-hot matrix instead."""
-    is_objects = (
-        np.ndim(labels) == 1 and labels.dtype == object if hasattr(labels, "dtype") else False
-    )
-    if not (is_objects or isinstance(labels, list | tuple)):
-        return False
-    rows = [row for row in labels if isinstance(row, list | tuple | set | frozenset | np.ndarray)]
-    if not rows or len(rows) < len(labels) or any(isinstance(x, set | frozenset) for x in rows):
-        return bool(rows)
-    same_length = len({len(row) for row in rows}) == 1 and len(rows[0]) > 0
-    return not (same_length and all(x in (0, 1, -1) for row in rows for x in row))

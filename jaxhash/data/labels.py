@@ -1,28 +1,41 @@
 """Labels, parsed and checked once into the one type that training and the metrics take."""
 
+import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 
+Label = int | str
+
+LIKELY_MARKER = message("-1 counts as a class: if it means no label, pass {unlabelled:-1}")
 _SMALL_MATRIX = 1 << 26  # entries, up to which users are given a dense matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """Each row's set of classes, which may be empty. Only the labels present take memory."""
+    """Each row's set of classes, which may be empty. Only the labels present take memory.
 
-    matrix: sparse.csr_array  # boolean (items, classes), with no stored zero
-    ids: np.ndarray | None = None  # each column's class id, in order, unless a matrix was given
-    names: tuple[str, ...] | None = None  # of the columns, if they came in a data frame
+    Attributes:
+        matrix: boolean `(items, classes)`, with no stored zero.
+        ids: each column's class id, in order, if the rows came as one id each.
+        names: of the columns or, with `ids`, of the ids 0, 1, ..., as in `Dataset.classes`.
+        listed: whether each row came as a list of these `names`.
+    """
+
+    matrix: sparse.csr_array
+    ids: np.ndarray | None = None
+    names: tuple[Label, ...] | None = None
+    listed: bool = False
 
     @classmethod
     def from_columns(
@@ -38,7 +51,7 @@ class Labels:
         return self.matrix.shape[0]
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Labels":
-        return Labels(self.matrix[rows], self.ids, self.names)
+        return replace(self, matrix=self.matrix[rows])
 
     @property
     def classes(self) -> int:
@@ -59,6 +72,16 @@ class Labels:
         """The rows in each class."""
         return np.bincount(self.matrix.indices, minlength=self.classes)
 
+    def named(self, classes: Sequence[str] | None) -> "Labels":
+        """With these `names`, if any are given. Lists of names keep their own."""
+        return replace(self, names=tuple(classes)) if classes and not self.listed else self
+
+    def class_names(self) -> list[Label]:
+        """For each column, its name, or else its class id or its number."""
+        known = dict(enumerate(self.names or ()))
+        ids = range(self.classes) if self.ids is None else self.ids.tolist()
+        return [known.get(x, x) for x in ids]
+
     def columns(self, width: int | None = None) -> np.ndarray:
         """Each row's classes by number, filled up to `width` with −1."""
         width = width or max(self.most, 1)
@@ -76,6 +99,18 @@ class Labels:
             return self.ids[self.matrix.indices]
         return self.dense() if len(self) * self.classes <= _SMALL_MATRIX else self.matrix
 
+    def for_dataset(self) -> tuple[Any, tuple[str, ...] | None]:
+        """A `Dataset`'s labels and classes: ids if every row has one, or else a 0/1 matrix."""
+        classes = tuple(map(str, self.names)) if self.names else None
+        if self.ids is not None and self.labelled.all():
+            return self.values(), classes
+        if self.ids is not None or self.classes == 1:
+            classes = tuple(map(str, self.class_names()))
+        matrix = Labels(self.matrix)
+        if self.classes == 1:  # a single column would read as the class ids 0 and 1
+            matrix, classes = self.renumbered(np.arange(1), 2), (*(classes or ()), "")
+        return matrix.values().astype(np.uint8), classes
+
     def renumbered(self, places: np.ndarray, classes: int) -> "Labels":
         """With each column moved to its place among so many `classes`, or dropped for −1."""
         rows, columns = self.matrix.nonzero()
@@ -86,7 +121,7 @@ class Labels:
         """Class ids with a column for each of these sorted `ids`. Any others are dropped."""
         assert self.ids is not None
         places = np.where(np.isin(self.ids, ids), np.searchsorted(ids, self.ids), -1)
-        return Labels(self.renumbered(places, len(ids)).matrix, ids)
+        return replace(self, matrix=self.renumbered(places, len(ids)).matrix, ids=ids)
 
     def only(self, columns: np.ndarray) -> "Labels":
         """The same columns, with all but these emptied."""
@@ -95,26 +130,39 @@ class Labels:
         return self.renumbered(places, self.classes)
 
     def without(self, marker: object) -> "Labels":
-        """With no label for the rows whose class id is `marker`, or is spelt like it."""
-        if self.ids is None:
+        """Without the class whose id is `marker`, or is spelt like it."""
+        if self._written_ids is None:
             raise InputError(
-                f"unlabelled names the class id {marker!r}, but the labels are a matrix, in which "
-                "a row of zeros has no label already"
+                message(
+                    "{unlabelled} names the class id {!r}, but the labels are a matrix, in which "
+                    "a row of zeros has no label already",
+                    marker,
+                )
             )
-        return self.among(self.ids[~is_marker(self.ids, marker)])
+        kept = ~_is_marker(self._written_ids, marker)
+        if self.ids is not None:
+            return self.among(self.ids[kept])
+        rest = self.renumbered(np.where(kept, kept.cumsum() - 1, -1), int(kept.sum()))
+        return replace(self, matrix=rest.matrix, names=tuple(compress(self.class_names(), kept)))
+
+    @property
+    def _written_ids(self) -> np.ndarray | None:
+        """What stood for each class in the rows. A matrix has no such thing."""
+        return np.array(self.names, str) if self.listed else self.ids
 
     @property
     def has_likely_marker(self) -> bool:
         """Whether −1 is a class here, but looks like scikit-learn's mark for no label."""
-        if self.ids is None or not (marked := is_marker(self.ids, -1)).any():
+        ids = self._written_ids
+        if ids is None or not (marked := _is_marker(ids, -1)).any():
             return False
-        if np.strings.startswith(self.ids[~marked].astype(str), "-").any():
+        if np.strings.startswith(ids[~marked].astype(str), "-").any():
             return False
         common = 2 * self.sizes[marked].sum() > len(self)
         return self.classes > 3 or (self.classes == 3 and common)  # ±1, and −1, 0, 1, are classes
 
 
-def is_marker(ids: np.ndarray, marker: object) -> np.ndarray:
+def _is_marker(ids: np.ndarray, marker: object) -> np.ndarray:
     """Which of these class ids, text or numbers, are `marker`."""
     text = str(marker).strip()
     return ids.astype(str) == (text if ids.dtype.kind == "U" else text.removesuffix(".0"))
@@ -125,12 +173,20 @@ def from_pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) ->
     return Labels(sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape))
 
 
-def as_labels(value: Any, name: str = "labels") -> Labels:
-    """Check class ids or a label matrix, which may be sparse. A single column holds ids."""
+def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -> Labels:
+    """Parse class ids, a label matrix, which may be sparse, or a list of names for each item.
+
+    A single column holds ids. For lists of one length, see `_are_lists`.
+
+    >>> [as_labels(x).class_names() for x in ([7, 3], [[0, 1], [1, 1]], [["sky", "sea"], []])]
+    [[3, 7], [0, 1], ['sea', 'sky']]
+    """
     if isinstance(value, Labels):
         return value
     if value is None:
         raise InputError(f"{name} are missing")
+    if _are_lists(value, prefer_lists):
+        return _from_lists([as_label_names(row) for row in value])
     is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
     array: Any = value if is_sparse else as_array(value, name)
     if isinstance(value, list | tuple) and array.dtype.kind == "U":
@@ -159,24 +215,66 @@ def as_labels(value: Any, name: str = "labels") -> Labels:
     return Labels(sparse.csr_array(array == 1), None, _titles(value))
 
 
+def as_label_names(value: Any) -> tuple[Label, ...]:
+    """One label or several, each an integer or text."""
+    several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    if value is None or getattr(value, "shape", None) == ():
+        value, several = value if value is None else value.item(), False
+    names = [] if value is None else list(value) if several else [value]
+    names = [x.item() if getattr(x, "shape", None) == () else x for x in names]
+    names = [int(x) if isinstance(x, float) and x.is_integer() else x for x in names]
+    if wrong := [x for x in names if not isinstance(x, numbers.Integral | str)]:
+        raise InputError(f"a label must be an integer or text, not {wrong[0]!r}")
+    return tuple(sorted(names, key=str) if isinstance(value, set) else dict.fromkeys(names))
+
+
 def with_marker(labels: Labels, unlabelled: object, stacklevel: int = 3) -> Labels:
     """The labels without the class that `unlabelled` names. With none, a likely −1 is warned of."""
     if unlabelled is not None:
         return labels.without(unlabelled)
     if labels.has_likely_marker:
-        message = "-1 counts as a class: if it means no label, pass unlabelled=-1"
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warnings.warn(LIKELY_MARKER, stacklevel=stacklevel + 1)
     return labels
 
 
-def by_name(*sides: tuple[Labels, Sequence[object]]) -> list[Labels]:
-    """Sets of labels, each with its columns' names, renumbered so that a column means one class."""
-    texts = [[str(name) for name in names] for _, names in sides]
+def by_name(*sides: Labels) -> list[Labels]:
+    """Sets of labels, renumbered by their classes' names so that a column means one class."""
+    texts = [list(map(str, labels.class_names())) for labels in sides]
     names = np.unique([name for side in texts for name in side])
     return [
-        replace(labels.renumbered(np.searchsorted(names, side), len(names)), names=tuple(names))
-        for (labels, _), side in zip(sides, texts, strict=True)
+        labels.renumbered(np.searchsorted(names, side), len(names)).named(names.tolist())
+        for labels, side in zip(sides, texts, strict=True)
     ]
+
+
+def _are_lists(value: Any, prefer_lists: bool) -> bool:
+    """Whether each row lists its classes. Only this function tells lists from a matrix.
+
+    Rows of one length that hold only 0 and ±1 are a matrix. Other rows of one length are lists with
+    `prefer_lists`, or if they hold several names: a wrong number in a matrix is then an error.
+    """
+    is_objects = hasattr(value, "dtype") and np.ndim(value) == 1 and value.dtype == object
+    if not (is_objects or isinstance(value, list | tuple)):
+        return False
+    rows = [row for row in value if isinstance(row, list | tuple | set | frozenset | np.ndarray)]
+    rows = [row for row in rows if getattr(row, "ndim", 1)]
+    if not rows or len(rows) < len(value) or any(isinstance(x, set | frozenset) for x in rows):
+        return bool(rows)
+    if len({len(row) for row in rows}) > 1 or not len(rows[0]):
+        return True
+    if prefer_lists:
+        return not all(x in (0, 1, -1) for row in rows for x in row)
+    return len(rows[0]) > 1 and all(isinstance(x, str) for x in rows[0])
+
+
+def _from_lists(lists: Sequence[tuple[Label, ...]]) -> Labels:
+    """Each row keeps its classes in the order given, which `Labels.columns` gives back."""
+    names = sorted({x for row in lists for x in row}, key=lambda x: (isinstance(x, str), x))
+    column = {name: number for number, name in enumerate(names)}
+    indices = np.array([column[name] for row in lists for name in row], int)
+    entries = np.ones(len(indices), bool), indices, np.cumsum([0, *map(len, lists)])
+    matrix = sparse.csr_array(entries, shape=(len(lists), len(names)))
+    return Labels(matrix, names=tuple(names), listed=True)
 
 
 def _titles(frame: Any) -> tuple[str, ...] | None:

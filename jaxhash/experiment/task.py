@@ -17,7 +17,6 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.memory import available, check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
-from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.views import Columns, Views
 from jaxhash.methods.functions import KernelHash
@@ -71,7 +70,7 @@ class LabelledData:
     @cached_property
     def class_names(self) -> list[str]:
         """A name for each column of the labels."""
-        return list(map(str, class_names(self.labels, self.dataset.classes)))
+        return list(map(str, self.labels.named(self.dataset.classes).class_names()))
 
     @cached_property
     def fingerprint(self) -> str:

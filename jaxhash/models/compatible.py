@@ -11,7 +11,6 @@ from jaxhash.base.checks import as_array, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
-from jaxhash.data.items import class_names
 from jaxhash.data.labels import Labels, as_labels
 
 _CANDIDATES = 200, 20_000  # random codewords for each new class, and the most in all
@@ -82,14 +81,14 @@ def _matches(
     both_named = our_names and their_names and not all(map(str.isdecimal, their_names))
     others = [] if both_named else [(None, their_names), (our_names, None)]
     for first, second in [(our_names, their_names), *others]:
-        stored = enumerate(map(str, class_names(theirs, second)))
+        stored = enumerate(map(str, theirs.named(second).class_names()))
         columns = {name: column for column, name in stored if theirs.sizes[column]}
-        places = np.array([columns.get(str(name), -1) for name in class_names(ours, first)])
+        places = np.array([columns.get(str(name), -1) for name in ours.named(first).class_names()])
         if (places[ours.sizes > 0] >= 0).any():
             return places
     raise InputError(
-        f"the training labels ({some(class_names(ours, our_names))}) and the stored codes' labels "
-        f"({some(class_names(theirs, their_names))}) have no class in common: classes are matched "
+        f"the training labels ({some(ours.named(our_names).class_names())}) and the stored codes' labels "
+        f"({some(theirs.named(their_names).class_names())}) have no class in common: classes are matched "
         "by their names or ids"
     )
 

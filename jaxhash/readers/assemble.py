@@ -13,7 +13,7 @@ from jaxhash.readers.companions import class_names, index_entries, item_ids, unu
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import Family, choose_features, choose_labels, group
 from jaxhash.readers.keys import WHOLE
-from jaxhash.readers.labels import tidy_labels
+from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import PICKLED, USE_NPY, listing
 from jaxhash.readers.options import Options
 from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
@@ -64,10 +64,11 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     if labels:
         notes.insert(1, f"labels from {listing(label_entries)}")
         stored = tidy_labels(_join(labels), label_entries[0].key)
-        stored = stored._replace(classes=class_names(families, stored.labels, matlab))
-        stored = stored.without(options.unlabelled, notes)
-        names = stored.classes or class_names(families, stored.labels, matlab)  # they may fit now
-        values, classes = stored._replace(classes=names).for_dataset()
+        stored = stored.named(class_names(families, stored, matlab))
+        stored = without_marker(stored, options.unlabelled, notes)
+        if not stored.names:  # they may fit now
+            stored = stored.named(class_names(families, stored, matlab))
+        values, classes = stored.for_dataset()
     ids, id_entries = item_ids(families, options.ids, counts, notes)
     used = [*feature_entries, *label_entries, *id_entries, *(indices.values() if split else [])]
     notes += unused_notes(families, used, feature_entries[0], has_classes=classes is not None)

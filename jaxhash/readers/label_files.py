@@ -11,7 +11,7 @@ from jaxhash.data.dataset import Dataset
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
-from jaxhash.readers.labels import tidy_labels
+from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import dimensions, naming
 from jaxhash.readers.options import Options
 from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
@@ -37,7 +37,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
         )[0]
         if kind not in TABLES or label_axis == COLUMNS:
             labels = tidy_labels(as_rows(stored, label_axis), "it")
-        values, classes = labels.without(options.unlabelled, notes).for_dataset()
+        values, classes = without_marker(labels, options.unlabelled, notes).for_dataset()
         if ids is not None and dataset.ids is not None:
             _check_same_order(ids, dataset.ids)
     if feature_axis == COLUMNS:

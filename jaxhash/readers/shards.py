@@ -7,14 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
-from jaxhash.data.items import LabelNames
-from jaxhash.data.labels import from_pairs
+from jaxhash.data.labels import Labels, as_labels, by_name
 from jaxhash.readers.keys import Role, parse_key
-from jaxhash.readers.labels import StoredLabels
 from jaxhash.readers.messages import USE_NPY, listing
 
 
@@ -74,9 +73,9 @@ def _labelled(joined: Dataset, parts: Sequence[Dataset], notes: tuple[str, ...])
     forms = {(x.classes, x.labels.shape[1:], x.labels.dtype.kind == "U") for x in parts}  # type: ignore[union-attr]
     if len(forms) == 1 and len(held) == len(parts):
         return replace(joined, labels=np.concatenate(held), notes=notes)
-    sets = [y for x in parts for y in LabelNames.of(x.labels, len(x.features), x.classes).each()]
-    names, columns = np.unique([str(name) for row in sets for name in row], return_inverse=True)
-    rows = np.repeat(np.arange(len(sets)), [len(row) for row in sets])
-    stored = StoredLabels(from_pairs(rows, columns, (len(sets), len(names))), tuple(names.tolist()))
-    labels, classes = stored.for_dataset()
+    named = by_name(*(as_labels(part.labels).named(part.classes) for part in parts))
+    whole = replace(named[0], matrix=sparse.vstack([x.matrix for x in named], "csr"))
+    used = whole.sizes > 0
+    names = np.array(whole.names)[used].tolist()
+    labels, classes = Labels(whole.matrix[:, used]).named(names).for_dataset()
     return replace(joined, labels=labels, classes=classes, notes=notes)

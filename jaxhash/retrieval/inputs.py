@@ -93,12 +93,12 @@ _NO_LABEL = -2  # a query's, which must differ from a database row's −1
 def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
     """Both as int32 ids, as boolean matrices, or with sets of many classes as sparse ones."""
     if query.names and database.names and query.names != database.names:
-        if set(query.names).isdisjoint(database.names):
+        if set(query.names).isdisjoint(database.names) and not (query.listed or database.listed):
             warnings.warn(
                 "the label frames share no column name, so columns go by position", stacklevel=5
             )
         else:
-            query, database = by_name((query, query.names), (database, database.names))
+            query, database = by_name(query, database)
     if query.ids is not None and database.ids is not None:
         kinds = {x.ids.dtype.kind == "U" for x in (query, database) if x.classes}  # type: ignore[union-attr]
         if len(kinds) > 1:

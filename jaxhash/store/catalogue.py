@@ -13,7 +13,8 @@ import numpy as np
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import repeated, some
-from jaxhash.data.items import Item, LabelNames, as_label_names, as_text_ids
+from jaxhash.data.items import Item, LabelNames, as_text_ids
+from jaxhash.data.labels import as_label_names
 from jaxhash.store import file
 from jaxhash.store.arguments import check_distinct, ids_of, refuse
 from jaxhash.store.index import Index

@@ -19,7 +19,7 @@ def parse_in_process(monkeypatch):
     """Spare the start of a worker, for files that are known to be sound."""
 
     def entries(reader, path):
-        module = importlib.import_module(f"jaxhash.data._readers.{reader}")
+        module = importlib.import_module(f"jaxhash.readers.{reader}")
         return nullcontext(list(module.entries(path)))
 
     monkeypatch.setattr("jaxhash.readers.formats.isolated_entries", entries)

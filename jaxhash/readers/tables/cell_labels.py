@@ -7,7 +7,8 @@ from collections import Counter
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.readers.labels import StoredLabels, from_lists, is_missing, tidy_labels
+from jaxhash.data.labels import Labels
+from jaxhash.readers.labels import from_lists, is_missing, tidy_labels
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, character
 from jaxhash.readers.tables.numbers import to_number
@@ -30,9 +31,7 @@ def label_flags(cells: list[str], line: int, names: list[str]) -> list[int]:
     return flags
 
 
-def column_labels(
-    cells: list[str], source: str, separator: str | None, notes: list[str]
-) -> StoredLabels:
+def column_labels(cells: list[str], source: str, separator: str | None, notes: list[str]) -> Labels:
     """Read one column, in which a cell may list several classes."""
     cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
     cells = ["" if is_missing(cell) else cell for cell in cells]

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
-from jaxhash.readers.labels import StoredLabels, as_text
+from jaxhash.data.labels import Labels
+from jaxhash.readers.labels import as_text
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.tables import columns
 from jaxhash.readers.tables.cell_labels import column_labels
@@ -22,7 +23,7 @@ from jaxhash.readers.tables.text import read_lines
 
 def read_label_text(
     path: Path, options: Options, shape: tuple[int, ...], notes: list[str]
-) -> tuple[StoredLabels, np.ndarray | None]:
+) -> tuple[Labels, np.ndarray | None]:
     """Give the labels, and the ids if the file has them. `shape` is that of the features."""
     check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
     lines = [line.strip() for line in read_lines(path, options.encoding)]
@@ -35,7 +36,7 @@ def read_label_text(
 
 def read_label_table(
     table: Table, options: Options, notes: list[str]
-) -> tuple[StoredLabels, np.ndarray | None]:
+) -> tuple[Labels, np.ndarray | None]:
     """Give the labels, and the ids if the table has them."""
     every = list(range(len(table.names)))
     named = table.labels or columns.named_labels(table, every)

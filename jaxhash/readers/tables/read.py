@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.data.dataset import Dataset, Split
+from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
-from jaxhash.readers.labels import StoredLabels, as_text, tidy_labels
+from jaxhash.readers.labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
@@ -50,7 +51,7 @@ def read_table(table: Table, options: Options) -> Dataset:
     if columns.labels:
         label_rows = [Row(line, cells[: len(columns.labels)]) for line, cells in rest]
         stored = labels_of(table, columns.labels, label_rows, options, notes)
-        labels, classes = stored.without(options.unlabelled, notes).for_dataset()
+        labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
     ids = (
         as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
     )
@@ -62,7 +63,7 @@ def read_table(table: Table, options: Options) -> Dataset:
 
 def labels_of(
     table: Table, indices: list[int], rows: list[Row], options: Options, notes: list[str]
-) -> StoredLabels:
+) -> Labels:
     """Convert the label columns, whose cells alone are in `rows`."""
     if len(indices) == 1:
         cells = [row.cells[0] for row in rows]
@@ -72,7 +73,7 @@ def labels_of(
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
     classes = tuple(names) if any(table.names) else None
-    return tidy_labels(matrix, titles(table, indices))._replace(classes=classes)
+    return tidy_labels(matrix, titles(table, indices)).named(classes)
 
 
 def _decimal(table: Table, columns: Columns, options: Options, notes: list[str]) -> str:

@@ -1,0 +1,47 @@
+"""The one parser of labels, and the names that it keeps."""
+
+import numpy as np
+import pytest
+
+import jaxhash
+from jaxhash import InputError
+from jaxhash.data.labels import as_labels
+
+
+def each(labels):
+    names = labels.class_names()
+    return [tuple(names[x] for x in row if x >= 0) for row in labels.columns().tolist()]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ([7, 3, None], [(7,), (3,), ()]),
+        ([["b"], ["a"]], [("b",), ("a",)]),
+        ([[0, 1], [1, 1]], [(1,), (0, 1)]),
+        ([["sky", "sea"], ["sea", "sea"]], [("sky", "sea"), ("sea",)]),
+        ([[9, "9", 2.0], None, "sky", {"b", "a"}], [(9, "9", 2), (), ("sky",), ("a", "b")]),
+        ([[], []], [(), ()]),
+    ],
+)
+@pytest.mark.parametrize("prefer_lists", [False, True])
+def test_each_form_gives_each_rows_classes_in_order(given, expected, prefer_lists):
+    assert each(as_labels(given, prefer_lists=prefer_lists)) == expected
+
+
+def test_other_numbers_in_rows_of_one_length_are_lists_only_on_request():
+    assert each(as_labels([[5, 0], [1, 2]], prefer_lists=True)) == [(5, 0), (1, 2)]
+    with pytest.raises(InputError, match="row 0 has 5"):
+        as_labels([[5, 0], [1, 2]])
+
+
+def test_names_follow_ids_through_selection():
+    labels = as_labels([2, 0, -1, 5]).named(["cat", "cow", "dog"]).without(-1)
+    assert each(labels[1:]) == [("cat",), (), (5,)]
+    assert each(as_labels([["a", "?"], ["b"]]).without("?")) == [("a",), ("b",)]
+
+
+def test_lists_that_share_no_name_are_never_relevant():
+    codes = np.uint8([[0], [1]])
+    labels = [["a"], ["a", "b"]], [["c"], ["c", "d"]]
+    assert jaxhash.mean_average_precision(codes, codes, *labels) == 0
