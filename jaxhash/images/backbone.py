@@ -10,7 +10,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.images import resnet, vit, weights
 from jaxhash.images.decoding import BILINEAR
 from jaxhash.images.resnet import load_resnet
-from jaxhash.images.vit import DEFAULTS, load_transformer
+from jaxhash.images.vit import ARCHITECTURES, load_vit
 
 SMALLEST_SIZE = 32
 
@@ -43,7 +43,7 @@ def load_backbone(model: str) -> Backbone:
     """By a short name, a Hugging Face repository, a folder or a file."""
 
     def check(config: dict[str, Any]) -> None:
-        if str(kind := config.get("model_type", "vit")) not in DEFAULTS:
+        if str(kind := config.get("model_type", "vit")) not in ARCHITECTURES:
             raise InputError(
                 f"{model} has the architecture {kind!r} of transformers, which is not implemented: "
                 "choose a 'dinov2', a 'vit', or a plain ResNet from timm or torchvision"
@@ -52,5 +52,5 @@ def load_backbone(model: str) -> Backbone:
     file = weights.locate(model, check)
     if "model_type" not in weights.configuration(file)[0]:
         return Backbone(load_resnet(file), resnet.pooled_features, file)
-    network, size, resample = load_transformer(file)
+    network, size, resample = load_vit(file)
     return Backbone(network, vit.class_tokens, file, size, resample, len(network.patches))

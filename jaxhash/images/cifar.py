@@ -72,14 +72,14 @@ def _batch(name: str, content: bytes) -> tuple[np.ndarray, np.ndarray]:
         records = np.frombuffer(content, np.uint8).reshape(-1, 1 + _VALUES)
         values, labels = records[:, 1:], records[:, 0]
     else:
-        record = unpickle(content)
+        record = _unpickle(content)
         values, labels = record["data"], record["labels"]
     return values.reshape(len(labels), *_SHAPE).transpose(0, 2, 3, 1), np.array(labels, np.int64)
 
 
 def _classes(name: str, content: bytes) -> tuple[str, ...]:
-    names = content.split() if name.endswith(".txt") else unpickle(content)["label_names"]
-    return tuple(map(as_text, names))
+    names = content.split() if name.endswith(".txt") else _unpickle(content)["label_names"]
+    return tuple(map(_as_text, names))
 
 
 def _files(source: Path) -> Iterator[tuple[str, bytes]]:
@@ -143,16 +143,16 @@ class _Unpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"it asks for {module}.{name}, which is not allowed")
 
 
-def unpickle(content: bytes) -> dict[str, Any]:
+def _unpickle(content: bytes) -> dict[str, Any]:
     """The file's dictionary, with its keys as text and its arrays as uint8."""
     record = _Unpickler(io.BytesIO(content), encoding="bytes").load()
     return {
-        as_text(key): _as_array(value) if isinstance(value, _Recorded) else value
+        _as_text(key): _as_array(value) if isinstance(value, _Recorded) else value
         for key, value in record.items()
     }
 
 
-def as_text(value: bytes | str) -> str:
+def _as_text(value: bytes | str) -> str:
     """Python 2's strings arrive as bytes."""
     return value.decode() if isinstance(value, bytes) else value
 

@@ -21,9 +21,19 @@ from jaxhash.images import cifar
 from jaxhash.images.decoding import open_rgb
 from jaxhash.images.image_set import is_file
 
+if TYPE_CHECKING:
+    from PIL.Image import Image
+    from PIL.ImageFont import FreeTypeFont
+
 MOST_QUERIES = 50
+_SIDE = 128
+BACKGROUND = "#eeeeee"
 _PICTURE_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 _BYTES_A_TILE = 250_000  # its thumbnail, and its share of the sheet
+_FRAME, _GAP, _QUERY_GAP, _LINE_HEIGHT = 4, 10, 16, 14
+_FRAMED = _SIDE + 2 * _FRAME
+_MOST_LINES = 4
+_LARGEST_JPEG = 65_500
 
 
 class Tile(NamedTuple):
@@ -32,6 +42,29 @@ class Tile(NamedTuple):
     image: Path
     caption: str
     relevant: bool | None = None
+
+
+class _Style(NamedTuple):
+    """A frame's colour, and a mark that says the same without colour."""
+
+    colour: str
+    mark: str
+
+
+STYLES = {
+    "query": _Style("#1f4e9c", "query"),
+    "relevant": _Style("#1a7f37", "✓"),
+    "irrelevant": _Style("#c62828", "✗"),
+    "unjudged": _Style("#b0b0b0", ""),
+}
+
+
+class _DrawnTile(NamedTuple):
+    """A square thumbnail (None for a placeholder), its caption, and its key in `STYLES`."""
+
+    thumbnail: "Image | None"
+    caption: str
+    role: str
 
 
 def draw_answers(
@@ -75,18 +108,20 @@ def write_contact_sheet(path: PathLike, rows: Sequence[Sequence[Tile]]) -> list[
     tiles = len(rows) * max(map(len, rows))
     check_fits(tiles * _BYTES_A_TILE, f"a sheet of {tiles:,} images", "show fewer")
 
-    thumbnails = Thumbnails()
+    thumbnails = _Thumbnails()
     cells = [
         [
-            Cell(thumbnails.get(Path(tile.image)), _printable(tile.caption), _role(tile, column))
+            _DrawnTile(
+                thumbnails.get(Path(tile.image)), _printable(tile.caption), _role(tile, column)
+            )
             for column, tile in enumerate(row)
         ]
         for row in rows
     ]
     if suffix == ".html":
-        content = render_page(cells)
+        content = _render_page(cells)
     else:
-        content = render_picture(cells, _PICTURE_FORMATS[suffix])
+        content = _render_picture(cells, _PICTURE_FORMATS[suffix])
     with replacing(path) as file:
         file.write(content)
     return thumbnails.missing
@@ -105,37 +140,7 @@ def _printable(caption: str) -> str:
     return caption.encode(errors="replace").decode()
 
 
-if TYPE_CHECKING:
-    from PIL.Image import Image
-
-SIDE = 128
-BACKGROUND = "#eeeeee"
-
-
-class Style(NamedTuple):
-    """A frame's colour, and a mark that says the same without colour."""
-
-    colour: str
-    mark: str
-
-
-STYLES = {
-    "query": Style("#1f4e9c", "query"),
-    "relevant": Style("#1a7f37", "✓"),
-    "irrelevant": Style("#c62828", "✗"),
-    "unjudged": Style("#b0b0b0", ""),
-}
-
-
-class Cell(NamedTuple):
-    """A square thumbnail (None for a placeholder), its caption, and its key in `STYLES`."""
-
-    thumbnail: "Image | None"
-    caption: str
-    role: str
-
-
-class Thumbnails:
+class _Thumbnails:
     """Makes each thumbnail once, from a file or from an image inside the CIFAR-10 download."""
 
     def __init__(self) -> None:
@@ -148,10 +153,10 @@ class Thumbnails:
         return [path for path, thumbnail in self._made.items() if thumbnail is None]
 
     def get(self, path: Path) -> "Image | None":
-        """The whole image, centred in a square of `SIDE` pixels."""
+        """The whole image, centred in a square of `_SIDE` pixels."""
         if path not in self._made:
             try:
-                self._made[path] = _squared(open_rgb(self._resolve(path), SIDE))
+                self._made[path] = _squared(open_rgb(self._resolve(path), _SIDE))
             except (InputError, OSError):
                 self._made[path] = None
         return self._made[path]
@@ -171,25 +176,13 @@ class Thumbnails:
 
 
 def _squared(image: "Image") -> "Image":
-    width, height = (max(1, round(side * SIDE / max(image.size))) for side in image.size)
-    square = require("PIL.Image", "images").new("RGB", (SIDE, SIDE), BACKGROUND)
-    square.paste(image.resize((width, height)), ((SIDE - width) // 2, (SIDE - height) // 2))
+    width, height = (max(1, round(side * _SIDE / max(image.size))) for side in image.size)
+    square = require("PIL.Image", "images").new("RGB", (_SIDE, _SIDE), BACKGROUND)
+    square.paste(image.resize((width, height)), ((_SIDE - width) // 2, (_SIDE - height) // 2))
     return square
 
 
-if TYPE_CHECKING:
-    from PIL.Image import Image
-    from PIL.ImageFont import FreeTypeFont
-
-_FRAME, _GAP, _QUERY_GAP, _LINE_HEIGHT = 4, 10, 16, 14
-_FRAMED = SIDE + 2 * _FRAME
-_MOST_LINES = 4
-_LARGEST_JPEG = 65_500
-if TYPE_CHECKING:
-    from PIL.Image import Image
-
-
-def render_picture(rows: Sequence[Sequence[Cell]], file_format: str) -> bytes:
+def _render_picture(rows: Sequence[Sequence[_DrawnTile]], file_format: str) -> bytes:
     """The content of a PNG or JPEG file."""
     lines = min(_MOST_LINES, max(len(cell.caption.splitlines()) for row in rows for cell in row))
     across, down = _FRAMED + _GAP, _FRAMED + _FRAME + lines * _LINE_HEIGHT + _GAP
@@ -207,7 +200,7 @@ def render_picture(rows: Sequence[Sequence[Cell]], file_format: str) -> bytes:
     return content.getvalue()
 
 
-def _draw_cell(sheet: "Image", cell: Cell, left: int, top: int, font: "FreeTypeFont") -> None:
+def _draw_cell(sheet: "Image", cell: _DrawnTile, left: int, top: int, font: "FreeTypeFont") -> None:
     draw = require("PIL.ImageDraw", "images").Draw(sheet)
     colour, mark = STYLES[cell.role]
     frame = (left, top, left + _FRAMED - 1, top + _FRAMED - 1)
@@ -241,11 +234,11 @@ def _font() -> "FreeTypeFont":
     return require("PIL.ImageFont", "images").truetype(file, 11)
 
 
-def render_page(rows: Sequence[Sequence[Cell]]) -> bytes:
+def _render_page(rows: Sequence[Sequence[_DrawnTile]]) -> bytes:
     """The content of the file. Captions are escaped."""
     source = files("jaxhash.images").joinpath("sheet_page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    page = template.render(rows=rows, styles=STYLES, side=SIDE, background=BACKGROUND, uri=_uri)
+    page = template.render(rows=rows, styles=STYLES, side=_SIDE, background=BACKGROUND, uri=_uri)
     return page.encode()
 
 

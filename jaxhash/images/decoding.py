@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from PIL.Image import Image
 
 BILINEAR = 2
+_FAINT = 1 / 8  # of the nominal range: a picture that spans less is stretched over all of it
+_BACKGROUNDS = (255, 0, 128)
+_ALIKE = 32  # levels, within which a pixel is lost in the background
+_MOST_LOST = 0.25  # of the outline
 
 
 class UnreadableImageError(InputError):
@@ -30,7 +34,7 @@ def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
     try:
         with pillow.open(image) as opened:
             opened.draft(None, (2 * size, 2 * size))
-            return as_rgb(operations.exif_transpose(with_low_bytes(image, opened)))
+            return _as_rgb(operations.exif_transpose(_with_low_bytes(image, opened)))
     except pillow.UnidentifiedImageError as error:
         raise UnreadableImageError("not an image in a format that Pillow reads") from error
     except Exception as error:  # each of Pillow's decoders has its own ways to fail
@@ -66,16 +70,7 @@ def read_images(
     return pixels, np.array([not problem for problem in problems], bool)
 
 
-if TYPE_CHECKING:
-    from PIL.Image import Image
-
-_FAINT = 1 / 8  # of the nominal range: a picture that spans less is stretched over all of it
-_BACKGROUNDS = (255, 0, 128)
-_ALIKE = 32  # levels, within which a pixel is lost in the background
-_MOST_LOST = 0.25  # of the outline
-
-
-def as_rgb(image: "Image") -> "Image":
+def _as_rgb(image: "Image") -> "Image":
     pillow = require("PIL.Image", "images")
     if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255
         image = pillow.fromarray(_eight_bits(np.asarray(image), 1 if image.mode == "F" else 65535))
@@ -90,7 +85,7 @@ def as_rgb(image: "Image") -> "Image":
     return pillow.alpha_composite(paper, pillow.fromarray(pixels)).convert("RGB")
 
 
-def with_low_bytes(path: Path, image: "Image") -> "Image":
+def _with_low_bytes(path: Path, image: "Image") -> "Image":
     """Pillow keeps only the high byte of 16-bit colour, which erases a faint picture."""
     pillow = require("PIL.Image", "images")
     modes = [

@@ -10,7 +10,7 @@ import codecs
 import json
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,13 +19,31 @@ import numpy as np
 from jaxhash.base.errors import InputError, require
 from jaxhash.base.files import PathLike
 from jaxhash.base.memory import check_fits
+from jaxhash.base.progress import Report
 from jaxhash.images import cifar
 from jaxhash.images.image_set import PARTS, ImageSet, is_file, numbered
 
+_IMAGE_SUFFIXES = frozenset(
+    {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
+    | {".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"}
+)
+_LIST_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
+_SAMPLE = 200  # paths of a list that are looked for, to find their root
+_COCO_FIELDS = {
+    "images",
+    "annotations",
+    "categories",
+    "id",
+    "name",
+    "file_name",
+    "image_id",
+    "category_id",
+}
 
-def open_source(
-    source: PathLike, images: PathLike | None, report: Callable[[str], object]
-) -> ImageSet:
+_Route = tuple[str, ...]  # the parts of a path below the root
+
+
+def open_source(source: PathLike, images: PathLike | None, report: Report) -> ImageSet:
     """`read_source`, for a command that goes on to decode the images. It says what it found."""
     require("PIL.Image", "images")
     image_set = read_source(
@@ -39,11 +57,11 @@ def open_source(
 
 def holds_images(source: Path) -> bool:
     """Whether a path is a source of images, and not a file or a folder of features."""
-    suffixes = tuple(IMAGE_SUFFIXES)
+    suffixes = tuple(_IMAGE_SUFFIXES)
     if source.is_dir():
         files = (name for _, _, names in os.walk(source, followlinks=True) for name in names)
         has_image = any(name.lower().endswith(suffixes) for name in files)
-        return has_image or bool(find_lists(source)) or cifar.holds_batches(source)
+        return has_image or bool(_find_lists(source)) or cifar.holds_batches(source)
     if not is_file(source):
         return False
     if source.suffix.lower() == ".txt":
@@ -73,18 +91,18 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
     suffix = source.suffix.lower() if source.is_file() else None
 
     if suffix == ".json":
-        return read_instances(source, images)
+        return _read_coco(source, images)
     if suffix == ".txt":
-        return read_lists({source.stem: source}, images)
-    if source.is_dir() and (files := find_lists(source)):
-        return read_lists(files, images)
+        return _read_lists({source.stem: source}, images)
+    if source.is_dir() and (files := _find_lists(source)):
+        return _read_lists(files, images)
     if images is not None:
         raise InputError(f"--images goes with a list or a COCO file, and {source} is neither")
     if cifar.holds_batches(source):
         return cifar.read_cifar(source)
     if source.is_dir():
-        return read_folder(source)
-    if suffix in IMAGE_SUFFIXES:
+        return _read_folder(source)
+    if suffix in _IMAGE_SUFFIXES:
         return ImageSet(source.parent, [source.name])
     raise InputError(
         f"{source} is not a folder of images, an image, the CIFAR-10 download, a COCO instances "
@@ -92,18 +110,13 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
     )
 
 
-IMAGE_SUFFIXES = frozenset(
-    {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
-    | {".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"}
-)
-
-Route = tuple[str, ...]  # the parts of a path below the root
+# Folders
 
 
-def read_folder(root: Path) -> ImageSet:
+def _read_folder(root: Path) -> ImageSet:
     """Every image under `root`, in order of path, labelled by its class folder if it has one."""
     files = list(_walk(root))
-    images = [route for route in files if Path(route[-1]).suffix.lower() in IMAGE_SUFFIXES]
+    images = [route for route in files if Path(route[-1]).suffix.lower() in _IMAGE_SUFFIXES]
     if not images:
         raise InputError(f"{root} holds no images, lists such as train.txt, or CIFAR-10 batches")
 
@@ -132,12 +145,12 @@ def read_folder(root: Path) -> ImageSet:
     return image_set
 
 
-def _labelled(root: Path, routes: list[Route], depth: int) -> ImageSet:
+def _labelled(root: Path, routes: list[_Route], depth: int) -> ImageSet:
     labels, classes = numbered([route[depth] for route in routes])
     return ImageSet(root, ["/".join(route) for route in routes], labels, classes)
 
 
-def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Route]:
+def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[_Route]:
     """The files that are not hidden. Links are followed, unless they lead round in a circle."""
     if (real := folder.resolve()) in ancestors:
         return
@@ -151,17 +164,16 @@ def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[Route]:
             yield (entry.name,)
 
 
-_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
-_SAMPLE = 200
+# Lists
 
 
-def find_lists(folder: Path) -> dict[str, Path]:
+def _find_lists(folder: Path) -> dict[str, Path]:
     """The folder's list for each of `PARTS`, where it has one."""
     files = {path.name.lower(): path for path in folder.iterdir()}
     return {part: files[f"{part}.txt"] for part in PARTS if f"{part}.txt" in files}
 
 
-def read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
+def _read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
     """A row for each distinct image. Several lists give a split."""
     rows: dict[str, int] = {}
     values: list[np.ndarray] = []
@@ -208,7 +220,7 @@ def _entries(file: Path) -> Iterator[tuple[str, str, np.ndarray]]:
     if "\0" in text:
         raise InputError(f"{file} is not a text file")
     for number, line in enumerate(text.splitlines(), start=1):
-        if match := _LINE.fullmatch(line.strip()):
+        if match := _LIST_LINE.fullmatch(line.strip()):
             path = PurePosixPath(match["path"].replace("\\", "/")).as_posix()
             labels = np.array(match["labels"].split(), float).astype(np.int32)
             yield f"line {number} of {file}", path, labels
@@ -250,19 +262,10 @@ def _anchored(paths: list[str], root: Path) -> tuple[Path, list[str]]:
     return root, [PurePosixPath(*route[dropped:]).as_posix() for route in routes]
 
 
-_FIELDS = {
-    "images",
-    "annotations",
-    "categories",
-    "id",
-    "name",
-    "file_name",
-    "image_id",
-    "category_id",
-}
+# COCO
 
 
-def read_instances(file: Path, images: Path | None) -> ImageSet:
+def _read_coco(file: Path, images: Path | None) -> ImageSet:
     """The images in the file's order, with a label column for each category in order of id."""
     check_fits(4 * file.stat().st_size, f"reading {file}", "list its images in a .txt file")
     try:
@@ -284,7 +287,7 @@ def read_instances(file: Path, images: Path | None) -> ImageSet:
 
 def _needed(record: dict[str, Any]) -> dict[str, Any]:
     """Drop the outlines as they are parsed: they are most of the file."""
-    return {name: value for name, value in record.items() if name in _FIELDS}
+    return {name: value for name, value in record.items() if name in _COCO_FIELDS}
 
 
 def _coco_labels(content: dict[str, Any], file: Path) -> tuple[np.ndarray, tuple[str, ...]]:

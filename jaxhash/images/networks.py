@@ -8,19 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float
 
-from jaxhash.base.compiling import jit, usual_promotion
-from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.base.compiling import usual_promotion
 from jaxhash.images.layers import Convolution, Dense, pool
 from jaxhash.images.resnet import ResNet, pooled_features, stem, through_stages
-from jaxhash.methods.descent import adam
 from jaxhash.methods.registry import PAIR_LOSSES
 
 
-class Network(NamedTuple):
-    """A row of the table of networks. Its hash function takes `as_images` of its rows."""
+class WholeNetwork(NamedTuple):
+    """A row of the table of networks. Its hash function takes `_as_images` of its rows."""
 
     function: type
     start: Callable[..., Any]  # (key, pixels, bits, pretrained ResNet) gives a hash function
@@ -34,34 +31,13 @@ class Network(NamedTuple):
     backbone: str | None = None  # the default one
 
 
-def as_images(rows: Float[Array, "items values"]) -> Float[Array, "items size size 3"]:
+def _as_images(rows: Float[Array, "items values"]) -> Float[Array, "items size size 3"]:
     """Square RGB images, from rows of their levels, which run from 0 to 255."""
     size = isqrt(rows.shape[1] // 3)
     return rows.reshape(len(rows), size, size, 3).astype(jnp.float32)
 
 
-def optimiser(network: Network) -> optax.GradientTransformation:
-    return adam(network.steps, network.learning_rate, network.weight_decay)
-
-
-@partial(jit, static_argnames="network", donate_argnames=("function", "state"))
-def step(
-    network: Network,
-    rates: Any,
-    function: Any,
-    state: Any,
-    pixels: UInt8[Array, "batch size size 3"],
-    labels: LabelMatrix,
-) -> tuple[Any, Any, Array]:
-    """The new hash function and optimiser's state, and the loss over all pairs of the batch."""
-
-    def loss(function: Any) -> Array:
-        return network.loss(function(pixels.reshape(len(pixels), -1)), shared(labels, labels))
-
-    value, gradient = jax.value_and_grad(loss)(function)
-    change, state = optimiser(network).update(gradient, state, function)
-    return optax.apply_updates(function, jax.tree.map(jnp.multiply, rates, change)), state, value
-
+# Deep supervised hashing (Liu et al., 2016): its own small network, from random weights.
 
 _UNIT = 64  # levels of grey, so that activations are near 1
 _NORMALISATION = 5e-5 * _UNIT**2, 0.75  # α, in that unit, and β
@@ -76,7 +52,7 @@ class SmallNetwork(NamedTuple):
     @usual_promotion
     def __call__(self, features: Array) -> Array:
         first, second, third = self.convolutions
-        maps = (as_images(features) - self.mean_image) / _UNIT
+        maps = (_as_images(features) - self.mean_image) / _UNIT
         maps = _normalise(pool(jnp.maximum, jax.nn.relu(first(maps)), stride=2, before=0))
         maps = _normalise(_average(jax.nn.relu(second(maps))))
         maps = _average(jax.nn.relu(third(maps)))
@@ -107,7 +83,7 @@ def _dsh_rates(start: SmallNetwork) -> Any:
     return jax.tree.map(lambda _: 1.0, start)._replace(mean_image=0.0)
 
 
-_DSH = Network(
+_DSH = WholeNetwork(
     SmallNetwork,
     _dsh_start,
     _dsh_rates,
@@ -120,6 +96,8 @@ _DSH = Network(
 )
 
 
+# The deep hashing network (Zhu et al., 2016), with a pretrained ResNet in AlexNet's place.
+
 _SAMPLE = 64  # images whose features set the hash layer's scale
 
 
@@ -131,7 +109,7 @@ class TunedResNet(NamedTuple):
 
     @usual_promotion
     def __call__(self, features: Array) -> Array:
-        maps = stem(self.backbone.stem, as_images(features))
+        maps = stem(self.backbone.stem, _as_images(features))
         return self.output(through_stages(self.backbone.stages, maps, first=0).mean(axis=(1, 2)))
 
 
@@ -152,7 +130,7 @@ def _dhn_rates(start: TunedResNet) -> Any:
     return TunedResNet(backbone, Dense(10 * start.output.weights.std(), jnp.float32(0.1)))
 
 
-_DHN = Network(
+_DHN = WholeNetwork(
     TunedResNet,
     _dhn_start,
     _dhn_rates,

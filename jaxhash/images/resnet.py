@@ -21,6 +21,10 @@ from jaxhash.images.weights import Tensors, read_json, read_tensors
 
 IMAGENET_MEAN = np.array([0.485, 0.456, 0.406], np.float32)
 IMAGENET_DEVIATION = np.array([0.229, 0.224, 0.225], np.float32)
+_BATCH_NORM_EPSILON = 1e-5
+_PLAIN = re.compile(r"((tv|ssl|swsl|gluon|wide)_)?resnet\d+(_2|_v1b)?")
+_ANTI_ALIASED = re.compile(r"res(net|next)(aa|blur)\d+\w*")
+_HARMLESS = re.compile(r"num_classes|pretrained\w*|drop\w*|zero_init_last|layers|base_width")
 
 
 class Block(NamedTuple):
@@ -76,12 +80,6 @@ def _residual(block: Block, maps: Array, stride: int) -> Array:
         branch = jax.nn.relu(reduction(branch))
     branch = last(jax.nn.relu(strided(branch, stride)))
     return jax.nn.relu(branch + (maps if block.shortcut is None else block.shortcut(maps, stride)))
-
-
-_BATCH_NORM_EPSILON = 1e-5
-_PLAIN = re.compile(r"((tv|ssl|swsl|gluon|wide)_)?resnet\d+(_2|_v1b)?")
-_ANTI_ALIASED = re.compile(r"res(net|next)(aa|blur)\d+\w*")
-_HARMLESS = re.compile(r"num_classes|pretrained\w*|drop\w*|zero_init_last|layers|base_width")
 
 
 def load_resnet(path: Path) -> ResNet:

@@ -3,31 +3,38 @@
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jaxtyping import Array, UInt8
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import fingerprint, read_archive, write_archive
 from jaxhash.base.checks import as_count
-from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.images.backbone import check_size, load_backbone
 from jaxhash.images.decoding import read_images
 from jaxhash.images.image_set import ImageSet
-from jaxhash.images.networks import NETWORKS, Network, optimiser, step
+from jaxhash.images.networks import NETWORKS, WholeNetwork
 from jaxhash.images.resnet import ResNet
+from jaxhash.methods.descent import adam
 
 _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at the most
 
 
-def configured(name: str, backbone: str | None, rate: float | None, **sizes: int | None) -> Network:
+def configured(
+    name: str, backbone: str | None, rate: float | None, **sizes: int | None
+) -> WholeNetwork:
     """One of the networks, with the settings that are given in place of its own."""
     if name not in NETWORKS:
         raise InputError(f"the network must be {' or '.join(map(repr, NETWORKS))}, not {name!r}")
@@ -50,7 +57,7 @@ def configured(name: str, backbone: str | None, rate: float | None, **sizes: int
 
 @usual_promotion
 def fit_network(
-    network: Network,
+    network: WholeNetwork,
     image_set: ImageSet,
     checkpoint: Path | None,
     bits: int,
@@ -102,7 +109,7 @@ _KIND, _VERSION = "checkpoint", 1
 
 @usual_promotion
 def descend(
-    network: Network,
+    network: WholeNetwork,
     start: Any,
     pixels: np.ndarray,
     labels: Labels,
@@ -115,7 +122,7 @@ def descend(
     settings = seed, network.steps, network.batch_size, network.learning_rate, network.backbone
     shapes = [leaf.shape for leaf in jax.tree.leaves(start)]  # values vary a little by machine
     recipe = f"{settings} {shapes} {fingerprint(pixels, labels.matrix)}"
-    rates, carry = network.rates(start), (start, optimiser(network).init(start))
+    rates, carry = network.rates(start), (start, _optimiser(network).init(start))
     done, carry = _resume(checkpoint, recipe, jax.tree.map(jnp.copy, carry), report)
     saved, smoothed = time.monotonic(), None
     with progress_bar(network.steps, " steps", progress, done) as bar:
@@ -134,8 +141,31 @@ def descend(
     return carry[0]
 
 
+def _optimiser(network: WholeNetwork) -> optax.GradientTransformation:
+    return adam(network.steps, network.learning_rate, network.weight_decay)
+
+
+@partial(jit, static_argnames="network", donate_argnames=("function", "state"))
+def step(
+    network: WholeNetwork,
+    rates: Any,
+    function: Any,
+    state: Any,
+    pixels: UInt8[Array, "batch size size 3"],
+    labels: LabelMatrix,
+) -> tuple[Any, Any, Array]:
+    """The new hash function and _optimiser's state, and the loss over all pairs of the batch."""
+
+    def loss(function: Any) -> Array:
+        return network.loss(function(pixels.reshape(len(pixels), -1)), shared(labels, labels))
+
+    value, gradient = jax.value_and_grad(loss)(function)
+    change, state = _optimiser(network).update(gradient, state, function)
+    return optax.apply_updates(function, jax.tree.map(jnp.multiply, rates, change)), state, value
+
+
 def _batches(
-    images: int, network: Network, seed: int, first: int
+    images: int, network: WholeNetwork, seed: int, first: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each step's rows, and which to mirror. They depend on the seed and the step alone."""
     size = min(network.batch_size, images)

@@ -22,8 +22,25 @@ from jaxhash.images.weights import Tensors, configuration, read_tensors
 
 _CUBIC = -0.75  # PyTorch's bicubic kernel, with which the models resize their positions
 
+# Each that we implement, with the defaults of `transformers` for settings that its files leave out.
+ARCHITECTURES: dict[str, dict[str, Any]] = {
+    "dinov2": {
+        "layer_norm_eps": 1e-6,
+        "image_mean": IMAGENET_MEAN,
+        "image_std": IMAGENET_DEVIATION,
+        "resample": 3,
+    },
+    "vit": {"layer_norm_eps": 1e-12, "image_mean": 0.5, "image_std": 0.5, "resample": 2},
+}
+_UNUSED = ("classifier.", "pooler.", "embeddings.mask_token")
+_NAMES = {  # of the two norms, and of widening and narrowing
+    "dinov2": ("norm1", "norm2", "mlp.fc1", "mlp.fc2"),
+    "swiglu": ("norm1", "norm2", "mlp.weights_in", "mlp.weights_out"),
+    "vit": ("layernorm_before", "layernorm_after", "intermediate.dense", "output.dense"),
+}
 
-class Layer(NamedTuple):
+
+class EncoderLayer(NamedTuple):
     """Each normalisation's scale and shift are folded into the products that follow it."""
 
     query: Dense  # divided by the root of a head's width
@@ -34,12 +51,12 @@ class Layer(NamedTuple):
     narrow: Dense
 
 
-class Transformer(NamedTuple):
+class VisionTransformer(NamedTuple):
     patches: Float[Array, "side side 3 width"]
     patch_bias: Float[Array, " width"]
     class_token: Float[Array, " width"]  # with its position
     positions: Float[Array, "grid grid heads each"]
-    layers: tuple[Layer, ...]
+    layers: tuple[EncoderLayer, ...]
     scale: Float[Array, " width"]
     shift: Float[Array, " width"]
     epsilon: Float[Array, ""]
@@ -54,7 +71,7 @@ class Transformer(NamedTuple):
 
 @jit
 def class_tokens(
-    network: Transformer, pixels: UInt8[Array, "images size size 3"]
+    network: VisionTransformer, pixels: UInt8[Array, "images size size 3"]
 ) -> Float[Array, "images features"]:
     """The normalised class token of each RGB image, whose size is a multiple of the patches'."""
     positions = _positions(network, pixels.shape[1] // len(network.patches))
@@ -70,7 +87,7 @@ def class_tokens(
     return each(one, pixels)
 
 
-def _embed(network: Transformer, image: Array) -> Array:
+def _embed(network: VisionTransformer, image: Array) -> Array:
     side = len(network.patches)
     grid = len(image) // side
     image = (image.astype(jnp.float32) / 255 - network.mean) / network.deviation
@@ -78,7 +95,7 @@ def _embed(network: Transformer, image: Array) -> Array:
     return dot(patches, network.patches.reshape(-1, network.width)) + network.patch_bias
 
 
-def _layer(network: Transformer, layer: Layer, tokens: Array, wanted: int) -> Array:
+def _layer(network: VisionTransformer, layer: EncoderLayer, tokens: Array, wanted: int) -> Array:
     """The first `wanted` tokens after one layer."""
 
     def by_head(rows: Array) -> Array:
@@ -101,7 +118,7 @@ def _normalise(tokens: Array, epsilon: Array) -> Array:
     return centred * lax.rsqrt(jnp.mean(centred**2, axis=-1, keepdims=True) + epsilon)
 
 
-def _positions(network: Transformer, grid: int) -> Array:
+def _positions(network: VisionTransformer, grid: int) -> Array:
     resize = _bicubic(len(network.positions), grid)
     table = jnp.einsum("ia,jb,abhe->ijhe", resize, resize, network.positions, precision="highest")
     return table.reshape(grid**2, -1)
@@ -118,35 +135,17 @@ def _bicubic(old: int, new: int) -> np.ndarray:
     return np.einsum("nt,nto->no", np.where(gap <= 1, near, far), chosen).astype(np.float32)
 
 
-# The defaults of `transformers` for settings that a checkpoint leaves out.
-DEFAULTS: dict[str, dict[str, Any]] = {
-    "dinov2": {
-        "layer_norm_eps": 1e-6,
-        "image_mean": IMAGENET_MEAN,
-        "image_std": IMAGENET_DEVIATION,
-        "resample": 3,
-    },
-    "vit": {"layer_norm_eps": 1e-12, "image_mean": 0.5, "image_std": 0.5, "resample": 2},
-}
-_UNUSED = ("classifier.", "pooler.", "embeddings.mask_token")
-_NAMES = {  # of the two norms, and of widening and narrowing
-    "dinov2": ("norm1", "norm2", "mlp.fc1", "mlp.fc2"),
-    "swiglu": ("norm1", "norm2", "mlp.weights_in", "mlp.weights_out"),
-    "vit": ("layernorm_before", "layernorm_after", "intermediate.dense", "output.dense"),
-}
-
-
-def load_transformer(path: Path) -> tuple[Transformer, int, int]:
+def load_vit(path: Path) -> tuple[VisionTransformer, int, int]:
     """The network, with the image size and the number of Pillow's filter that it expects."""
     config, inputs = configuration(path)
     kind = config["model_type"]
-    inputs = DEFAULTS[kind] | inputs
+    inputs = ARCHITECTURES[kind] | inputs
     if (activation := config.get("hidden_act", "gelu")) != "gelu":
         raise InputError(f"{path} is a {kind} with {activation!r}, and only 'gelu' is implemented")
     tensors = {name.removeprefix(f"{kind}."): x for name, x in read_tensors(path).items()}
     tensors = {name: x for name, x in tensors.items() if not name.startswith(_UNUSED)}
     try:
-        network = _take_network(tensors, DEFAULTS[kind] | config, inputs)
+        network = _take_network(tensors, ARCHITECTURES[kind] | config, inputs)
         if tensors:
             raise ValueError(f"it has an unknown tensor, {min(tensors)}")
         side = len(network.patches)
@@ -164,7 +163,9 @@ def _size(inputs: dict[str, Any]) -> int | None:
     return size and int(size)
 
 
-def _take_network(tensors: Tensors, config: dict[str, Any], inputs: dict[str, Any]) -> Transformer:
+def _take_network(
+    tensors: Tensors, config: dict[str, Any], inputs: dict[str, Any]
+) -> VisionTransformer:
     heads, positions = config["num_attention_heads"], tensors.pop("embeddings.position_embeddings")
     grid = round((positions.shape[1] - 1) ** 0.5)
     names = _NAMES["swiglu" if config.get("use_swiglu_ffn") else config["model_type"]]
@@ -175,7 +176,7 @@ def _take_network(tensors: Tensors, config: dict[str, Any], inputs: dict[str, An
     scaled = inputs.get("do_normalize", True)
     unit = 255 * (inputs.get("rescale_factor", 1 / 255) if inputs.get("do_rescale", True) else 1)
     mean, deviation = (inputs["image_mean"], inputs["image_std"]) if scaled else (0, 1)
-    network = Transformer(
+    network = VisionTransformer(
         tensors.pop("embeddings.patch_embeddings.projection.weight").transpose(2, 3, 1, 0),
         tensors.pop("embeddings.patch_embeddings.projection.bias"),
         tensors.pop("embeddings.cls_token")[0, 0] + positions[0, 0],
@@ -190,7 +191,7 @@ def _take_network(tensors: Tensors, config: dict[str, Any], inputs: dict[str, An
     return jax.tree.map(lambda array: jax.device_put(np.asarray(array, np.float32)), network)
 
 
-def _take_layer(tensors: Tensors, name: str, names: tuple[str, ...], heads: int) -> Layer:
+def _take_layer(tensors: Tensors, name: str, names: tuple[str, ...], heads: int) -> EncoderLayer:
     def take(part: str) -> tuple[Any, Any]:
         weights = tensors.pop(f"{name}.{part}.weight")
         return weights.T, tensors.pop(f"{name}.{part}.bias", np.zeros(len(weights), np.float32))
@@ -204,7 +205,7 @@ def _take_layer(tensors: Tensors, name: str, names: tuple[str, ...], heads: int)
         return Dense(*(array * scale for array in take(part)))
 
     first, second = take(names[0]), take(names[1])
-    return Layer(
+    return EncoderLayer(
         after(first, "attention.attention.query", (heads / len(first[0])) ** 0.5),
         after(first, "attention.attention.key"),
         after(first, "attention.attention.value"),
