@@ -17,8 +17,8 @@ from benchmarks.timing import measure
 from jaxhash.base.errors import require
 from jaxhash.base.text import markdown_table
 from jaxhash.images.backbone import load_backbone
-from jaxhash.images.decoding import read_pixels
-from jaxhash.images.extraction import Extractor
+from jaxhash.images.image_set import ImageReader
+from jaxhash.images.extraction import feature_reader
 from jaxhash.images.listing import read_source
 from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
 
@@ -28,13 +28,13 @@ _CASES = ("resnet18", 64, 256), ("resnet18", 160, 128), ("dinov2-small", 224, 32
 
 def compare(folder: Path, name: str, size: int, count: int) -> list[str]:
     torch, transformers = require("torch", "torch"), require("transformers", "torch")
-    backbone, images, rows = load_backbone(name).sized(size), read_source(folder), range(count)
+    backbone, images, rows = load_backbone(name).sized(size), read_source(folder), np.arange(count)
     if name == "resnet18":  # the same layers, with random weights
         shape = {"layer_type": "basic", "depths": [2] * 4, "hidden_sizes": [64, 128, 256, 512]}
         network = transformers.ResNetModel(transformers.ResNetConfig(**shape)).eval()
     else:
         network = transformers.AutoModel.from_pretrained(backbone.file.parent)
-    pixels = read_pixels(images, rows, size, backbone.resample)[0]
+    pixels = ImageReader(size, resample=backbone.resample).read(images, print, rows=rows)[0]
     scaled = torch.tensor((pixels / 255 - IMAGENET_MEAN) / IMAGENET_DEVIATION).float()
     channels_last = scaled.permute(0, 3, 1, 2)
 
@@ -42,14 +42,14 @@ def compare(folder: Path, name: str, size: int, count: int) -> list[str]:
         with torch.inference_mode():
             return np.concatenate([network(x).pooler_output for x in inputs.split(_BATCH)])
 
-    ours = partial(Extractor(backbone, _BATCH).compute, images, rows, lambda _: None)
+    ours = partial(feature_reader(backbone, _BATCH, "").read, images, print, rows=rows)
     line = [name, str(size)]
     for inputs in (channels_last.contiguous(), channels_last):
         timing = measure(ours, partial(theirs, inputs), repeats=3)
         line.append(f"{1 / timing.ratio:.2f} ({count / timing.seconds:.0f} a second)")
     if name == "resnet18":
         return [*line, ""]
-    unit = [x / np.linalg.norm(x, axis=1)[:, None] for x in (ours().features, theirs(inputs))]
+    unit = [x / np.linalg.norm(x, axis=1)[:, None] for x in (ours()[0], theirs(inputs))]
     return [*line, f"{np.sum(unit[0] * unit[1], axis=1).min():.6f}"]
 
 

@@ -1,69 +1,54 @@
-"""Finished chunks of features, kept so that an interrupted run can resume.
-
-A chunk's name is a hash of all that its features depend on. Work from other weights, another
-size or other images therefore has another name, and is never found.
-"""
+"""Unfinished work, kept beside its output so that an interrupted run can resume."""
 
 import contextlib
-import hashlib
-import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhash.base.files import replacing
-from jaxhash.images.image_set import ImageSet
+from jaxhash.base.progress import Report
 
 
-class Chunk(NamedTuple):
-    """The features of consecutive rows, and why each row could not be read ("" if it could)."""
+class Checkpoint(NamedTuple):
+    """Named arrays in `.NAME.partial`. Work that has no output has no path, and keeps nothing.
 
-    features: np.ndarray
-    problems: np.ndarray
+    Work that replaces its state keeps one file there. Work that adds to it keeps a folder of
+    `chunk`s, so that nothing is written twice.
+    """
 
+    path: Path | None = None
 
-class Checkpoints(NamedTuple):
-    """A folder of chunks, and a description of the computation that they must come from."""
+    @classmethod
+    def beside(cls, out: Path | None) -> "Checkpoint":
+        return cls(out and out.with_name(f".{out.name}.partial"))
 
-    folder: Path
-    recipe: str
+    def chunk(self, name: str) -> "Checkpoint":
+        return Checkpoint(self.path and self.path / f"{name}.chunk")
 
-    def path(self, image_set: ImageSet, rows: range) -> Path:
-        """Where the chunk for these rows belongs, as their images are now."""
-        digest = hashlib.sha256(self.recipe.encode())
-        for row in rows:
-            digest.update(_identity(image_set.image(row)))
-        return self.folder / f"{digest.hexdigest()}.chunk"
+    def load(self, report: Report) -> dict[str, np.ndarray] | None:
+        """The arrays, unless they are missing or damaged. Damage is reported."""
+        if not (self.path and self.path.exists()):
+            return None
+        with self.path.open("rb") as file:
+            try:
+                return dict(np.load(file))
+            except Exception:  # zipfile and NumPy each have many ways to fail
+                report(f"{self.path} is damaged, so its work is done again")
+                return None
+
+    def save(self, arrays: Mapping[str, Any]) -> None:
+        if self.path:
+            with replacing(self.path) as file:
+                np.savez(file, **arrays)
 
     def clear(self) -> None:
-        """Remove the chunks and any half-written ones, and then the folder if that empties it."""
-        for path in [*self.folder.glob("*.chunk"), *self.folder.glob(".*.tmp")]:
-            path.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            self.folder.rmdir()
-
-
-def load_chunk(path: Path) -> Chunk | None:
-    """The chunk, unless it is missing or damaged."""
-    try:
-        with path.open("rb") as file, np.load(file) as arrays:
-            return Chunk(arrays["features"], arrays["problems"])
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        return None
-
-
-def save_chunk(path: Path, chunk: Chunk) -> None:
-    """Write the chunk atomically."""
-    with replacing(path) as file:
-        np.savez(file, features=chunk.features, problems=chunk.problems)
-
-
-def _identity(image: Path | np.ndarray) -> bytes:
-    if isinstance(image, np.ndarray):
-        return image.tobytes()
-    try:
-        status = image.stat()
-    except (OSError, ValueError):
-        return ascii(image).encode()
-    return ascii((image, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
+        """Remove the file, or the chunks, any half-written ones, and the folder if it is empty."""
+        if self.path and self.path.is_dir():
+            for path in [*self.path.glob("*.chunk"), *self.path.glob(".*.tmp")]:
+                path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                self.path.rmdir()
+        elif self.path:
+            self.path.unlink(missing_ok=True)

@@ -18,8 +18,7 @@ from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
 from jaxhash.images import cifar
-from jaxhash.images.decoding import open_rgb
-from jaxhash.images.image_set import is_file
+from jaxhash.images.decoding import is_file, open_rgb
 
 if TYPE_CHECKING:
     from PIL.Image import Image

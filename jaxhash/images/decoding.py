@@ -1,14 +1,11 @@
 """Any image that Pillow reads, as upright 8-bit RGB in which what it shows stays visible."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxhash.base.errors import InputError, require
-from jaxhash.base.progress import Report
-from jaxhash.images.image_set import ImageSet, is_file
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -22,6 +19,14 @@ _MOST_LOST = 0.25  # of the outline
 
 class UnreadableImageError(InputError):
     """One image cannot be decoded. The message gives the reason, without the path."""
+
+
+def is_file(path: Path) -> bool:
+    """Whether `path` is a file. One from a list may be too long, or in another user's folder."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False
 
 
 def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
@@ -44,30 +49,6 @@ def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
 def square_pixels(image: Path | np.ndarray, size: int, resample: int = BILINEAR) -> np.ndarray:
     """The whole image, resized to `(size, size, 3)` by the Pillow filter of this number."""
     return np.asarray(open_rgb(image, size).resize((size, size), resample))
-
-
-def read_pixels(
-    image_set: ImageSet, rows: Sequence[int], size: int, resample: int = BILINEAR
-) -> tuple[np.ndarray, list[str]]:
-    """Square images, and why each could not be read ("" if it could). Those are black."""
-    pixels, problems = np.zeros((len(rows), size, size, 3), np.uint8), [""] * len(rows)
-    for slot, row in enumerate(rows):
-        try:
-            pixels[slot] = square_pixels(image_set.image(row), size, resample)
-        except UnreadableImageError as error:
-            problems[slot] = str(error)
-    return pixels, problems
-
-
-def read_images(
-    image_set: ImageSet, rows: np.ndarray, size: int, report: Report
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels, and which images could be read. The others are reported."""
-    pixels, problems = read_pixels(image_set, rows.tolist(), size)
-    for row, problem in zip(rows, problems, strict=True):
-        if problem:
-            report(f"skipped {image_set.root / image_set.ids[row]}: {problem}")
-    return pixels, np.array([not problem for problem in problems], bool)
 
 
 def _as_rgb(image: "Image") -> "Image":

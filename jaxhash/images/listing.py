@@ -21,7 +21,8 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
 from jaxhash.images import cifar
-from jaxhash.images.image_set import PARTS, ImageSet, is_file, numbered
+from jaxhash.images.decoding import is_file
+from jaxhash.images.image_set import PARTS, ImageSet, numbered
 
 _IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}

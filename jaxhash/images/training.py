@@ -1,5 +1,6 @@
 """Training a whole network on images in memory, with a checkpoint from which it resumes."""
 
+import json
 import math
 import time
 from collections.abc import Iterator
@@ -14,107 +15,197 @@ import optax
 from jaxtyping import Array, UInt8
 
 from jaxhash.base import MOST_BITS
-from jaxhash.base.archive import fingerprint, read_archive, write_archive
+from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_count
 from jaxhash.base.compiling import jit, usual_promotion
-from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    Message,
+    NumericalError,
+    message,
+    naming_keywords,
+    refuse_unused,
+)
+from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import check_fits
-from jaxhash.base.progress import Report, progress_bar
+from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.data.labels import Labels, as_labels
-from jaxhash.images.backbone import check_size, load_backbone
-from jaxhash.images.decoding import read_images
-from jaxhash.images.image_set import ImageSet
+from jaxhash.images.backbone import SMALLEST_SIZE, load_backbone
+from jaxhash.images.checkpoints import Checkpoint
+from jaxhash.images.image_set import ImageReader, ImageSet
+from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS, WholeNetwork
 from jaxhash.images.resnet import ResNet
 from jaxhash.methods.descent import adam
+from jaxhash.models.model import Model
+from jaxhash.models.model_file import save
 
+SECONDS_BETWEEN_CHECKPOINTS = 30.0
 _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at the most
 
 
-def configured(
-    name: str, backbone: str | None, rate: float | None, **sizes: int | None
+class TrainingCount(Message):
+    """The report's line that says how many images are trained on."""
+
+    images: int
+
+
+@naming_keywords
+def train_network(
+    source: PathLike,
+    network: str = "dsh",
+    *,
+    bits: int = 32,
+    seed: int = 0,
+    out: PathLike | None = None,
+    train_size: int | None = None,
+    steps: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: float | None = None,
+    backbone: str | None = None,
+    size: int | None = None,
+    images: PathLike | None = None,
+    report: Report | None = None,
+    progress: bool = True,
+) -> Model:
+    """Train DSH or DHN as a whole network, on labelled images.
+
+    Args:
+        source: the images, as for `image_features`. Of a split, the training part is used.
+        network: "dsh" learns a small network from scratch, and "dhn" fine-tunes a ResNet.
+        bits: the code length.
+        seed: draws the first weights, the training images and the batches.
+        out: a model file to write. With it, a run that was interrupted resumes.
+        train_size: how many training images to draw. By default, all.
+        steps: the number of batches: by default 8,000 for dsh, and 600 for dhn.
+        batch_size: the images in a batch: by default 100 for dsh, and 64 for dhn.
+        learning_rate: Adam's peak rate, by default 0.002.
+        backbone: dhn's pretrained ResNet, by default "resnet18".
+        size: the side of dhn's images, by default 64.
+        images, report, progress: as for `image_features`.
+
+    Returns:
+        The model. `encode_items` takes it with a source of images, and `encode` with rows of
+        RGB levels from 0 to 255, `(items, size · size · 3)`.
+
+    Raises:
+        InputError: the images have no labels, or a setting is invalid.
+        MissingExtraError: the `images` extra is not installed.
+
+    >>> import jaxhash
+    >>> model = train_network("photos", "dhn", bits=32, out="dhn.npz")  # doctest: +SKIP
+    >>> jaxhash.encode_items(model, "photos").codes.shape  # doctest: +SKIP
+    (500, 4)
+    """
+    check_jax_is_usable("training")
+    chosen = _configured(network, backbone, size, steps, batch_size, learning_rate)
+    bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
+    path, say = None if out is None else Path(out).expanduser(), reporter(report)
+    if path:
+        check_output(path, [source, backbone])
+    image_set = open_source(source, images, say)
+    rows, labels = _training_rows(image_set, seed, train_size)
+    pretrained = _pretrained(chosen.backbone)
+    pixels, labels = _read(image_set, rows, labels, chosen, say)
+    checkpoint = Checkpoint.beside(path)
+    with jax.enable_x64(False):
+        key = jax.random.key(seed, impl="threefry2x32")
+        start = usual_promotion(chosen.start)(key, pixels, bits, pretrained)
+        function = _descend(chosen, start, pixels, labels, seed, checkpoint, say, progress)
+    model = Model(function, f"{network}-network", bits, 3 * chosen.size**2)
+    if path:
+        save(model, path)
+    checkpoint.clear()
+    return model
+
+
+def _configured(
+    name: str,
+    backbone: str | None,
+    size: int | None,
+    steps: int | None,
+    batch_size: int | None,
+    rate: float | None,
 ) -> WholeNetwork:
     """One of the networks, with the settings that are given in place of its own."""
     if name not in NETWORKS:
         raise InputError(f"the network must be {' or '.join(map(repr, NETWORKS))}, not {name!r}")
     network = NETWORKS[name]
-    if network.backbone is None and (backbone or sizes["size"] is not None):
-        idle = "a pretrained model" if backbone else "--size"
-        raise InputError(f"{idle} has no effect on {name}'s own network")
-    changes: dict[str, Any] = {"backbone": backbone} if backbone else {}
-    for size, value in sizes.items():
-        if value is not None:
-            changes[size] = as_count(
-                value, f"--{size.replace('_', '-')}", 1 + (size == "batch_size")
-            )
-    if rate is not None:
-        if not 0 < rate < math.inf:
-            raise InputError(f"--learning-rate must be a positive number, not {rate}")
-        changes["learning_rate"] = rate
-    return network._replace(**changes)
+    if network.backbone is None:
+        refuse_unused({"backbone": backbone or None, "size": size}, f"on {name}'s own network")
+    if rate is not None and not 0 < rate < math.inf:
+        raise InputError(message("{learning_rate} must be a positive number, not {}", rate))
+
+    def count(setting: str, value: int | None, low: int = 1) -> int:
+        if value is None:
+            return getattr(network, setting)
+        return as_count(value, Message(Keyword(setting)), low)
+
+    return network._replace(
+        backbone=backbone or network.backbone,
+        size=count("size", size, SMALLEST_SIZE),
+        steps=count("steps", steps),
+        batch_size=count("batch_size", batch_size, 2),
+        learning_rate=rate or network.learning_rate,
+    )
 
 
-@usual_promotion
-def fit_network(
-    network: WholeNetwork,
-    image_set: ImageSet,
-    checkpoint: Path | None,
-    bits: int,
-    seed: int,
-    train_size: int | None,
-    report: Report,
-    progress: bool,
-) -> Any:
-    """The hash function, from the labelled images of the set's training part."""
-    bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
-    check_size(network.size)
+def _training_rows(image_set: ImageSet, seed: int, size: int | None) -> tuple[np.ndarray, Labels]:
+    """The labelled images of the set's training part, or `size` of them, and their labels."""
     if image_set.labels is None:
         raise InputError(
             f"the images in {image_set.root} have no labels: put each class in a folder"
         )
     labels = as_labels(image_set.labels)
-    rows = _training_rows(image_set, labels, seed, train_size)
-    backbone = network.backbone and load_backbone(network.backbone).network
+    rows = image_set.split.train if image_set.split else np.arange(len(labels))
+    rows = rows[labels.labelled[rows]]
+    if not len(rows):
+        raise InputError(f"the training images in {image_set.root} have no labels")
+    if size is not None:
+        size = as_count(size, "--train-size", low=2, high=len(rows))
+        rows = np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
+    return rows, labels[rows]
+
+
+@usual_promotion
+def _pretrained(name: str | None) -> ResNet | None:
+    backbone = load_backbone(name).network if name else None
     if backbone is not None and not isinstance(backbone, ResNet):
-        raise InputError(f"dhn fine-tunes a ResNet, and {network.backbone} is a transformer")
+        raise InputError(f"dhn fine-tunes a ResNet, and {name} is a transformer")
+    return backbone
+
+
+def _read(
+    image_set: ImageSet, rows: np.ndarray, labels: Labels, network: WholeNetwork, report: Report
+) -> tuple[np.ndarray, Labels]:
+    """The pixels and the labels of those rows that can be read."""
     batch = min(network.batch_size, len(rows))
     check_fits(
         network.size**2 * (6 * len(rows) + _BYTES_A_PIXEL * batch),
         f"training on {len(rows):,} images of {network.size} × {network.size}",
         "lower --train-size, --batch-size or --size",
     )
-    pixels, readable = read_images(image_set, rows, network.size, report)
-    pixels, labels = pixels[readable], labels[rows[readable]]
+    pixels, readable = ImageReader(network.size).read(image_set, report, rows=rows)
+    labels = labels[np.flatnonzero(readable)]
     if not ((labels.sizes > 0) & (labels.sizes < len(labels))).any():
         raise InputError("the training images must be of at least two classes")
-    report(f"training on {len(pixels):,} images")
-    with jax.enable_x64(False):
-        start = network.start(jax.random.key(seed, impl="threefry2x32"), pixels, bits, backbone)
-        return descend(network, start, pixels, labels, seed, checkpoint, report, progress)
-
-
-def _training_rows(image_set: ImageSet, labels: Labels, seed: int, size: int | None) -> np.ndarray:
-    rows = image_set.split.train if image_set.split else np.arange(len(labels))
-    rows = rows[labels.labelled[rows]]
-    if size is None:
-        return rows
-    size = as_count(size, "--train-size", low=2, high=len(rows))
-    return np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
-
-
-SECONDS_BETWEEN_CHECKPOINTS = 30.0
-_KIND, _VERSION = "checkpoint", 1
+    line = TrainingCount(f"training on {len(pixels):,} images")
+    line.images = len(pixels)
+    report(line)
+    return pixels, labels
 
 
 @usual_promotion
-def descend(
+def _descend(
     network: WholeNetwork,
     start: Any,
     pixels: np.ndarray,
     labels: Labels,
     seed: int,
-    checkpoint: Path | None,
+    checkpoint: Checkpoint,
     report: Report,
     progress: bool,
 ) -> Any:
@@ -134,9 +225,9 @@ def descend(
             done, smoothed = done + 1, loss if smoothed is None else 0.95 * smoothed + 0.05 * loss
             bar.set_postfix_str(f"loss {smoothed:.3f}", refresh=False)
             bar.update()
-            if checkpoint and time.monotonic() - saved >= SECONDS_BETWEEN_CHECKPOINTS:
+            if checkpoint.path and time.monotonic() - saved >= SECONDS_BETWEEN_CHECKPOINTS:
                 arrays = {str(place): leaf for place, leaf in enumerate(jax.tree.leaves(carry))}
-                write_archive(checkpoint, _KIND, _VERSION, {"recipe": recipe, "done": done}, arrays)
+                checkpoint.save(arrays | {"header": json.dumps({"recipe": recipe, "done": done})})
                 saved = time.monotonic()
     return carry[0]
 
@@ -177,19 +268,17 @@ def _batches(
         yield order[place * size :][:size], mirrored[place * size :][:size]
 
 
-def _resume(checkpoint: Path | None, recipe: str, fresh: Any, report: Report) -> tuple[int, Any]:
-    if not (checkpoint and checkpoint.exists()):
+def _resume(checkpoint: Checkpoint, recipe: str, fresh: Any, report: Report) -> tuple[int, Any]:
+    """The steps that are done, and the hash function and the optimiser's state after them."""
+    if not (arrays := checkpoint.load(report)):
         return 0, fresh
-    try:
-        header, arrays = read_archive(checkpoint, _KIND, _VERSION)
-    except InputError as error:
-        report(f"starting afresh: {error}")
-        return 0, fresh
+    header = json.loads(str(arrays.get("header", "{}")))
     if header.get("recipe") != recipe:
+        advice = message("repeat its command, delete it, or choose another {out}")
         raise InputError(
-            f"{checkpoint} holds an unfinished run with other images or settings: repeat its "
-            "command, delete it, or choose another --out"
+            f"{checkpoint.path} holds an unfinished run with other images or settings: " + advice
         )
     report(f"resuming after step {header['done']:,}")
-    leaves = [jnp.array(arrays[str(place)]) for place in range(len(arrays))]
-    return header["done"], jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+    structure = jax.tree.structure(fresh)
+    leaves = [jnp.array(arrays[str(place)]) for place in range(structure.num_leaves)]
+    return header["done"], jax.tree.unflatten(structure, leaves)

@@ -13,7 +13,7 @@ from safetensors.numpy import save_file
 
 from jaxhash.base.errors import InputError
 from jaxhash.cli import _features
-from jaxhash.images import extraction
+from jaxhash.images import image_set
 from jaxhash.images.extraction import image_features
 from jaxhash.images.resnet import load_resnet, pooled_features
 from tests.support import compilations
@@ -89,7 +89,7 @@ def assert_features(features, pixels, **network):
 @pytest.fixture
 def settings(tmp_path, monkeypatch):
     """Seven images and a network, with a checkpoint after every batch of two."""
-    monkeypatch.setattr(extraction, "CHUNK_ROWS", 2)
+    monkeypatch.setattr(image_set, "CHUNK_ROWS", 2)
     (tmp_path / "images").mkdir()
     for row, pixels in enumerate(PIXELS):
         Image.fromarray(pixels).save(tmp_path / f"images/{row}.png")
@@ -170,7 +170,7 @@ def test_cifar_batches_give_features_and_a_split(tmp_path, settings):
 KILLED_AT_THE_THIRD_BATCH = """
 import os, signal
 from pathlib import PosixPath
-from jaxhash.images import extraction, features, resnet
+from jaxhash.images import extraction, image_set, resnet
 
 def network(*arguments, compute=resnet.pooled_features, calls=[]):
     calls.append(1)
@@ -178,8 +178,8 @@ def network(*arguments, compute=resnet.pooled_features, calls=[]):
         os.kill(os.getpid(), signal.SIGKILL)
     return compute(*arguments)
 
-extraction.CHUNK_ROWS, resnet.pooled_features = 2, network
-features.image_features(**{settings!r})
+image_set.CHUNK_ROWS, resnet.pooled_features = 2, network
+extraction.image_features(**{settings!r})
 """
 
 
