@@ -61,6 +61,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import image_features
+    from jaxhash.images.image_set import SkippedImage
+
+    said = list[str]()
+
+    def report(line: str) -> None:
+        said.append(line)
+        say(line)
 
     dataset = image_features(
         args.source,
@@ -69,9 +76,9 @@ def run(args: argparse.Namespace) -> None:
         out=args.out,
         batch_size=args.batch_size,
         images=args.images,
-        report=say,
+        report=report,
         progress=not args.no_progress,
     )
-    written, skipped = len(dataset.features), sum(x.startswith("skipped ") for x in dataset.notes)
+    written, skipped = len(dataset.features), sum(isinstance(x, SkippedImage) for x in said)
     summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
     print(f"{summary}, {skipped:,} skipped" if skipped else summary)

@@ -60,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from jaxhash import train_network
+    from jaxhash.images.training import TrainingCount
 
     said, start = list[str](), time.perf_counter()
 
@@ -71,6 +72,6 @@ def run(args: argparse.Namespace) -> None:
     model = train_network(
         args.source, args.network, **settings, report=report, progress=not args.no_progress
     )
-    images = next(x.removeprefix("training on ") for x in said if x.startswith("training on "))
+    images = next(x.images for x in said if isinstance(x, TrainingCount))
     seconds = time.perf_counter() - start
-    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images}, {seconds:.0f} s")
+    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 from jaxhash.images import resnet, vit, weights
 from jaxhash.images.decoding import BILINEAR
 from jaxhash.images.resnet import load_resnet
@@ -27,16 +27,10 @@ class Backbone(NamedTuple):
         """For images of this size, or by default of its own."""
         size = self.size if size is None else size
         if size % self.patch:
-            raise InputError(
-                f"--size must be a multiple of this model's patches of {self.patch} pixels, "
-                f"such as {size - size % self.patch + self.patch}, not {size}"
-            )
+            rule = message("{size} must be a multiple of this model's patches of ")
+            larger = size - size % self.patch + self.patch
+            raise InputError(rule + f"{self.patch} pixels, such as {larger}, not {size}")
         return self._replace(size=size)
-
-
-def check_size(size: int | None) -> None:
-    if size is not None and size < SMALLEST_SIZE:
-        raise InputError(f"--size must be at least {SMALLEST_SIZE}, not {size}")
 
 
 def load_backbone(model: str) -> Backbone:

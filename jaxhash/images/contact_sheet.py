@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jinja2
 import numpy as np
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
@@ -78,7 +78,8 @@ def draw_answers(
         if not (folder := root or item.image_root):
             raise InputError(
                 "a contact sheet needs items that came from images: compute their features with "
-                "jaxhash features or image_features, or name their folder with --images"
+                "jaxhash features or image_features, or name their folder with "
+                + message("{images}")
             )
         return Path(folder, str(item.id))
 

@@ -3,7 +3,7 @@
 from math import isqrt
 
 from jaxhash.base.arrays import pack_signs
-from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset
@@ -16,7 +16,6 @@ from jaxhash.models.code_space import code_space
 from jaxhash.models.model import Model, encode, project
 
 
-@naming_keywords
 def encode_items(
     model: Model,
     source: Dataset | PathLike,

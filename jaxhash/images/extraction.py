@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable, replacing
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.images import weights
-from jaxhash.images.backbone import Backbone, check_size, load_backbone
+from jaxhash.images.backbone import SMALLEST_SIZE, Backbone, load_backbone
 from jaxhash.images.checkpoints import Checkpoint
 from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import open_source
@@ -24,7 +24,6 @@ _BYTES_A_PIXEL = 100
 _BYTES_A_PIXEL_AND_FEATURE = 0.15
 
 
-@naming_keywords
 def image_features(
     source: PathLike,
     *,
@@ -110,7 +109,7 @@ def _check_memory(reader: ImageReader, images: int, width: int) -> None:
     work = at_once * area * (_BYTES_A_PIXEL + _BYTES_A_PIXEL_AND_FEATURE * width)
     work += min(images, reader.chunk_rows) * area * 3
     batch = f"a batch of {reader.batch_size:,} at {reader.size} × {reader.size}"
-    check_fits(work, batch, "lower --batch-size or --size")
+    check_fits(work, batch, message("lower {batch_size} or {size}"))
     check_fits(
         work + 2 * 4 * images * width,  # float32, and a copy without the unreadable rows
         f"a table of {images:,} × {width:,} features",
@@ -120,10 +119,11 @@ def _check_memory(reader: ImageReader, images: int, width: int) -> None:
 
 def _check_settings(out: Path | None, size: int | None, batch_size: int) -> None:
     if out and (out.suffix.lower() != ".npz" or out.is_dir()):
-        raise InputError(f"--out must name a .npz file, not {out}")
-    check_size(size)
+        raise InputError(message("{out} must name a .npz file, not {}", out))
+    if size is not None and size < SMALLEST_SIZE:
+        raise InputError(message("{size} must be at least {}, not {}", SMALLEST_SIZE, size))
     if batch_size < 1:
-        raise InputError(f"--batch-size must be at least 1, not {batch_size}")
+        raise InputError(message("{batch_size} must be at least 1, not {}", batch_size))
 
 
 def _as_arrays(dataset: Dataset) -> dict[str, Any]:

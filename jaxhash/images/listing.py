@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import InputError, message, refuse_unused, require
 from jaxhash.base.files import PathLike
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
@@ -77,7 +77,7 @@ def _check_present(image_set: ImageSet) -> None:
     if image_set.pixels is None and not any(map(is_file, paths)):
         raise InputError(
             f"none of the images is in {image_set.root} (the first is {image_set.ids[0]}): "
-            "give their folder with --images"
+            + message("give their folder with {images}")
         )
 
 
@@ -87,7 +87,7 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
         if path is not None and not path.exists():
             raise InputError(f"{path} does not exist")
     if images is not None and not images.is_dir():
-        raise InputError(f"--images must be a folder, and {images} is a file")
+        raise InputError(message("{images} must be a folder, and {} is a file", images))
     source, images = source.absolute(), images and images.absolute()
     suffix = source.suffix.lower() if source.is_file() else None
 
@@ -97,8 +97,7 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
         return _read_lists({source.stem: source}, images)
     if source.is_dir() and (files := _find_lists(source)):
         return _read_lists(files, images)
-    if images is not None:
-        raise InputError(f"--images goes with a list or a COCO file, and {source} is neither")
+    refuse_unused({"images": images}, f"on {source}, which is not a list or a COCO file")
     if cifar.holds_batches(source):
         return cifar.read_cifar(source)
     if source.is_dir():

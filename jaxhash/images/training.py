@@ -24,7 +24,6 @@ from jaxhash.base.errors import (
     Message,
     NumericalError,
     message,
-    naming_keywords,
     refuse_unused,
 )
 from jaxhash.base.files import PathLike, check_output
@@ -53,7 +52,6 @@ class TrainingCount(Message):
     images: int
 
 
-@naming_keywords
 def train_network(
     source: PathLike,
     network: str = "dsh",
@@ -102,7 +100,8 @@ def train_network(
     """
     check_jax_is_usable("training")
     chosen = _configured(network, backbone, size, steps, batch_size, learning_rate)
-    bits, seed = as_count(bits, "--bits", high=MOST_BITS), as_count(seed, "--seed", low=0)
+    bits = as_count(bits, message("{bits}"), high=MOST_BITS)
+    seed = as_count(seed, message("{seed}"), low=0)
     path, say = None if out is None else Path(out).expanduser(), reporter(report)
     if path:
         check_output(path, [source, backbone])
@@ -165,7 +164,7 @@ def _training_rows(image_set: ImageSet, seed: int, size: int | None) -> tuple[np
     if not len(rows):
         raise InputError(f"the training images in {image_set.root} have no labels")
     if size is not None:
-        size = as_count(size, "--train-size", low=2, high=len(rows))
+        size = as_count(size, message("{train_size}"), low=2, high=len(rows))
         rows = np.sort(np.random.default_rng(seed).choice(rows, size, replace=False))
     return rows, labels[rows]
 
@@ -186,7 +185,7 @@ def _read(
     check_fits(
         network.size**2 * (6 * len(rows) + _BYTES_A_PIXEL * batch),
         f"training on {len(rows):,} images of {network.size} × {network.size}",
-        "lower --train-size, --batch-size or --size",
+        message("lower {train_size}, {batch_size} or {size}"),
     )
     pixels, readable = ImageReader(network.size).read(image_set, report, rows=rows)
     labels = labels[np.flatnonzero(readable)]
@@ -221,7 +220,7 @@ def _descend(
             batch = np.where(mirrored[:, None, None, None], pixels[rows, :, ::-1], pixels[rows])
             *carry, loss = step(network, rates, *carry, batch, labels[rows].dense().astype("f4"))
             if not np.isfinite(loss := float(loss)):
-                raise NumericalError("the loss is no longer finite: lower --learning-rate")
+                raise NumericalError(message("the loss is no longer finite: lower {learning_rate}"))
             done, smoothed = done + 1, loss if smoothed is None else 0.95 * smoothed + 0.05 * loss
             bar.set_postfix_str(f"loss {smoothed:.3f}", refresh=False)
             bar.update()

@@ -20,6 +20,7 @@ PRETRAINED = {
     "vit-base": "google/vit-base-patch16-224",
 }
 _WEIGHTS = "model.safetensors"
+_WAY_OUT = "check the name and the connection, or name a local folder or .safetensors file"
 
 Tensors = dict[str, Any]  # NumPy arrays
 
@@ -53,10 +54,7 @@ def locate(model: str, check: Callable[[dict[str, Any]], object]) -> Path:
     try:
         return _download(name, _WEIGHTS)
     except FileNotFoundError:
-        raise InputError(
-            f"cannot download {_WEIGHTS} from {name}: check the name and the connection, "
-            "or pass a local folder or .safetensors file to --model"
-        ) from None
+        raise InputError(f"cannot download {_WEIGHTS} from {name}: {_WAY_OUT}") from None
 
 
 def _download(name: str, file: str) -> Path:
@@ -67,10 +65,7 @@ def _download(name: str, file: str) -> Path:
         raise FileNotFoundError(file) from error
     except Exception as error:  # the client, its HTTP library and its storage each have theirs
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(
-            f"cannot download {name} ({cause}): check the name and the connection, "
-            "or pass a local folder or .safetensors file to --model"
-        ) from error
+        raise InputError(f"cannot download {name} ({cause}): {_WAY_OUT}") from error
 
 
 def digest(path: Path) -> str:
