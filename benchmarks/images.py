@@ -17,8 +17,8 @@ from benchmarks.timing import measure
 from jaxhash.base.errors import require
 from jaxhash.base.text import markdown_table
 from jaxhash.images.backbone import load_backbone
-from jaxhash.images.image_set import ImageReader
 from jaxhash.images.extraction import feature_reader
+from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import read_source
 from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
 

@@ -16,8 +16,8 @@ from .data.splits import make_split as make_split
 from .experiment.comparison.run import compare_methods as compare_methods
 from .experiment.device_check import check_device as check_device
 from .images.encoding import encode_items as encode_items
-from .images.training import train_network as train_network
 from .images.extraction import image_features as image_features
+from .images.training import train_network as train_network
 from .models.fitting import METHODS as METHODS
 from .models.fitting import fit as fit
 from .models.fitting import fit_views as fit_views
