@@ -147,5 +147,5 @@ def as_count(value: Any, name: str, low: int = 1, high: int | None = None) -> in
     if not whole or number < low or number > (2**31 - 1 if high is None else high):
         bounds = f"from {low} to {2**31 - 1 if high is None else high:,}"
         bounds = f"of at least {low}" if high is None and not (whole and number > low) else bounds
-        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
+        raise InputError(name + f" must be a whole number {bounds}, not {value!r}")
     return int(number)

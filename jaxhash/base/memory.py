@@ -169,7 +169,7 @@ def _check(size: float, free: float, kind: str, what: str, way_out: str) -> None
     if size > free:
         raise InputError(
             f"{what} needs about {_amount(size)} of {kind}, and {_amount(free)} is available: "
-            f"{way_out}"
+            + way_out
         )
 
 
