@@ -103,7 +103,8 @@ def _draw_sheet(args: argparse.Namespace, answers: list[Any]) -> None:
 
     if len(answers) > MOST_QUERIES:
         say(f"the sheet shows the first {MOST_QUERIES} queries: choose others with --rows")
-    missing = draw_answers(args.sheet, answers, args.images, None if args.queries else args.images)
+    roots = args.images, None if args.queries else args.images
+    missing = draw_answers(args.sheet, answers, *roots, ", or name their folder with --images")
     if missing:
         say(f"{len(missing)} images could not be read, such as {missing[0]}: see --images")
     print(f"wrote {args.sheet}")

@@ -4,6 +4,7 @@ import argparse
 import time
 from pathlib import Path
 
+from jaxhash.base.errors import Message, NoEffectError
 from jaxhash.cli._features import add_source
 from jaxhash.cli._flags import say
 
@@ -69,9 +70,12 @@ def run(args: argparse.Namespace) -> None:
         say(line)
 
     settings = {name: getattr(args, name) for name in _SETTINGS} | {"backbone": args.model}
-    model = train_network(
-        args.source, args.network, **settings, report=report, progress=not args.no_progress
-    )
+    try:
+        model = train_network(
+            args.source, args.network, **settings, report=report, progress=not args.no_progress
+        )
+    except NoEffectError as error:
+        raise NoEffectError(Message(error).renamed({"backbone": "model"})) from None
     images = next(x.images for x in said if isinstance(x, TrainingCount))
     seconds = time.perf_counter() - start
     print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jinja2
 import numpy as np
 
-from jaxhash.base.errors import InputError, message, require
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
@@ -71,15 +71,18 @@ def draw_answers(
     answers: Sequence[Answer],
     root: Path | None = None,
     query_root: Path | None = None,
+    way_out: str = "",
 ) -> list[Path]:
-    """`write_contact_sheet` of search results. A root that is given replaces the items' own."""
+    """`write_contact_sheet` of search results. A root that is given replaces the items' own.
+
+    `way_out` ends the error for items that have no root, if the caller's user can give one.
+    """
 
     def image(item: Item, root: Path | None) -> Path:
         if not (folder := root or item.image_root):
             raise InputError(
                 "a contact sheet needs items that came from images: compute their features with "
-                "jaxhash features or image_features, or name their folder with "
-                + message("{images}")
+                "jaxhash features or image_features" + way_out
             )
         return Path(folder, str(item.id))
 

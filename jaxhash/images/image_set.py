@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, Message
+from jaxhash.base.errors import Caution, InputError
 from jaxhash.base.memory import cores
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset, Split
@@ -102,7 +102,7 @@ def _checked(split: Split) -> Split:
     return split
 
 
-class SkippedImage(Message):
+class SkippedImage(Caution):
     """The report's line for an image that could not be read."""
 
 

@@ -1,5 +1,6 @@
 """Whole networks, from images to codes."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from PIL import Image
 from safetensors.numpy import save_file
 
 import jaxhash
+from jaxhash.base.archive import write_archive
 from jaxhash.cli import main
 from jaxhash.images import training
 from tests.images.test_image_features import random_weights
@@ -60,6 +62,10 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
     monkeypatch.setattr(training, "step", interrupted)
     monkeypatch.setattr(training, "SECONDS_BETWEEN_CHECKPOINTS", 0)
     assert main([*train, "--out", "resumed.npz"]) == 130
+    if name == "dhn":  # in the layout of earlier releases
+        arrays = dict(np.load(".resumed.npz.partial"))
+        header = json.loads(arrays.pop("header").item())
+        write_archive(".resumed.npz.partial", "checkpoint", 1, header, arrays)
     assert "unfinished run" in command(*train, "--out", "resumed.npz", "--seed", 1, fails=True)
     assert main([*train, "--out", "resumed.npz"]) == 0
     assert "resuming after step 5" in capsys.readouterr().err
@@ -73,6 +79,8 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
     ("arguments", "cause"),
     [
         (["photos", "--size", 64], "--size has no effect"),
+        (["photos", "--model", "resnet18"], "--model has no effect"),
+        (["photos", "--images", "photos"], "--images has no effect"),
         (["photos", "--train-size", 25], "--train-size must be a whole number from 2 to 24"),
         (["photos", "--learning-rate", "nan"], "--learning-rate must be"),
         (["photos", "--batch-size", 1], "--batch-size must be"),
@@ -82,3 +90,22 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
 def test_bad_input_is_refused(arguments, cause, command):
     assert cause in command("train", *arguments, "--network", "dsh", "--out", "m.npz", fails=True)
     assert not Path("m.npz").exists()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"backbone": "resnet18"}, "^backbone has no effect"),
+        ({"train_size": 25}, "^train_size must be"),
+        ({"network": "dhn", "size": 8}, "^size must be .* at least 32"),
+    ],
+)
+def test_a_python_call_names_its_own_argument(keywords, cause):
+    with pytest.raises(jaxhash.InputError, match=cause):
+        jaxhash.train_network("photos", **keywords)
+
+
+def test_a_lack_of_memory_names_the_flags_that_help(command):
+    huge = [*NETWORKS["dhn"], "--size", 1_000_000, "--out", "m.npz"]
+    error = command("train", "photos", *huge, fails=True)
+    assert "lower --train-size, --batch-size or --size" in error

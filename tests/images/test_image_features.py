@@ -149,6 +149,18 @@ def test_the_command_skips_unreadable_images_and_stays_aligned(tmp_path, setting
         assert (arrays["image_root"], arrays["image_size"]) == (str(settings["source"]), "32")
 
 
+def test_a_skipped_image_is_a_warning_and_no_readable_image_is_an_error(settings, caplog):
+    (settings["source"] / "1.png").write_text("an error page")
+    assert "1.png" not in image_features(**settings).ids
+    (warning,) = (x for x in caplog.records if x.name == "jaxhash" and x.levelname == "WARNING")
+    assert "1.png: not an image" in warning.message
+    for path in settings["source"].iterdir():
+        path.write_text("an error page")
+    with pytest.raises(InputError, match=r"no image in .* could be read"):
+        image_features(**settings)
+    assert [path.name for path in settings["out"].parent.iterdir()] == ["features.npz"]
+
+
 def test_a_short_last_batch_needs_no_second_compilation(settings):
     pooled_features.clear_cache()
     with compilations() as seen:
