@@ -1,19 +1,17 @@
 """Matrices with a row for each item, held whole or computed a block at a time.
 
-Training touches such matrices only through `by_row`, `total` and `centred_product`. On arrays these
-are plain calls, which `jit` compiles. On `Blocks` they are loops on the host, so the same code
-streams. It must then run under `streaming()`, where `lax.scan` and `lax.cond` are Python's own.
+The solvers reach such matrices through `by_row` and `total`. On arrays these are plain calls, which
+`jit` compiles. On `Blocks` they are loops on the host, which must run under `streaming()`, where
+JAX's own loops are Python's too.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from jaxhash.base.arrays import dot
 from jaxhash.base.progress import tracked
 
 BLOCK_ROWS = 16_384
@@ -56,9 +54,11 @@ def split(source: Any, convert: Callable[[Any], Any]) -> Any:
     return Blocks(make, len(source))
 
 
-def streaming(wanted: bool) -> AbstractContextManager[Any]:
-    """The context in which jitted functions may be given `Blocks`."""
-    return jax.disable_jit() if wanted else nullcontext()
+@contextmanager
+def streaming(wanted: bool = True) -> Iterator[None]:
+    """The context in which the solvers may be given `Blocks`."""
+    with jax.disable_jit() if wanted else nullcontext():
+        yield
 
 
 def by_row(function: Callable[..., Any], *arguments: Any, **sizes: Any) -> Any:
@@ -88,40 +88,6 @@ def total(function: Callable[..., Any], *arguments: Any) -> Any:
     return sums
 
 
-def centred_product(left: Any, right: Any, items: Array) -> tuple[Array, Array]:
-    """`leftᵀ (right − b)` and b, the mean of `right`'s rows, in one pass. Padding is zero."""
-    if not is_blocked(left):
-        mean = right.sum(0) / items.astype(right.dtype)
-        return dot(left.T, right - mean), mean
-    product, left_sum, right_sum = total(_product_and_sums, left, right)
-    mean = right_sum / items.astype(right_sum.dtype)
-    return product - jnp.outer(left_sum, mean), mean
-
-
-def remembered(codes: Any) -> Any:
-    """±1 codes whose blocks are each computed once, and then kept at a bit for each entry."""
-    if not is_blocked(codes):
-        return codes
-    packed: dict[int, tuple[Array, int]] = {}
-    rows, count = len(codes), codes.count
-
-    def make(number: int) -> Array:
-        nonlocal codes
-        if number not in packed:
-            block = codes.block(number)
-            packed[number] = jnp.packbits(block > 0, axis=1), block.shape[1]
-            codes = None if len(packed) == count else codes  # this frees all earlier iterations too
-        block, bits = packed[number]
-        return 2 * jnp.unpackbits(block, axis=1, count=bits).astype(jnp.float32) - 1
-
-    return Blocks(make, rows)
-
-
-def held(matrix: Any) -> Array:
-    """The rows that are in memory: all of an array, and none of `Blocks`."""
-    return jnp.zeros((0, *matrix.shape[1:]), matrix.dtype) if is_blocked(matrix) else matrix
-
-
 def first_rows(matrix: Any) -> Any:
     """A part that has the matrix's type: all of an array, and the first of `Blocks`."""
     return matrix.block(0) if is_blocked(matrix) else matrix
@@ -130,7 +96,3 @@ def first_rows(matrix: Any) -> Any:
 def is_blocked(leaf: object) -> bool:
     """Whether it is computed a block at a time."""
     return isinstance(leaf, Blocks)
-
-
-def _product_and_sums(left: Array, right: Array) -> tuple[Array, Array, Array]:
-    return dot(left.T, right), left.sum(0), right.sum(0)

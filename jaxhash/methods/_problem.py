@@ -9,12 +9,11 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxhash.base.arrays import padded_size
-from jaxhash.base.blocks import streaming
 from jaxhash.base.checks import for_device
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.progress import finished, tracked
-from jaxhash.methods import s2dhmlr
+from jaxhash.methods import s2dhmlr, streaming
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
@@ -44,10 +43,11 @@ def kernel_problem(
         start: Any = kernel_map, rows
         if data.layout.mesh is not None:
             start = jax.device_get(start)  # so that JAX treats all hosts' copies as equal
-        with streaming(data.streamed):
-            values = _kernel_features(start[0], data)
-            found = prepare(*start, values, *data.labels_and_numbers(), data.layout.mesh)
-            return finished(found, "factorising")
+        if data.streamed:
+            return streaming.prepare(*start, *data.matrices())
+        values = _kernel_features(start[0], data)
+        found = prepare(*start, values, *data.labels_and_numbers(), data.layout.mesh)
+        return finished(found, "factorising")
 
     return data.cached((anchors, width, normalize, sigma), make)
 
@@ -69,7 +69,7 @@ def prepare(
 
 def _kernel_features(kernel_map: KernelMap, data: TrainingSet) -> Array:
     """V before centring. Many rows reach the device a block at a time, to avoid a whole copy."""
-    if data.streamed or data.layout.mesh is not None or len(data) <= _MOST_AT_ONCE:
+    if data.layout.mesh is not None or len(data) <= _MOST_AT_ONCE:
         return kernel.apply_on_mesh(kernel_map, data.padded_features(), data.layout.mesh)
     values = jnp.zeros((padded_size(len(data)), len(kernel_map.anchors)), jnp.float32)
     for start in tracked(range(0, len(data), _BLOCK_ROWS), "kernel features", "blocks"):

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import dot, sign
-from jaxhash.base.blocks import held
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.per_view import PerView, directions, each_view, map_views
@@ -80,18 +79,19 @@ def run(
         seed = jax.random.fold_in(key, number)
         start = None if codewords is None else jnp.asarray(codewords)[number]
         state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name, start)
-        return Pool(held(state.codes), state.projection, state.intercept), info
+        return Pool(state.codes, state.projection, state.intercept), info
 
-    def side_by_side(array: Array) -> Array:
-        return lax.collapse(jnp.moveaxis(array, 0, -2), array.ndim - 2)
-
-    if len(held(problem.rows)) * bits * runs <= _MOST_AT_ONCE:
-        pools, history = jax.vmap(partial(one, axis_name="runs"), axis_name="runs")(
-            jnp.arange(runs)
-        )
+    if len(problem.rows) * bits * runs <= _MOST_AT_ONCE:
+        together = jax.vmap(partial(one, axis_name="runs"), axis_name="runs")
+        pools, history = together(jnp.arange(runs))
     else:
         pools, history = lax.map(one, jnp.arange(runs))
-    return jax.tree.map(side_by_side, pools), history
+    return side_by_side(pools), history
+
+
+def side_by_side(pools: Pool) -> Pool:
+    """One pool, from the runs' own, which are stacked along a first axis."""
+    return jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, 0, -2), x.ndim - 2), pools)
 
 
 @partial(jit, static_argnames="bits")

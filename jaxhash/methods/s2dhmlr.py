@@ -7,12 +7,12 @@ Rows are items here, so V, Y and H are the transposes of the paper's. The three 
 With several views of the items, such as an image and its caption, V is a tuple. Each view then has
 its own β term and its own P, and all share H.
 
-These are the functions that `jaxhash.fit` runs. `by_row` and `total` only call the function that
-they are given, unless `fit` is streaming the rows in blocks.
+These are the functions that `jaxhash.fit` runs. For rows that do not fit in memory, `streaming`
+applies the same equations a block at a time.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,12 +20,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
-from jaxhash.base.blocks import by_row, centred_product, is_blocked, remembered, total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
-from jaxhash.base.per_view import PerView, each_view, from_views, map_views
-from jaxhash.solvers import dcc, ridge, sylvester
-from jaxhash.solvers.class_equations import label_spectrum, solve_for_classes
+from jaxhash.base.per_view import PerView, each_view, map_views
+from jaxhash.solvers import class_equations, dcc, ridge, sylvester
 
 __all__ = [
     "Hyperparameters",
@@ -149,13 +147,13 @@ def prepare(
     [1.0, 1.0]
     """
     first = each_view(features)[0]
-    labels = by_row(as_type, labels, dtype=first.dtype)
+    labels = as_type(labels, first.dtype)
     samples = map_views(lambda _: None, features) if sample is None else sample
     factorisation = map_views(
         lambda x, y: ridge.factorise(x, sample=y, mesh=mesh), features, samples
     )
     rows = jnp.arange(len(first)) if rows is None else rows
-    return Problem(features, labels, factorisation, label_spectrum(labels), rows)
+    return Problem(features, labels, factorisation, class_equations.label_spectrum(labels), rows)
 
 
 @partial(jit, static_argnames="bits")
@@ -182,12 +180,19 @@ def init(
     """
     dtype = each_view(problem.features)[0].dtype
     zeros = partial(jnp.zeros, dtype=dtype)
-    codes = by_row(random_codes, key, problem.rows, bits=bits, dtype=dtype)
-    if codewords is not None:
-        codes = by_row(_class_codes, problem.labels, problem.rows, codewords)
+    codes = first_codes(key, problem.rows, problem.labels, codewords, bits).astype(dtype)
     projection = map_views(lambda features: zeros((features.shape[1], bits)), problem.features)
-    fitted = map_views(lambda _: by_row(jnp.zeros_like, codes), problem.features)
+    fitted = map_views(lambda _: jnp.zeros_like(codes), problem.features)
     return State(zeros((bits, problem.labels.shape[1])), codes, projection, zeros(bits), fitted)
+
+
+def first_codes(
+    key: PRNGKeyArray, rows: Array, labels: LabelMatrix, codewords: Array | None, bits: int
+) -> Float[Array, "items bits"]:
+    """The H of `init`, for any of the rows."""
+    if codewords is None:
+        return random_codes(key, rows, bits)
+    return jnp.where(rows[:, None] >= 0, sign(sum_by_row(labels, codewords)), 0)
 
 
 @jit
@@ -208,10 +213,21 @@ def update_weights(
     >>> update_weights(problem, jnp.array([[1.0], [-1.0]]), Hyperparameters(lam=1.0)).tolist()
     [[0.5, -0.5]]
     """
-    left = sylvester.decompose(total(_gram, codes))
-    target = (1 + hyper.alpha) * total(sum_by_class, problem.labels, codes).T
-    labels = problem.labels, problem.label_spectrum
-    return solve_for_classes(left, *labels, hyper.alpha, target, hyper.lam)
+    return solve_weights(problem, dot(codes.T, codes), sum_by_class(problem.labels, codes).T, hyper)
+
+
+def solve_weights(
+    problem: Problem,
+    gram: Float[Array, "bits bits"],
+    by_class: Float[Array, "bits classes"],
+    hyper: Hyperparameters,
+) -> Float[Array, "bits classes"]:
+    """Eq. 12 itself, which needs only the sums `Hᵀ H` and `Hᵀ Y`."""
+    left, target = sylvester.decompose(gram), (1 + hyper.alpha) * by_class
+    right = problem.label_spectrum._replace(values=hyper.alpha * problem.label_spectrum.values)
+    if class_equations.is_too_large_to_decompose(problem.labels):
+        return class_equations.solve(left, right, target, hyper.lam, problem.labels, hyper.alpha)
+    return sylvester.solve(left, right, target, hyper.lam)
 
 
 @partial(jit, static_argnames="sweeps")
@@ -234,10 +250,6 @@ def update_codes(
     >>> update_codes(problem, state, Hyperparameters()).tolist()
     [[1.0], [-1.0]]
     """
-    return remembered(by_row(_descend, problem, state, hyper, sweeps=sweeps))
-
-
-def _descend(problem: Problem, state: State, hyper: Hyperparameters, sweeps: int) -> Array:
     target = (1 + hyper.alpha) * sum_by_row(problem.labels, state.weights.T)
     target += hyper.beta * sum(each_view(state.fitted))
     return jnp.where(problem.present, dcc.solve(state.codes, state.weights, target, sweeps), 0)
@@ -262,22 +274,23 @@ def update_projection(
     >>> P.round(4).tolist(), b.tolist()
     ([[0.5]], [0.0])
     """
-    return _regress(problem, codes, hyper)[:2]
+    intercept = codes.sum(0) / problem.present.sum(dtype=codes.dtype)
+
+    def regress(features: Array, factorisation: ridge.Factorisation) -> Array:
+        return ridge.solve(factorisation, dot(features.T, codes - intercept), hyper.lam)
+
+    return map_views(regress, problem.features, problem.feature_factorisation), intercept
 
 
-def _regress(problem: Problem, codes: Array, hyper: Hyperparameters) -> tuple[Any, Array, Any]:
-    """P, b, and for ±1 codes `‖H − V P − b‖² + λ ‖P‖²`, which at its minimum needs no new pass."""
-    items = total(_count, problem.rows)
+def fitted_values(
+    problem: Problem, projection: PerView[Array], intercept: Array
+) -> PerView[Float[Array, "items bits"]]:
+    """`V P + b`."""
 
-    def view(features: Array, factorisation: ridge.Factorisation) -> tuple[Array, Array, Array]:
-        moments, intercept = centred_product(features, codes, items)
-        projection = ridge.solve(factorisation, moments, hyper.lam)
-        spread = items.astype(intercept.dtype) * jnp.sum(1 - intercept**2)
-        return projection, intercept, spread - jnp.sum(projection * moments)
+    def values(features: Array, projection: Array) -> Array:
+        return jnp.where(problem.present, dot(features, projection) + intercept, 0)
 
-    views = map(view, each_view(problem.features), each_view(problem.feature_factorisation))
-    projections, intercepts, misfits = zip(*views, strict=True)
-    return from_views(projections), intercepts[0], sum(misfits)
+    return map_views(values, problem.features, projection)
 
 
 @jit
@@ -296,20 +309,14 @@ def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[A
     >>> objective(problem, init(jax.random.key(0), problem, 4), Hyperparameters(beta=1.0)).item()
     18.0
     """
-    return _objective(problem, state, hyper, _misfit(state, hyper))
-
-
-def _misfit(state: State, hyper: Hyperparameters) -> Any:
-    errors = sum(total(_distance, state.codes, fitted) for fitted in each_view(state.fitted))
-    return errors + hyper.lam * sum(map(square_norm, each_view(state.projection)))
-
-
-def _objective(problem: Problem, state: State, hyper: Hyperparameters, misfit: Array) -> Array:
-    mutual = total(_mutual_loss, problem.labels, state.codes, state.weights, hyper.alpha)
+    mutual = mutual_loss(problem.labels, state.codes, state.weights, hyper.alpha)
+    misfit = sum(square_norm(state.codes - fitted) for fitted in each_view(state.fitted))
+    misfit += hyper.lam * sum(map(square_norm, each_view(state.projection)))
     return mutual + hyper.lam * square_norm(state.weights) + hyper.beta * misfit
 
 
-def _mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scalar) -> Array:
+def mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scalar) -> Array:
+    """`‖Y − H W‖² + α ‖H − Y Wᵀ‖²`."""
     to_codes = square_norm(codes - sum_by_row(labels, weights.T))
     return residual(labels, codes, weights) + alpha * to_codes
 
@@ -343,20 +350,16 @@ def step(
     """
     weights = update_weights(problem, state.codes, hyper)
     codes = update_codes(problem, state._replace(weights=weights), hyper, sweeps)
-    flips = partial(total, _flips, codes, state.codes)
+    flipped = jnp.sum(codes != state.codes)
 
-    def refit() -> tuple[State, Array]:
-        projection, intercept, misfit = _regress(problem, codes, hyper)
-        fitted = by_row(_fit, problem, projection, intercept)
-        return State(weights, codes, projection, intercept, fitted), misfit
+    def refit() -> State:
+        projection, intercept = update_projection(problem, codes, hyper)
+        fitted = fitted_values(problem, projection, intercept)
+        return State(weights, codes, projection, intercept, fitted)
 
-    def keep() -> tuple[State, Array]:
-        return state._replace(weights=weights), _misfit(state, hyper)
-
-    # When streaming, to count the flips before P's pass would read the features twice.
-    same = not is_blocked(codes) and _none(flips(), axis_name) & continues
-    new, misfit = lax.cond(same, keep, refit)
-    return new, Info(_objective(problem, new, hyper, misfit), flips())
+    keeps_projection = continues & none_flipped(flipped, axis_name)
+    state = lax.cond(keeps_projection, lambda: state._replace(weights=weights), refit)
+    return state, Info(objective(problem, state, hyper), flipped)
 
 
 @partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
@@ -398,7 +401,8 @@ def run(
         return step(problem, state, hyper, sweeps, index > 0, axis_name)
 
     def iterate(carry: tuple[State, Info], index: Array) -> tuple[tuple[State, Info], Info]:
-        settled = _none(carry[1].flipped, axis_name) & (index > 1)  # the first step had no P
+        # The first step had no P to draw the codes towards, so it cannot show that they settled.
+        settled = none_flipped(carry[1].flipped, axis_name) & (index > 1)
         state, info = lax.cond(settled, lambda *carry: carry, partial(advance, index), *carry)
         return (state, info), info
 
@@ -408,32 +412,6 @@ def run(
     return state, history
 
 
-def _none(flipped: Array, axis_name: str | None) -> Array:
+def none_flipped(flipped: Array, axis_name: str | None) -> Bool[Array, ""]:
+    """Whether H stayed the same, in all the runs of an enclosing `vmap`."""
     return (flipped if axis_name is None else lax.pmax(flipped, axis_name)) == 0
-
-
-def _class_codes(labels: LabelMatrix, rows: Array, codewords: Array) -> Array:
-    return jnp.where(rows[:, None] >= 0, sign(sum_by_row(labels, codewords)), 0)
-
-
-def _gram(matrix: Array) -> Array:
-    return dot(matrix.T, matrix)
-
-
-def _fit(problem: Problem, projection: Any, intercept: Array) -> Any:
-    def view(features: Array, projection: Array) -> Array:
-        return jnp.where(problem.present, dot(features, projection) + intercept[None], 0)
-
-    return map_views(view, problem.features, projection)
-
-
-def _distance(first: Array, second: Array) -> Array:
-    return square_norm(first - second)
-
-
-def _count(rows: Array) -> Array:
-    return jnp.sum(rows >= 0)
-
-
-def _flips(new: Array, old: Array) -> Array:
-    return jnp.sum(new != old)

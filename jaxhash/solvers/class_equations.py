@@ -1,4 +1,4 @@
-"""The equation `A W + W (α Yᵀ Y + λ I) = C`, for few classes or many."""
+"""The equation `A W + W (α Yᵀ Y + λ I) = C`, where `Yᵀ Y` may be too large to decompose."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,24 +21,27 @@ def label_spectrum(labels: LabelMatrix) -> sylvester.Spectrum:
     return sylvester.decompose(total(sum_by_class, labels, labels))
 
 
-def solve_for_classes(
+def is_too_large_to_decompose(labels: LabelMatrix) -> bool:
+    """Whether `label_spectrum` gives only a part of `Yᵀ Y`. With one label a row, that is all."""
+    form = first_rows(labels)
+    return isinstance(form, LabelSets) and (form.columns.shape[1] > 1 or form.signed)
+
+
+def solve(
     left: sylvester.Spectrum,
-    labels: LabelMatrix,
-    spectrum: sylvester.Spectrum,
-    alpha: Scalar,
+    right: sylvester.Spectrum,
     target: Array,
     lam: Scalar,
+    labels: LabelMatrix,
+    alpha: Scalar = 1.0,
     iterations: int = 12,
 ) -> Array:
-    """W, given the spectra of A and of the labels.
+    """As `sylvester.solve`, where `right` is only the diagonal of `α Yᵀ Y`.
 
-    With one label a row, `Yᵀ Y` is its diagonal. With several among many classes, each row of W in
-    the eigenbasis of A has a shifted system of its own, which conjugate gradients solve with that
-    diagonal as preconditioner. A's eigenvalues are about the number of rows, so few steps do.
+    In the eigenbasis of A, each row of W has a shifted system of its own, which conjugate gradients
+    solve with that diagonal as preconditioner. A's eigenvalues are about the number of rows, so a
+    few steps are enough.
     """
-    right, form = spectrum._replace(values=alpha * spectrum.values), first_rows(labels)
-    if not isinstance(form, LabelSets) or (form.columns.shape[1] == 1 and not form.signed):
-        return sylvester.solve(left, right, target, lam)
     shifts = left.values[:, None] + lam
     noise = 4 * jnp.finfo(shifts.dtype).eps * left.values.max()  # as `sylvester.solve` drops it
     curvature = left.values[:, None] + right.values[None]

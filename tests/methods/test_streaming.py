@@ -3,7 +3,7 @@ import pytest
 
 import jaxhash
 from jaxhash.base import blocks
-from jaxhash.methods import s2dhmlr
+from jaxhash.solvers import ridge
 from tests.support import blobs, hidden_rule, score, small
 
 
@@ -50,9 +50,11 @@ def test_an_iteration_reads_the_features_once(monkeypatch):
 
 
 @pytest.mark.slow
-def test_refinement_streams_its_start_through_the_public_functions(monkeypatch):
-    given, prepare = [], s2dhmlr.prepare
-    monkeypatch.setattr(s2dhmlr, "prepare", lambda *x, **y: given.append(x[0]) or prepare(*x, **y))
+def test_refinement_streams_its_start(monkeypatch):
+    given, factorise = [], ridge.factorise
+    monkeypatch.setattr(
+        ridge, "factorise", lambda *x, **y: given.append(x[0]) or factorise(*x, **y)
+    )
     fit = jaxhash.Trainer(0, *hidden_rule()).fit(stream=True, **small("s2d-refine", noise=0.3))
     assert fit.history["kept"]
     assert given and all(isinstance(values, blocks.Blocks) for values in given)

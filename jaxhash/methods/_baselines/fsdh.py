@@ -7,8 +7,7 @@ from jaxhash.base.arrays import sign
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.methods._baselines import sdh
 from jaxhash.methods.s2dhmlr import Problem
-from jaxhash.solvers import sylvester
-from jaxhash.solvers.class_equations import solve_for_classes
+from jaxhash.solvers import class_equations, sylvester
 
 _CG_STEPS = 50  # among many classes; no large shift helps the conditioning here
 
@@ -17,9 +16,11 @@ def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) 
     """`W = ridge(Y, H)`, then `H = sgn(Y W + pull)`, where `pull` is `nu (V P + b)`."""
     nothing = sylvester.Spectrum(jnp.zeros(codes.shape[1]), jnp.eye(codes.shape[1]))
     labels, moments = problem.labels, sum_by_class(problem.labels, codes).T
-    weights = solve_for_classes(
-        nothing, labels, problem.label_spectrum, 1.0, moments, label_lam, _CG_STEPS
-    )
+    equation = nothing, problem.label_spectrum, moments, label_lam
+    if class_equations.is_too_large_to_decompose(labels):
+        weights = class_equations.solve(*equation, labels, iterations=_CG_STEPS)
+    else:
+        weights = sylvester.solve(*equation)
     return sign(sum_by_row(labels, weights.T) + pull)
 
 

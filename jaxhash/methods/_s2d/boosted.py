@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxhash.base.arrays import padded_size
-from jaxhash.base.blocks import by_row, held, streaming
+from jaxhash.base.blocks import by_row
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.base.per_view import each_view, map_views
 from jaxhash.base.progress import finished
-from jaxhash.methods import boosting, s2dhmlr
+from jaxhash.methods import boosting, s2dhmlr, streaming
 from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
@@ -62,12 +62,13 @@ def train(
     if codewords is None and _starts_from_means(data, start):
         first = _class_means(key, data, bits, runs, kernel_options["normalize"])
     kernel_map, problem = kernel_problem(data, **kernel_options)
-    with streaming(data.streamed):
-        if codewords is None:
-            coded = _signed(problem) if label_coding == "signed" else problem
-            pool, info = boosting.run(key, coded, hyper, bits, runs, iterations, sweeps, first)
-        else:
-            pool, info = _regressed(key, problem, hyper, codewords), _no_iterations(runs)
+    if codewords is None:
+        coded = _signed(problem) if label_coding == "signed" else problem
+        run = streaming.run if data.streamed else boosting.run
+        pool, info = run(key, coded, hyper, bits, runs, iterations, sweeps, first)
+    else:
+        regress = streaming.regress_codewords if data.streamed else _regress_codewords
+        pool, info = regress(key, problem, hyper, codewords), _no_iterations(runs)
     finished(pool, "learning codes")
     chosen: Any = np.arange(bits)
     intercept = pool.intercept
@@ -96,11 +97,11 @@ def _class_means(key: Array, data: TrainingSet, bits: int, runs: int, normalize:
 
 
 @jit
-def _regressed(
+def _regress_codewords(
     key: Array, problem: s2dhmlr.Problem, hyper: s2dhmlr.Hyperparameters, codewords: Array
 ) -> boosting.Pool:
     codes = s2dhmlr.init(key, problem, codewords.shape[1], codewords).codes
-    return boosting.Pool(held(codes), *s2dhmlr.update_projection(problem, codes, hyper))
+    return boosting.Pool(codes, *s2dhmlr.update_projection(problem, codes, hyper))
 
 
 def _no_iterations(runs: int) -> Any:
