@@ -27,11 +27,11 @@ def run(args: argparse.Namespace) -> None:
 
 def _unused(settings: SweepSettings) -> dict[str, str]:
     """The settings that have no effect on this sweep, and why."""
-    from jaxhash.experiment.address import parse
     from jaxhash.experiment.space import make_space
+    from jaxhash.experiment.storage import parse_address
 
     idle = {}
-    if parse(settings.storage, settings.folder).path is not None:
+    if parse_address(settings.storage, settings.folder).path is not None:
         idle["heartbeat"] = "without a postgresql:// URL for --storage"
     if settings.method != "s2d-boost" or settings.preset:
         idle["refine"] = "unless the method is s2d-boost, with no --preset"

@@ -15,8 +15,8 @@ from optuna.storages import BaseStorage, RDBStorage
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from jaxhash.base.errors import InputError, require
-from jaxhash.experiment.address import DRIVER
 
+DRIVER = "psycopg"
 _LOCK_NUMBER = int.from_bytes(b"jaxhash")
 _PATIENCE = {  # seconds, but for the last, after which a silent server is given up
     "connect_timeout": 10,

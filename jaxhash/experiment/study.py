@@ -22,7 +22,7 @@ from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.protocol import check_same, metric_name
 from jaxhash.experiment.space import WIDTHS
-from jaxhash.experiment.storage import Store
+from jaxhash.experiment.storage import StudyStore
 
 FORMAT_VERSION = 1
 _ATTEMPTS = 3  # a point that kills its worker this often is given up
@@ -46,7 +46,7 @@ class Search(NamedTuple):
     starts: Mapping[str, Params]  # points, by name, that come before any that are sampled
 
 
-def open_study(store: Store, name: str, identity: Mapping[str, Any]) -> Study:
+def open_study(store: StudyStore, name: str, identity: Mapping[str, Any]) -> Study:
     """Create the study, or check that the stored one was made under the same `identity`."""
     with store.turn():
         study = optuna.create_study(
@@ -113,7 +113,7 @@ def seeded_tpe(seed: int, bits: int, startup: int | None = None) -> Callable[[in
 
 
 def work(
-    store: Store, study: Study, budget: int, search: Search, after_each: Callable[[], object]
+    store: StudyStore, study: Study, budget: int, search: Search, after_each: Callable[[], object]
 ) -> None:
     """Run trials, or wait for those of other workers, until the study has spent its budget."""
     while True:
@@ -133,7 +133,7 @@ def work(
         after_each()
 
 
-def _run_trial(store: Store, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
+def _run_trial(store: StudyStore, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
     """Run one trial. A worker that is wrongly taken for dead loses only this trial."""
     raised: list[BaseException] = []  # by the trial itself, and not by Optuna as it ends the trial
 
@@ -184,7 +184,7 @@ def _is_spent(trial: FrozenTrial) -> bool:
     return failed or trial.state is TrialState.COMPLETE
 
 
-def fail_dead_trials(store: Store, study: Study) -> None:
+def fail_dead_trials(store: StudyStore, study: Study) -> None:
     """Call this with the store's lock held.
 
     Otherwise, a trial with no owner may be one that another worker is just claiming.

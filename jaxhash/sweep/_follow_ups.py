@@ -9,7 +9,7 @@ from optuna.trial import FrozenTrial
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.progress import Report
 from jaxhash.experiment.space import WIDTHS, Space, make_space
-from jaxhash.experiment.storage import Store
+from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Params, best
 from jaxhash.methods import registry
 from jaxhash.methods.descent import has_few_rows
@@ -47,7 +47,7 @@ class _FollowUp(NamedTuple):
 
 
 def run_follow_ups(
-    plan: Plan, store: Store, bits: int, tuned: Finalist, say: Report
+    plan: Plan, store: StudyStore, bits: int, tuned: Finalist, say: Report
 ) -> list[Finalist]:
     """Run or resume their studies, on the same validation queries."""
     budget = max(plan.settings.trials // _TRIALS_EACH, 1) if tuned.score < _NEARLY_PERFECT else 1

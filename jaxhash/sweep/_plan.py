@@ -11,11 +11,10 @@ from optuna import Study
 from jaxhash.base.errors import InputError
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
-from jaxhash.experiment.address import parse
 from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.protocol import SCALING, Protocol
 from jaxhash.experiment.space import Space, make_space
-from jaxhash.experiment.storage import Store
+from jaxhash.experiment.storage import StudyStore, parse_address
 from jaxhash.experiment.study import Params, Search, counted_trials, open_study, seeded_tpe, work
 from jaxhash.methods import registry
 from jaxhash.sweep._results import stored_protocols
@@ -38,7 +37,7 @@ class Plan:
         """A worker is given its parent's `record`, which takes a pass over all the features."""
         self.settings, self.shows_progress = settings, False
         self.folder = settings.folder if writes else None
-        self.address = parse(settings.storage, self.folder)
+        self.address = parse_address(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
             raise InputError(
                 "SQLite takes one worker only: for more, leave out --storage to use a journal "
@@ -76,7 +75,7 @@ class Plan:
     def validates_on_unseen_classes(self) -> bool:
         return "validation" in self.record
 
-    def follow(self, store: Store, say: Callable[[str], object]) -> None:
+    def follow(self, store: StudyStore, say: Callable[[str], object]) -> None:
         """Resume a study from an earlier release, without mixing two kinds of score in it."""
         names = {self.settings.study_name(bits) for bits in self.settings.bits}
         names &= set(optuna.get_all_study_names(store.storage))
@@ -92,7 +91,9 @@ class Plan:
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 
-    def open(self, store: Store, bits: int, space: Space | None = None, suffix: str = "") -> Study:
+    def open(
+        self, store: StudyStore, bits: int, space: Space | None = None, suffix: str = ""
+    ) -> Study:
         space = space or self.space
         model = {
             "method": space.method,
@@ -104,7 +105,7 @@ class Plan:
 
     def work(
         self,
-        store: Store,
+        store: StudyStore,
         study: Study,
         bits: int,
         after_each: Callable[[], object],

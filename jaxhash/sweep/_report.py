@@ -10,14 +10,14 @@ import optuna
 
 from jaxhash.experiment.drawing import png
 from jaxhash.experiment.protocol import describe
-from jaxhash.experiment.storage import Store
+from jaxhash.experiment.storage import StudyStore
 from jaxhash.sweep._figures import model_figures, study_figures
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import Entry
 from jaxhash.sweep._summary import first_result_rows, remarks, score_rows
 
 
-def render_report(plan: Plan, entries: Sequence[Entry], store: Store) -> str:
+def render_report(plan: Plan, entries: Sequence[Entry], store: StudyStore) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
@@ -32,7 +32,7 @@ def render_report(plan: Plan, entries: Sequence[Entry], store: Store) -> str:
     )
 
 
-def _section(entry: Entry, store: Store) -> dict[str, Any]:
+def _section(entry: Entry, store: StudyStore) -> dict[str, Any]:
     figures = list(model_figures(entry))
     if entry["study"] in optuna.get_all_study_names(store.storage):  # it may be in another storage
         study = optuna.load_study(study_name=entry["study"], storage=store.storage)

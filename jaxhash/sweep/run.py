@@ -12,7 +12,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.files import check_writable, write_text
 from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.experiment.protocol import describe
-from jaxhash.experiment.storage import Store, open_store
+from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
@@ -53,7 +53,7 @@ def run_sweep(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
 
 
 def _finished(
-    plan: Plan, store: Store, study: Study, bits: int, entry: _results.Entry, say: Report
+    plan: Plan, store: StudyStore, study: Study, bits: int, entry: _results.Entry, say: Report
 ) -> tuple[_results.Entry, Model]:
     """The stored `entry` and its model, unless the trials now lead to another."""
     trial = best(study)
@@ -66,7 +66,7 @@ def _finished(
     return entry | _tally(study, trial), model
 
 
-def _run_trials(plan: Plan, store: Store, studies: dict[int, Study], progress: bool) -> None:
+def _run_trials(plan: Plan, store: StudyStore, studies: dict[int, Study], progress: bool) -> None:
     def done() -> int:
         return sum(min(len(counted_trials(study)), plan.budget) for study in studies.values())
 

@@ -8,8 +8,7 @@ from pathlib import Path
 import sqlalchemy
 from optuna.samplers import RandomSampler
 
-from jaxhash.experiment.address import parse
-from jaxhash.experiment.storage import open_store
+from jaxhash.experiment.storage import open_store, parse_address
 from jaxhash.experiment.study import Search, open_study, work
 
 if __name__ == "__main__":
@@ -20,7 +19,7 @@ if __name__ == "__main__":
             moments.clear()
             os.kill(os.getpid(), signal.SIGSTOP)
 
-    with open_store(parse(url, Path()), heartbeat=1) as store:
+    with open_store(parse_address(url, Path()), heartbeat=1) as store:
         study = open_study(store, name, {"metric": "map", "cutoff": None, "precision_at": 10})
 
         @sqlalchemy.event.listens_for(store.storage.engine, "after_cursor_execute")

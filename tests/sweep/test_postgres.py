@@ -8,8 +8,7 @@ import psutil
 import pytest
 
 from jaxhash.base.errors import InputError
-from jaxhash.experiment.address import parse
-from jaxhash.experiment.storage import open_store
+from jaxhash.experiment.storage import open_store, parse_address
 from tests.conftest import PASSWORD
 from tests.support import free_port, wait_until
 from tests.sweep.support import quick, states, trials_in
@@ -25,14 +24,14 @@ from tests.sweep.support import quick, states, trials_in
     ],
 )
 def test_the_driver_is_named(given, passed_on):
-    address = parse(f"{given}://me:{PASSWORD}@127.0.0.1/db", Path())
+    address = parse_address(f"{given}://me:{PASSWORD}@127.0.0.1/db", Path())
     assert address.url.drivername == passed_on
     assert address.dashboard_command().startswith(f"optuna-dashboard {passed_on}://me@127")
 
 
 def test_a_missing_driver_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "psycopg2", None)
-    address = parse(f"postgresql+psycopg2://me@127.0.0.1:{free_port()}/db", Path())
+    address = parse_address(f"postgresql+psycopg2://me@127.0.0.1:{free_port()}/db", Path())
     with pytest.raises(InputError, match="psycopg2, which is not installed"), open_store(address):
         pass
 

@@ -12,8 +12,7 @@ import sqlalchemy
 from optuna.samplers import RandomSampler
 
 from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.experiment.address import parse
-from jaxhash.experiment.storage import open_store
+from jaxhash.experiment.storage import open_store, parse_address
 from jaxhash.experiment.study import Search, fail_dead_trials, open_study, work
 from tests.conftest import PASSWORD
 from tests.support import wait_until
@@ -45,7 +44,9 @@ def join(server, request):
     with ExitStack() as stores:
 
         def run(heartbeat=1, query=""):
-            store = stores.enter_context(open_store(parse(server + query, Path()), heartbeat))
+            store = stores.enter_context(
+                open_store(parse_address(server + query, Path()), heartbeat)
+            )
             return store, open_study(store, request.node.name, IDENTITY)
 
         yield run
@@ -151,7 +152,7 @@ def test_a_server_that_stays_away_is_an_error(postgres, monkeypatch):
     try:
         with (
             pytest.raises(InputError, match="cannot use the database") as caught,
-            open_store(parse(postgres.url, Path()), 1) as store,
+            open_store(parse_address(postgres.url, Path()), 1) as store,
         ):
             run_trials(store, open_study(store, "away", IDENTITY), lambda _: postgres.stop())
     finally:

@@ -17,7 +17,6 @@ from jaxhash.base.files import PathLike, check_writable, replacing, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import plain_table, printable
 from jaxhash.data import Dataset
-from jaxhash.experiment.address import parse
 from jaxhash.experiment.comparison import figures
 from jaxhash.experiment.comparison import tables as _tables
 from jaxhash.experiment.comparison.cells import Cell, Cells, stored_protocols
@@ -27,7 +26,7 @@ from jaxhash.experiment.comparison.studies import ALPHAS, DECADES, Studies
 from jaxhash.experiment.drawing import SYMBOLS, png
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Protocol, describe, metric_name
-from jaxhash.experiment.storage import open_store
+from jaxhash.experiment.storage import open_store, parse_address
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
 
@@ -83,7 +82,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
     tuning = settings.trials and {"table", "precision"} & set(settings.experiments)
     if tuning or "sensitivity" in settings.experiments:
         validation = protocol.validation(tasks[settings.seed], tuple(tasks.values()))
-        address = parse(None, folder)
+        address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
             studies = Studies(store, settings, validation, record)
             for method in methods if tuning else ():

@@ -14,7 +14,7 @@ from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import shared_options
 from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.space import Space, make_space
-from jaxhash.experiment.storage import Store
+from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Objective, Search, best, open_study, seeded_tpe, work
 from jaxhash.experiment.task import Task
 
@@ -26,7 +26,7 @@ class Studies:
     """All are scored on validation queries, among rows that no seed has as a test query."""
 
     def __init__(
-        self, store: Store, settings: CompareSettings, validation: Task, record: Mapping[str, Any]
+        self, store: StudyStore, settings: CompareSettings, validation: Task, record: Mapping[str, Any]
     ) -> None:
         self._store, self._settings, self._validation = store, settings, validation
         self._record = {**record, "validation_queries": len(validation.split.query)}
