@@ -27,8 +27,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _unused(settings: SweepSettings) -> dict[str, str]:
     """The settings that have no effect on this sweep, and why."""
-    from jaxhash.experiment.space import make_space
     from jaxhash.experiment.storage import parse_address
+    from jaxhash.experiment.tuning import make_space
 
     idle = {}
     if parse_address(settings.storage, settings.folder).path is not None:

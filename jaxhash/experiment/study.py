@@ -21,8 +21,8 @@ from optuna.trial import FrozenTrial, TrialState
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.protocol import check_same, metric_name
-from jaxhash.experiment.space import WIDTHS
 from jaxhash.experiment.storage import StudyStore
+from jaxhash.experiment.tuning import WIDTHS
 
 FORMAT_VERSION = 1
 _ATTEMPTS = 3  # a point that kills its worker this often is given up
@@ -133,7 +133,9 @@ def work(
         after_each()
 
 
-def _run_trial(store: StudyStore, study: Study, search: Search, end_turn: Callable[[], None]) -> None:
+def _run_trial(
+    store: StudyStore, study: Study, search: Search, end_turn: Callable[[], None]
+) -> None:
     """Run one trial. A worker that is wrongly taken for dead loses only this trial."""
     raised: list[BaseException] = []  # by the trial itself, and not by Optuna as it ends the trial
 

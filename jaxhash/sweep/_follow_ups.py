@@ -8,9 +8,9 @@ from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.progress import Report
-from jaxhash.experiment.space import WIDTHS, Space, make_space
 from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Params, best
+from jaxhash.experiment.tuning import WIDTHS, Space, make_space
 from jaxhash.methods import registry
 from jaxhash.methods.descent import has_few_rows
 from jaxhash.sweep._plan import Plan

@@ -11,11 +11,10 @@ from optuna import Study
 from jaxhash.base.errors import InputError
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
-from jaxhash.experiment.objective import make_objective
 from jaxhash.experiment.protocol import SCALING, Protocol
-from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import StudyStore, parse_address
 from jaxhash.experiment.study import Params, Search, counted_trials, open_study, seeded_tpe, work
+from jaxhash.experiment.tuning import Space, make_objective, make_space
 from jaxhash.methods import registry
 from jaxhash.sweep._results import stored_protocols
 from jaxhash.sweep.config import SweepSettings

@@ -7,7 +7,7 @@ import pytest
 import jaxhash
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
-from jaxhash.experiment.space import make_space
+from jaxhash.experiment.tuning import make_space
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep.config import SweepSettings
 from tests.support import blobs, identities, tags

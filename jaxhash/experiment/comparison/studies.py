@@ -12,11 +12,10 @@ from optuna.trial import TrialState
 from jaxhash.base.errors import NumericalError
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import shared_options
-from jaxhash.experiment.objective import make_objective
-from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Objective, Search, best, open_study, seeded_tpe, work
 from jaxhash.experiment.task import Task
+from jaxhash.experiment.tuning import Space, make_objective, make_space
 
 ALPHAS = [0.1, 0.5, 1.0, 2.0, 5.0]
 DECADES = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0]
@@ -26,7 +25,11 @@ class Studies:
     """All are scored on validation queries, among rows that no seed has as a test query."""
 
     def __init__(
-        self, store: StudyStore, settings: CompareSettings, validation: Task, record: Mapping[str, Any]
+        self,
+        store: StudyStore,
+        settings: CompareSettings,
+        validation: Task,
+        record: Mapping[str, Any],
     ) -> None:
         self._store, self._settings, self._validation = store, settings, validation
         self._record = {**record, "validation_queries": len(validation.split.query)}

@@ -1,12 +1,16 @@
-"""What a study searches, what it holds fixed, and where it starts."""
+"""Tuning a method: what a study searches, how it draws trials, and how it scores them."""
 
+import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from optuna import Study, Trial
 from optuna.distributions import CategoricalDistribution
 
 from jaxhash.base.errors import InputError
+from jaxhash.experiment.study import Objective, Params
+from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
 
 WIDTHS = [0.25, 8.0]
@@ -93,3 +97,30 @@ def make_space(
             raise InputError(f"the space of {name} is a log scale, so needs 0 < low ≤ high: {ends}")
         searched[name] = low, high
     return Space(method, preset, {name: settings[name] for name in fixed}, searched)
+
+
+_BALANCE_ROWS = 20_000
+
+
+def make_objective(validation: Task, space: Space, bits: int, metric: str) -> Objective:
+    def objective(params: Params, trial: Trial) -> float:
+        start = time.perf_counter()
+        fit = validation.fit(bits=bits, **space.keywords(params))
+        codes = validation.database_codes(fit)
+        scores = validation.score(fit, codes)
+        sample = np.vstack([x[:: -(-len(x) // _BALANCE_ROWS)] for x in codes.values()])
+        ones = np.unpackbits(sample, axis=1, count=bits, bitorder="little").mean(0)
+        attributes = {
+            "map": scores.map,
+            **{f"map, {name}": score for name, score in scores.by_direction.items()},
+            "precision": scores.precision,
+            "precision_radius_2": scores.radius_2,
+            "bit_balance": float(1 - np.abs(2 * ones - 1).mean()),  # 1 if every bit splits evenly
+            "constant_bits": int(np.sum((ones == 0) | (ones == 1))),
+            "seconds": time.perf_counter() - start,
+        }
+        for name, value in attributes.items():
+            trial.set_user_attr(name, value)
+        return attributes[metric]
+
+    return objective
