@@ -8,7 +8,7 @@ import jaxhash
 from jaxhash.cli import main
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
-from jaxhash.experiment.comparison.cells import Cells
+from jaxhash.experiment.comparison.grids import Cells
 from jaxhash.experiment.protocol import Protocol
 from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small

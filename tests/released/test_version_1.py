@@ -70,7 +70,7 @@ def test_a_sweep_resumes_with_nothing_left_to_do(command, tmp_path):
 
 def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeypatch):
     out = shutil.copytree(V1 / "compare", tmp_path / "compare")
-    monkeypatch.setattr("jaxhash.experiment.comparison.cells.Cells.fill", None)
+    monkeypatch.setattr("jaxhash.experiment.comparison.grids.Cells.fill", None)
     command("compare", *SMALL, "--methods", "fsdh", "--seeds", 2, "--trials", 0, "--out", out)
     assert "FSDH" in (out / "table.md").read_text()
 

@@ -1,24 +1,135 @@
-"""The experiments that are a grid of models against code lengths, or against T."""
+"""The experiments that are a grid of models against code lengths, or against T.
 
+A cell is one model, fitted and scored on the split of one seed. Each is stored as it is finished.
+"""
+
+import hashlib
+import json
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash.experiment.comparison.cells import Cell
+from jaxhash.base.archive import check_version
+from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.files import write_text
 from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.device_check import median_seconds, once
+from jaxhash.experiment.protocol import check_same
+from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
+from jaxhash.models.trainer import Trainer
+
+FORMAT_VERSION = 1
+
+Record = dict[str, Any]
+
+
+class GridCell(NamedTuple):
+    """What to fit, and what to measure beyond the Hamming scores."""
+
+    keywords: Mapping[str, Any]  # of `fit`, with the bits
+    seed: int
+    asymmetric: bool = False
+    timed: bool = False  # a cell of its own, with only the time
+
+    @property
+    def name(self) -> str:
+        """The file's name. Equal models get the same one, whichever experiment asks for them."""
+        options = dict(self.keywords)
+        method, preset, bits = options.pop("method"), options.pop("preset"), options.pop("bits")
+        declared, usual = registry.find(method).options, registry.settings(method, preset, {})
+        values = registry.settings(method, preset, options).items()
+        named = {
+            x: value for x, value in values if not declared[x].added_later or value != usual[x]
+        }
+        settings = json.dumps(named, sort_keys=True)
+        digest = hashlib.sha256(settings.encode()).hexdigest()[:10]
+        return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
+
+
+def stored_protocols(folder: Path) -> list[Record]:
+    return [_read(path) for path in [folder / "protocol.json"] if path.exists()]
+
+
+class Cells:
+    """The folder of finished cells, all under one protocol."""
+
+    def __init__(self, folder: Path, protocol: Mapping[str, Any]) -> None:
+        self._folder, path = folder / "cells", folder / "protocol.json"
+        if path.exists():
+            check_same(_read(path), protocol, f"cannot add to {folder}, which", "use another --out")
+        else:
+            _write(path, protocol)
+        # A cell that lacks this mark counted unlabelled rows as misses, and is made again.
+        self._mark = {key: protocol[key] for key in ("unlabelled_rows",) if key in protocol}
+        self._compiled: set[str] = set()
+
+    def get(self, cell: GridCell) -> Record | None:
+        path = self._folder / f"{cell.name}.json"
+        record = _read(path) if path.exists() else None
+        lacking = record and cell.asymmetric and not {"map_asymmetric", "failure"} & set(record)
+        return None if lacking or not self._mark.keys() <= set(record or ()) else record
+
+    def fill(self, cell: GridCell, task: Task) -> None:
+        try:
+            record = self._time(cell, task) if cell.timed else _score(cell, task)
+        except NumericalError as error:
+            record = {"failure": str(error)}
+        self._compiled.add(cell.name)
+        record |= self._mark
+        _write(self._folder / f"{cell.name}.json", {**cell.keywords, "seed": cell.seed, **record})
+
+    def _time(self, cell: GridCell, task: Task) -> Record:
+        """The median of warm fits from raw features, which share nothing with other cells."""
+        rows = task.training_rows()
+
+        def fit() -> Any:
+            return task.fit(Trainer(task.seed, rows), **cell.keywords).model
+
+        if cell._replace(timed=False).name not in self._compiled:
+            once(fit)
+        return {"seconds": median_seconds(fit)}
+
+
+def _score(cell: GridCell, task: Task) -> Record:
+    fitted = task.fit(**cell.keywords)
+    codes = task.database_codes(fitted)
+    scores = task.score(fitted, codes)
+    return {
+        "map": scores.map,
+        **scores.by_direction,
+        "precision": scores.precision,
+        "chance": scores.chance,
+        "database_codes": "learned" if task.ranks_learned_codes(fitted) else "re-encoded",
+        **({"map_asymmetric": task.asymmetric_map(fitted, codes)} if cell.asymmetric else {}),
+    }
+
+
+def _write(path: Path, record: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1) + "\n")
+
+
+def _read(path: Path) -> Record:
+    try:
+        record = dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is damaged: delete it, and it will be made again") from None
+    check_version(record.get("format_version"), FORMAT_VERSION, path)
+    return record
+
 
 Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options
 
 _MOST_RUNS = 10
 
 
-class Row(NamedTuple):
+class GridRow(NamedTuple):
     """A model, with the cells of all seeds in each column. A column may be empty."""
 
     label: str
-    columns: dict[int, list[Cell]]
+    columns: dict[int, list[GridCell]]
     score: str = "map"  # the key of the cells' records
-    timing: Cell | None = None
+    timing: GridCell | None = None
     direction: str | None = None  # such as "image to text", whose mAP replaces `score`
 
 
@@ -27,7 +138,7 @@ class Grid(NamedTuple):
 
     subject: str  # follows the metric's name in the caption
     axis: str  # what the columns are: "bits" or "T"
-    rows: list[Row]
+    rows: list[GridRow]
     drawn: bool = False
 
 
@@ -38,14 +149,16 @@ def shared_options(settings: CompareSettings, method: str) -> dict[str, Any]:
 
 def _cells(
     settings: CompareSettings, method: str, bits: int, preset: str | None = None, **options: Any
-) -> list[Cell]:
+) -> list[GridCell]:
     keywords = {"method": method, "preset": preset, "bits": bits}
     shared = shared_options(settings, method)
     keywords |= (registry.as_published(shared) if preset else shared) | options
-    return [Cell(keywords, settings.seed + run) for run in range(settings.seeds)]
+    return [GridCell(keywords, settings.seed + run) for run in range(settings.seeds)]
 
 
-def _method_rows(settings: CompareSettings, tuned: Tuned, lengths: tuple[int, ...]) -> list[Row]:
+def _method_rows(
+    settings: CompareSettings, tuned: Tuned, lengths: tuple[int, ...]
+) -> list[GridRow]:
     """Every method with its tuned options, and the paper's own as published."""
     models: list[tuple[str, str, Mapping[str, Any]]] = []
     for method in ("s2dhmlr", "s2d-boost"):
@@ -57,7 +170,7 @@ def _method_rows(settings: CompareSettings, tuned: Tuned, lengths: tuple[int, ..
     titled = {name: (registry.find(name).title, name, options) for name, options in tuned.items()}
     models = [*(titled[x] for x in tuned if x not in ours), *models, *(titled[x] for x in ours)]
     return [
-        Row(label, {bits: _cells(settings, method, bits, **options) for bits in lengths})
+        GridRow(label, {bits: _cells(settings, method, bits, **options) for bits in lengths})
         for label, method, options in models
     ]
 
@@ -92,7 +205,7 @@ def precision(settings: CompareSettings, tuned: Tuned) -> Grid:
 def runs(settings: CompareSettings, _: Tuned) -> Grid:
     bits, counts = settings.focus_bits, range(1, _MOST_RUNS + 1)
     rows = [
-        Row(
+        GridRow(
             label, {runs: _cells(settings, "s2d-boost", bits, preset, runs=runs) for runs in counts}
         )
         for label, preset in (("S2D-boost, paper preset", "paper"), ("S2D-boost", None))
@@ -112,14 +225,16 @@ def ablation(settings: CompareSettings, _: Tuned) -> Grid:
         "separately: one run with our defaults (s2dhmlr)": ("s2dhmlr", {}),
     }
     rows = [
-        Row(label, {bits: _cells(settings, method, bits, **options) for bits in settings.bits})
+        GridRow(label, {bits: _cells(settings, method, bits, **options) for bits in settings.bits})
         for label, (method, options) in steps.items()
     ]
     focus = settings.focus_bits if settings.focus_bits in settings.bits else settings.bits[-1]
     for method in ("s2d-boost", "s2d-refine"):
         cells = [cell._replace(asymmetric=True) for cell in _cells(settings, method, focus)]
         columns = {bits: cells if bits == focus else [] for bits in settings.bits}
-        rows.append(Row(f"separately: {method} with asymmetric search", columns, "map_asymmetric"))
+        rows.append(
+            GridRow(f"separately: {method} with asymmetric search", columns, "map_asymmetric")
+        )
     return Grid("as each change is added, untuned", "bits", rows)
 
 

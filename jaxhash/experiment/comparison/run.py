@@ -19,9 +19,16 @@ from jaxhash.base.text import plain_table, printable
 from jaxhash.data import Dataset
 from jaxhash.experiment.comparison import figures
 from jaxhash.experiment.comparison import tables as _tables
-from jaxhash.experiment.comparison.cells import Cell, Cells, stored_protocols
 from jaxhash.experiment.comparison.config import CompareSettings
-from jaxhash.experiment.comparison.grids import GRIDS, Grid, by_direction, shared_options
+from jaxhash.experiment.comparison.grids import (
+    GRIDS,
+    Cells,
+    Grid,
+    GridCell,
+    by_direction,
+    shared_options,
+    stored_protocols,
+)
 from jaxhash.experiment.comparison.studies import ALPHAS, DECADES, Studies
 from jaxhash.experiment.drawing import SYMBOLS, png
 from jaxhash.experiment.inputs import data_and_settings
@@ -119,7 +126,9 @@ def _checked_methods(settings: CompareSettings, views: int) -> list[str]:
 def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: bool) -> None:
     """Seed by seed, so that one kernel matrix serves all of a seed's cells."""
     rows = [row for grid in grids for row in grid.rows]
-    asked: list[Cell] = [cell for row in rows for seeds in row.columns.values() for cell in seeds]
+    asked: list[GridCell] = [
+        cell for row in rows for seeds in row.columns.values() for cell in seeds
+    ]
     asked += [row.timing for row in rows if row.timing]
     wanted = {cell.name: cell for cell in sorted(asked, key=lambda cell: cell.asymmetric)}
     missing = [cell for cell in wanted.values() if cells.get(cell) is None]

@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxhash.base.files import write_text
 from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table
-from jaxhash.experiment.comparison.cells import Cells, Record
-from jaxhash.experiment.comparison.grids import Grid, Row
+from jaxhash.experiment.comparison.grids import Cells, Grid, GridRow, Record
 from jaxhash.experiment.protocol import describe, metric_name
 
 
@@ -33,7 +32,7 @@ class Table(NamedTuple):
     records: list[dict[str, Any]]
 
 
-def means(row: Row, cells: Cells) -> dict[int, Mean]:
+def means(row: GridRow, cells: Cells) -> dict[int, Mean]:
     result, key = {}, row.direction or row.score
     for column, seeds in row.columns.items():
         if scores := [(cells.get(cell) or {}).get(key, np.nan) for cell in seeds]:
@@ -88,6 +87,6 @@ def write(stem: Path, table: Table, protocol: Mapping[str, Any]) -> list[Path]:
     return [stem.with_suffix(suffix) for suffix in texts]
 
 
-def _scored(row: Row, cells: Cells) -> Sequence[Record]:
+def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
     records = (cells.get(cell) for seeds in row.columns.values() for cell in seeds)
     return [record for record in records if record and "failure" not in record]
