@@ -17,8 +17,8 @@ from jaxhash.base.files import PathLike, check_writable, replacing, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import plain_table, printable
 from jaxhash.data import Dataset
-from jaxhash.experiment.comparison import figures
-from jaxhash.experiment.comparison import tables as _tables
+from jaxhash.experiment.comparison import outputs as _tables
+from jaxhash.experiment.comparison import outputs as figures
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import (
     GRIDS,

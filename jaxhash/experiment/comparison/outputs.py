@@ -1,14 +1,21 @@
-"""An experiment's results as Markdown, CSV and LaTeX, each with its protocol and chance level."""
+"""What a comparison writes: tables as Markdown, CSV and LaTeX, and figures.
 
+Each states its protocol and the chance level.
+"""
+
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from jaxhash.base.files import write_text
-from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table
+from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table, printable
 from jaxhash.experiment.comparison.grids import Cells, Grid, GridRow, Record
+from jaxhash.experiment.drawing import new_axes
 from jaxhash.experiment.protocol import describe, metric_name
 
 
@@ -24,7 +31,7 @@ class Mean(NamedTuple):
         return f"{self.mean:z.3f}" + ("" if self.deviation is None else f" ± {self.deviation:.3f}")
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     """Results as formatted cells for people, and as plain numbers for CSV."""
 
     caption: str
@@ -41,7 +48,7 @@ def means(row: GridRow, cells: Cells) -> dict[int, Mean]:
     return result
 
 
-def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
+def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> ResultTable:
     first, learned = grid.rows[0], protocol["database_codes"] == "learned"
     metric, seeds = metric_name(first.score, protocol), len(next(iter(first.columns.values())))
     chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)
@@ -68,14 +75,16 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> Table:
             records.append(record | {"database_codes": codes, "chance": float(chance)})
     spread = f"mean ± deviation of {seeds} runs" if seeds > 1 else "one run"
     spread += "; the mean over the directions" * ("views" in protocol and not first.direction)
-    return Table(caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records)
+    return ResultTable(
+        caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records
+    )
 
 
 def caption(subject: str, protocol: Mapping[str, Any], chance: Any) -> str:
     return f"{subject}. {describe(protocol)}. Chance: {chance:z.3f}."
 
 
-def write(stem: Path, table: Table, protocol: Mapping[str, Any]) -> list[Path]:
+def write(stem: Path, table: ResultTable, protocol: Mapping[str, Any]) -> list[Path]:
     rows = [[*record.values(), describe(protocol)] for record in table.records]
     texts = {
         ".md": f"{markdown(table.caption)}\n\n{markdown_table(table.shown)}\n",
@@ -90,3 +99,48 @@ def write(stem: Path, table: Table, protocol: Mapping[str, Any]) -> list[Path]:
 def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
     records = (cells.get(cell) for seeds in row.columns.values() for cell in seeds)
     return [record for record in records if record and "failure" not in record]
+
+
+_MARKERS = "osD^vP"
+
+
+def curves(rows: Mapping[str, Mapping[int, Mean]], x: str, y: str, caption: str) -> Axes:
+    """A line for each model, listed from the highest down. Ours are solid."""
+    axes = new_axes(x, y, size=(8.6, 5))
+    colours = colormaps["tab20"].colors  # type: ignore[attr-defined]
+    for number, (label, scores) in enumerate(rows.items()):
+        columns = sorted(scores)
+        style = "-" if label.startswith("S2D") else "--"
+        colour = (colours[::2] + colours[1::2])[len(rows) - 1 - number]
+        values = [scores[column].mean for column in columns]
+        axes.plot(
+            columns, values, style + _MARKERS[number % 6], color=colour, label=label, markersize=4
+        )
+    if x == "bits":
+        axes.set_xscale("log")
+        axes.minorticks_off()
+    axes.set_xticks(columns, map(str, columns))
+    axes.grid(alpha=0.25)
+    lines = sorted(axes.lines, key=lambda line: -np.asarray(line.get_ydata())[-1])
+    axes.legend(handles=lines, frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize=9)
+    return _captioned(axes, caption)
+
+
+def heat_map(
+    scores: np.ndarray, x: tuple[str, Sequence[float]], y: tuple[str, Sequence[float]], caption: str
+) -> Axes:
+    axes = new_axes(x[0], y[0], size=(8.6, 4.4))
+    highest = np.nan_to_num(scores).max()
+    axes.imshow(scores, origin="lower", aspect="auto", cmap="Blues", vmin=0, vmax=highest)
+    axes.set_xticks(range(len(x[1])), [f"{value:g}" for value in x[1]])
+    axes.set_yticks(range(len(y[1])), [f"{value:g}" for value in y[1]])
+    for (row, column), score in np.ndenumerate(scores):
+        colour = "white" if score > 0.6 * highest else "black"
+        axes.text(column, row, str(Mean(score, None)), color=colour, ha="center", va="center")
+    return _captioned(axes, caption)
+
+
+def _captioned(axes: Axes, caption: str) -> Axes:
+    text = textwrap.fill(printable(caption), 135)
+    axes.figure.supxlabel(text, fontsize=8, x=0.01, ha="left", parse_math=False)
+    return axes
