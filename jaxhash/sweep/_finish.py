@@ -16,8 +16,7 @@ from jaxhash.models.model_file import save
 from jaxhash.models.standardizing import describe_scaling
 from jaxhash.models.trainer import Fit, models_of
 from jaxhash.retrieval.metrics import Scores
-from jaxhash.sweep._follow_ups import Finalist
-from jaxhash.sweep._plan import Plan
+from jaxhash.sweep._plan import Finalist, Plan
 from jaxhash.sweep._results import Entry
 
 _MOST_CLASSES = 200  # whose scores are listed

@@ -19,8 +19,7 @@ from jaxhash.models.model_file import load
 from jaxhash.store.warm_up import compiling_search
 from jaxhash.sweep import _results, _workers
 from jaxhash.sweep._finish import choice, finish, follow_up_params
-from jaxhash.sweep._follow_ups import Finalist, run_follow_ups
-from jaxhash.sweep._plan import Plan
+from jaxhash.sweep._plan import Finalist, Plan, run_follow_ups
 from jaxhash.sweep._report import render_report
 from jaxhash.sweep._summary import leave_note, summarise
 from jaxhash.sweep.result import TuneResult
