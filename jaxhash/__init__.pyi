@@ -46,7 +46,7 @@ from .store.evaluation import first_results as first_results
 from .store.export import export as export
 from .store.index import Index as Index
 from .store.stored import stored_codes as stored_codes
-from .sweep.result import TuneResult as TuneResult
-from .sweep.tuning import tune as tune
+from .sweep.run import TuneResult as TuneResult
+from .sweep.run import tune as tune
 
 __version__: str

@@ -32,6 +32,7 @@ _HOMES = {
     "retrieval._metrics": "retrieval.metrics",
     "retrieval.quantiser": "store.quantiser",
     "retrieval.two_stage": "store.two_stage",
+    "sweep.result": "sweep.run",
     "training.functions": "methods.functions",
 }
 

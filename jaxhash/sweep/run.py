@@ -1,16 +1,27 @@
-"""A sweep from start to end."""
+"""A sweep from start to end: `tune`, and what it gives."""
 
+from __future__ import annotations
+
+import os
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
+from html import escape
 from pathlib import Path
 from typing import Any
 
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.files import check_writable, write_text
+from jaxhash.base.checks import FeaturesLike, LabelsLike
+from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.files import PathLike, check_writable, write_text
+from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, progress_bar, reporter
+from jaxhash.base.text import Rows, html_table, plain_table
+from jaxhash.data import Dataset
+from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import describe
 from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
@@ -22,10 +33,104 @@ from jaxhash.sweep._finish import choice, finish, follow_up_params
 from jaxhash.sweep._plan import Finalist, Plan, run_follow_ups
 from jaxhash.sweep._report import render_report
 from jaxhash.sweep._summary import leave_note, summarise
-from jaxhash.sweep.result import TuneResult
+from jaxhash.sweep.config import SweepSettings
+
+Json = Mapping[str, Any]
 
 
-def run_sweep(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
+@dataclass(frozen=True, repr=False)
+class TuneResult:
+    """Tuned models with their studies. It prints, and displays in a notebook, as tables of scores.
+
+    Attributes:
+        model: the tuned model. Of several code lengths, the one that validated best.
+            For several views, it is a dict with the model of each.
+        study: the Optuna study of that length.
+        scores: that model's entry in `results.json`, with `test_map`, `params` and much else.
+        models: the model of each code length.
+        studies: the study of each code length.
+        _parts: the paragraphs and the tables that are displayed.
+
+    >>> import jaxhash
+    >>> result = jaxhash.tune("digits", bits=12, trials=3, anchors=50, refine=False, progress=False)
+    >>> result.scores["test_map"] > 0.8, sorted(result.study.best_params)
+    (True, ['alpha', 'beta', 'lam', 'width'])
+    """
+
+    model: Model
+    study: Study
+    scores: Json
+    models: Mapping[int, Model]
+    studies: Mapping[int, Study]
+    _parts: list[str | Rows] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(x if isinstance(x, str) else plain_table(x) for x in self._parts)
+
+    def _repr_html_(self) -> str:
+        def paragraph(text: str) -> str:
+            return f"<p>{'<br>'.join(map(escape, text.splitlines()))}</p>"
+
+        parts = (paragraph(x) if isinstance(x, str) else html_table(x) for x in self._parts)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+@naming_keywords
+def tune(
+    features: FeaturesLike | Dataset | PathLike | Mapping[str, FeaturesLike | Dataset],
+    labels: LabelsLike | None = None,
+    bits: int | Sequence[int] = 32,
+    trials: int = 30,
+    out: PathLike | None = None,
+    *,
+    report: Report | None = None,
+    progress: bool = True,
+    **settings: object,
+) -> TuneResult:
+    """Tune a method with Optuna, refit the best trial, and test it once.
+
+    This is what `python -m jaxhash.sweep` runs. A fifth of the rows, up to 1,000, are set aside as
+    test queries, unless the data has its own split. They choose nothing, and are not trained on.
+
+    Args:
+        features: `(n, d)` numbers, which may be in a data frame; a `Dataset`; or a file's path.
+            A dict holds several views, as in `fit_views`. Trials then maximise the mean score
+            over all directions.
+        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. A `Dataset` or a file has its own.
+        bits: the code length, or several, with a study for each.
+        trials: each study's total number of trials.
+        out: a folder for the study, the model and a report. With it, a repeated call resumes, and
+            `optuna-dashboard OUT/study.log` opens the study. Without it, no file is written.
+        report: a function such as `print`, which is told what was found in the data.
+        progress: whether to show progress bars.
+        **settings: any flag of `jaxhash sweep`, such as `method="sdh"`, `seed=1`, `refine=False` or
+            `space={"lam": [1e-4, 1]}`. An option of the method, such as `anchors=500`, stays fixed.
+            The flag `--features` is `features_key` here.
+
+    Returns:
+        A `TuneResult`, with the `model` and the Optuna `study`. It displays as tables of scores.
+
+    Raises:
+        InputError: the data or a setting cannot be used, or `out` holds a study of other data.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> result = tune(data, bits=12, trials=3, anchors=50, refine=False, progress=False)
+    >>> result.model, len(result.study.trials)
+    (Model(method='s2d-boost', bits=12, dimensions=64), 3)
+    """
+    check_jax_is_usable("tuning")
+    given = settings | {"bits": bits, "trials": trials, "out": out}
+    dataset, chosen = data_and_settings(SweepSettings, features, labels, given)
+    if chosen.workers > 1 and not isinstance(features, str | os.PathLike):
+        raise InputError("each worker reads the data for itself, so give it as the path of a file")
+    if chosen.workers > 1 and out is None:
+        raise InputError("several workers share their study through files: pass out=FOLDER")
+    plan = Plan(chosen, dataset=dataset, writes=out is not None)
+    return _run(plan, report, progress)
+
+
+def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     """Run or resume the sweep."""
     say, folder, plan.shows_progress = reporter(report), plan.folder, progress
     for line in (*plan.protocol.data.dataset.notes, describe(plan.record)):
