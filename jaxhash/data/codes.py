@@ -1,6 +1,5 @@
 """Codes with what is known of their items, and the files that `jaxhash encode` writes."""
 
-import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,10 @@ from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.data.dataset import Split
+from jaxhash.base.text import some
+from jaxhash.data.dataset import Split, select_rows
 from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
-from jaxhash.readers.entry import from_parts
-from jaxhash.readers.labels import without_marker
-from jaxhash.readers.load import load_dataset
-from jaxhash.readers.messages import listing, naming
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
 OTHER_SPACE = (
@@ -74,12 +70,7 @@ class Codes:
         >>> Codes(np.uint8([[5], [7]]), bits=3).select([1]).codes.tolist()
         [[7]]
         """
-        rows = np.arange(len(self.codes))[np.asarray(rows)]
-        by_row: dict[str, Any] = {
-            x: None if (y := getattr(self, x)) is None else y[rows] for x in _BY_ROW
-        }
-        by_row["ids"] = rows if self.ids is None else by_row["ids"]
-        return replace(self, codes=self.codes[rows], split=None, **by_row)
+        return select_rows(self, rows, "codes", "values")
 
 
 def names_of(codes: Codes, rows: np.ndarray) -> list[str]:
@@ -111,8 +102,8 @@ def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
     names = [list(map(str, x.class_names())) for x in named]
     if not both_named and set(names[0]).isdisjoint(names[1]):
         raise InputError(
-            f"the queries' classes ({listing(names[0], 4)}) are not among the database's "
-            f"({listing(names[1], 4)}): name them alike in both files"
+            f"the queries' classes ({some(names[0])}) are not among the database's "
+            f"({some(names[1])}): name them alike in both files"
         )
     first, second = by_name(*named)
     return first, second
@@ -164,34 +155,25 @@ def _checked(codes: Codes) -> Codes:
     return codes
 
 
-def read_own_codes(path: Path, **reading: Any) -> Codes:
-    """Our own file. The keywords of `load_dataset` may give it other labels."""
+def read_codes_file(path: Path) -> Codes:
+    """What `write_codes` wrote."""
     header, arrays = read_archive(path, "codes", FORMAT_VERSION)
     try:
         rows = len(arrays["codes"])
         if "labels_indptr" in arrays:
-            arrays["labels"] = from_parts(*(arrays[f"labels_{part}"] for part in _SPARSE_PARTS))
-        fields: dict[str, Any] = {key: header[key] for key in _HEADER} | {
-            key: arrays.get(key) for key in _BY_ROW
-        }
+            indices, starts, shape = (arrays[f"labels_{part}"] for part in _SPARSE_PARTS)
+            ones = np.ones(len(indices), bool)
+            arrays["labels"] = sparse.csr_array((ones, indices, starts), tuple(map(int, shape)))
+            arrays["labels"].check_format(full_check=True)  # SciPy would trust the indices
+        fields: dict[str, Any] = {key: header[key] for key in _HEADER}
+        fields |= {key: arrays.get(key) for key in _BY_ROW}
         if "query_index" in arrays:
             fields["split"] = Split(*(np.arange(rows)[arrays[f"{x}_index"]] for x in Split._fields))
         if any(arrays[key].shape[0] != rows for key in _BY_ROW if key in arrays):
             raise ValueError("its arrays differ in length")
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f"the codes file {path} is damaged: {error!r}") from None
-    marker, notes = reading.get("unlabelled"), list[str]()
-    if reading.get("labels"):
-        labelled = load_dataset(path, features="codes", **reading)
-        labels = None if labelled.labels is None else as_labels(labelled.labels).values()
-        fields |= {"labels": labels, "classes": labelled.classes}
-    elif marker is not None and fields["labels"] is not None:
-        with naming(str(path)):
-            stored = as_labels(fields["labels"]).named(fields["classes"])
-            fields["labels"], fields["classes"] = without_marker(
-                stored, marker, notes
-            ).for_dataset()
-    return Codes(arrays["codes"], **fields, notes=tuple(notes))
+    return Codes(arrays["codes"], **fields)
 
 
 def check_comparable(queries: Codes, database: Codes) -> None:
@@ -202,16 +184,3 @@ def check_comparable(queries: Codes, database: Codes) -> None:
         )
     if queries.model and database.model and queries.model != database.model:
         raise InputError(f"the queries and the database {OTHER_SPACE}")
-
-
-def is_ours(path: Path) -> bool:
-    """Whether jaxhash wrote this file."""
-    return "format_version.npy" in _members(path)
-
-
-def _members(path: Path) -> list[str]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.namelist()
-    except (OSError, ValueError, zipfile.BadZipFile, NotImplementedError):
-        return []  # the general reader will say what is wrong

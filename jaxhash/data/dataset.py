@@ -1,13 +1,18 @@
 """What a data file holds, once read."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxhash.base.errors import InputError
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Record = TypeVar("Record", bound="DataclassInstance")
 
 
 class Split(NamedTuple):
@@ -93,11 +98,19 @@ class Dataset:
         >>> part.features.shape, part.labels.tolist(), part.ids.tolist()
         ((2, 64), [5, 7], [5, 7])
         """
-        try:
-            index = rows if isinstance(rows, slice) else np.asarray(rows)
-            rows = np.atleast_1d(np.arange(len(self.features))[index])
-        except IndexError as error:
-            raise InputError(f"these are not rows of the data set: {error}") from None
-        labels = None if self.labels is None else self.labels[rows]
-        ids = rows if self.ids is None else self.ids[rows]
-        return replace(self, features=self.features[rows], labels=labels, ids=ids, split=None)
+        return select_rows(self, rows, "features")
+
+
+def select_rows(record: Record, rows: ArrayLike | slice, *arrays: str) -> Record:
+    """Some rows of a dataclass that has `labels`, `ids`, a `split`, and these other `arrays`.
+
+    The split is dropped. If there were no ids, the row numbers become the ids.
+    """
+    try:
+        index = rows if isinstance(rows, slice) else np.asarray(rows)
+        rows = np.atleast_1d(np.arange(len(getattr(record, arrays[0])))[index])
+    except IndexError as error:
+        raise InputError(f"these are not rows of the data set: {error}") from None
+    columns = {name: getattr(record, name) for name in ("labels", "ids", *arrays)}
+    selected = {name: column[rows] for name, column in columns.items() if column is not None}
+    return replace(record, **{"ids": rows, **selected}, split=None)

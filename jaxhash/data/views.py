@@ -1,7 +1,7 @@
 """Several views of the same items, such as images and their captions, as one data set."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -13,7 +13,6 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.labels import as_labels
-from jaxhash.readers.load import load_dataset
 
 
 def column_names(features: Any) -> tuple[str, ...] | None:
@@ -26,7 +25,7 @@ def column_names(features: Any) -> tuple[str, ...] | None:
     return tuple(columns)
 
 
-class Columns(NamedTuple):
+class FeatureLayout(NamedTuple):
     """What a model records of its features, in the order of its fields."""
 
     width: int
@@ -34,7 +33,7 @@ class Columns(NamedTuple):
     source: FeatureSource | None
 
     @classmethod
-    def of(cls, given: Any, matrix: np.ndarray) -> "Columns":
+    def of(cls, given: Any, matrix: np.ndarray) -> "FeatureLayout":
         names = column_names(given)
         names = names if len(names or ()) == matrix.shape[1] else None
         return cls(matrix.shape[1], names, getattr(given, "feature_source", None))
@@ -44,7 +43,7 @@ class Columns(NamedTuple):
 class Views(Dataset):
     """The views' features lie side by side, so that rows are split and sampled as in any data."""
 
-    views: Mapping[str, Columns]
+    views: Mapping[str, FeatureLayout]
 
 
 def join_views(views: Mapping[str, Any]) -> Views:
@@ -70,34 +69,8 @@ def join_views(views: Mapping[str, Any]) -> Views:
         _common(datasets, "labels"),
         _common(datasets, "split"),
         classes=labelled.classes if labelled else None,
-        views={name: Columns.of(views[name], matrix) for name, matrix in matrices.items()},
+        views={name: FeatureLayout.of(views[name], matrix) for name, matrix in matrices.items()},
     )
-
-
-def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
-    """Each is NAME=SOURCE or SOURCE, where a source is a key or columns of `path`, or a file."""
-    if reading.pop("features", None):
-        raise InputError("--features has no effect with --views, which names each view's features")
-    datasets, notes, reads_path = {}, list[str](), False
-    for view in written:
-        name, equals, source = view.partition("=")
-        source = source if equals else name
-        file = Path(source).expanduser()
-        is_file = len(source) < 256 and file.is_file()
-        name = name if equals or not is_file else file.stem
-        if name in datasets:
-            raise InputError(f"two views are named {name!r}: name them, as in --views a=KEY b=KEY")
-        if is_file and file.resolve() != Path(path).expanduser().resolve():
-            datasets[name] = load_dataset(file, labels="none" if reading["labels"] else None)
-        else:
-            datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
-            reads_path = True
-        unneeded = "no labels", "not used", "a second view"
-        own = [x for x in datasets[name].notes if not x.startswith(unneeded)]
-        notes += [f"{name}: {x}" if "features" in x else x for x in own if x not in notes]
-    if not reads_path:
-        raise InputError(f"--data has no effect, since no view is in {path}: name one view's file")
-    return replace(join_views(datasets), notes=tuple(notes))
 
 
 def view_file(path: Path, view: str) -> Path:

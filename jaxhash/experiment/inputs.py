@@ -12,7 +12,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.text import suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
-from jaxhash.data.views import Columns, join_views
+from jaxhash.data.views import FeatureLayout, join_views
 from jaxhash.experiment.settings import ProtocolSettings, TrainingData, read
 from jaxhash.methods import registry
 
@@ -47,7 +47,7 @@ def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
     dataset = join_views(features) if isinstance(features, Mapping) else features
     if not isinstance(dataset, Dataset):
         matrix = as_features(features)
-        dataset = Dataset(matrix, None, feature_names=Columns.of(features, matrix).names)
+        dataset = Dataset(matrix, None, feature_names=FeatureLayout.of(features, matrix).names)
     if labels is not None:
         dataset = replace(dataset, labels=labels, classes=None)
     if dataset.labels is None:

@@ -133,8 +133,7 @@ class DataSettings:
 
     def load(self) -> Any:
         from jaxhash.data.label_copies import COPY_WARNING
-        from jaxhash.data.views import load_views
-        from jaxhash.readers.load import load_dataset
+        from jaxhash.readers.load import load_dataset, load_views
 
         # The notes say this once, and name the flag. Training would say it again at every fit.
         warnings.filterwarnings("ignore", f"-1 counts as a class|{COPY_WARNING}")

@@ -18,7 +18,7 @@ from jaxhash.base.memory import available, check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels
-from jaxhash.data.views import Columns, Views
+from jaxhash.data.views import FeatureLayout, Views
 from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
@@ -44,7 +44,7 @@ class LabelledData:
         check_finite(self.features)
         if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
-        self.views: Mapping[str, Columns] = {"": Columns.of(dataset, self.features)}
+        self.views: Mapping[str, FeatureLayout] = {"": FeatureLayout.of(dataset, self.features)}
         if isinstance(dataset, Views):
             if len(dataset.views) < 2:
                 raise InputError("there is only one view: give two or more, or plain features")

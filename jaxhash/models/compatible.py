@@ -86,10 +86,10 @@ def _matches(
         places = np.array([columns.get(str(name), -1) for name in ours.named(first).class_names()])
         if (places[ours.sizes > 0] >= 0).any():
             return places
+    trained, kept = ours.named(our_names).class_names(), theirs.named(their_names).class_names()
     raise InputError(
-        f"the training labels ({some(ours.named(our_names).class_names())}) and the stored codes' labels "
-        f"({some(theirs.named(their_names).class_names())}) have no class in common: classes are matched "
-        "by their names or ids"
+        f"the training labels ({some(trained)}) and the stored codes' labels ({some(kept)}) have "
+        "no class in common: classes are matched by their names or ids"
     )
 
 

@@ -38,7 +38,7 @@ from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
-from jaxhash.data.views import Columns, Views, join_views
+from jaxhash.data.views import FeatureLayout, Views, join_views
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method
 from jaxhash.methods.functions import KernelHash
@@ -126,7 +126,9 @@ class Trainer:
         )
         features = as_features(rows)
         # One set of features counts as a view with no name.
-        self._views = given.views if isinstance(given, Views) else {"": Columns.of(given, features)}
+        self._views = (
+            given.views if isinstance(given, Views) else {"": FeatureLayout.of(given, features)}
+        )
         widths = tuple(columns.width for columns in self._views.values())
         if len(widths) > 1 and mesh is not None:
             raise InputError("several views cannot be trained on a mesh: leave out mesh")

@@ -1,6 +1,7 @@
 """`load_dataset`: one way in for every format."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -10,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import as_labels
+from jaxhash.data.views import Views, join_views
 from jaxhash.readers.assemble import assemble
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.formats import SHARD_SUFFIXES, TABLES, Format, detect, opened, table_of
@@ -95,6 +98,32 @@ def load_dataset(
         label_separator=label_separator,
         unlabelled=unlabelled,
     )
+
+
+def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
+    """Each is NAME=SOURCE or SOURCE, where a source is a key or columns of `path`, or a file."""
+    if reading.pop("features", None):
+        raise InputError("--features has no effect with --views, which names each view's features")
+    datasets, notes, reads_path = {}, list[str](), False
+    for view in written:
+        name, equals, source = view.partition("=")
+        source = source if equals else name
+        file = Path(source).expanduser()
+        is_file = len(source) < 256 and file.is_file()
+        name = name if equals or not is_file else file.stem
+        if name in datasets:
+            raise InputError(f"two views are named {name!r}: name them, as in --views a=KEY b=KEY")
+        if is_file and file.resolve() != Path(path).expanduser().resolve():
+            datasets[name] = load_dataset(file, labels="none" if reading["labels"] else None)
+        else:
+            datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
+            reads_path = True
+        unneeded = "no labels", "not used", "a second view"
+        own = [x for x in datasets[name].notes if not x.startswith(unneeded)]
+        notes += [f"{name}: {x}" if "features" in x else x for x in own if x not in notes]
+    if not reads_path:
+        raise InputError(f"--data has no effect, since no view is in {path}: name one view's file")
+    return replace(join_views(datasets), notes=tuple(notes))
 
 
 def load(

@@ -24,14 +24,9 @@ def without_validation(dataset: Dataset) -> Dataset:
     """Drop the validation rows where there is no split to keep them out of."""
     if dataset.split is None or len(dataset.split.query):
         return dataset
-    kept = dataset.split.train
-    return replace(
-        dataset,
-        features=dataset.features[kept],
-        labels=None if dataset.labels is None else dataset.labels[kept],
-        ids=kept.astype(str) if dataset.ids is None else dataset.ids[kept],
-        split=None,
-    )
+    rows = dataset.split.train
+    kept = dataset.select(rows)
+    return replace(kept, ids=rows.astype(str)) if dataset.ids is None else kept
 
 
 def split_of_parts(counts: Mapping[str, int]) -> Split | None:

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import InputError
+from jaxhash.data.codes import Codes, read_codes_file
 from jaxhash.data.dataset import Dataset
+from jaxhash.data.labels import as_labels
 from jaxhash.readers.assemble import assemble
 from jaxhash.readers.codes.sharing import format_of, label_file
 from jaxhash.readers.codes.side import Side
@@ -14,7 +16,8 @@ from jaxhash.readers.families import Family, choose_features, group, named, with
 from jaxhash.readers.formats import Format, detect, opened
 from jaxhash.readers.keys import WHOLE, Role, parse_key
 from jaxhash.readers.label_files import with_labels
-from jaxhash.readers.load import load_codes_dataset
+from jaxhash.readers.labels import without_marker
+from jaxhash.readers.load import load_codes_dataset, load_dataset
 from jaxhash.readers.messages import listing, naming
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_split import without_validation
@@ -39,6 +42,22 @@ def query_twin(path: Path, key: str | None) -> str | None:
         return key
     twin = next(f for f in families if entry in f.parts.values()).parts.get("query")
     return twin.key if twin and twin is not entry else NONE
+
+
+def read_own_codes(side: Side) -> Codes:
+    """A file that jaxhash wrote. The side may give it other labels, or name a class to drop."""
+    codes, marker = read_codes_file(side.path), side.reading.get("unlabelled")
+    if side.labels:
+        data = load_dataset(side.path, features="codes", labels=side.labels, **side.reading)
+        labels = None if data.labels is None else as_labels(data.labels).values()
+        return replace(codes, labels=labels, classes=data.classes)
+    if marker is None or codes.labels is None:
+        return codes
+    notes: list[str] = []
+    with naming(str(side.path)):
+        kept = without_marker(as_labels(codes.labels).named(codes.classes), str(marker), notes)
+    labels, classes = kept.for_dataset()
+    return replace(codes, labels=labels, classes=classes, notes=tuple(notes))
 
 
 def load_side(side: Side, *, alone: bool, taken: str | None = None) -> tuple[Dataset, bool]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike
-from jaxhash.data.codes import Codes, check_comparable, is_ours, read_own_codes
+from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
 from jaxhash.readers.codes.alignment import aligned
-from jaxhash.readers.codes.arrays import has_keys, load_side, query_twin
+from jaxhash.readers.codes.arrays import has_keys, load_side, query_twin, read_own_codes
 from jaxhash.readers.codes.forms import Bits, Stored, inspect, interpret
-from jaxhash.readers.codes.sharing import OF_LABELS, with_own_reading
+from jaxhash.readers.codes.sharing import OF_LABELS, is_ours, with_own_reading
 from jaxhash.readers.codes.side import Side
 from jaxhash.readers.messages import naming
 from jaxhash.readers.options import NONE
@@ -177,7 +177,7 @@ def _read(side: Side, alone: bool, taken: str | None) -> _Read:
 def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
     if is_ours(side.path):
         with side.wording():
-            return _Read(read_own_codes(side.path, labels=side.labels, **side.reading))
+            return _Read(read_own_codes(side))
     with side.wording():
         dataset, alone = load_side(side, alone=alone, taken=taken)
         with naming(str(side.path)):

@@ -1,11 +1,11 @@
 """Which of two files each of their shared reading options is for."""
 
 import os
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
 from jaxhash.base.errors import InputError
-from jaxhash.data.codes import is_ours
 from jaxhash.readers.codes.side import Side
 from jaxhash.readers.formats import TABLES, Format, detect
 from jaxhash.readers.messages import naming
@@ -17,6 +17,15 @@ OF_LABELS = ("unlabelled", "label_separator")
 def format_of(path: Path) -> Format:
     with naming(str(path)):
         return detect(path)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether jaxhash wrote this file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return "format_version.npy" in archive.namelist()
+    except (OSError, ValueError, zipfile.BadZipFile, NotImplementedError):
+        return False  # the general reader will say what is wrong
 
 
 def label_file(labels: str | None) -> Path | None:
