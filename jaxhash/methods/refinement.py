@@ -6,7 +6,7 @@ the batch, which removes that factor and lets anchors move far. The result is ag
 of the same size, so encoding costs what it did.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,9 +18,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxhash.base.arrays import Scalar, dot, sign
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, sum_by_row
-from jaxhash.base.per_view import PerView, directions, each_view, map_views
+from jaxhash.base.per_view import PerView, by_view, directions, each_view, map_views
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.methods.descent import adam, draw
@@ -28,7 +28,7 @@ from jaxhash.methods.functions import KernelHash
 from jaxhash.retrieval.precision import query_scores
 from jaxhash.solvers.subspace import strongest_directions
 
-__all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "run"]
+__all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "State", "init", "run", "run_stage"]
 
 STAGES = 4  # each ends with a check on the held-out rows
 SAMPLE = 4096  # training rows that give statistics and serve as the database
@@ -61,7 +61,7 @@ class Rows(NamedTuple):
     """Items, in random order, and their labels.
 
     Attributes:
-        features: the items, as the hash function takes them.
+        features: the items, as the hash function takes them. `run_stage` takes a tuple of views.
         labels: in 0/1.
 
     >>> import jaxhash
@@ -72,7 +72,7 @@ class Rows(NamedTuple):
     ((300, 64), (300, 10))
     """
 
-    features: Float[Array, "items features"]
+    features: PerView[Float[Array, "items features"]]
     labels: LabelMatrix
 
 
@@ -109,7 +109,17 @@ class _Unknowns(NamedTuple):
 
 
 class State(NamedTuple):
-    """What a step changes."""
+    """What a step changes.
+
+    Attributes:
+        unknowns: the anchors, the width and the projection, in the units of the descent.
+        optimiser: AdamW's moments, and the number of steps taken.
+
+    >>> from jaxhash.solvers import kernel
+    >>> start = KernelHash(kernel.init(jnp.eye(2)), jnp.eye(2), jnp.zeros(2))
+    >>> init(start, Rows(jnp.eye(2), jnp.eye(2))).unknowns.anchors.shape
+    (2, 2)
+    """
 
     unknowns: _Unknowns
     optimiser: optax.OptState
@@ -132,19 +142,35 @@ class Stage(NamedTuple):
 
 
 @jit
-def init(start: KernelHash, sample: Rows) -> State:
+def init(start: PerView[KernelHash], sample: Rows) -> PerView[State]:
     """The first state.
 
     The start's codes are refitted with small weights, so that they do not change much when the
     anchors first move.
+
+    Args:
+        start: the function to refine, or a tuple with one for each view.
+        sample: a few thousand training rows.
+
+    Returns:
+        The state for `run_stage`, or one for each view.
+
+    >>> from jaxhash.solvers import kernel
+    >>> start = KernelHash(kernel.init(jnp.eye(2)), jnp.ones((2, 8)), jnp.zeros(8))
+    >>> init(start, Rows(jnp.eye(2), jnp.eye(2))).unknowns.projection.shape
+    (2, 8)
     """
+    return map_views(partial(_init_view, labels=sample.labels), start, sample.features)
+
+
+def _init_view(start: KernelHash, features: Array, labels: LabelMatrix) -> State:
     anchors = (start.kernel.anchors - start.kernel.origin) * jnp.sqrt(2 * start.kernel.gamma)
-    codes = sign(start(sample.features))
-    sizes = jnp.maximum(class_sizes(sample.labels), 1)
-    class_codes = sum_by_class(sample.labels, codes).T / sizes[None]
+    codes = sign(start(features))
+    sizes = jnp.maximum(class_sizes(labels), 1)
+    class_codes = sum_by_class(labels, codes).T / sizes[None]
     zero = jnp.zeros((), codes.dtype)
     unknowns = _Unknowns(anchors, zero, start.projection, codes.mean(0), class_codes)
-    hidden = _hidden(unknowns, _coordinates(start, sample.features))
+    hidden = _hidden(unknowns, _coordinates(start, features))
     gram = dot(hidden.T, hidden) / len(hidden) + _DAMPING * jnp.eye(len(anchors), dtype=codes.dtype)
     projection = cho_solve(cho_factor(gram), dot(hidden.T, codes) / len(hidden))
     unknowns = unknowns._replace(projection=projection)
@@ -219,6 +245,58 @@ def as_function(start: KernelHash, state: State, sample: Array) -> KernelHash:
     return KernelHash(moved, projection, unknowns.intercept)
 
 
+@usual_promotion
+def run_stage(
+    start: PerView[KernelHash],
+    state: PerView[State],
+    train: Rows,
+    sample: Rows,
+    draws: tuple[Array, Array, Array],
+    hyper: Hyperparameters,
+    steps: int,
+    codewords: Float[Array, "classes bits"] | None = None,
+    scan: Callable[..., tuple[PerView[State], Array]] = lax.scan,
+) -> tuple[PerView[State], PerView[KernelHash], Float[Array, " batches"]]:
+    """One stage of the descent. Both `run` and `jaxhash.fit` call this four times.
+
+    Args:
+        start: as given to `init`.
+        state: from `init`, or the last stage.
+        train: the rows to descend on.
+        sample: as given to `init`.
+        draws: the batches' row numbers `(batches, size)`, as many row numbers into a table of
+            standard normal noise, and that table, which is as wide as the features of all views.
+        hyper: the rates, the noise and the decay.
+        steps: the batches of all stages, over which the rate rises and falls.
+        codewords: stored codes, one for each class, that the new codes must retrieve too.
+        scan: the loop over the batches. `fit` passes one that runs on the host, to show progress.
+
+    Returns:
+        The new state, its hash function, and each batch's loss.
+
+    >>> from jaxhash.solvers import kernel
+    >>> features = jax.random.normal(jax.random.key(0), (100, 3))
+    >>> rows = Rows(features, jax.nn.one_hot(features.argmax(1), 3))
+    >>> start = KernelHash(kernel.init(features[:20]), jnp.eye(20, 8), jnp.zeros(8))
+    >>> batches = jnp.tile(jnp.arange(100), (10, 1))
+    >>> draws = batches, batches, jnp.zeros((100, 3))  # all rows each time, and no noise
+    >>> losses = run_stage(start, init(start, rows), rows, rows, draws, Hyperparameters(), 10)[2]
+    >>> bool(losses[-1] < losses[0])
+    True
+    """
+    *numbers, table = draws
+    widths = [features.shape[1] for features in each_view(train.features)]
+    stage = map_views(begin_stage, start, state, sample.features)
+
+    def advance(state: PerView[State], numbers: list[Array]) -> tuple[PerView[State], Array]:
+        batch = jax.tree.map(lambda array: array[numbers[0]], train)
+        noise = by_view(table[numbers[1]], widths)
+        return step(start, state, stage, batch, noise, hyper, steps, codewords)
+
+    state, losses = scan(advance, state, numbers)
+    return state, map_views(as_function, start, state, sample.features), losses
+
+
 def best_stage(checks: Float[Array, "checks databases queries"]) -> Array:
     """The best stage, if it clearly beats the start and loses with neither database, or else 0."""
     best = 1 + checks[1:].mean((1, 2)).argmax()
@@ -261,25 +339,23 @@ def run(
     ((20, 8), True)
     """
     per_stage, train = -(-steps // STAGES), jax.tree.map(jnp.asarray, train)
-    steps, sample = per_stage * STAGES, Rows(train.features[:SAMPLE], train.labels[:SAMPLE])
-    rows, noise, table = draw(key, train.features.shape, steps, start.projection.dtype)
+    steps, sample = per_stage * STAGES, jax.tree.map(lambda array: array[:SAMPLE], train)
+    rows, noise, table = draw(
+        key, each_view(train.features)[0].shape, steps, start.projection.dtype
+    )
 
-    def advance(stage: Stage, state: State, drawn: tuple[Array, Array]) -> tuple[State, Array]:
-        batch = Rows(train.features[drawn[0]], train.labels[drawn[0]])
-        return step(start, state, stage, batch, table[drawn[1]], hyper, steps)
-
-    def run_stage(state: State, drawn: tuple[Array, Array]) -> tuple[State, Any]:
-        stage = begin_stage(start, state, sample.features)
-        state, losses = lax.scan(partial(advance, stage), state, drawn)
-        return state, (as_function(start, state, sample.features), losses)
+    def advance(state: PerView[State], numbers: tuple[Array, Array]) -> tuple[PerView[State], Any]:
+        state, *results = run_stage(start, state, train, sample, (*numbers, table), hyper, steps)
+        return state, results
 
     def check(function: KernelHash) -> Array:
         """Score against both trained and untrained rows, since a database may hold either."""
-        score = partial(query_scores, function(held_out.features), held_out.labels)
-        return jnp.stack([score((function(sample.features), sample.labels)), score()])
+        queries, trained = (map_views(function, x.features) for x in (held_out, sample))
+        score = partial(query_scores, queries, held_out.labels)
+        return jnp.stack([score((trained, sample.labels)), score()])
 
     drawn = rows.reshape(STAGES, per_stage, -1), noise.reshape(STAGES, per_stage, -1)
-    _, (functions, losses) = lax.scan(run_stage, init(start, sample), drawn)
+    _, (functions, losses) = lax.scan(advance, init(start, sample), drawn)
     functions = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), start, functions)
     checks = lax.map(check, functions)
     kept = jnp.where(keep > 0, keep, best_stage(checks))

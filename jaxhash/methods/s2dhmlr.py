@@ -311,8 +311,9 @@ def objective(problem: Problem, state: State, hyper: Hyperparameters) -> Float[A
     """
     mutual = mutual_loss(problem.labels, state.codes, state.weights, hyper.alpha)
     misfit = sum(square_norm(state.codes - fitted) for fitted in each_view(state.fitted))
-    misfit += hyper.lam * sum(map(square_norm, each_view(state.projection)))
-    return mutual + hyper.lam * square_norm(state.weights) + hyper.beta * misfit
+    size = sum(map(square_norm, each_view(state.projection)))
+    mutual += hyper.lam * square_norm(state.weights)
+    return mutual + hyper.beta * (misfit + hyper.lam * size)
 
 
 def mutual_loss(labels: LabelMatrix, codes: Array, weights: Array, alpha: Scalar) -> Array:

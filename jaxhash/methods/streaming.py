@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxhash.base.arrays import dot, square_norm
 from jaxhash.base.blocks import Blocks, by_row, streaming, total
 from jaxhash.base.label_matrix import LabelMatrix, sum_by_class
+from jaxhash.base.per_view import each_view
 from jaxhash.methods import s2dhmlr
 from jaxhash.methods.boosting import Pool, side_by_side
 from jaxhash.methods.s2dhmlr import Hyperparameters, Info, Problem, State
@@ -41,15 +43,16 @@ def run(
     runs: int,
     iterations: int,
     sweeps: int,
-    codewords: Array | None,
+    codewords: np.ndarray | None,
 ) -> tuple[Pool, Info]:
     """`boosting.run`, except that the pool holds no codes. The runs share each pass."""
+    anchors = len(each_view(problem.feature_factorisation)[0].basis)
 
     def one(number: Array) -> tuple[Pool, Info]:
         start = None if codewords is None else jnp.asarray(codewords)[number]
         seed = jax.random.fold_in(key, number)
         codes = by_row(s2dhmlr.first_codes, seed, problem.rows, problem.labels, start, bits=bits)
-        projection = jnp.zeros((len(problem.feature_factorisation.basis), bits))
+        projection = jnp.zeros((anchors, bits))
         intercept, history = jnp.zeros(bits), list[Info]()
         for index in range(iterations):
             if index > 1 and s2dhmlr.none_flipped(history[-1].flipped, "runs"):
@@ -68,7 +71,7 @@ def run(
 
 @streaming()
 def regress_codewords(
-    key: Array, problem: Problem, hyper: Hyperparameters, codewords: Array
+    key: Array, problem: Problem, hyper: Hyperparameters, codewords: np.ndarray
 ) -> Pool:
     """P and b alone, for the codes that each class's codeword gives."""
     bits = codewords.shape[1]
@@ -85,7 +88,8 @@ def _step(
     sweeps: int,
 ) -> tuple[Blocks, Array, Array, Info]:
     """W, then H, then P. Each block of H is computed in P's pass, while its V is at hand."""
-    weights = s2dhmlr.solve_weights(problem, *total(_code_sums, problem.labels, old), hyper)
+    gram, by_class = total(_code_sums, problem.labels, old)
+    weights = s2dhmlr.solve_weights(problem, gram, by_class, hyper)
     unknowns = weights, old, projection, intercept
     codes = _remembered(by_row(_update_codes, problem, *unknowns, hyper, sweeps=sweeps))
     projection, intercept, misfit = _update_projection(problem, codes, hyper)

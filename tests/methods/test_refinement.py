@@ -4,6 +4,7 @@ import pytest
 
 import jaxhash
 from jaxhash.base.compiling import jit
+from jaxhash.methods import refinement
 from jaxhash.methods._s2d import held_out, refined
 from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
@@ -52,6 +53,22 @@ def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     assert (len(fit.history["loss"]), fit.history["soft"]) == (120, False)
     boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
     assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.05
+
+
+def test_fit_descends_as_the_public_stage_does(monkeypatch):
+    calls, run_stage = [], refinement.run_stage
+
+    def compared(start, state, *others):
+        if not calls:  # with JAX's own loop, and a copy of the state, which a step uses up
+            on_device = jax.tree.map(jax.numpy.array, (state, *others[:3]))
+            calls.append(run_stage(start, *on_device, *others[3:-1]))
+        calls.append(run_stage(start, state, *others))
+        return calls[-1]
+
+    monkeypatch.setattr(refinement, "run_stage", compared)
+    jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
+    assert len(calls) > refinement.STAGES
+    np.testing.assert_allclose(calls[0][2][:5], calls[1][2][:5], atol=1e-3)
 
 
 def test_the_ranking_loss_is_zero_only_for_a_perfect_ranking():

@@ -74,7 +74,8 @@ def train(
     intercept = pool.intercept
     if selection == "retrieval":
         sample = _sample(data, kernel_map, problem)
-        uncoded = pool._replace(codes=np.zeros(0))  # or each number of rows would compile anew
+        # With its codes, each number of rows would compile anew.
+        uncoded = pool._replace(codes=jax.device_put(np.zeros(0)))
         chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
     elif selection == "balance":
         chosen = boosting.select_by_balance(pool.intercept, bits)

@@ -1,6 +1,7 @@
 """`s2d-refine` as a method: make candidates, score them on held-out rows, and finish the best."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxhash.base.arrays import padded, padded_size, trimmed_size
 from jaxhash.base.compiling import SHORT_FIT, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.per_view import by_view, each_view, map_views
+from jaxhash.base.per_view import each_view
 from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import to_host
 from jaxhash.methods import refinement
@@ -150,12 +151,8 @@ def _descended(job: _Job, start: _Candidate) -> _Candidate:
     return _Candidate(functions[kept - 1], scores[kept], finish, history)
 
 
-def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, np.ndarray]]:
-    """The function and the losses after each stage of a descent on the first `rows` rows.
-
-    These are the steps of `refinement.run`. The loop is on the host, so that it can show progress,
-    and so that one compiled step serves any number of rows and steps.
-    """
+def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, Array]]:
+    """The function and the losses after each stage of a descent on the first `rows` rows."""
     steps, rate = job.steps or default_steps(rows), job.learning_rate
     if job.steps is None and rows > _START_ROWS:
         steps, rate = _LARGE_STEPS, _LARGE_RATE * rate
@@ -165,24 +162,26 @@ def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, np.ndarray]
     hyper = refinement.Hyperparameters(rate, noise=job.noise * strength, decay=_DECAY * strength)
     generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
     draws = draw_on_host(generator, (rows, job.data.features.shape[1]), steps)
-    codewords, losses = job.boosting.get("codewords"), []
-    state = map_views(
-        lambda x, y: refinement.init(x, sample._replace(features=y)), start, sample.features
-    )
-    for number in tracked(range(steps), "refining", "steps"):
-        if number % per_stage == 0:
-            stage = map_views(refinement.begin_stage, start, state, sample.features)
-        batch = job.split.take(draws.rows[number])
-        noise = by_view(draws.table[draws.noise[number]], job.data.widths)
-        with short_work(steps <= _SHORT_DESCENT):
-            state, loss = refinement.step(
-                start, state, stage, batch, noise, hyper, steps, codewords
-            )
+    train, state = job.split.take(slice(rows)), refinement.init(start, sample)
+    codewords = job.boosting.get("codewords")
+    for first in range(0, steps, per_stage):
+        batches = slice(first, first + per_stage)
+        drawn = draws.rows[batches], draws.noise[batches], draws.table
+        scan = partial(_scan_on_host, f"refining, from step {first + 1}", steps <= _SHORT_DESCENT)
+        state, function, losses = refinement.run_stage(
+            start, state, train, sample, drawn, hyper, steps, codewords, scan
+        )
+        yield function, losses
+
+
+def _scan_on_host(title: str, is_short: bool, step: Any, state: Any, inputs: Any) -> Any:
+    """`lax.scan`, with a progress bar, and with one compiled step for any number of rows."""
+    losses = []
+    for batch in tracked(list(zip(*inputs, strict=True)), title, "steps"):
+        with short_work(is_short):
+            state, loss = step(state, batch)
         losses.append(loss)
-        if len(losses) == per_stage:
-            function = map_views(refinement.as_function, start, state, sample.features)
-            yield function, np.array(to_host(losses))
-            losses = []
+    return state, np.array(to_host(losses))
 
 
 def _softened(job: _Job) -> _Candidate:
