@@ -5,7 +5,9 @@ commands, which print these errors without a traceback, spell the same name as a
 """
 
 import importlib
+import inspect
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from functools import wraps
@@ -145,6 +147,14 @@ class MissingExtraError(ImportError):
 
 
 USER_ERRORS = (InputError, MissingExtraError, OSError, MemoryError)
+
+
+def warn(said: str) -> None:
+    """Give a warning that points at the caller's own line, however deep in jaxhash it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxhash", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(said, stacklevel=level)
 
 
 def refuse_unused(given: Mapping[str, object], reason: str) -> None:

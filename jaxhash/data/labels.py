@@ -1,7 +1,6 @@
 """Labels, parsed and checked once into the one type that training and the metrics take."""
 
 import numbers
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import InputError, message, warn
 
 Label = int | str
 
@@ -228,12 +227,12 @@ def as_label_names(value: Any) -> tuple[Label, ...]:
     return tuple(sorted(names, key=str) if isinstance(value, set) else dict.fromkeys(names))
 
 
-def with_marker(labels: Labels, unlabelled: object, stacklevel: int = 3) -> Labels:
+def with_marker(labels: Labels, unlabelled: object) -> Labels:
     """The labels without the class that `unlabelled` names. With none, a likely −1 is warned of."""
     if unlabelled is not None:
         return labels.without(unlabelled)
     if labels.has_likely_marker:
-        warnings.warn(LIKELY_MARKER, stacklevel=stacklevel + 1)
+        warn(LIKELY_MARKER)
     return labels
 
 

@@ -52,7 +52,7 @@ def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
         dataset = replace(dataset, labels=labels, classes=None)
     if dataset.labels is None:
         raise InputError("the labels are missing: give them as the second argument")
-    parsed: Any = with_marker(as_labels(dataset.labels), marker, stacklevel=5)
+    parsed: Any = with_marker(as_labels(dataset.labels), marker)
     return replace(dataset, labels=parsed)
 
 

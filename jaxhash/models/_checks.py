@@ -1,6 +1,5 @@
 """The checks around a fit: is there something to learn, does it fit in memory, and did it work?"""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxhash.base import memory
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.errors import InputError, NumericalError, warn
 from jaxhash.base.per_view import each_view
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods import registry
@@ -46,7 +45,7 @@ def check_usable(model: Model, codes: np.ndarray | None, data: TrainingSet) -> N
         raise NumericalError(f"{message}: the rows are all alike")
     collapsed = codes is not None and (codes == codes[0]).all()  # a poor optimum, but no failure
     if collapsed or (values != values[0]).any():
-        warnings.warn(f"{message}: try more bits, or other settings", stacklevel=8)
+        warn(f"{message}: try more bits, or other settings")
     elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
         raise NumericalError(f"{message}: they differ only in length, which needs normalize=False")
     else:

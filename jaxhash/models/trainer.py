@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from jaxhash.base.checks import (
 )
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.per_view import by_view, each_view, from_views
@@ -144,7 +143,7 @@ class Trainer:
             each_view(by_view(features, widths)), self._views.values(), strict=True
         ):
             if copies := describe_label_copies(part, parsed, columns.names):
-                warnings.warn(copies, stacklevel=4)
+                warn(copies)
         shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
         if len(np.unique(shapes, axis=0)) > 1:
             raise InputError("the hosts differ in their numbers of feature or label columns")
@@ -290,10 +289,9 @@ def _check_method(
             f"{name} trains on one device only; these take a mesh: {those_with('shards')}"
         )
     if preset and not method.paper:
-        warnings.warn(
+        warn(
             f"{name} has no paper preset, so it keeps its defaults, except that the columns "
-            "are not standardised",
-            stacklevel=5,
+            "are not standardised"
         )
 
 
@@ -343,7 +341,7 @@ def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
 
 def _training_labels(labels: Labels, unlabelled: object, mesh: Mesh | None) -> Labels:
     """Class ids get a column for each class that some host has."""
-    labels = with_marker(labels, unlabelled, stacklevel=5)
+    labels = with_marker(labels, unlabelled)
     if labels.ids is None:
         return labels
     present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)

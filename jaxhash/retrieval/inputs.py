@@ -1,6 +1,5 @@
 """The codes and labels that search and the metrics are given: checked, and in the cheapest form."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import as_array, check_same_rows
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, warn
 from jaxhash.base.label_matrix import FEW_CLASSES
 from jaxhash.data.labels import Labels, as_labels, by_name, with_marker
 
@@ -67,7 +66,7 @@ def parsed_labels(value: Any, name: str, unlabelled: object) -> Labels:
     """Labels that are parsed already have been warned of already."""
     if isinstance(value, Labels) and unlabelled is None:
         return value
-    return with_marker(as_labels(value, name), unlabelled, stacklevel=5)
+    return with_marker(as_labels(value, name), unlabelled)
 
 
 def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
@@ -94,9 +93,7 @@ def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
     """Both as int32 ids, as boolean matrices, or with sets of many classes as sparse ones."""
     if query.names and database.names and query.names != database.names:
         if set(query.names).isdisjoint(database.names) and not (query.listed or database.listed):
-            warnings.warn(
-                "the label frames share no column name, so columns go by position", stacklevel=5
-            )
+            warn("the label frames share no column name, so columns go by position")
         else:
             query, database = by_name(query, database)
     if query.ids is not None and database.ids is not None:

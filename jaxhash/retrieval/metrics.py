@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxhash.base.checks import LabelsLike, PackedCodes, as_count
+from jaxhash.base.errors import warn
 from jaxhash.retrieval.ranking import Ranking
 
 _PAPERS_DEPTH = 5000
@@ -118,10 +118,9 @@ def precision_at_k(
     ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh, unlabelled)
     precision = ranking.precision(k, ties)
     if k == _PAPERS_DEPTH and ranking.size < 2 * k:
-        warnings.warn(
+        warn(
             f"k={k} covers {min(k / ranking.size, 1):.0%} of the {ranking.size:,} database items, "
-            "so the precision is near chance however good the codes are: try a smaller k, like 10",
-            stacklevel=2,
+            "so the precision is near chance however good the codes are: try a smaller k, like 10"
         )
     return _mean(precision)
 
