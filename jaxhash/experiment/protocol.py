@@ -1,16 +1,21 @@
-"""A data set under a protocol: its splits, and the record that says what a figure means."""
+"""A data set under a protocol: its splits, and the record that says what a figure means.
 
+The record is stored with every result, so that figures of two protocols are never mixed.
+"""
+
+import json
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxhash import __version__
-from jaxhash.base.archive import fingerprint
+from jaxhash.base.archive import check_version, fingerprint
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
+from jaxhash.base.files import write_text
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
@@ -22,6 +27,10 @@ _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
 SCALING = "standardising"  # the record's key, where the columns differ in scale
 _FEWEST_CLASSES = 4  # to leave two out
+ANOTHER_FOLDER = message("use another {out}")
+
+Record = dict[str, Any]  # as JSON holds it
+Content = TypeVar("Content")
 
 
 class Protocol:
@@ -100,7 +109,7 @@ class Protocol:
             )
         return Task(self.data, relevance, inner, test.seed, scoring, test.learned)
 
-    def record(self, test: Task) -> dict[str, Any]:
+    def record(self, test: Task) -> Record:
         """What must be the same for two figures to be compared."""
         settings, split = self.settings, test.drawn
         unlabelled = int(np.sum(~self.data.labels.labelled))
@@ -126,8 +135,34 @@ class Protocol:
         }
 
 
+class JsonFormat(NamedTuple):
+    """A kind of JSON file that holds results, and says which version of its format it has."""
+
+    version: int
+    if_damaged: str  # what the user should do
+    allows_nan: bool = False
+
+    def read(self, path: Path, take: Callable[[Record], Content]) -> Content | None:
+        """What `take` finds in the file, or None if there is no file. A later version is refused."""
+        if not path.exists():
+            return None
+        try:
+            stored = dict(json.loads(path.read_bytes()))
+            check_version(stored.get("format_version"), self.version, path)
+            return take(stored)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            fault = message("{} is damaged ({!r}): {}", path, error, self.if_damaged)
+            raise InputError(fault) from None
+
+    def write(self, path: Path, content: Mapping[str, Any]) -> None:
+        stored = {"format_version": self.version, **content}
+        write_text(path, json.dumps(stored, indent=1, allow_nan=self.allows_nan) + "\n")
+
+
 def check_same(
-    stored: Mapping[str, Any], wanted: Mapping[str, Any], what: str, way_out: str
+    stored: Mapping[str, Any], wanted: Mapping[str, Any], what: str, way_out: str = ANOTHER_FOLDER
 ) -> None:
     """Refuse to add to results that were made under another protocol."""
     skipped = set(_NOT_COMPARED)
@@ -139,7 +174,7 @@ def check_same(
         if key not in skipped and stored.get(key) != value
     ]
     if differences:
-        raise InputError(f"{what} differs in {', '.join(differences)}: {way_out}")
+        raise InputError(f"{what} differs in {', '.join(differences)}: " + way_out)
 
 
 def metric_name(score: str, record: Mapping[str, Any]) -> str:

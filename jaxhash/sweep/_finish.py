@@ -10,6 +10,7 @@ from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import NumericalError
 from jaxhash.data.views import view_file
+from jaxhash.experiment.protocol import Record
 from jaxhash.experiment.study import Params
 from jaxhash.methods import registry
 from jaxhash.models.model_file import save
@@ -17,7 +18,6 @@ from jaxhash.models.standardizing import describe_scaling
 from jaxhash.models.trainer import Fit, models_of
 from jaxhash.retrieval.metrics import Scores
 from jaxhash.sweep._plan import Finalist, Plan
-from jaxhash.sweep._results import Entry
 
 _MOST_CLASSES = 200  # whose scores are listed
 _HISTORY_POINTS = 200
@@ -51,7 +51,7 @@ class Verdict(TypedDict):
     after: float
 
 
-def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Entry, Any]:
+def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Record, Any]:
     """The model's entry in the results, and the model, or one for each view."""
     winner = max([tuned, *others], key=lambda finalist: finalist.score)
     keywords = winner.keywords
@@ -75,7 +75,7 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
     else:
         details = {"models": files, **_by_direction(test)}
     unrefined = fit if winner is tuned else plan.test.fit(bits=bits, **tuned.keywords)
-    entry: Entry = {
+    entry: Record = {
         "method": keywords["method"],
         "bits": bits,
         **choice(plan, tuned.trial),

@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
-from jaxhash.experiment.protocol import SCALING, Protocol
+from jaxhash.experiment.protocol import SCALING, Protocol, Record
 from jaxhash.experiment.storage import StudyStore, parse_address
 from jaxhash.experiment.study import (
     Params,
@@ -29,7 +29,6 @@ from jaxhash.experiment.study import (
 from jaxhash.experiment.tuning import WIDTHS, Space, make_objective, make_space
 from jaxhash.methods import registry
 from jaxhash.methods.descent import has_few_rows
-from jaxhash.sweep._results import stored_protocols
 from jaxhash.sweep.config import SweepSettings
 
 _ANCHORS = (1000, 2000)  # the second doubles the cost of encoding
@@ -42,7 +41,7 @@ class Plan:
     def __init__(
         self,
         settings: SweepSettings,
-        record: dict[str, Any] | None = None,
+        record: Record | None = None,
         dataset: Dataset | None = None,
         writes: bool = True,
     ) -> None:
@@ -72,7 +71,7 @@ class Plan:
         self.budget = settings.trials if self.space.searches else 1
         self.has_follow_ups = ours and not self.test.learned
         self.tries_refinement = self.has_follow_ups and settings.refine
-        self.record: dict[str, Any] = record or self.protocol.record(self.test)
+        self.record: Record = record or self.protocol.record(self.test)
         self._validate(unseen=record is None or "validation" in record)
 
     def _validate(self, unseen: bool) -> None:
@@ -87,8 +86,11 @@ class Plan:
     def validates_on_unseen_classes(self) -> bool:
         return "validation" in self.record
 
-    def follow(self, store: StudyStore, say: Callable[[str], object]) -> None:
-        """Resume a study from an earlier release, without mixing two kinds of score in it."""
+    def follow(self, store: StudyStore, results: Record | None, say: Report) -> None:
+        """Resume a study from an earlier release, without mixing two kinds of score in it.
+
+        `results` is the protocol of the results in the folder, if there are any.
+        """
         names = {self.settings.study_name(bits) for bits in self.settings.bits}
         names &= set(optuna.get_all_study_names(store.storage))
         studies = (optuna.load_study(study_name=name, storage=store.storage) for name in names)
@@ -97,7 +99,7 @@ class Plan:
             name = f"{self.settings.name or self.settings.method}-labelled"
             self.settings = replace(self.settings, name=name)
             say(f"warning: stored trials counted unlabelled rows as misses: new ones go to {name}")
-        records += stored_protocols(self.folder) if self.folder else []
+        records += [] if results is None else [results]
         if self.protocol.follow(records, say):
             del self.record[SCALING]
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):

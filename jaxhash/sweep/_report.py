@@ -19,14 +19,13 @@ from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.experiment.drawing import SYMBOLS, new_axes, png, use_log_scale
-from jaxhash.experiment.protocol import describe
+from jaxhash.experiment.protocol import Record, describe
 from jaxhash.experiment.storage import StudyStore
 from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._results import Entry
-from jaxhash.sweep._summary import first_result_rows, remarks, score_rows
+from jaxhash.sweep._results import first_result_rows, remarks, score_rows
 
 
-def render_report(plan: Plan, entries: Sequence[Entry], store: StudyStore) -> str:
+def render_report(plan: Plan, entries: Sequence[Record], store: StudyStore) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(
         files(__package__).joinpath("report.html").read_text("utf-8")
@@ -41,7 +40,7 @@ def render_report(plan: Plan, entries: Sequence[Entry], store: StudyStore) -> st
     )
 
 
-def _section(entry: Entry, store: StudyStore) -> dict[str, Any]:
+def _section(entry: Record, store: StudyStore) -> dict[str, Any]:
     figures = list(model_figures(entry))
     if entry["study"] in optuna.get_all_study_names(store.storage):  # it may be in another storage
         study = optuna.load_study(study_name=entry["study"], storage=store.storage)

@@ -22,20 +22,24 @@ from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.base.text import Rows, html_table, plain_table
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
-from jaxhash.experiment.protocol import describe
+from jaxhash.experiment.protocol import Record, describe
 from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
 from jaxhash.store.warm_up import compiling_search
-from jaxhash.sweep import _results, _workers
+from jaxhash.sweep import _workers
 from jaxhash.sweep._finish import choice, finish, follow_up_params
 from jaxhash.sweep._plan import Finalist, Plan, run_follow_ups
 from jaxhash.sweep._report import render_report
-from jaxhash.sweep._summary import leave_note, summarise
+from jaxhash.sweep._results import (
+    leave_note,
+    store_entry,
+    stored_entries,
+    stored_protocol,
+    summarise,
+)
 from jaxhash.sweep.config import SweepSettings
-
-Json = Mapping[str, Any]
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,7 +63,7 @@ class TuneResult:
 
     model: Model
     study: Study
-    scores: Json
+    scores: Mapping[str, Any]
     models: Mapping[int, Model]
     studies: Mapping[int, Study]
     _parts: list[str | Rows] = field(default_factory=list)
@@ -138,27 +142,27 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     if folder:
         check_writable(folder)
     with open_store(plan.address, plan.settings.heartbeat) as store, compiling_search():
-        plan.follow(store, say)
-        stored = _results.read(folder, plan.record) if folder else []
+        plan.follow(store, stored_protocol(folder) if folder else None, say)
+        stored = stored_entries(folder, plan.record) if folder else {}
         studies = {bits: plan.open(store, bits) for bits in plan.settings.bits}
         for study in studies.values() if folder else ():
             leave_note(study, plan)
         _run_trials(plan, store, studies, progress)
         entries, models = {}, {}
         for bits, study in studies.items():
-            entry = next((entry for entry in stored if entry["study"] == study.study_name), {})
+            entry = stored.get(study.study_name, {})
             entries[bits], models[bits] = _finished(plan, store, study, bits, entry, say)
-            stored = _results.add(folder, plan.record, entries[bits]) if folder else []
+            stored = store_entry(folder, plan.record, entries[bits]) if folder else {}
         if folder:
-            write_text(folder / "report.html", render_report(plan, stored, store))
+            write_text(folder / "report.html", render_report(plan, [*stored.values()], store))
     bits = max(entries, key=lambda bits: entries[bits]["validation_map"])
     parts = summarise(plan, list(entries.values()), described=report is None)
     return TuneResult(models[bits], studies[bits], entries[bits], models, studies, parts)
 
 
 def _finished(
-    plan: Plan, store: StudyStore, study: Study, bits: int, entry: _results.Entry, say: Report
-) -> tuple[_results.Entry, Model]:
+    plan: Plan, store: StudyStore, study: Study, bits: int, entry: Record, say: Report
+) -> tuple[Record, Model]:
     """The stored `entry` and its model, unless the trials now lead to another."""
     trial = best(study)
     model = _stored_model(entry, choice(plan, trial), plan.folder)
@@ -198,9 +202,7 @@ def _run_trials(plan: Plan, store: StudyStore, studies: dict[int, Study], progre
         show()
 
 
-def _stored_model(
-    entry: _results.Entry, chosen: dict[str, object], folder: Path | None
-) -> Model | None:
+def _stored_model(entry: Record, chosen: dict[str, object], folder: Path | None) -> Model | None:
     if folder is None or any(key not in entry or entry[key] != x for key, x in chosen.items()):
         return None
     try:

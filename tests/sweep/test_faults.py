@@ -119,7 +119,7 @@ def test_results_that_cannot_be_written_still_name_their_own_model(
     def full(path, text):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("jaxhash.sweep._results.write_text", full)
+    monkeypatch.setattr("jaxhash.experiment.protocol.write_text", full)
     assert "No space" in command(*quick(data_file, tmp_path, trials=8), fails=True)
     assert len(list(tmp_path.glob("*.npz"))) == 2  # a better model was written
     assert results(tmp_path) == earlier

@@ -10,7 +10,7 @@ from jaxhash.data.splits import make_split
 from jaxhash.experiment.storage import open_store
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._report import render_report
-from jaxhash.sweep._summary import summarise
+from jaxhash.sweep._results import summarise
 from jaxhash.sweep.config import SweepSettings
 from tests.support import blobs, hidden_rule
 from tests.sweep.support import quick, results, states, trials_in

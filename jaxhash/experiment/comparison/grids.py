@@ -9,19 +9,18 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash.base.archive import check_version
-from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.base.files import write_text
+from jaxhash.base.errors import NumericalError
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.device_check import median_seconds, once
-from jaxhash.experiment.protocol import check_same
+from jaxhash.experiment.protocol import JsonFormat, Record, check_same
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
 from jaxhash.models.trainer import Trainer
 
-FORMAT_VERSION = 1
+_STORED = JsonFormat(1, "delete it, and it will be made again", allows_nan=True)
+_MOST_RUNS = 10
 
-Record = dict[str, Any]
+Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options
 
 
 class GridCell(NamedTuple):
@@ -47,26 +46,25 @@ class GridCell(NamedTuple):
         return f"{method}-{bits}bits-{digest}-{'time' if self.timed else 'seed'}{self.seed}"
 
 
-def stored_protocols(folder: Path) -> list[Record]:
-    return [_read(path) for path in [folder / "protocol.json"] if path.exists()]
+def stored_protocol(folder: Path) -> Record | None:
+    return _STORED.read(folder / "protocol.json", dict)
 
 
 class Cells:
     """The folder of finished cells, all under one protocol."""
 
     def __init__(self, folder: Path, protocol: Mapping[str, Any]) -> None:
-        self._folder, path = folder / "cells", folder / "protocol.json"
-        if path.exists():
-            check_same(_read(path), protocol, f"cannot add to {folder}, which", "use another --out")
+        self._folder = folder / "cells"
+        if stored := stored_protocol(folder):
+            check_same(stored, protocol, f"cannot add to {folder}, which")
         else:
-            _write(path, protocol)
+            _STORED.write(folder / "protocol.json", protocol)
         # A cell that lacks this mark counted unlabelled rows as misses, and is made again.
         self._mark = {key: protocol[key] for key in ("unlabelled_rows",) if key in protocol}
         self._compiled: set[str] = set()
 
     def get(self, cell: GridCell) -> Record | None:
-        path = self._folder / f"{cell.name}.json"
-        record = _read(path) if path.exists() else None
+        record = _STORED.read(self._path(cell), dict)
         lacking = record and cell.asymmetric and not {"map_asymmetric", "failure"} & set(record)
         return None if lacking or not self._mark.keys() <= set(record or ()) else record
 
@@ -76,8 +74,10 @@ class Cells:
         except NumericalError as error:
             record = {"failure": str(error)}
         self._compiled.add(cell.name)
-        record |= self._mark
-        _write(self._folder / f"{cell.name}.json", {**cell.keywords, "seed": cell.seed, **record})
+        _STORED.write(self._path(cell), {**cell.keywords, "seed": cell.seed} | record | self._mark)
+
+    def _path(self, cell: GridCell) -> Path:
+        return self._folder / f"{cell.name}.json"
 
     def _time(self, cell: GridCell, task: Task) -> Record:
         """The median of warm fits from raw features, which share nothing with other cells."""
@@ -103,24 +103,6 @@ def _score(cell: GridCell, task: Task) -> Record:
         "database_codes": "learned" if task.ranks_learned_codes(fitted) else "re-encoded",
         **({"map_asymmetric": task.asymmetric_map(fitted, codes)} if cell.asymmetric else {}),
     }
-
-
-def _write(path: Path, record: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **record}, indent=1) + "\n")
-
-
-def _read(path: Path) -> Record:
-    try:
-        record = dict(json.loads(path.read_bytes()))
-    except (ValueError, TypeError):
-        raise InputError(f"{path} is damaged: delete it, and it will be made again") from None
-    check_version(record.get("format_version"), FORMAT_VERSION, path)
-    return record
-
-
-Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options
-
-_MOST_RUNS = 10
 
 
 class GridRow(NamedTuple):

@@ -31,7 +31,7 @@ from jaxhash.experiment.comparison.grids import (
     GridCell,
     by_direction,
     shared_options,
-    stored_protocols,
+    stored_protocol,
 )
 from jaxhash.experiment.drawing import SYMBOLS, png
 from jaxhash.experiment.inputs import data_and_settings
@@ -80,7 +80,8 @@ def compare_methods(
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
     methods = _checked_methods(settings, len(protocol.data.views))
-    protocol.follow(stored_protocols(folder), say)
+    if stored := stored_protocol(folder):
+        protocol.follow([stored], say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
