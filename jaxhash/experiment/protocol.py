@@ -143,7 +143,7 @@ class JsonFormat(NamedTuple):
     allows_nan: bool = False
 
     def read(self, path: Path, take: Callable[[Record], Content]) -> Content | None:
-        """What `take` finds in the file, or None if there is no file. A later version is refused."""
+        """What `take` finds in the file, or None with no file. A later version is refused."""
         if not path.exists():
             return None
         try:

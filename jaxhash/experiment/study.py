@@ -11,26 +11,22 @@ from contextlib import ExitStack, suppress
 from time import sleep
 from typing import Any, NamedTuple
 
-import numpy as np
 import optuna
 from optuna import Study, Trial
 from optuna.exceptions import UpdateFinishedTrialError
-from optuna.samplers import BaseSampler, TPESampler
+from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
-from jaxhash.experiment.protocol import check_same, metric_name
+from jaxhash.experiment.protocol import ANOTHER_FOLDER, check_same, metric_name
 from jaxhash.experiment.storage import StudyStore
-from jaxhash.experiment.tuning import WIDTHS
 
 FORMAT_VERSION = 1
 _ATTEMPTS = 3  # a point that kills its worker this often is given up
-_RANDOM_TRIALS = 10  # before TPE takes over, as is Optuna's default
 _WAIT = 0.2  # seconds between looks at other workers' trials
 
 Params = dict[str, Any]
-Objective = Callable[[Params, Trial], float]
 
 
 class _TurnLostError(Exception):
@@ -42,21 +38,22 @@ class Search(NamedTuple):
 
     sampler: Callable[[int], BaseSampler]  # for a trial's number
     suggest: Callable[[Trial], Params]
-    objective: Objective
+    objective: Callable[[Params, Trial], float]
     starts: Mapping[str, Params]  # points, by name, that come before any that are sampled
 
 
-def open_study(store: StudyStore, name: str, identity: Mapping[str, Any]) -> Study:
+def open_study(
+    store: StudyStore, name: str, identity: Mapping[str, Any], way_out: str = ANOTHER_FOLDER
+) -> Study:
     """Create the study, or check that the stored one was made under the same `identity`."""
     with store.turn():
         study = optuna.create_study(
             storage=store.storage, study_name=name, direction="maximize", load_if_exists=True
         )
         stored = study.user_attrs.get("jaxhash")
-        way_out = "use another --out, --name or --storage"
         ours = isinstance(stored, dict) or not study.get_trials(deepcopy=False)
         if not ours or study.directions != [optuna.study.StudyDirection.MAXIMIZE]:
-            raise InputError(f"the study {name!r} was not made by jaxhash: {way_out}")
+            raise InputError(f"the study {name!r} was not made by jaxhash: " + way_out)
         if stored is None:
             study.set_user_attr("jaxhash", {"format_version": FORMAT_VERSION, **identity})
         else:
@@ -79,37 +76,6 @@ def best(study: Study, first: int | None = None) -> FrozenTrial:
         return max(complete, key=lambda trial: trial.values[0])
     reasons = "; ".join(list(dict.fromkeys(trial.user_attrs["failure"] for trial in trials))[:3])
     raise NumericalError(f"all {len(trials)} trials of {study.study_name!r} failed: {reasons}")
-
-
-class _Sampler(TPESampler):
-    """TPE that rounds the kernel's width to a power of two, so that trials share kernel matrices.
-
-    A range that the user gave is left as it is.
-    """
-
-    def sample_independent(self, study: Study, trial: FrozenTrial, name: str, among: Any) -> Any:  # type: ignore[override]
-        return _rounded(name, super().sample_independent(study, trial, name, among), among)
-
-    def sample_relative(self, study: Study, trial: FrozenTrial, search_space: Any) -> Params:
-        drawn = super().sample_relative(study, trial, search_space)
-        return {name: _rounded(name, x, search_space[name]) for name, x in drawn.items()}
-
-
-def _rounded(name: str, value: Any, among: Any) -> Any:
-    is_usual_width = name == "width" and [among.low, among.high] == WIDTHS
-    return 2.0 ** round(np.log2(value)) if is_usual_width else value
-
-
-def seeded_tpe(seed: int, bits: int, startup: int | None = None) -> Callable[[int], BaseSampler]:
-    """A sampler for each trial number, so that neither workers nor resumed runs repeat a draw."""
-
-    def sampler(number: int) -> BaseSampler:
-        return _Sampler(
-            n_startup_trials=startup or _RANDOM_TRIALS,
-            seed=int(np.random.SeedSequence([seed, bits, number]).generate_state(1)[0]),
-        )
-
-    return sampler
 
 
 def work(

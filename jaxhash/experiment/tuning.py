@@ -1,19 +1,25 @@
 """Tuning a method: what a study searches, how it draws trials, and how it scores them."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from optuna import Study, Trial
 from optuna.distributions import CategoricalDistribution
+from optuna.samplers import BaseSampler, TPESampler
+from optuna.trial import FrozenTrial
 
 from jaxhash.base.errors import InputError
-from jaxhash.experiment.study import Objective, Params
+from jaxhash.experiment.protocol import ANOTHER_FOLDER, Record
+from jaxhash.experiment.storage import StudyStore
+from jaxhash.experiment.study import Params, Search, open_study, work
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
 
 WIDTHS = [0.25, 8.0]
+_RANDOM_TRIALS = 10  # before TPE takes over, as is Optuna's default
+_BALANCE_ROWS = 20_000
 
 
 class Space(NamedTuple):
@@ -99,13 +105,57 @@ def make_space(
     return Space(method, preset, {name: settings[name] for name in fixed}, searched)
 
 
-_BALANCE_ROWS = 20_000
+class Tuning:
+    """The study of one space at one code length, which is opened or created under its `name`.
 
+    The `record` has the protocol, the `metric` that trials maximise, and whatever else must be the
+    same for the study to be resumed. If it differs, the error advises the `way_out`.
+    """
 
-def make_objective(validation: Task, space: Space, bits: int, metric: str) -> Objective:
-    def objective(params: Params, trial: Trial) -> float:
-        start = time.perf_counter()
-        fit = validation.fit(bits=bits, **space.keywords(params))
+    def __init__(
+        self,
+        store: StudyStore,
+        name: str,
+        record: Record,
+        validation: Task,
+        space: Space,
+        bits: int,
+        way_out: str = ANOTHER_FOLDER,
+    ) -> None:
+        self.validation, self.space, self.bits = validation, space, bits
+        self._store, self._metric = store, record["metric"]
+        setup = {"validation_queries": len(validation.split.query), "options": space.fixed}
+        self.study = open_study(store, name, record | setup, way_out)
+
+    def run(
+        self,
+        budget: int,
+        after_each: Callable[[], object],
+        starts: Mapping[str, Params] | None = None,
+        sampler: BaseSampler | None = None,
+    ) -> None:
+        """Run trials until the study has `budget` of them.
+
+        The first are the `starts`, or else the space's own and some random ones. TPE draws the
+        rest, unless a `sampler` is given.
+        """
+        space = self.space.fitted_to(self.study)
+
+        def sampler_of(number: int) -> BaseSampler:
+            """One for each trial number, so that neither workers nor resumed runs repeat a draw."""
+            seeds = np.random.SeedSequence([self.validation.seed, self.bits, number])
+            return sampler or _Sampler(
+                n_startup_trials=len(starts) if starts else _RANDOM_TRIALS,
+                seed=int(seeds.generate_state(1)[0]),
+            )
+
+        search = Search(sampler_of, space.suggest, self._score, starts or space.starts())
+        work(self._store, self.study, budget, search, after_each)
+
+    def _score(self, params: Params, trial: Trial) -> float:
+        """A trial: fit on the training rows, and score on the validation queries."""
+        validation, bits, start = self.validation, self.bits, time.perf_counter()
+        fit = validation.fit(bits=bits, **self.space.keywords(params))
         codes = validation.database_codes(fit)
         scores = validation.score(fit, codes)
         sample = np.vstack([x[:: -(-len(x) // _BALANCE_ROWS)] for x in codes.values()])
@@ -121,6 +171,23 @@ def make_objective(validation: Task, space: Space, bits: int, metric: str) -> Ob
         }
         for name, value in attributes.items():
             trial.set_user_attr(name, value)
-        return attributes[metric]
+        return attributes[self._metric]
 
-    return objective
+
+class _Sampler(TPESampler):
+    """TPE that rounds the kernel's width to a power of two, so that trials share kernel matrices.
+
+    A range that the user gave is left as it is.
+    """
+
+    def sample_independent(self, study: Study, trial: FrozenTrial, name: str, among: Any) -> Any:  # type: ignore[override]
+        return _rounded(name, super().sample_independent(study, trial, name, among), among)
+
+    def sample_relative(self, study: Study, trial: FrozenTrial, search_space: Any) -> Params:
+        drawn = super().sample_relative(study, trial, search_space)
+        return {name: _rounded(name, x, search_space[name]) for name, x in drawn.items()}
+
+
+def _rounded(name: str, value: Any, among: Any) -> Any:
+    is_usual_width = name == "width" and [among.low, among.high] == WIDTHS
+    return 2.0 ** round(np.log2(value)) if is_usual_width else value

@@ -3,36 +3,61 @@
 A follow-up is a shorter study of another method, which may beat the best trial of `s2d-boost`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import optuna
-from optuna import Study
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.errors import Caution, InputError, NumericalError, message
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
 from jaxhash.experiment.protocol import SCALING, Protocol, Record
 from jaxhash.experiment.storage import StudyStore, parse_address
 from jaxhash.experiment.study import (
     Params,
-    Search,
     best,
     counted_trials,
-    open_study,
-    seeded_tpe,
-    work,
 )
-from jaxhash.experiment.tuning import WIDTHS, Space, make_objective, make_space
+from jaxhash.experiment.tuning import WIDTHS, Space, Tuning, make_space
 from jaxhash.methods import registry
 from jaxhash.methods.descent import has_few_rows
 from jaxhash.sweep.config import SweepSettings
 
 _ANCHORS = (1000, 2000)  # the second doubles the cost of encoding
 _UNSEEN = "unseen classes"
+_ANOTHER_STUDY = message("use another {out}, {name} or {storage}")
+_TRIALS_EACH = 5  # trials of the first study, for each trial of a follow-up
+_NEARLY_PERFECT = 0.95  # a score above which a follow-up gets one trial, with its defaults
+_MORE_ANCHORS, _MORE_SOFT_ANCHORS = 2000, 1250  # either doubles the cost of encoding
+_MORE_STEPS = 3000
+
+Kind = Literal["tuned", "refinement", "open"]  # the last two are keys in the results
+
+
+class Finalist(NamedTuple):
+    """A study's best trial."""
+
+    kind: Kind
+    space: Space
+    trial: FrozenTrial
+
+    @property
+    def score(self) -> float:
+        return self.trial.values[0]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `fit`."""
+        return self.space.keywords(self.trial.params)
+
+
+class _FollowUp(NamedTuple):
+    kind: Kind
+    space: Space
+    starts: dict[str, Params]  # the first trials, by name
 
 
 class Plan:
@@ -46,7 +71,7 @@ class Plan:
         writes: bool = True,
     ) -> None:
         """A worker is given its parent's `record`, which takes a pass over all the features."""
-        self.settings, self.shows_progress = settings, False
+        self.settings = settings
         self.folder = settings.folder if writes else None
         self.address = parse_address(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
@@ -105,90 +130,48 @@ class Plan:
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 
-    def open(
-        self, store: StudyStore, bits: int, space: Space | None = None, suffix: str = ""
-    ) -> Study:
-        space = space or self.space
-        model = {
-            "method": space.method,
-            "preset": space.preset,
-            "options": space.fixed,
-            "bits": bits,
-        }
-        return open_study(store, self.settings.study_name(bits) + suffix, self.record | model)
-
-    def work(
-        self,
-        store: StudyStore,
-        study: Study,
-        bits: int,
-        after_each: Callable[[], object],
-        follow_up: Space | None = None,
-        starts: Mapping[str, Params] | None = None,
-        budget: int | None = None,
-    ) -> None:
-        """Run the study of the method that is tuned, or a follow-up."""
-        space = (follow_up or self.space).fitted_to(study)
-        sampler = seeded_tpe(self.settings.seed, bits, startup=len(starts) if starts else None)
-        objective = make_objective(self.validation, space, bits, self.settings.metric)
-        search = Search(sampler, space.suggest, objective, starts or space.starts())
-        work(store, study, budget or self.budget, search, after_each)
-
-    @contextmanager
-    def progress(self, study: Study, budget: int, title: str) -> Iterator[Callable[[], object]]:
-        """Show a progress bar, and yield a function that updates it."""
-        done = len(counted_trials(study))
-        hidden = not self.shows_progress or done >= budget
-        with progress_bar(budget, " trials", not hidden, done, desc=title) as bar:
-            yield lambda: bar.update(len(counted_trials(study)) - bar.n)
+    def open(self, store: StudyStore, bits: int, follow_up: _FollowUp | None = None) -> Tuning:
+        """The study of the method that is tuned, or of a follow-up."""
+        space = follow_up.space if follow_up else self.space
+        name = self.settings.study_name(bits) + (f"-{follow_up.kind}" if follow_up else "")
+        record = self.record | {"method": space.method, "preset": space.preset, "bits": bits}
+        return Tuning(store, name, record, self.validation, space, bits, _ANOTHER_STUDY)
 
 
-_TRIALS_EACH = 5  # trials of the first study, for each trial of a follow-up
-_NEARLY_PERFECT = 0.95  # a score above which a follow-up gets one trial, with its defaults
-_MORE_ANCHORS, _MORE_SOFT_ANCHORS = 2000, 1250  # either doubles the cost of encoding
-_MORE_STEPS = 3000
-
-Kind = Literal["tuned", "refinement", "open"]  # the last two are keys in the results
+def trials_done(tunings: Sequence[Tuning], budget: int) -> int:
+    """How many trials count, of the `budget` that each study has."""
+    return sum(min(len(counted_trials(tuning.study)), budget) for tuning in tunings)
 
 
-class Finalist(NamedTuple):
-    """A study's best trial."""
-
-    kind: Kind
-    space: Space
-    trial: FrozenTrial
-
-    @property
-    def score(self) -> float:
-        return self.trial.values[0]
-
-    @property
-    def keywords(self) -> dict[str, Any]:
-        """Those of `fit`."""
-        return self.space.keywords(self.trial.params)
-
-
-class _FollowUp(NamedTuple):
-    kind: Kind
-    space: Space
-    starts: dict[str, Params]  # the first trials, by name
+@contextmanager
+def counting_trials(
+    tunings: Sequence[Tuning], budget: int, title: str, shown: bool
+) -> Iterator[Callable[[], object]]:
+    """Show one progress bar for the studies, and yield a function that updates it."""
+    done = trials_done(tunings, budget)
+    with progress_bar(budget * len(tunings), " trials", shown, done, desc=title) as bar:
+        yield lambda: bar.update(trials_done(tunings, budget) - bar.n)
 
 
 def run_follow_ups(
-    plan: Plan, store: StudyStore, bits: int, tuned: Finalist, say: Report
+    plan: Plan, store: StudyStore, bits: int, tuned: Finalist, say: Report, progress: bool
 ) -> list[Finalist]:
     """Run or resume their studies, on the same validation queries."""
     budget = max(plan.settings.trials // _TRIALS_EACH, 1) if tuned.score < _NEARLY_PERFECT else 1
     finalists = []
-    for kind, space, starts in _follow_ups(plan, tuned):
-        study = plan.open(store, bits, space, suffix=f"-{kind}")
+    for follow_up in _follow_ups(plan, tuned):
+        tuning, method = plan.open(store, bits, follow_up), follow_up.space.method
         try:
-            with plan.progress(study, budget, f"{bits} bits, {space.method}") as show:
-                plan.work(store, study, bits, show, space, starts, budget)
+            title, shown = (
+                f"{bits} bits, {method}",
+                progress and trials_done([tuning], budget) < budget,
+            )
+            with counting_trials([tuning], budget, title, shown) as show:
+                tuning.run(budget, show, follow_up.starts)
         except InputError as error:  # it may need more memory than the first study did
-            say(f"warning: at {bits} bits, the trials of {space.method} end, since {error}")
+            say(Caution(f"warning: at {bits} bits, the trials of {method} end, since ", error))
         with suppress(NumericalError):  # no trial gave a score
-            finalists.append(Finalist(kind, space, best(study)))
+            finalists.append(Finalist(follow_up.kind, follow_up.space, best(tuning.study)))
     return finalists
 
 

@@ -83,7 +83,7 @@ def _main(number: int) -> int:
             plan = Plan(settings, record)
             with open_store(plan.address, settings.heartbeat, reached=True) as store:
                 for bits in settings.bits:
-                    plan.work(store, plan.open(store, bits), bits, after_each=lambda: None)
+                    plan.open(store, bits).run(plan.budget, after_each=lambda: None)
     except USER_ERRORS as error:
         sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
         return 1

@@ -18,19 +18,20 @@ from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, naming_keywords
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.locks import check_jax_is_usable
-from jaxhash.base.progress import Report, progress_bar, reporter
+from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import Rows, html_table, plain_table
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Record, describe
 from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
+from jaxhash.experiment.tuning import Tuning
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
 from jaxhash.store.warm_up import compiling_search
 from jaxhash.sweep import _workers
 from jaxhash.sweep._finish import choice, finish, follow_up_params
-from jaxhash.sweep._plan import Finalist, Plan, run_follow_ups
+from jaxhash.sweep._plan import Finalist, Plan, counting_trials, run_follow_ups, trials_done
 from jaxhash.sweep._report import render_report
 from jaxhash.sweep._results import (
     leave_note,
@@ -136,7 +137,7 @@ def tune(
 
 def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     """Run or resume the sweep."""
-    say, folder, plan.shows_progress = reporter(report), plan.folder, progress
+    say, folder = reporter(report), plan.folder
     for line in (*plan.protocol.data.dataset.notes, describe(plan.record)):
         say(line)
     if folder:
@@ -144,14 +145,15 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     with open_store(plan.address, plan.settings.heartbeat) as store, compiling_search():
         plan.follow(store, stored_protocol(folder) if folder else None, say)
         stored = stored_entries(folder, plan.record) if folder else {}
-        studies = {bits: plan.open(store, bits) for bits in plan.settings.bits}
+        tunings = [plan.open(store, bits) for bits in plan.settings.bits]
+        studies = {tuning.bits: tuning.study for tuning in tunings}
         for study in studies.values() if folder else ():
             leave_note(study, plan)
-        _run_trials(plan, store, studies, progress)
+        _run_trials(plan, store, tunings, progress)
         entries, models = {}, {}
         for bits, study in studies.items():
             entry = stored.get(study.study_name, {})
-            entries[bits], models[bits] = _finished(plan, store, study, bits, entry, say)
+            entries[bits], models[bits] = _finished(plan, store, study, bits, entry, say, progress)
             stored = store_entry(folder, plan.record, entries[bits]) if folder else {}
         if folder:
             write_text(folder / "report.html", render_report(plan, [*stored.values()], store))
@@ -161,44 +163,45 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
 
 
 def _finished(
-    plan: Plan, store: StudyStore, study: Study, bits: int, entry: Record, say: Report
+    plan: Plan,
+    store: StudyStore,
+    study: Study,
+    bits: int,
+    entry: Record,
+    say: Report,
+    progress: bool,
 ) -> tuple[Record, Model]:
     """The stored `entry` and its model, unless the trials now lead to another."""
     trial = best(study)
     model = _stored_model(entry, choice(plan, trial), plan.folder)
     if model is None or "rivals" in entry:  # a finished result that had none stays finished
         tuned = Finalist("tuned", plan.space, trial)
-        others = run_follow_ups(plan, store, bits, tuned, say)
+        others = run_follow_ups(plan, store, bits, tuned, say, progress)
         if model is None or entry["rivals"] != follow_up_params(others):
             entry, model = finish(plan, tuned, others, bits)
     return entry | _tally(study, trial), model
 
 
-def _run_trials(plan: Plan, store: StudyStore, studies: dict[int, Study], progress: bool) -> None:
-    def done() -> int:
-        return sum(min(len(counted_trials(study)), plan.budget) for study in studies.values())
+def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: bool) -> None:
+    def unfinished() -> bool:
+        return trials_done(tunings, plan.budget) < plan.budget * len(tunings)
 
-    total = plan.budget * len(studies)
-    with progress_bar(total, " trials", progress, done(), desc=plan.space.method) as bar:
-
-        def show() -> None:
-            bar.update(done() - bar.n)
-
-        if plan.settings.workers > 1 and done() < total:
+    with counting_trials(tunings, plan.budget, plan.space.method, progress) as show:
+        if plan.settings.workers > 1 and unfinished():
             try:
                 with _workers.running(plan.settings, plan.record) as workers:
                     # Once the trials are done, a worker that is paused must not be waited for.
-                    while done() < total and any(worker.poll() is None for worker in workers):
+                    while unfinished() and any(worker.poll() is None for worker in workers):
                         time.sleep(0.3)
                         show()
-                    if done() < total:
+                    if unfinished():
                         raise InputError(_workers.failure(workers))
             finally:
                 with suppress(OSError), store.turn():
-                    for study in studies.values():
-                        fail_dead_trials(store, study)
-        for bits, study in studies.items():
-            plan.work(store, study, bits, show)
+                    for tuning in tunings:
+                        fail_dead_trials(store, tuning.study)
+        for tuning in tunings:
+            tuning.run(plan.budget, show)
         show()
 
 

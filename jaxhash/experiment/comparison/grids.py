@@ -19,6 +19,9 @@ from jaxhash.models.trainer import Trainer
 
 _STORED = JsonFormat(1, "delete it, and it will be made again", allows_nan=True)
 _MOST_RUNS = 10
+# The sensitivity experiment's values of α, and of β or λ.
+ALPHAS = [0.1, 0.5, 1.0, 2.0, 5.0]
+DECADES = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0]
 
 Tuned = Mapping[str, Mapping[str, Any]]  # each method's chosen options
 

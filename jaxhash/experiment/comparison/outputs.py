@@ -12,11 +12,22 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from jaxhash.base.files import write_text
-from jaxhash.base.text import csv_table, latex_table, markdown, markdown_table, printable
-from jaxhash.experiment.comparison.grids import Cells, Grid, GridRow, Record
-from jaxhash.experiment.drawing import new_axes
-from jaxhash.experiment.protocol import describe, metric_name
+from jaxhash.base.files import replacing, write_text
+from jaxhash.base.text import (
+    csv_table,
+    latex_table,
+    markdown,
+    markdown_table,
+    plain_table,
+    printable,
+)
+from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.grids import ALPHAS, DECADES, Cells, Grid, GridRow
+from jaxhash.experiment.drawing import SYMBOLS, new_axes, png
+from jaxhash.experiment.protocol import Record, describe, metric_name
+from jaxhash.experiment.task import Task
+
+_MARKERS = "osD^vP"
 
 
 class Mean(NamedTuple):
@@ -39,7 +50,40 @@ class ResultTable(NamedTuple):
     records: list[dict[str, Any]]
 
 
-def means(row: GridRow, cells: Cells) -> dict[int, Mean]:
+def write_grid(stem: Path, grid: Grid, cells: Cells, protocol: Record) -> str:
+    """Write an experiment's files, and give its table as text."""
+    table, figure = _tabulate(grid, cells, protocol), None
+    if grid.drawn:
+        rows = {row.label: _means(row, cells) for row in grid.rows}
+        metric = metric_name(grid.rows[0].score, protocol)
+        figure = _curves(rows, grid.axis, metric, table.caption)
+    return _write(stem, table, figure, protocol)
+
+
+def write_sensitivity(
+    settings: CompareSettings, protocol: Record, validation: Task, other: str, scores: np.ndarray
+) -> str:
+    """As `write_grid`, for the `scores` with α by row and `other` by column."""
+    metric, symbol, chance = metric_name("precision", protocol), SYMBOLS[other], validation.chance()
+    subject = (
+        f"{metric} of S2DHMLR's paper preset by α and {symbol}, at {settings.focus_bits} bits; "
+        f"one run, on {len(validation.split.query):,} validation queries from the training rows"
+    )
+    shown = [["α", *(f"{symbol} = {value:g}" for value in DECADES)]]
+    shown += [
+        [f"{a:g}", *(str(Mean(x, None)) for x in row)]
+        for a, row in zip(ALPHAS, scores, strict=True)
+    ]
+    records = [
+        {"alpha": ALPHAS[row], other: DECADES[column], metric: float(score), "chance": chance}
+        for (row, column), score in np.ndenumerate(scores)
+    ]
+    table = ResultTable(_caption(subject, protocol, chance), shown, records)
+    figure = _heat_map(scores, (symbol, DECADES), ("α", ALPHAS), table.caption)
+    return _write(settings.folder / f"sensitivity-{other}", table, figure, protocol)
+
+
+def _means(row: GridRow, cells: Cells) -> dict[int, Mean]:
     result, key = {}, row.direction or row.score
     for column, seeds in row.columns.items():
         if scores := [(cells.get(cell) or {}).get(key, np.nan) for cell in seeds]:
@@ -48,7 +92,7 @@ def means(row: GridRow, cells: Cells) -> dict[int, Mean]:
     return result
 
 
-def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> ResultTable:
+def _tabulate(grid: Grid, cells: Cells, protocol: Record) -> ResultTable:
     first, learned = grid.rows[0], protocol["database_codes"] == "learned"
     metric, seeds = metric_name(first.score, protocol), len(next(iter(first.columns.values())))
     chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)
@@ -58,7 +102,7 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> ResultTab
     header += [f"training at {first.timing.keywords['bits']} bits"] if first.timing else []
     shown, records = [header], []
     for row in grid.rows:
-        scores = means(row, cells)
+        scores = _means(row, cells)
         codes = next((record["database_codes"] for record in _scored(row, cells)), "")
         seconds = row.timing and (cells.get(row.timing) or {}).get("seconds")
         line = [row.label, *(str(scores.get(column, "")) for column in row.columns)]
@@ -76,15 +120,15 @@ def tabulate(grid: Grid, cells: Cells, protocol: Mapping[str, Any]) -> ResultTab
     spread = f"mean ± deviation of {seeds} runs" if seeds > 1 else "one run"
     spread += "; the mean over the directions" * ("views" in protocol and not first.direction)
     return ResultTable(
-        caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records
+        _caption(f"{metric} {grid.subject}; {spread}", protocol, chance), shown, records
     )
 
 
-def caption(subject: str, protocol: Mapping[str, Any], chance: Any) -> str:
+def _caption(subject: str, protocol: Record, chance: Any) -> str:
     return f"{subject}. {describe(protocol)}. Chance: {chance:z.3f}."
 
 
-def write(stem: Path, table: ResultTable, protocol: Mapping[str, Any]) -> list[Path]:
+def _write(stem: Path, table: ResultTable, figure: Axes | None, protocol: Record) -> str:
     rows = [[*record.values(), describe(protocol)] for record in table.records]
     texts = {
         ".md": f"{markdown(table.caption)}\n\n{markdown_table(table.shown)}\n",
@@ -93,7 +137,13 @@ def write(stem: Path, table: ResultTable, protocol: Mapping[str, Any]) -> list[P
     }
     for suffix, text in texts.items():
         write_text(stem.with_suffix(suffix), text)
-    return [stem.with_suffix(suffix) for suffix in texts]
+    suffixes = list(texts)
+    if figure is not None:
+        suffixes.append(".png")
+        with replacing(stem.with_suffix(".png")) as file:
+            file.write(png(figure))
+    written = f"wrote {stem} as {', '.join(suffixes)}"
+    return "\n".join([printable(table.caption), plain_table(table.shown), printable(written)])
 
 
 def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
@@ -101,10 +151,7 @@ def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
     return [record for record in records if record and "failure" not in record]
 
 
-_MARKERS = "osD^vP"
-
-
-def curves(rows: Mapping[str, Mapping[int, Mean]], x: str, y: str, caption: str) -> Axes:
+def _curves(rows: Mapping[str, Mapping[int, Mean]], x: str, y: str, caption: str) -> Axes:
     """A line for each model, listed from the highest down. Ours are solid."""
     axes = new_axes(x, y, size=(8.6, 5))
     colours = colormaps["tab20"].colors  # type: ignore[attr-defined]
@@ -126,7 +173,7 @@ def curves(rows: Mapping[str, Mapping[int, Mean]], x: str, y: str, caption: str)
     return _captioned(axes, caption)
 
 
-def heat_map(
+def _heat_map(
     scores: np.ndarray, x: tuple[str, Sequence[float]], y: tuple[str, Sequence[float]], caption: str
 ) -> Axes:
     axes = new_axes(x[0], y[0], size=(8.6, 4.4))

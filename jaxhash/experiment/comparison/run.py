@@ -6,25 +6,22 @@ import itertools
 import json
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 from optuna.samplers import GridSampler
 from optuna.trial import TrialState
 from tqdm import tqdm
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, NumericalError, naming_keywords
-from jaxhash.base.files import PathLike, check_writable, replacing, write_text
+from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.progress import Report, reporter
-from jaxhash.base.text import plain_table, printable
 from jaxhash.data import Dataset
-from jaxhash.experiment.comparison import outputs as _tables
-from jaxhash.experiment.comparison import outputs as figures
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import (
+    ALPHAS,
+    DECADES,
     GRIDS,
     Cells,
     Grid,
@@ -33,13 +30,13 @@ from jaxhash.experiment.comparison.grids import (
     shared_options,
     stored_protocol,
 )
-from jaxhash.experiment.drawing import SYMBOLS, png
+from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
 from jaxhash.experiment.inputs import data_and_settings
-from jaxhash.experiment.protocol import Protocol, describe, metric_name
+from jaxhash.experiment.protocol import Protocol, Record, describe
 from jaxhash.experiment.storage import StudyStore, open_store, parse_address
-from jaxhash.experiment.study import Objective, Search, best, open_study, seeded_tpe, work
+from jaxhash.experiment.study import best
 from jaxhash.experiment.task import Task
-from jaxhash.experiment.tuning import Space, make_objective, make_space
+from jaxhash.experiment.tuning import Space, Tuning, make_space
 from jaxhash.methods import registry
 
 
@@ -97,14 +94,14 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         validation = protocol.validation(tasks[settings.seed], tuple(tasks.values()))
         address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
-            studies = _Studies(store, settings, validation, record)
+            studies = _Studies(store, settings, validation, record, bar.update)
             for method in methods if tuning else ():
                 bar.set_description(f"tuning {method}")
-                tuned[method] = studies.tune(method, bar.update)
+                tuned[method] = studies.tune(method)
             for other in ("beta", "lam") if "sensitivity" in settings.experiments else ():
                 bar.set_description(f"alpha against {other}")
-                scores = studies.sensitivity(other, bar.update)
-                outputs.append(_write_sensitivity(settings, record, validation, other, scores))
+                scores = studies.sensitivity(other)
+                outputs.append(write_sensitivity(settings, record, validation, other, scores))
         validation.release()
         if tuning:
             write_text(folder / "tuned.json", json.dumps(tuned, indent=1) + "\n")
@@ -114,7 +111,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
     if "table" in grids:
         grids["table"] = by_direction(grids["table"], protocol.data.directions)
     _fill(cells, list(grids.values()), tasks, progress)
-    outputs += [_write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
+    outputs += [write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
     return "\n\n".join(outputs)
 
 
@@ -151,111 +148,48 @@ def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: 
             cells.fill(cell, tasks[cell.seed])
 
 
-def _write_grid(stem: Path, grid: Grid, cells: Cells, record: Mapping[str, Any]) -> str:
-    table, figure = _tables.tabulate(grid, cells, record), None
-    if grid.drawn:
-        rows = {row.label: _tables.means(row, cells) for row in grid.rows}
-        metric = metric_name(grid.rows[0].score, record)
-        figure = figures.curves(rows, grid.axis, metric, table.caption)
-    return _write(stem, table, figure, record)
-
-
-def _write_sensitivity(
-    settings: CompareSettings,
-    record: Mapping[str, Any],
-    validation: Task,
-    other: str,
-    scores: np.ndarray,
-) -> str:
-    metric, symbol, chance = (
-        metric_name("precision", record),
-        SYMBOLS[other],
-        validation.chance(),
-    )
-    subject = (
-        f"{metric} of S2DHMLR's paper preset by α and {symbol}, at {settings.focus_bits} bits; "
-        f"one run, on {len(validation.split.query):,} validation queries from the training rows"
-    )
-    shown = [["α", *(f"{symbol} = {value:g}" for value in DECADES)]]
-    shown += [
-        [f"{a:g}", *(str(_tables.Mean(x, None)) for x in row)]
-        for a, row in zip(ALPHAS, scores, strict=True)
-    ]
-    records = [
-        {"alpha": ALPHAS[row], other: DECADES[column], metric: float(score), "chance": chance}
-        for (row, column), score in np.ndenumerate(scores)
-    ]
-    table = _tables.Table(_tables.caption(subject, record, chance), shown, records)
-    figure = figures.heat_map(scores, (symbol, DECADES), ("α", ALPHAS), table.caption)
-    return _write(settings.folder / f"sensitivity-{other}", table, figure, record)
-
-
-def _write(stem: Path, table: _tables.Table, figure: Axes | None, record: Mapping[str, Any]) -> str:
-    paths = _tables.write(stem, table, record)
-    if figure is not None:
-        paths.append(stem.with_suffix(".png"))
-        with replacing(paths[-1]) as file:
-            file.write(png(figure))
-    written = f"wrote {stem} as {', '.join(path.suffix for path in paths)}"
-    return "\n".join([printable(table.caption), plain_table(table.shown), printable(written)])
-
-
-ALPHAS = [0.1, 0.5, 1.0, 2.0, 5.0]
-DECADES = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0]
-
-
-class _Studies:
+class _Studies(NamedTuple):
     """All are scored on validation queries, among rows that no seed has as a test query."""
 
-    def __init__(
-        self,
-        store: StudyStore,
-        settings: CompareSettings,
-        validation: Task,
-        record: Mapping[str, Any],
-    ) -> None:
-        self._store, self._settings, self._validation = store, settings, validation
-        self._record = {**record, "validation_queries": len(validation.split.query)}
+    store: StudyStore
+    settings: CompareSettings
+    validation: Task
+    record: Record
+    after_each: Callable[[], object]
 
-    def tune(self, method: str, after_each: Callable[[], object]) -> dict[str, Any]:
+    def tune(self, method: str) -> dict[str, Any]:
         """The best options within the budget. The first trials are the published ones and ours."""
-        settings = self._settings
-        space = make_space(method, fixed=shared_options(settings, method))
-        if not (settings.trials and space.ranges):
+        space = make_space(method, fixed=shared_options(self.settings, method))
+        if not space.searches:
             return {}
-        study, objective = self._open(method, space, "map")
-        sampler = seeded_tpe(settings.seed, settings.focus_bits)
-        search = Search(sampler, space.suggest, objective, space.starts())
-        work(self._store, study, settings.trials, search, after_each)
+        tuning = self._open(method, space, "map")
+        tuning.run(self.settings.trials, self.after_each)
         with suppress(NumericalError):  # its cells will then say why it fails
-            return best(study, settings.trials).params
+            return best(tuning.study, self.settings.trials).params
         return {}
 
-    def sensitivity(self, other: str, after_each: Callable[[], object]) -> np.ndarray:
+    def sensitivity(self, other: str) -> np.ndarray:
         """The paper preset's precision, with α by row and `other` by column. NaN if it fails."""
         grid = {"alpha": ALPHAS, other: DECADES}
-        fixed = shared_options(self._settings, "s2dhmlr")
+        fixed = shared_options(self.settings, "s2dhmlr")
         fixed = {name: value for name, value in fixed.items() if name not in grid}
         space = Space("s2dhmlr", "paper", fixed, {name: (x[0], x[-1]) for name, x in grid.items()})
-        study, objective = self._open(f"alpha-{other}", space, "precision")
+        tuning = self._open(f"alpha-{other}", space, "precision")
+        # Queued by name, so that a point whose worker was killed is not taken as visited.
         points = {
             f"{alpha} {value}": {"alpha": alpha, other: value}
             for alpha, value in itertools.product(ALPHAS, DECADES)
         }
-        sampler = GridSampler(grid, seed=0)
-        # Queued by name, so that a point whose worker was killed is not taken as visited.
-        search = Search(lambda _: sampler, space.suggest, objective, points)
-        work(self._store, study, len(points), search, after_each)
+        tuning.run(len(points), self.after_each, points, GridSampler(grid, seed=0))
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
-        for trial in study.get_trials(states=[TrialState.COMPLETE]):
+        for trial in tuning.study.get_trials(states=[TrialState.COMPLETE]):
             row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
             scores[row, column] = trial.value
         return scores
 
-    def _open(self, subject: str, space: Space, metric: str) -> tuple[Any, Objective]:
-        bits, seeds = self._settings.focus_bits, self._settings.seeds
-        identity = {**self._record, "metric": metric, "options": space.fixed}
+    def _open(self, subject: str, space: Space, metric: str) -> Tuning:
         # A separate study from older ones that scored those rows.
-        subject += "-labelled" * ("unlabelled_rows" in identity)
-        study = open_study(self._store, f"{subject}-{bits}bits-{seeds}seeds", identity)
-        return study, make_objective(self._validation, space, bits, metric)
+        subject += "-labelled" * ("unlabelled_rows" in self.record)
+        bits, record = self.settings.focus_bits, self.record | {"metric": metric}
+        name = f"{subject}-{bits}bits-{self.settings.seeds}seeds"
+        return Tuning(self.store, name, record, self.validation, space, bits)
