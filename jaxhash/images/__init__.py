@@ -1,1 +1,1 @@
-"""From image files to features, and from search results back to pictures."""
+"""From image files to features or a whole network, and from search results back to pictures."""

@@ -278,6 +278,6 @@ def _resume(checkpoint: Checkpoint, recipe: str, fresh: Any, report: Report) -> 
             f"{checkpoint.path} holds an unfinished run with other images or settings: " + advice
         )
     report(f"resuming after step {header['done']:,}")
-    structure = jax.tree.structure(fresh)
-    leaves = [jnp.array(arrays[str(place)]) for place in range(structure.num_leaves)]
+    leaves, structure = jax.tree.flatten(fresh)
+    leaves = [jnp.array(arrays[str(place)]) for place in range(len(leaves))]
     return header["done"], jax.tree.unflatten(structure, leaves)

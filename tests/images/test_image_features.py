@@ -182,13 +182,15 @@ def test_cifar_batches_give_features_and_a_split(tmp_path, settings):
 KILLED_AT_THE_THIRD_BATCH = """
 import os, signal
 from pathlib import PosixPath
+import numpy as np
 from jaxhash.images import extraction, image_set, resnet
 
-def network(*arguments, compute=resnet.pooled_features, calls=[]):
-    calls.append(1)
+def network(weights, pixels, compute=resnet.pooled_features, calls=[]):
+    if isinstance(pixels, np.ndarray):  # a batch, and not the check of shapes on loading
+        calls.append(1)
     if len(calls) == 3:
         os.kill(os.getpid(), signal.SIGKILL)
-    return compute(*arguments)
+    return compute(weights, pixels)
 
 image_set.CHUNK_ROWS, resnet.pooled_features = 2, network
 extraction.image_features(**{settings!r})
@@ -230,7 +232,9 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
     else:
         damaged, *_ = settings["out"].parent.glob("*/*.chunk")
         damaged.write_bytes(damaged.read_bytes()[:99])
-    assert_features(run(settings)[0]["features"], pixels, seed=seed)
+    arrays, lines = run(settings)
+    assert_features(arrays["features"], pixels, seed=seed)
+    assert sum("is damaged" in line for line in lines) == (change == "checkpoint")
 
 
 @pytest.mark.parametrize(
