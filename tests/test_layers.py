@@ -20,7 +20,7 @@ SOURCES = {
     for path in (ROOT / "jaxhash").glob("*/**/*.py")
     if path.name != "__main__.py"
 }
-STILL_TO_SEPARATE = {"jaxhash.models.model_file"}
+STILL_TO_SEPARATE = set()
 
 
 def imports(tree):

@@ -1,5 +1,7 @@
 """Model files: a hash function's arrays, each under the dotted names of its fields."""
 
+import pkgutil
+from collections.abc import Iterator
 from dataclasses import is_dataclass
 from itertools import count, takewhile
 from typing import Any, get_args, get_origin, get_type_hints
@@ -15,16 +17,12 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
 from jaxhash.base.scaling import Normalize
 from jaxhash.data import FeatureSource
-from jaxhash.images.networks import NETWORKS
 from jaxhash.methods import registry
 from jaxhash.models.model import Model
 
 FORMAT_VERSION = 2  # which adds standardised columns: any other model is written as version 1
+_NETWORKS = "jaxhash.images.networks:NETWORKS"
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
-_FUNCTIONS: tuple[Any, ...] = (
-    *registry.FUNCTIONS,
-    *(x.function for x in NETWORKS.values()),
-)
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -82,7 +80,7 @@ def load(path: PathLike) -> Model:
 
 def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays that a file holds of a model."""
-    if type(model.function) not in _FUNCTIONS:
+    if type(model.function) not in _kinds_of_function():
         raise InputError(
             f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
             "code, so its function must be one of ours, such as a KernelHash"
@@ -92,6 +90,12 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header = {name: known[name] for name in _HEADER if name in known}
     assemble_model(header, arrays, "the model cannot be saved")
     return header, arrays
+
+
+def _kinds_of_function() -> Iterator[Any]:
+    """The methods' hash functions, and then the whole networks, whose wing is loaded only now."""
+    yield from registry.FUNCTIONS
+    yield from (x.function for x in pkgutil.resolve_name(_NETWORKS).values())
 
 
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:
@@ -107,9 +111,9 @@ def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failur
 
     The arrays' names tell the kind of function, so the method's name is only a label.
     """
-    kind = min(
-        _FUNCTIONS, key=lambda kind: len(set(kind._fields) ^ {key.split(".")[0] for key in arrays})
-    )
+    fields = {key.split(".")[0] for key in arrays}
+    kind = next((x for x in _kinds_of_function() if set(x._fields) == fields), None)
+    kind = kind or min(_kinds_of_function(), key=lambda x: len(set(x._fields) ^ fields))
     try:
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
         if not isinstance(method, str):
