@@ -46,6 +46,13 @@ class Views(Dataset):
     views: Mapping[str, FeatureLayout]
 
 
+def view_layouts(given: object, features: np.ndarray) -> dict[str | None, FeatureLayout]:
+    """Each view's layout by its name. Features that are not views stand under None."""
+    if isinstance(given, Views):
+        return dict(given.views.items())
+    return {None: FeatureLayout.of(given, features)}
+
+
 def join_views(views: Mapping[str, Any]) -> Views:
     """From each view's features or `Dataset`. The labels and the split are those that any has."""
     if not isinstance(views, Mapping) or not views:

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.text import suggestion
 from jaxhash.methods._baselines import (
     classifier,
@@ -99,12 +99,9 @@ def find(name: object, views: int | None = None) -> Method:
         raise InputError(f"unknown method {name!r}: {suggestion(str(name), _ALL)}")
     able = _ALL if views is None else taking(views)
     if name not in able:
-        advice = (
-            "use fit_views or `jaxhash fit --views`"
-            if views == 1
-            else f"these do: {', '.join(able)}"
-        )
-        raise InputError(f"{name} does not take {views} view{'s' * (views != 1)}: {advice}")
+        if views == 1:
+            raise InputError(message("{} does not take 1 view: fit several {views}", name))
+        raise InputError(f"{name} does not take {views} views: these do: {', '.join(able)}")
     return able[name]
 
 

@@ -1,15 +1,25 @@
 """The checks around a fit: is there something to learn, does it fit in memory, and did it work?"""
 
+import numbers
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
+from scipy import sparse
 
 from jaxhash.base import memory
+from jaxhash.base.arrays import threefry
+from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, NumericalError, warn
-from jaxhash.base.per_view import each_view
+from jaxhash.base.per_view import by_view, each_view
 from jaxhash.base.scaling import scale_rows
+from jaxhash.base.sharding import from_all_hosts
+from jaxhash.data import Dataset
+from jaxhash.data.label_copies import describe_label_copies
+from jaxhash.data.labels import Labels, as_labels, with_marker
+from jaxhash.data.views import FeatureLayout, view_layouts
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method
 from jaxhash.methods.memory import Settings
@@ -19,7 +29,93 @@ from jaxhash.models.model import Model, project
 _PROBE = 512  # training rows that a new model must tell apart
 
 
-def check_classes(data: TrainingSet, method: str) -> None:
+def as_key(key: Any) -> jax.Array:
+    if isinstance(key, numbers.Integral):
+        seed = np.uint32(as_count(key, "the seed", low=0, high=2**32 - 1))
+        return jax.random.key(seed, impl="threefry2x32")
+    if hasattr(key, "dtype") and hasattr(key, "shape"):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return threefry(key)
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            return threefry(key)
+    raise InputError("the first argument must be one random key, such as jax.random.key(0)")
+
+
+def checked_training_set(
+    key: jax.Array, given: Any, labels: Any, mesh: Mesh | None, unlabelled: object
+) -> tuple[TrainingSet, dict[str | None, FeatureLayout]]:
+    """The training rows, and their `view_layouts`."""
+    rows, labels = _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
+    features = as_features(rows)
+    layouts = view_layouts(given, features)
+    widths = tuple(layout.width for layout in layouts.values())
+    if len(widths) > 1 and mesh is not None:
+        raise InputError("several views cannot be trained on a mesh: leave out mesh")
+    if features.size == 0:
+        raise InputError(f"the data is empty: the features have the shape {features.shape}")
+    parsed = _training_labels(labels, len(features), unlabelled, mesh)
+    check_finite(features)
+    for part, layout in zip(each_view(by_view(features, widths)), layouts.values(), strict=True):
+        if copies := describe_label_copies(part, parsed, layout.names):
+            warn(copies)
+    shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
+    if len(np.unique(shapes, axis=0)) > 1:
+        raise InputError("the hosts differ in their numbers of feature or label columns")
+    return TrainingSet(key, features, parsed, mesh, widths), layouts
+
+
+def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
+    """Those of the split, or all if there is none. `labels` replace the data set's own."""
+    features, labels = dataset.features, dataset.labels if labels is None else labels
+    if dataset.split is None:
+        return features, labels
+    check_finite(as_features(features))  # while the rows still have the file's numbers
+    if labels is not None:
+        labels = as_labels(labels)
+        check_same_rows(len(features), "features", len(labels), "labels")
+    rows = dataset.split.train
+    return features[rows], None if labels is None else labels[rows]
+
+
+def _training_labels(given: Any, rows: int, unlabelled: object, mesh: Mesh | None) -> Labels:
+    """Class ids get a column for each class that some host has."""
+    if given is None:
+        return Labels(sparse.csr_array((rows, 0), dtype=bool))
+    labels = as_labels(given)
+    check_same_rows(rows, "features", len(labels), "labels")
+    labels = with_marker(labels, unlabelled)
+    if labels.ids is None:
+        return labels
+    present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)
+    return labels.among(np.unique(np.concatenate(present)))
+
+
+def check_method(
+    method: Method, name: str, data: TrainingSet, preset: Any, compatible: bool
+) -> None:
+    def those_with(trait: str) -> str:
+        return ", ".join(x for x, other in registry.METHODS.items() if getattr(other, trait))
+
+    if compatible and not method.takes_codewords:
+        raise InputError(
+            f"{name} cannot keep stored codes; these can: {those_with('takes_codewords')}"
+        )
+    if compatible and np.count_nonzero(data.class_counts[1]) == 1:
+        raise InputError("the labels hold a single class: train on the stored classes' rows too")
+    if method.supervised:
+        _check_classes(data, name)
+    if data.layout.mesh is not None and not method.shards:
+        raise InputError(
+            f"{name} trains on one device only; these take a mesh: {those_with('shards')}"
+        )
+    if preset and not method.paper:
+        warn(
+            f"{name} has no paper preset, so it keeps its defaults, except that the columns "
+            "are not standardised"
+        )
+
+
+def _check_classes(data: TrainingSet, method: str) -> None:
     if data.labels.classes == 0 and data.labels.ids is None:
         raise InputError(f"{method} is supervised, and the labels are missing")
     labelled, sizes = data.class_counts

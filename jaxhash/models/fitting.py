@@ -16,7 +16,7 @@ from jaxhash.data.views import Views, join_views
 from jaxhash.methods import registry
 from jaxhash.models.model import Model
 from jaxhash.models.standardizing import describe_scaling
-from jaxhash.models.trainer import Fit, OptionValue, StoredCodes, Trainer, models_of
+from jaxhash.models.trainer import Fit, OptionValue, StoredCodes, Trainer
 
 METHODS = tuple(registry.METHODS)
 _LOG = logging.getLogger("jaxhash")
@@ -130,6 +130,11 @@ def fit_views(
     )
 
 
+class _ModelOnly(Trainer):
+    def _codes_of_all_rows(self, *_: object) -> None:
+        """Nobody reads them, and to encode millions of unlabelled rows takes long."""
+
+
 def _fit(
     key: KeyLike,
     features: Any,
@@ -141,10 +146,9 @@ def _fit(
     **training: Any,
 ) -> Any:
     registry.settings(method, preset, options)  # report a misspelt option before reading the data
-    trainer = Trainer(key, features, labels, **reading)
-    trainer._gives_codes = False
+    trainer = _ModelOnly(key, features, labels, **reading)
     result = trainer.fit(method=method, preset=preset, **training, **options)
-    for line in _remarks(result):
+    for line in _remarks(result, method):
         _LOG.warning(line)
     return result.model
 
@@ -153,15 +157,12 @@ if fit.__doc__:  # which `python -OO` removes
     fit.__doc__ = f"{inspect.cleandoc(fit.__doc__)}\n\n{registry.options_help()}"
 
 
-def _remarks(result: Fit) -> Iterator[str]:
+def _remarks(result: Fit, method: str) -> Iterator[str]:
     """What a user should know of how the data was treated."""
     if scaling := describe_scaling(result.model):
         yield f"{scaling} (to keep the features as they are, set standardize=False)"
     if rows := int(result.history.get("unlabelled", 0)):
-        guessed, method = (
-            int(result.history["guessed"]),
-            next(iter(models_of(result).values())).method,
-        )
+        guessed = int(result.history["guessed"])
         use = f"{guessed:,} with guessed labels" if guessed else "the labelled rows only"
         subject = "1 training row has" if rows == 1 else f"{rows:,} training rows have"
         yield f"{subject} no label: {method} trains on {use}"

@@ -2,53 +2,54 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from scipy import sparse
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.arrays import pack_signs, threefry
+from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import (
     FeaturesLike,
     KeyLike,
     LabelsLike,
     PackedCodes,
     as_count,
-    as_features,
-    check_finite,
-    check_same_rows,
     is_traced,
 )
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError, warn
+from jaxhash.base.errors import InputError
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
-from jaxhash.base.per_view import by_view, each_view, from_views
+from jaxhash.base.per_view import each_view, from_views
 from jaxhash.base.progress import finished, showing_progress
-from jaxhash.base.sharding import from_all_hosts, to_host
+from jaxhash.base.sharding import to_host
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
-from jaxhash.data.label_copies import describe_label_copies
-from jaxhash.data.labels import Labels, as_labels, with_marker
-from jaxhash.data.views import FeatureLayout, Views, join_views
+from jaxhash.data.views import join_views
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method
+from jaxhash.methods.contract import Method, Trained
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.memory import Settings
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.models._checks import check_classes, check_usable, must_stream
+from jaxhash.models._checks import (
+    as_key,
+    check_method,
+    check_usable,
+    checked_training_set,
+    must_stream,
+)
 from jaxhash.models.code_space import UNKNOWN_SPACE
 from jaxhash.models.compatible import as_stored, compatible_codewords
 from jaxhash.models.model import Model, encode
 from jaxhash.models.standardizing import Judge, choose_scaling
 from jaxhash.retrieval import pack
 
+Value = TypeVar("Value")
 OptionValue = float | str | bool | None
 StoredCodes = tuple[PackedCodes, LabelsLike] | Codes
 
@@ -74,9 +75,17 @@ class Fit(NamedTuple):
     ((1797, 2), (3, 5))
     """
 
-    model: Model
-    codes: np.ndarray | None
+    model: Model | dict[str, Model]
+    codes: np.ndarray | dict[str, np.ndarray] | None
     history: Mapping[str, np.ndarray]
+
+
+class _Target(NamedTuple):
+    """The codes that a model must give."""
+
+    bits: int
+    code_space: str | None = None  # that of stored codes, if it must suit some
+    codewords: np.ndarray | None = None  # then each class's place in that space
 
 
 class Trainer:
@@ -118,37 +127,10 @@ class Trainer:
         check_jax_is_usable("training")
         if is_traced(key, features, labels):
             raise InputError("fit cannot run under jit: use the functions in jaxhash.methods")
-        given: Any = join_views(features) if isinstance(features, Mapping) else features
+        given = join_views(features) if isinstance(features, Mapping) else features
+        self._key = as_key(key)
         self._classes = given.classes if isinstance(given, Dataset) and labels is None else None
-        rows, labels = (
-            _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
-        )
-        features = as_features(rows)
-        # One set of features counts as a view with no name.
-        self._views = (
-            given.views if isinstance(given, Views) else {"": FeatureLayout.of(given, features)}
-        )
-        widths = tuple(columns.width for columns in self._views.values())
-        if len(widths) > 1 and mesh is not None:
-            raise InputError("several views cannot be trained on a mesh: leave out mesh")
-        if features.size == 0:
-            raise InputError(f"the data is empty: the features have the shape {features.shape}")
-        parsed = Labels(sparse.csr_array((len(features), 0), dtype=bool))
-        if labels is not None:
-            parsed = as_labels(labels)
-            check_same_rows(len(features), "features", len(parsed), "labels")
-            parsed = _training_labels(parsed, unlabelled, mesh)
-        check_finite(features)
-        for part, columns in zip(
-            each_view(by_view(features, widths)), self._views.values(), strict=True
-        ):
-            if copies := describe_label_copies(part, parsed, columns.names):
-                warn(copies)
-        shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
-        if len(np.unique(shapes, axis=0)) > 1:
-            raise InputError("the hosts differ in their numbers of feature or label columns")
-        self._key, self._gives_codes = _as_key(key), True
-        self._data = TrainingSet(self._key, features, parsed, mesh, widths)
+        self._data, self._layouts = checked_training_set(self._key, given, labels, mesh, unlabelled)
 
     @explaining_exhaustion("training", "use fewer anchors, bits or rows")
     @usual_promotion
@@ -181,49 +163,29 @@ class Trainer:
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
         check_jax_is_usable("training")
-        data, chosen = self._data, registry.find(method, len(self._views))
-        settings = registry.settings(method, preset, options, len(self._views))
-        bits = None if bits is None else as_count(bits, "bits", high=MOST_BITS)
-        _check_method(chosen, method, data, preset, compatible_with is not None)
+        chosen = registry.find(method, len(self._layouts))
+        settings = registry.settings(method, preset, options, len(self._layouts))
+        check_method(chosen, method, self._data, preset, compatible_with is not None)
         settings["normalize"] = self._scaling(chosen, settings, options.get("normalize"))
-        space = None
-        if compatible_with is not None:
-            stored, generator = (
-                as_stored(compatible_with, bits),
-                data.generator(ModelDraw.NEW_CLASSES),
-            )
-            settings["codewords"] = compatible_codewords(
-                stored, data.labels, self._classes, generator
-            )
-            bits, space = stored.bits, stored.model or UNKNOWN_SPACE
-        bits = as_count(bits or _USUAL_BITS, "bits", high=MOST_BITS)
+        target = self._target(bits, compatible_with)
         # A model is float32, whatever the caller's own setting.
         with jax.enable_x64(False), showing_progress(method, progress):
-            with short_work():  # it looks at a sample at most
-                rows = chosen.choose_rows(self._key, data, settings) if chosen.supervised else data
-            rows.streamed = must_stream(chosen, rows, bits, settings, stream)
-            with short_work(len(rows) <= SHORT_FIT):
-                trained = chosen.train(self._key, rows, bits, **settings)
-            function, codes, history = finished(trained, "training")
-        if data.layout.mesh is not None:
-            function = jax.device_put(data.broadcast(to_host(function)))
-        if space is None and len(self._views) > 1:
-            space = fingerprint(*jax.tree.leaves(function))
-        models, packed = {}, {}
-        for place, (name, columns) in enumerate(self._views.items()):
-            models[name] = Model(each_view(function)[place], method, bits, *columns, space)
-            learned = codes[place] if type(codes) is tuple else codes
-            packed[name] = self._checked_codes(models[name], learned, rows, place)
-        report: dict[str, Any] = {**chosen.history, **(history or {})}
-        if chosen.supervised:
-            report |= {"unlabelled": data.unlabelled, "guessed": rows.guessed}
-        result: Any = models.get("", models), packed.get("", None if codes is None else packed)
-        return Fit(result[0], result[1], data.broadcast(to_host(report)))
+            rows = self._rows_to_train_on(chosen, target.bits, settings, stream)
+            trained = self._train(chosen, rows, target, settings)
+        models = self._models(trained, method, target)
+        codes = self._learned_codes(trained, rows)
+        for model, learned, view in zip(models, codes, each_view(rows.views), strict=True):
+            check_usable(model, learned, view)
+        return Fit(
+            self._by_view(models),
+            self._codes_of_all_rows(models, codes, rows),
+            self._history(chosen, trained, rows),
+        )
 
     def _scaling(self, method: Method, settings: dict[str, Any], normalize: Any) -> Any:
         """Each view's `normalize`, which replaces `standardize`. It is chosen only once."""
         standardize, chosen = settings.pop("standardize"), []
-        for data, columns in zip(each_view(self._data.views), self._views.values(), strict=True):
+        for data, columns in zip(each_view(self._data.views), self._layouts.values(), strict=True):
             question = Judge.of(method), standardize is True, normalize
             is_open = standardize is True or (standardize and not columns.source)
             if is_open and ("scaling", *question) not in data.notes:
@@ -231,17 +193,76 @@ class Trainer:
             chosen.append((is_open and data.notes["scaling", *question]) or settings["normalize"])
         return from_views(chosen)
 
-    def _checked_codes(self, model: Model, codes: Any, rows: TrainingSet, view: int) -> Any:
-        """Check one view's model, and give the learned codes of all training rows, packed."""
-        mesh, packed = self._data.layout.mesh, None
-        if codes is not None and not (mesh and mesh.is_multi_process):
-            packed = pack_signs(np.asarray(codes)[: len(rows)])
-        check_usable(model, packed, each_view(rows.views)[view])
-        if packed is not None and rows.origin is not None and self._gives_codes:
-            # Rows that were left out of training have no learned code, so they are encoded.
-            learned, packed = packed, np.array(_encode(model, each_view(self._data.views)[view]))
-            packed[rows.origin] = learned
-        return packed
+    def _target(self, bits: int | None, compatible_with: StoredCodes | None) -> _Target:
+        bits = None if bits is None else as_count(bits, "bits", high=MOST_BITS)
+        if compatible_with is None:
+            return _Target(bits or _USUAL_BITS)
+        stored = as_stored(compatible_with, bits)
+        generator = self._data.generator(ModelDraw.NEW_CLASSES)
+        codewords = compatible_codewords(stored, self._data.labels, self._classes, generator)
+        bits = as_count(stored.bits, "bits", high=MOST_BITS)
+        return _Target(bits, stored.model or UNKNOWN_SPACE, codewords)
+
+    def _rows_to_train_on(
+        self, method: Method, bits: int, settings: Settings, stream: bool | None
+    ) -> TrainingSet:
+        """A supervised method leaves out the unlabelled rows, or guesses their labels."""
+        rows = self._data
+        if method.supervised:
+            with short_work():  # it looks at a sample at most
+                rows = method.choose_rows(self._key, rows, settings)
+        rows.streamed = must_stream(method, rows, bits, settings, stream)
+        return rows
+
+    def _train(
+        self, method: Method, rows: TrainingSet, target: _Target, settings: Settings
+    ) -> Trained:
+        given = {} if target.codewords is None else {"codewords": target.codewords}
+        with short_work(len(rows) <= SHORT_FIT):
+            trained = method.train(self._key, rows, target.bits, **settings, **given)
+        return finished(trained, "training")
+
+    def _models(self, trained: Trained, method: str, target: _Target) -> list[Model]:
+        """One for each view. Several views share a code space."""
+        function, space = trained.function, target.code_space
+        if self._data.layout.mesh is not None:
+            function = jax.device_put(self._data.broadcast(to_host(function)))
+        if space is None and len(self._layouts) > 1:
+            space = fingerprint(*jax.tree.leaves(function))
+        views = zip(each_view(function), self._layouts.values(), strict=True)
+        return [Model(own, method, target.bits, *layout, space) for own, layout in views]
+
+    def _learned_codes(self, trained: Trained, rows: TrainingSet) -> Sequence[np.ndarray | None]:
+        """Packed, for each view. Most methods learn one set of codes for all the views."""
+        mesh, views = self._data.layout.mesh, len(self._layouts)
+        if trained.codes is None or (mesh is not None and mesh.is_multi_process):
+            return [None] * views
+        codes = trained.codes if type(trained.codes) is tuple else [trained.codes] * views
+        return [pack_signs(np.asarray(own)[: len(rows)]) for own in codes]
+
+    def _codes_of_all_rows(
+        self, models: list[Model], codes: Sequence[np.ndarray | None], rows: TrainingSet
+    ) -> np.ndarray | dict[str, np.ndarray] | None:
+        """Rows that were left out of training have no learned code, so they are encoded."""
+        whole = []
+        for model, learned, view in zip(models, codes, each_view(self._data.views), strict=True):
+            if learned is None:
+                return None
+            whole.append(learned if rows.origin is None else np.array(_encode(model, view)))
+            if rows.origin is not None:
+                whole[-1][rows.origin] = learned
+        return self._by_view(whole)
+
+    def _history(self, method: Method, trained: Trained, rows: TrainingSet) -> dict[str, Any]:
+        history = {**method.history, **(trained.history or {})}
+        if method.supervised:
+            history |= {"unlabelled": self._data.unlabelled, "guessed": rows.guessed}
+        return self._data.broadcast(to_host(history))
+
+    def _by_view(self, values: list[Value]) -> Value | dict[str, Value]:
+        """By the views' names, or alone if the features were not given as views."""
+        names = [name for name in self._layouts if name is not None]
+        return dict(zip(names, values, strict=True)) if names else values[0]
 
     def encode(self, model: Model, view: str | None = None) -> np.ndarray:
         """`jaxhash.encode` of the training rows, from the kept kernel matrix if that is possible.
@@ -259,7 +280,7 @@ class Trainer:
         >>> trainer.encode(trainer.fit(bits=12, anchors=50).model).shape
         (1797, 2)
         """
-        names = list(self._views)
+        names = list(self._layouts)
         if view not in names and (view is not None or len(names) > 1):
             raise InputError(f"view must be one of {', '.join(map(repr, names))}, not {view!r}")
         return _encode(model, each_view(self._data.views)[names.index(view) if view else 0])
@@ -268,31 +289,6 @@ class Trainer:
 def models_of(fit: Fit) -> dict[str, Model]:
     """Each view's model by name. The name is empty if there are no views."""
     return fit.model if isinstance(fit.model, dict) else {"": fit.model}
-
-
-def _check_method(
-    method: Method, name: str, data: TrainingSet, preset: Any, compatible: bool
-) -> None:
-    def those_with(trait: str) -> str:
-        return ", ".join(x for x, other in registry.METHODS.items() if getattr(other, trait))
-
-    if compatible and not method.takes_codewords:
-        raise InputError(
-            f"{name} cannot keep stored codes; these can: {those_with('takes_codewords')}"
-        )
-    if compatible and np.count_nonzero(data.class_counts[1]) == 1:
-        raise InputError("the labels hold a single class: train on the stored classes' rows too")
-    if method.supervised:
-        check_classes(data, name)
-    if data.layout.mesh is not None and not method.shards:
-        raise InputError(
-            f"{name} trains on one device only; these take a mesh: {those_with('shards')}"
-        )
-    if preset and not method.paper:
-        warn(
-            f"{name} has no paper preset, so it keeps its defaults, except that the columns "
-            "are not standardised"
-        )
 
 
 def _encode(model: Model, data: TrainingSet) -> np.ndarray:
@@ -312,37 +308,3 @@ def encode_kernel_features(function: KernelHash, values: jax.Array) -> np.ndarra
 @jit
 def _packed(function: KernelHash, values: jax.Array) -> jax.Array:
     return pack(function.from_kernel(values) >= 0)
-
-
-def _as_key(key: Any) -> jax.Array:
-    if isinstance(key, numbers.Integral):
-        seed = np.uint32(as_count(key, "the seed", low=0, high=2**32 - 1))
-        return jax.random.key(seed, impl="threefry2x32")
-    if hasattr(key, "dtype") and hasattr(key, "shape"):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return threefry(key)
-        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
-            return threefry(key)
-    raise InputError("the first argument must be one random key, such as jax.random.key(0)")
-
-
-def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
-    """Those of the split, or all if there is none. `labels` replace the data set's own."""
-    features, labels = dataset.features, dataset.labels if labels is None else labels
-    if dataset.split is None:
-        return features, labels
-    check_finite(as_features(features))  # while the rows still have the file's numbers
-    if labels is not None:
-        labels = as_labels(labels)
-        check_same_rows(len(features), "features", len(labels), "labels")
-    rows = dataset.split.train
-    return features[rows], None if labels is None else labels[rows]
-
-
-def _training_labels(labels: Labels, unlabelled: object, mesh: Mesh | None) -> Labels:
-    """Class ids get a column for each class that some host has."""
-    labels = with_marker(labels, unlabelled)
-    if labels.ids is None:
-        return labels
-    present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)
-    return labels.among(np.unique(np.concatenate(present)))
