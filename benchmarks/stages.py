@@ -11,7 +11,7 @@ from benchmarks.workload import BITS, Workload
 from jaxhash.methods import refinement, s2dhmlr
 from jaxhash.methods.descent import BATCH
 from jaxhash.solvers import kernel
-from jaxhash.solvers._gram import diagonalise, find_shrinkage, shrunk_gram
+from jaxhash.solvers.ridge import diagonalise, find_shrinkage, shrunk_gram
 
 _STEPS = 1000
 
