@@ -21,8 +21,7 @@ from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, view_layouts
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method
-from jaxhash.methods.memory import Settings
+from jaxhash.methods.contract import Method, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.model import Model, project
 

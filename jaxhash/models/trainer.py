@@ -32,9 +32,8 @@ from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.views import join_views
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method, Trained
+from jaxhash.methods.contract import Method, Settings, Trained
 from jaxhash.methods.functions import KernelHash
-from jaxhash.methods.memory import Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models._checks import (
     as_key,

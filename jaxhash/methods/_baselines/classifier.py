@@ -11,9 +11,16 @@ from jaxhash.base.compiling import jit, usual_promotion
 from jaxhash.base.label_matrix import class_sizes, sum_by_class
 from jaxhash.base.per_view import each_view
 from jaxhash.methods._problem import kernel_problem
-from jaxhash.methods.contract import KERNEL_OPTIONS, LAM, Method, Trained
+from jaxhash.methods.contract import (
+    KERNEL_OPTIONS,
+    LAM,
+    MemoryEstimate,
+    Method,
+    Settings,
+    Trained,
+    for_kernel,
+)
 from jaxhash.methods.functions import KernelHash
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_kernel
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge

@@ -13,10 +13,20 @@ from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, choice, count, positive
+from jaxhash.methods.contract import (
+    ROW_OPTIONS,
+    MemoryEstimate,
+    Method,
+    Settings,
+    Trained,
+    choice,
+    count,
+    for_labels,
+    for_linear,
+    positive,
+)
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
 

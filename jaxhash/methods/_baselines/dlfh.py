@@ -14,10 +14,19 @@ from jax import Array, lax
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.methods.contract import (
+    ROW_OPTIONS,
+    MemoryEstimate,
+    Method,
+    Settings,
+    Trained,
+    count,
+    for_labels,
+    for_linear,
+    positive,
+)
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre, linear_hash
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
 

@@ -20,10 +20,14 @@ from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import as_field
 from jaxhash.methods.contract import (
     ROW_OPTIONS,
+    MemoryEstimate,
     Method,
     Option,
+    Settings,
     Trained,
     count,
+    for_labels,
+    for_linear,
     non_negative,
     positive,
 )
@@ -38,7 +42,6 @@ from jaxhash.methods.descent import (
 )
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.methods.training_set import TrainingSet
 
 Loss = Callable[[Array, LabelMatrix], Array]  # of a batch's outputs and labels

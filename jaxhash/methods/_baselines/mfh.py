@@ -16,10 +16,9 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.per_view import by_view, each_view, from_views
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, positive
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, for_linear, positive
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre, linear_hash, principal_axes
-from jaxhash.methods.memory import for_linear
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import sylvester
 

@@ -4,10 +4,9 @@ from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.methods._baselines import pca_rr
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, for_linear
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre, linear_hash, rotate
-from jaxhash.methods.memory import for_linear
 from jaxhash.methods.training_set import TrainingSet
 
 

@@ -21,11 +21,11 @@ from jaxhash.methods.contract import (
     Method,
     Trained,
     count,
+    for_kernel,
     non_negative,
     positive,
 )
 from jaxhash.methods.functions import KernelHash
-from jaxhash.methods.memory import for_kernel
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import dcc, sylvester

@@ -9,10 +9,9 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, namespace
 from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import as_field
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained
+from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, for_linear
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.linear import centre, principal_axes
-from jaxhash.methods.memory import for_linear
 from jaxhash.methods.training_set import TrainingSet
 
 

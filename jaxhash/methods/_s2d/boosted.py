@@ -22,14 +22,17 @@ from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.methods.contract import (
     KERNEL_OPTIONS,
     LAM,
+    MemoryEstimate,
     Method,
+    Settings,
     Trained,
     choice,
     count,
+    for_kernel,
+    for_linear,
     non_negative,
 )
 from jaxhash.methods.functions import HashFunction, KernelHash
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_kernel, for_linear
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 from jaxhash.solvers.class_equations import label_spectrum

@@ -15,10 +15,20 @@ from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.sharding import to_host
 from jaxhash.data.labels import Labels
 from jaxhash.methods._s2d import metric
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, non_negative, positive
+from jaxhash.methods.contract import (
+    ROW_OPTIONS,
+    MemoryEstimate,
+    Method,
+    Settings,
+    Trained,
+    count,
+    for_labels,
+    for_linear,
+    non_negative,
+    positive,
+)
 from jaxhash.methods.descent import BATCH, floats_drawn
 from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_labels, for_linear
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.precision import query_scores
 

@@ -20,10 +20,9 @@ from jaxhash.base.per_view import by_view, directions
 from jaxhash.methods._s2d import open_set
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
-from jaxhash.methods.contract import Trained, count, positive
+from jaxhash.methods.contract import MemoryEstimate, Settings, Trained, count, for_linear, positive
 from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.methods.linear import centre, linear_hash, principal_axes, rotate
-from jaxhash.methods.memory import MemoryEstimate, Settings, for_linear
 from jaxhash.methods.training_set import TrainingSet
 
 _SAMPLE = 100_000  # pairs: the default number of steps visits each five times

@@ -18,7 +18,16 @@ from jaxhash.base.sharding import to_host
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods._s2d.held_out import MOST_ROWS, HeldOut
-from jaxhash.methods.contract import Method, Trained, choice, count, non_negative, positive
+from jaxhash.methods.contract import (
+    MemoryEstimate,
+    Method,
+    Settings,
+    Trained,
+    choice,
+    count,
+    non_negative,
+    positive,
+)
 from jaxhash.methods.descent import (
     BATCH,
     default_steps,
@@ -27,7 +36,6 @@ from jaxhash.methods.descent import (
     regularisation,
 )
 from jaxhash.methods.functions import HashFunction, KernelHash
-from jaxhash.methods.memory import MemoryEstimate, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 
