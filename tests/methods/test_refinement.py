@@ -5,7 +5,8 @@ import pytest
 import jaxhash
 from jaxhash.base.compiling import jit
 from jaxhash.methods import refinement
-from jaxhash.methods._s2d import held_out, refined
+from jaxhash.methods._s2d import refined
+from jaxhash.methods._s2d import refined as held_out
 from jaxhash.methods._s2d.losses import ranking_loss
 from tests import reference
 from tests.support import blobs, hidden_rule, score, small
