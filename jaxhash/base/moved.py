@@ -23,6 +23,7 @@ _HOMES = {
     "methods._networks.dhn": "images.networks",
     "methods._networks.dsh": "images.networks",
     "methods._sh": "methods._baselines.sh",
+    "models.geometry": "models.model",
     "networks._dhn": "images.networks",
     "networks._dsh": "images.networks",
     "retrieval._bits": "retrieval.bits",

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxhash.base.arrays import pack_signs
-from jaxhash.base.checks import FeaturesLike, as_count, finite_for_device, is_traced
+from jaxhash.base.checks import FeaturesLike, as_count, as_features, finite_for_device, is_traced
 from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError
-from jaxhash.base.locks import check_jax_is_usable, jax_is_usable
+from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
+from jaxhash.base.scaling import Normalize, scale_rows, unit_rows
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.data import Dataset, FeatureSource
-from jaxhash.methods.functions import HashFunction
-from jaxhash.models._columns import check_source, matched_columns
-from jaxhash.models._host import HostFunction, host_function
+from jaxhash.data.views import column_names
+from jaxhash.methods import registry
+from jaxhash.methods.functions import HashFunction, LinearHash
 from jaxhash.retrieval import pack
+from jaxhash.solvers.kernel import Expanded, KernelMap
 
 _CHUNK_ROWS = 8192
 _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
@@ -232,3 +235,129 @@ def _apply(
         values = project_chunk(model, rows, len(given), size, mesh)
         result[place] = pack_signs(values) if packed else values
     return result
+
+
+_BLOCK = 128  # rows, whose temporaries stay in cache
+_PROBES = 4  # rows on which rounding is measured
+_MARGIN = 16  # times that rounding
+_MOST_DOUBTFUL = 1 / 4  # of a large batch. Beyond it, some bit is zero for all rows.
+
+
+class HostFunction:
+    """NumPy copies of the arrays of one of our hash functions."""
+
+    def __init__(self, function: Any) -> None:
+        def expanded(part: Any) -> Any:
+            return Expanded.of(part) if isinstance(part, KernelMap) else part
+
+        arrays = jax.tree.map(np.asarray, function)
+        arrays = jax.tree.map(expanded, arrays, is_leaf=lambda x: isinstance(x, KernelMap))
+        self._function = jax.tree.map(lambda array: np.asarray(array, order="F"), arrays)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """float32 `(items, bits)`, for at least one row."""
+        if len(rows) <= _PROBES:
+            return self._in_blocks(rows, 1)
+        return self.settled(rows, self._in_blocks(rows, _BLOCK))
+
+    def settled(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A batch's values, with the signs that each row has when it is encoded alone.
+
+        A matrix product rounds a row differently according to its place in the batch, which can
+        flip a bit whose value is nearly zero. So those few rows are computed again, one at a time.
+        """
+        rounding = np.abs(self._in_blocks(rows[:_PROBES], 1) - values[:_PROBES]).max(0)
+        sizes = np.abs(values)
+        rounding = np.maximum(rounding, max(np.median(rounding), 1e-6 * sizes[:_BLOCK].mean()))
+        doubtful = np.flatnonzero((sizes < _MARGIN * rounding).any(1))
+        if 0 < len(doubtful) <= max(_MOST_DOUBTFUL * len(rows), _BLOCK):
+            values[doubtful] = self._in_blocks(rows[doubtful], 1)
+        return values
+
+    def _in_blocks(self, rows: np.ndarray, size: int) -> np.ndarray:
+        parts = []
+        for start in range(0, len(rows), size):
+            with delaying_forks(), np.errstate(all="ignore"):
+                parts.append(self._function(rows[start : start + size].astype(np.float32)))
+        return np.concatenate(parts, dtype=np.float32)
+
+
+def host_function(function: Any) -> HostFunction | None:
+    """None for a whole network and for a user's own function, which only JAX can run."""
+    return HostFunction(function) if type(function) in registry.FUNCTIONS else None
+
+
+def matched_columns(
+    features: Any, wanted: Sequence[str] | None
+) -> tuple[np.ndarray, list[int] | None]:
+    """The features as a matrix, and `column_order` of its columns."""
+    order = column_order(wanted, column_names(features))
+    if isinstance(features, Dataset):
+        return as_features(features.features), order
+    if order is not None and hasattr(features, "iloc"):  # the others may hold text
+        return as_features(features.iloc[:, order]), None
+    return as_features(features), order
+
+
+def check_source(wanted: FeatureSource | None, features: Any) -> None:
+    """Refuse the features of another network or image size, if both sides record theirs."""
+    given = features.feature_source if isinstance(features, Dataset) else None
+    if wanted and given and (wanted.sha256, wanted.image_size) != (given.sha256, given.image_size):
+        other = " with other weights" if wanted[:2] == given[:2] else ""
+        raise InputError(
+            f"the model was trained on features from {wanted.network} at {wanted.image_size} "
+            f"pixels, and these are from {given.network} at {given.image_size} pixels{other}: "
+            "compute them again in the same way, or train a model on these"
+        )
+
+
+def column_order(wanted: Sequence[str] | None, given: Sequence[str] | None) -> list[int] | None:
+    """Where each of the model's columns is among those given, or None if they are in place.
+
+    Where either side has no names, columns go by position.
+    """
+    if wanted is None or given is None or tuple(wanted) == tuple(given):
+        return None
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(given):
+        places.setdefault(name, []).append(place)
+    loosely = {name.strip().casefold(): found for name, found in places.items()}
+    found = [places.get(name) or loosely.get(name.strip().casefold(), []) for name in wanted]
+    if missing := [name for name, matches in zip(wanted, found, strict=True) if not matches]:
+        more = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
+        raise InputError(
+            f"the model was fitted with the column {missing[0]!r}{more}, which these features "
+            "lack: rename their columns, or give them with no names to take them in order"
+        )
+    order = [matches[0] for matches in found]
+    for name, matches in zip(wanted, found, strict=True):
+        if len(matches) > 1 or (len(set(order)) < len(order) and order.count(matches[0]) > 1):
+            raise InputError(f"the columns cannot be matched to the model's: {name!r} repeats")
+    return order
+
+
+class Geometry(NamedTuple):
+    normalize: Normalize
+    centre: Float[Array, " features"]  # of the training rows, once they are scaled
+
+    @classmethod
+    def of(cls, model: Model) -> "Geometry":
+        """That of the function's first layer. For any other function, the plain cosine."""
+
+        def is_layer(part: Any) -> bool:
+            return isinstance(part, KernelMap | LinearHash)
+
+        found: Any = np.array(True), np.zeros(model.dimensions, np.float32)
+        if layer := next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None):
+            found = layer.normalize, layer.origin if isinstance(layer, KernelMap) else layer.mean
+        return cls(*jax.tree.map(np.asarray, found))
+
+    def scaled(self, rows: Any) -> Any:
+        """Half the squared distance between two rows of unit length is 1 − their cosine."""
+        return scale_rows(rows.astype(np.float32, copy=False), self.normalize)
+
+    def centred(self, rows: np.ndarray) -> Any:
+        return self.scaled(rows) - self.centre
+
+    def restored(self, centred: Any) -> Any:
+        return scale_rows(centred + self.centre, unit_rows(self.normalize))

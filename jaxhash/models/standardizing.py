@@ -14,8 +14,7 @@ from jaxhash.base.scaling import Scaling, scale_rows, unit_rows
 from jaxhash.methods.contract import Method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.models.geometry import Geometry
-from jaxhash.models.model import Model
+from jaxhash.models.model import Geometry, Model
 
 _SAMPLE_VALUES = 1 << 19  # at which a table is first looked at
 _STATISTICS_VALUES = 1 << 24

@@ -22,8 +22,7 @@ from jaxhash.models.code_space import (
     code_space,
     own_fingerprint,
 )
-from jaxhash.models.geometry import Geometry
-from jaxhash.models.model import Model, ModelInput, check_is_model, project_chunk
+from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
 from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
 from jaxhash.store.catalogue import Filter, NewItems, own_ids
 from jaxhash.store.export_files import Items

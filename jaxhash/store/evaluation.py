@@ -9,8 +9,7 @@ import numpy as np
 from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
-from jaxhash.models.geometry import Geometry
-from jaxhash.models.model import Model, ModelInput, encode
+from jaxhash.models.model import Geometry, Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
 from jaxhash.store.collection import Collection
 from jaxhash.store.two_stage import ID_AND_LABEL_BYTES
