@@ -12,7 +12,7 @@ from jaxhash.data.labels import as_labels
 from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS
-from jaxhash.models.code_space import code_space
+from jaxhash.models.compatible import code_space
 from jaxhash.models.model import Model, encode, project
 
 

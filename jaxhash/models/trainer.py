@@ -42,8 +42,7 @@ from jaxhash.models._checks import (
     checked_training_set,
     must_stream,
 )
-from jaxhash.models.code_space import UNKNOWN_SPACE
-from jaxhash.models.compatible import as_stored, compatible_codewords
+from jaxhash.models.compatible import UNKNOWN_SPACE, as_stored, compatible_codewords
 from jaxhash.models.model import Model, encode
 from jaxhash.models.standardizing import Judge, choose_scaling
 from jaxhash.retrieval import pack

@@ -16,7 +16,7 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item, LabelNames
-from jaxhash.models.code_space import (
+from jaxhash.models.compatible import (
     check_same_features,
     check_same_space,
     code_space,

@@ -11,7 +11,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import from_pairs
-from jaxhash.models.code_space import code_space
+from jaxhash.models.compatible import code_space
 from jaxhash.readers.codes.pairs import read_codes
 from jaxhash.store.code_catalogue import CodeCatalogue
 from jaxhash.store.collection import KIND, Collection, catalogue_of

@@ -9,7 +9,7 @@ import jaxhash
 from jaxhash.methods import s2dhmlr
 from jaxhash.methods._baselines import dlfh, mfh
 from jaxhash.methods.registry import VIEW_METHODS
-from jaxhash.models.code_space import code_space
+from jaxhash.models.compatible import code_space
 from tests.support import blobs, small, tags, two_views
 
 
