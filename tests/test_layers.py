@@ -20,7 +20,6 @@ SOURCES = {
     for path in (ROOT / "jaxhash").glob("*/**/*.py")
     if path.name != "__main__.py"
 }
-STILL_TO_SEPARATE = set()
 
 
 def imports(tree):
@@ -57,7 +56,7 @@ def faults(module, source):
 def test_the_package_keeps_its_layers():
     assert {module.split(".")[1] for module in SOURCES} == set(LAYERS)
     assert {x.name for x in (ROOT / "jaxhash").glob("*.py")} == {"__init__.py", "__main__.py"}
-    checked = SOURCES.keys() - LAZY_EXPORTS - STILL_TO_SEPARATE
+    checked = SOURCES.keys() - LAZY_EXPORTS
     assert [(x, fault) for x in checked for fault in faults(x, SOURCES[x])] == []
 
 

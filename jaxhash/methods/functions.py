@@ -2,11 +2,12 @@
 
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import usual_promotion
-from jaxhash.base.scaling import Normalize, scale_rows
+from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.solvers.kernel import KernelMap
 
 
@@ -67,3 +68,8 @@ class LinearHash(NamedTuple):
     def __call__(self, features: Array) -> Array:
         centred = scale_rows(features, self.normalize) - self.mean
         return dot(centred, self.projection) + self.intercept
+
+
+def linear_hash(normalize: bool | Normalize, mean: Array, projection: Array) -> LinearHash:
+    """The hash function that thresholds projections at their training mean."""
+    return LinearHash(as_field(normalize), mean, projection, jnp.zeros_like(projection[0]))

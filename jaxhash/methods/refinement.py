@@ -350,7 +350,7 @@ def run(
 
     def check(function: KernelHash) -> Array:
         """Score against both trained and untrained rows, since a database may hold either."""
-        queries, trained = (map_views(function, x.features) for x in (held_out, sample))
+        queries, trained = (function(each_view(x.features)[0]) for x in (held_out, sample))
         score = partial(query_scores, queries, held_out.labels)
         return jnp.stack([score((trained, sample.labels)), score()])
 

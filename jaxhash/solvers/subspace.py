@@ -1,11 +1,44 @@
-"""A matrix's strongest directions, without the decomposition of all the others."""
+"""Centring, principal components, a matrix's strongest directions, and ITQ's rotation."""
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot
+from jaxhash.base.arrays import dot, sign, square_norm
+from jaxhash.base.compiling import jit
+from jaxhash.base.scaling import scale_rows
+from jaxhash.solvers import sylvester
+
+
+@jit
+def centre(features: Array, normalize: bool) -> tuple[Array, Array]:
+    """The centred rows, and their mean."""
+    rows = scale_rows(features, normalize)
+    mean = rows.mean(0)
+    return rows - mean, mean
+
+
+@jit
+def principal_axes(centred: Array) -> sylvester.Spectrum:
+    """The spectrum of `Xᵀ X`, largest first."""
+    values, vectors = sylvester.decompose(dot(centred.T, centred))
+    return sylvester.Spectrum(values[::-1], vectors[:, ::-1])
+
+
+@partial(jit, static_argnames="iterations")
+def rotate(projected: Array, rotation: Array, iterations: int) -> tuple[Array, Array]:
+    """Descend `‖B − V R‖²` by turns of sign and Procrustes. Gives R, and that error by turn."""
+
+    def step(rotation: Array, turn: None) -> tuple[Array, Array]:
+        rotated = dot(projected, rotation)
+        codes = sign(rotated)
+        left, _, right = jnp.linalg.svd(dot(projected.T, codes), full_matrices=False)
+        return dot(left, right), square_norm(codes - rotated)
+
+    return lax.scan(step, rotation, length=iterations)
 
 
 def strongest_directions(

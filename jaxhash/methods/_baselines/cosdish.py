@@ -26,9 +26,9 @@ from jaxhash.methods.contract import (
     positive,
 )
 from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
+from jaxhash.solvers.subspace import centre
 
 _ALTERNATIONS = 3
 

@@ -25,10 +25,10 @@ from jaxhash.methods.contract import (
     for_linear,
     positive,
 )
-from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre, linear_hash
+from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
+from jaxhash.solvers.subspace import centre
 
 
 def update(codes: Array, sampled: Array, similar: Array, scale: Scalar) -> Array:

@@ -41,8 +41,8 @@ from jaxhash.methods.descent import (
     with_noise,
 )
 from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.subspace import centre
 
 Loss = Callable[[Array, LabelMatrix], Array]  # of a batch's outputs and labels
 MakeLoss = Callable[..., Loss]  # from a key, the classes, the bits and the loss's own options

@@ -17,10 +17,10 @@ from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.per_view import by_view, each_view, from_views
 from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, for_linear, positive
-from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre, linear_hash, principal_axes
+from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import sylvester
+from jaxhash.solvers.subspace import centre, principal_axes
 
 
 @partial(jit, static_argnames=("iterations", "widths"))

@@ -5,9 +5,9 @@ from jax import Array
 from jaxhash.base.arrays import dot
 from jaxhash.methods._baselines import pca_rr
 from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, for_linear
-from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre, linear_hash, rotate
+from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.subspace import centre, rotate
 
 
 def train(key: Array, data: TrainingSet, bits: int, *, iterations: int, normalize: bool) -> Trained:

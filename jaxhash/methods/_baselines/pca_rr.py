@@ -8,9 +8,9 @@ from jax import Array
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
 from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, for_linear
-from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre, linear_hash, principal_axes
+from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.subspace import centre, principal_axes
 
 
 @partial(jit, static_argnames="bits")

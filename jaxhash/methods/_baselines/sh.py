@@ -11,8 +11,8 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import as_field
 from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, for_linear
 from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import centre, principal_axes
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.subspace import centre, principal_axes
 
 
 class SpectralHash(NamedTuple):

@@ -20,9 +20,9 @@ from jaxhash.base.label_matrix import LabelMatrix, label_counts, shared, sum_by_
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods.descent import adam, descend, draw, with_noise
-from jaxhash.methods.functions import LinearHash
-from jaxhash.methods.linear import linear_hash, rotate
+from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.solvers import sylvester
+from jaxhash.solvers.subspace import rotate
 
 _MOST_AXES = 512  # wider rows are first reduced to this many principal components
 _ROTATIONS = 30

@@ -22,8 +22,9 @@ from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
 from jaxhash.methods.contract import MemoryEstimate, Settings, Trained, count, for_linear, positive
 from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
-from jaxhash.methods.linear import centre, linear_hash, principal_axes, rotate
+from jaxhash.methods.functions import linear_hash
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.subspace import centre, principal_axes, rotate
 
 _SAMPLE = 100_000  # pairs: the default number of steps visits each five times
 _SHRINKAGE = 0.1
