@@ -26,13 +26,15 @@ LabelsLike = ArrayLike | Array | sparray | spmatrix
 PackedCodes = NDArray[np.uint8] | Array
 """uint8 `(items, ceil(bits / 8))`, with the first bit lowest and the padding zero."""
 
-
 _BYTES_AT_ONCE = 1 << 24
+
+with jax.core.eval_context():
+    _UNTRACED = type(find_top_trace(()))  # what JAX runs under when nothing is being traced
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether the caller is under `jit`, `vmap` or the like, where arrays have no values."""
-    at_top_level = type(find_top_trace(())).__name__ == "EvalTrace"
+    at_top_level = type(find_top_trace(())) is _UNTRACED
     # Under `jit`, even work on constants is traced. Elsewhere this would only start JAX.
     probe = None if at_top_level else jax.lax.iota(np.int32, 1)
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))

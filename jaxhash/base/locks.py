@@ -70,9 +70,13 @@ def check_jax_is_usable(work: str) -> None:
         )
 
 
+def jax_has_started() -> bool:
+    """This reads a private name of JAX's, since asking in a public way would start it."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
 def _before_fork() -> None:
-    bridge = sys.modules.get("jax._src.xla_bridge")  # asking in a public way would start JAX
-    _forking.jax_started = bool(getattr(bridge, "_backends", None))
+    _forking.jax_started = jax_has_started()
     _forking.turn = _FORK.writing()
     _forking.turn.__enter__()
 
