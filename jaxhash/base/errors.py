@@ -66,7 +66,7 @@ class Message(str):
                 return part._replace(name=names.get(part.name, part.name))
             return part
 
-        return Message(*map(rename, self.parts))
+        return type(self)(*map(rename, self.parts))
 
 
 class Caution(Message):

@@ -162,7 +162,7 @@ def explaining_exhaustion(what: str, way_out: str) -> Iterator[None]:
         if asked := _ASKED.search(str(error)):
             size = float(asked[1]) * 1024 ** ("KMGT".find(asked[2][0]) + 1)
             message += f" when it asked for {_amount(size)}"
-        raise InputError(f"{message}: {way_out}") from error
+        raise InputError(f"{message}: " + way_out) from error
 
 
 def _check(size: float, free: float, kind: str, what: str, way_out: str) -> None:

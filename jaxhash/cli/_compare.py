@@ -1,10 +1,9 @@
 """jaxhash compare"""
 
 import argparse
-import re
 
-from jaxhash.base.errors import InputError
-from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
+from jaxhash.base.errors import NoEffectError, refuse_unused
+from jaxhash.cli._flags import add_config, call_with
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.settings import read
 
@@ -22,8 +21,6 @@ _OWN_METHODS = {
     "runs": ("s2d-boost",),
     "ablation": ("s2dhmlr", "s2d-boost", "s2d-refine"),
 }
-# A sweep can also name its studies and their storage. A comparison's lie in its folder.
-_ANOTHER_STUDY = re.compile(r"use another --\w+((,| or) --\w+)*")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,16 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(CompareSettings, args.config, vars(args))
-    refuse_unused(args, _unused(settings))
+    for name, reason in _unused(settings).items():  # a TOML file may hold them, for other runs
+        refuse_unused({name: getattr(args, name) or None}, reason)
     _check_options(settings, args.options or {})
 
     from jaxhash import compare_methods
 
-    try:
-        print(compare_methods(**as_keywords(settings, args)))
-    except InputError as error:
-        error.args = (_ANOTHER_STUDY.sub("use another --out", str(error)),)
-        raise
+    print(call_with(compare_methods, settings, args))
 
 
 def _unused(settings: CompareSettings) -> dict[str, str]:
@@ -71,7 +65,7 @@ def _check_options(settings: CompareSettings, options: dict[str, object]) -> Non
         )
     taken = {name for method in methods for name in registry.find(method).options}
     if idle := [name for name in options if name not in taken]:
-        raise InputError(
+        raise NoEffectError(
             f"--set {idle[0]} has no effect: no method takes the option {idle[0]!r} among "
             f"{', '.join(sorted(methods))}"
         )

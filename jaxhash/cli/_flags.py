@@ -3,13 +3,13 @@
 import argparse
 import dataclasses
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
-from jaxhash.experiment.settings import DataSettings, read, rule
+from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, read, renaming, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 
@@ -71,11 +71,17 @@ def add_options(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
 
 
-def as_keywords(settings: Any, args: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `tune` or `compare_methods`."""
-    keywords = dataclasses.asdict(settings) | {"out": settings.folder, "report": say}
-    keywords |= {"features_key": settings.features, "features": keywords.pop("data")}
-    return keywords | {"progress": not args.no_progress}
+def call_with(function: Callable[..., object], settings: Any, args: argparse.Namespace) -> object:
+    """Call `tune` or `compare_methods`. Its notes and errors name the command's settings."""
+    own_names = {theirs: ours for ours, theirs in PYTHON_NAMES.items()}
+
+    def report(line: str) -> None:
+        say(Message(line).renamed(own_names))
+
+    given = {PYTHON_NAMES.get(name, name): x for name, x in dataclasses.asdict(settings).items()}
+    given |= {"out": settings.folder, "report": report, "progress": not args.no_progress}
+    with renaming(own_names):
+        return function(**given)
 
 
 def read_data(args: argparse.Namespace) -> Any:

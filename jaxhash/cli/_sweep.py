@@ -3,7 +3,8 @@
 import argparse
 import os
 
-from jaxhash.cli._flags import add_config, as_keywords, refuse_unused
+from jaxhash.base.errors import refuse_unused
+from jaxhash.cli._flags import add_config, call_with
 from jaxhash.experiment.settings import read
 from jaxhash.sweep.config import SweepSettings
 
@@ -16,13 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
-    refuse_unused(args, _unused(settings))
+    for name, reason in _unused(settings).items():  # a TOML file may hold them, for other runs
+        refuse_unused({name: getattr(args, name) or None}, reason)
     if settings.workers > 1:  # or this process would take most of the first worker's GPU
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     from jaxhash import tune
 
-    print(tune(**as_keywords(settings, args)))
+    print(call_with(tune, settings, args))
 
 
 def _unused(settings: SweepSettings) -> dict[str, str]:

@@ -8,20 +8,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxhash.base.checks import as_features
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, Message, refuse_unused
 from jaxhash.base.text import suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, join_views
-from jaxhash.experiment.settings import ProtocolSettings, TrainingData, read
+from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
 from jaxhash.methods import registry
 
-Settings = TypeVar("Settings", bound=ProtocolSettings)
+Chosen = TypeVar("Chosen", bound=ProtocolSettings)
 
 
 def data_and_settings(
-    kind: type[Settings], features: Any, labels: Any, keywords: dict[str, Any]
-) -> tuple[Dataset, Settings]:
+    kind: type[Chosen], features: Any, labels: Any, keywords: dict[str, Any]
+) -> tuple[Dataset, Chosen]:
     """A keyword that is not a setting is one of the methods' options, which then stays fixed."""
     names = {field.name for field in fields(kind)} - {"data", "features", "labels"}
     given = {name: _plain(value) for name, value in keywords.items()}
@@ -35,11 +35,16 @@ def data_and_settings(
         raise InputError(f"there is no setting {unknown[0]!r}: {advice}, or a method's options")
     given["options"] = (given.get("options") or {}) | options
     if isinstance(features, str | os.PathLike):
-        settings = read(kind, None, given | {"data": _plain(features), "labels": _plain(labels)})
-        return settings.load(), settings
+        with renaming(PYTHON_NAMES):
+            given |= {"data": _plain(features), "labels": _plain(labels)}
+            settings = read(kind, None, given)
+            dataset = settings.load()
+        notes = (x.renamed(PYTHON_NAMES) if isinstance(x, Message) else x for x in dataset.notes)
+        return replace(dataset, notes=tuple(notes)), settings
     marker = given.pop("unlabelled", None)
-    if idle := [x.name for x in fields(TrainingData) if given.get(x.name) is not None]:
-        raise InputError(f"{idle[0]} says how to read a file, so it has no effect on this data")
+    with renaming(PYTHON_NAMES):
+        reading = {field.name: given.get(field.name) for field in fields(TrainingData)}
+        refuse_unused(reading, "on this data, since it says how to read a file")
     return _dataset(features, labels, marker), read(kind, None, given | {"data": "your data"})
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxhash import __version__
 from jaxhash.base.archive import check_version, fingerprint
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import Caution, InputError, message
 from jaxhash.base.files import write_text
+from jaxhash.base.progress import Report
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
@@ -38,10 +39,10 @@ class Protocol:
 
     def __init__(self, dataset: Dataset, settings: ProtocolSettings) -> None:
         if dataset.labels is None:
-            raise InputError(f"{settings.data} has no labels: name them with --labels")
+            raise InputError(message("{} has no labels: name them with {labels}", settings.data))
         self.data, self.settings = LabelledData(dataset), settings
 
-    def follow(self, stored: Sequence[Mapping[str, Any]], say: Callable[[str], object]) -> bool:
+    def follow(self, stored: Sequence[Mapping[str, Any]], say: Report) -> bool:
         """Keep the columns raw if stored results were made so. Gives whether that is a change."""
         if not self.data.may_standardize or all(SCALING in record for record in stored):
             return False
@@ -50,9 +51,13 @@ class Protocol:
             self.settings, "options", ()
         ):
             return True
+        advice = "These columns may gain from it: to try, " + ANOTHER_FOLDER
         say(
-            "warning: the stored results are from a release that never standardised columns, so "
-            "this run does not either. These columns may gain from it: to try, use another --out"
+            Caution(
+                "warning: the stored results are from a release that never standardised columns, "
+                "so this run does not either. ",
+                advice,
+            )
         )
         return True
 

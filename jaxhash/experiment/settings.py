@@ -7,15 +7,19 @@ keyword of the Python call.
 import math
 import tomllib
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import suggestion
 
-Settings = TypeVar("Settings")
+Declared = TypeVar("Declared")
 
+# The settings that `tune` and `compare_methods` know by another name.
+PYTHON_NAMES = {"data": "features", "features": "features_key"}
 _KINDS = {
     int: "a whole number",
     float: "a number",
@@ -49,7 +53,7 @@ def rule(declared: Field[Any]) -> Rule:
     return declared.metadata["rule"]
 
 
-def read(kind: type[Settings], path: Path | None, flags: dict[str, Any]) -> Settings:
+def read(kind: type[Declared], path: Path | None, flags: dict[str, Any]) -> Declared:
     """Merge the settings. Flags override the file, which overrides the defaults."""
     rules = {declared.name: rule(declared) for declared in fields(kind)}  # type: ignore[arg-type]
     values = {}
@@ -61,9 +65,19 @@ def read(kind: type[Settings], path: Path | None, flags: dict[str, Any]) -> Sett
         values[name] = _checked(value, rules[name], f"{path}: {written}")
     for name, value in flags.items():
         if name in rules and value is not None:
-            value = _checked(value, rules[name], f"--{name.replace('_', '-')}")
+            value = _checked(value, rules[name], Message(Keyword(name)))
             values[name] = values.get(name, {}) | value if isinstance(value, dict) else value
     return kind(**values)
+
+
+@contextmanager
+def renaming(names: Mapping[str, str]) -> Iterator[None]:
+    """A block whose errors call these settings by the names that the caller knows."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (Message(error).renamed(names),)
+        raise
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -76,10 +90,11 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _checked(value: Any, rule: Rule, name: str) -> Any:
+    """`name` is how an error calls the setting. It may be a `Message`."""
     if rule.several:
         values = value if isinstance(value, list) else [value]
         if not values:
-            raise InputError(f"{name} is empty")
+            raise InputError(name + " is empty")
         one = rule._replace(several=False)
         return tuple(dict.fromkeys(_checked(item, one, name) for item in values))
     if rule.kind is float and type(value) is int and abs(value) < 2**63:
@@ -88,16 +103,16 @@ def _checked(value: Any, rule: Rule, name: str) -> Any:
         value = str(value)
     if (found := type(value)) != rule.kind:
         raise InputError(
-            f"{name} must be {_KINDS[rule.kind]}, not {_KINDS.get(found, found.__name__)}"
+            name + f" must be {_KINDS[rule.kind]}, not {_KINDS.get(found, found.__name__)}"
         )
     if rule.kind is str and (not value or "\0" in value):
-        raise InputError(f"{name} is empty, or holds a null character")
+        raise InputError(name + " is empty, or holds a null character")
     if rule.choices and value not in rule.choices:
-        raise InputError(f"{name} must be one of {', '.join(rule.choices)}, not {value!r}")
+        raise InputError(name + f" must be one of {', '.join(rule.choices)}, not {value!r}")
     if rule.kind in (int, float) and not rule.low <= value <= rule.high:
         upper = value > rule.high or math.isnan(value)
         bounds = f"from {rule.low} to {rule.high:,}" if upper else f"at least {rule.low}"
-        raise InputError(f"{name} must be {bounds}, not {value}")
+        raise InputError(name + f" must be {bounds}, not {value}")
     return value
 
 
@@ -150,7 +165,7 @@ class TrainingData(DataSettings):
         None,
         str,
         "several views of the items, for cross-modal search, such as image=I_tr text=T_tr; each "
-        "source is a key or columns of --data, or another file",
+        "source is a key or columns of the data, or another file",
         "NAME=SOURCE",
         several=True,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_features, check_finite, check_same_rows, for_device
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import available, check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
@@ -109,7 +109,8 @@ class Task:
         self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
         for name in ("query", "database"):
             if not len(getattr(self.split, name)):
-                raise InputError(f"no {name} row has a label: draw other queries with --queries")
+                way_out = message("draw other queries with {queries}")
+                raise InputError(f"no {name} row has a label: " + way_out)
         self._database_values: dict[str, tuple[Any, jax.Array]] = {}
 
     @cached_property
@@ -125,7 +126,7 @@ class Task:
     def training_rows(self) -> Dataset:
         rows = self.split.train
         size = len(rows) * self.features[:1].nbytes
-        check_fits(size, f"a copy of {len(rows):,} training rows", "lower --train-size")
+        check_fits(size, f"a copy of {len(rows):,} training rows", message("lower {train_size}"))
         labels: Any = self.labels[rows]
         return replace(self.data.dataset, features=self.features[rows], labels=labels, split=None)
 

@@ -10,7 +10,7 @@ from optuna.distributions import CategoricalDistribution
 from optuna.samplers import BaseSampler, TPESampler
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 from jaxhash.experiment.protocol import ANOTHER_FOLDER, Record
 from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Params, Search, open_study, work
@@ -43,7 +43,7 @@ class Space(NamedTuple):
         if clash := sorted(chosen & set(self.ranges)):
             raise InputError(
                 f"the study {study.study_name!r} was run with a fixed list of values for "
-                f"{clash[0]}, and cannot go on with a range: use another --name"
+                f"{clash[0]}, and cannot go on with a range: " + message("use another {name}")
             )
         free = {x: y for x, y in self.choices.items() if x in chosen or x not in kinds}
         return self._replace(choices=free)

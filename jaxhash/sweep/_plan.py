@@ -76,8 +76,8 @@ class Plan:
         self.address = parse_address(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
             raise InputError(
-                "SQLite takes one worker only: for more, leave out --storage to use a journal "
-                "file, or give a postgresql:// URL"
+                message("SQLite takes one worker only: for more, leave out {storage} to use a ")
+                + "journal file, or give a postgresql:// URL"
             )
         ours = settings.method == "s2d-boost" and not settings.preset
         given = {*settings.options, *settings.space}
@@ -123,7 +123,8 @@ class Plan:
         if "unlabelled_rows" in self.record and any("unlabelled_rows" not in x for x in records):
             name = f"{self.settings.name or self.settings.method}-labelled"
             self.settings = replace(self.settings, name=name)
-            say(f"warning: stored trials counted unlabelled rows as misses: new ones go to {name}")
+            fault = "stored trials counted unlabelled rows as misses"
+            say(Caution(f"warning: {fault}: new ones go to {name}"))
         records += [] if results is None else [results]
         if self.protocol.follow(records, say):
             del self.record[SCALING]

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from subprocess import PIPE, Popen
 from typing import Any
 
-from jaxhash.base.errors import USER_ERRORS, InputError
+from jaxhash.base.errors import USER_ERRORS, InputError, Keyword, Message, message
 from jaxhash.base.memory import cores, explaining_exhaustion
 from jaxhash.sweep.config import SweepSettings
 
@@ -22,7 +22,7 @@ if sys.platform == "win32":
     _APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 else:
     _APART: dict[str, Any] = {"process_group": 0}
-_SMALLER = "lower --workers, --train-size or --bits, or set JAX_PLATFORMS=cpu"
+_SMALLER = message("lower {workers}, {train_size} or {bits}, or set JAX_PLATFORMS=cpu")
 _VISIBLE = ("HIP_VISIBLE_DEVICES", "CUDA_VISIBLE_DEVICES")  # ROCm reads both, and prefers the first
 
 
@@ -60,9 +60,23 @@ def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Po
 
 def failure(workers: list[Popen[bytes]]) -> str:
     """The message for when all workers have ended before the work is done."""
-    messages = [worker.stdout.read().decode().strip() for worker in workers if worker.stdout]
+    errors = [_received(worker.stdout.read()) for worker in workers if worker.stdout]
     codes = ", ".join(str(worker.returncode) for worker in workers)
-    return max(messages) or f"every worker died (exit codes {codes}): repeat the command to go on"
+    return max(errors) or f"every worker died (exit codes {codes}): repeat the command to go on"
+
+
+def _send(error: BaseException) -> None:
+    """As a last line of JSON, in which the arguments that the error names stay data."""
+    print("\n" + json.dumps(Message(error).parts, default=str))
+
+
+def _received(output: bytes) -> Message:
+    """The error that a worker sent. It is empty if the worker died without sending one."""
+    try:
+        parts = json.loads(output.splitlines()[-1])
+        return Message(*(x if isinstance(x, str) else Keyword(*x) for x in parts))
+    except (IndexError, ValueError, TypeError):
+        return Message()
 
 
 def _main(number: int) -> int:
@@ -85,7 +99,7 @@ def _main(number: int) -> int:
                 for bits in settings.bits:
                     plan.open(store, bits).run(plan.budget, after_each=lambda: None)
     except USER_ERRORS as error:
-        sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
+        _send(error)
         return 1
     return 0
 
@@ -107,7 +121,7 @@ def environments(
     if devices[0].platform != "gpu":
         raise InputError(
             f"workers cannot share a {devices[0].platform.upper()}, which one process holds at a "
-            "time: use --workers 1, or set JAX_PLATFORMS=cpu"
+            + message("time: use {workers:1}, or set JAX_PLATFORMS=cpu")
         )
     variable = next((name for name in _VISIBLE if name in inherited), _VISIBLE[-1])
     numbers = [device.local_hardware_id for device in devices]

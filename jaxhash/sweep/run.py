@@ -15,7 +15,7 @@ from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
-from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, reporter
@@ -80,7 +80,6 @@ class TuneResult:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-@naming_keywords
 def tune(
     features: FeaturesLike | Dataset | PathLike | Mapping[str, FeaturesLike | Dataset],
     labels: LabelsLike | None = None,
@@ -110,7 +109,7 @@ def tune(
         progress: whether to show progress bars.
         **settings: any flag of `jaxhash sweep`, such as `method="sdh"`, `seed=1`, `refine=False` or
             `space={"lam": [1e-4, 1]}`. An option of the method, such as `anchors=500`, stays fixed.
-            The flag `--features` is `features_key` here.
+            The key or the columns with a file's features are `features_key` here.
 
     Returns:
         A `TuneResult`, with the `model` and the Optuna `study`. It displays as tables of scores.
@@ -130,7 +129,9 @@ def tune(
     if chosen.workers > 1 and not isinstance(features, str | os.PathLike):
         raise InputError("each worker reads the data for itself, so give it as the path of a file")
     if chosen.workers > 1 and out is None:
-        raise InputError("several workers share their study through files: pass out=FOLDER")
+        raise InputError(
+            message("several workers share their study through files: pass {out:FOLDER}")
+        )
     plan = Plan(chosen, dataset=dataset, writes=out is not None)
     return _run(plan, report, progress)
 

@@ -10,9 +10,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base.errors import InputError
 from jaxhash.cli import main
-from jaxhash.cli._compare import _ANOTHER_STUDY
 from jaxhash.data.codes import Codes, write_codes
 from jaxhash.readers.codes.pairs import Side
 from tests.cli.foreign import ARRAYS, BITS, DATABASE, LABELS, QUERIES, write
@@ -78,8 +76,6 @@ def test_every_advised_flag_exists(name):
         texts = [Side(Path(), side).worded(text) for text in texts for side in (False, True)]
     if name in ("index", "export"):
         texts = [Side(Path()).worded(text) for text in texts]
-    if name == "compare":
-        texts = [_ANOTHER_STUDY.sub("", text) for text in texts]
     flags = flags_of(name)
     assert [text for text in texts if advised(text) - flags] == []
 
@@ -92,14 +88,6 @@ def test_advice_names_the_flag_of_the_side(name, command, capsys):
     assert advised(command(name, good, "--queries", "two.npz", fails=True)) == {"--query-key"}
     main([name, good, "--queries", "two.npz", "--query-key", "a"])
     assert advised(capsys.readouterr().err) == {"--query-labels"}
-
-
-def test_a_comparison_advises_no_flag_of_a_sweep(command, monkeypatch):
-    def refuse(*_, **__):
-        raise InputError("it differs: use another --out, --name or --storage")
-
-    monkeypatch.setattr("jaxhash.experiment.comparison.run._run", refuse)
-    assert advised(command("compare", fails=True)) == {"--out"}
 
 
 @pytest.mark.parametrize(

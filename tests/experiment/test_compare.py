@@ -115,3 +115,18 @@ def test_a_files_name_stays_text(command, data_file, tmp_path):
     assert r"=1+1 &lt;b&gt;\_50%\_\$x^\$.npz" in (tmp_path / "precision.md").read_text()
     expected = r"=1+1 \textless{}b\textgreater{}\_50\%\_\$x\textasciicircum{}\$.npz"
     assert expected in (tmp_path / "precision.tex").read_text()
+
+
+def test_another_protocols_study_is_refused_without_a_sweeps_flags(command, data_file, tmp_path):
+    arguments = [*quick(data_file, tmp_path), "--trials", 1, "--seeds", 1]
+    command(*arguments)
+    error = command(*arguments, "--validation-queries", 9, fails=True)
+    assert "cannot resume the study" in error and error.endswith("use another --out\n")
+    with pytest.raises(jaxhash.InputError, match=r"use another out$"):
+        jaxhash.compare_methods(data_file, out=tmp_path, cutoff=5)
+
+
+@pytest.mark.parametrize("content", ["", "[1]", "3"])
+def test_a_damaged_file_is_named(command, data_file, tmp_path, content):
+    (tmp_path / "protocol.json").write_text(content)
+    assert "protocol.json is damaged" in command(*quick(data_file, tmp_path), fails=True)

@@ -2,10 +2,16 @@
 
 import os
 import signal
+from dataclasses import replace
 
 import psutil
 import pytest
 
+from jaxhash.cli._flags import with_flags
+from jaxhash.experiment.storage import open_store, parse_address
+from jaxhash.sweep import _workers
+from jaxhash.sweep._plan import Plan
+from jaxhash.sweep.config import SweepSettings
 from tests.support import wait_until
 from tests.sweep.support import quick, results, states, trials_in
 
@@ -139,3 +145,15 @@ def test_a_closed_pipe_needs_no_sigpipe(spawn):
     )
     process = spawn("-c", script)
     assert (process.communicate(timeout=120)[0], process.returncode) == ("", 141)
+
+
+@pytest.mark.slow
+def test_a_workers_error_keeps_the_settings_that_it_names(data_file, tmp_path):
+    settings = SweepSettings(data=str(data_file), out=str(tmp_path), bits=(12,))
+    with open_store(parse_address(None, tmp_path)) as store:
+        Plan(settings).open(store, 12)
+    with _workers.running(replace(settings, seed=1), None) as workers:
+        wait_until(lambda: workers[0].poll() is not None)
+        error = _workers.failure(workers)
+    assert error.endswith("use another out, name or storage")
+    assert with_flags(error).endswith("use another --out, --name or --storage")

@@ -86,5 +86,5 @@ def test_the_default_sweep_searches_the_width_and_the_anchors(tmp_path):
     assert space.fitted_to(study).choices == {}
     study = optuna.create_study()
     space.suggest(study.ask())
-    with pytest.raises(jaxhash.InputError, match="another --name"):
+    with pytest.raises(jaxhash.InputError, match="another name"):
         ranged.fitted_to(study)

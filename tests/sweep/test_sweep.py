@@ -110,6 +110,13 @@ def test_results_of_other_studies_are_kept(command, data_file, tmp_path):
     ]
 
 
+@pytest.mark.parametrize("content", [{}, {"protocol": 3}, {"protocol": None}])
+def test_damaged_results_are_named(command, data_file, tmp_path, content):
+    (tmp_path / "results.json").write_text(json.dumps({"format_version": 1} | content))
+    error = command(*quick(data_file, tmp_path), fails=True)
+    assert "results.json is damaged" in error and "use another --out" in error
+
+
 def test_results_from_a_later_release_are_refused(command, data_file, tmp_path):
     (tmp_path / "results.json").write_text(json.dumps({"format_version": 2}))
     assert "format version 2, which is newer" in command(*quick(data_file, tmp_path), fails=True)

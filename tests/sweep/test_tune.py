@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 import jaxhash
+from jaxhash import Dataset
+from jaxhash.base.errors import Caution, message
+from jaxhash.cli._flags import with_flags
+from jaxhash.experiment.settings import DataSettings
 from tests.support import HOSTILE, blobs
 from tests.sweep.support import quick, results, trials_in
 
@@ -52,9 +56,31 @@ def test_a_fixed_option_leaves_the_papers_rows_alone():
         ({"train_size": 0}, "^train_size must be at least 1"),
         ({"workers": 2}, "path of a file"),
         ({"delimiter": ";"}, "no effect"),
+        ({"features_key": "x"}, "^features_key has no effect"),
         ({"labels": None}, "labels are missing"),
     ],
 )
 def test_a_wrong_argument_is_named_as_python_names_it(keywords, cause):
     with pytest.raises(jaxhash.InputError, match=cause):
         jaxhash.tune(**{"features": FEATURES, "labels": LABELS} | keywords)
+
+
+def test_a_file_is_spoken_of_in_the_callers_own_names(command, data_file, tmp_path, monkeypatch):
+    note = Caution(message("warning: choose among {data} with {features:KEY}"))
+    monkeypatch.setattr(DataSettings, "load", lambda _: Dataset(FEATURES, LABELS, notes=(note,)))
+    lines = []
+    jaxhash.tune(data_file, trials=1, report=lines.append, **QUICK)
+    assert lines[0] == "warning: choose among features with features_key=KEY"
+    assert isinstance(lines[0], Caution)
+    said = []
+    monkeypatch.setattr("jaxhash.cli._flags.say", lambda line: said.append(with_flags(line)))
+    command(*quick(data_file, tmp_path, trials=1))
+    assert said[0] == "warning: choose among --data with --features KEY"
+
+    def refuse(_):
+        raise jaxhash.InputError(note)
+
+    monkeypatch.setattr(DataSettings, "load", refuse)
+    with pytest.raises(jaxhash.InputError, match="among features with features_key=KEY"):
+        jaxhash.tune(data_file)
+    assert "among --data with --features KEY" in command(*quick(data_file, tmp_path), fails=True)

@@ -14,7 +14,7 @@ from optuna.trial import TrialState
 from tqdm import tqdm
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
-from jaxhash.base.errors import InputError, NumericalError, naming_keywords
+from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset
@@ -40,7 +40,6 @@ from jaxhash.experiment.tuning import Space, Tuning, make_space
 from jaxhash.methods import registry
 
 
-@naming_keywords
 def compare_methods(
     features: FeaturesLike | Dataset | PathLike | Mapping[str, FeaturesLike | Dataset],
     labels: LabelsLike | None = None,
