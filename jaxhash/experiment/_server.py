@@ -1,6 +1,7 @@
 """Studies on PostgreSQL, which outlast a restart of the server."""
 
 import functools
+import re
 import secrets
 import threading
 import time
@@ -28,14 +29,6 @@ _PATIENCE = {  # seconds, but for the last, after which a silent server is given
 _BEATS = 3  # that a worker may miss before it is taken for dead
 _OUTAGE = 60  # seconds for which a server that has gone away is tried again
 _PAUSE = 0.25
-# Optuna's cache calls these in place of the storage's public methods.
-_CALLED_BY_CACHE = (
-    "_create_new_trial",
-    "_get_best_trial_id",
-    "_get_stale_trial_ids",
-    "_get_trials",
-    "_set_trial_param",
-)
 # No heartbeat is possible while the server is down. One in the future was written in another time
 # zone, by an earlier release, and would keep a dead trial running for hours.
 _STALE = sqlalchemy.text("""
@@ -116,7 +109,8 @@ class ServerStore:
 
     def sign(self, trial: optuna.Trial) -> None:
         # Without a first heartbeat, it could never be found dead.
-        self.storage.beat(trial._trial_id)
+        study = self.storage.get_study_id_from_name(trial.study.study_name)
+        self.storage.beat(self.storage.get_trial_id_from_study_id_trial_number(study, trial.number))
         trial.set_user_attr("worker", self.worker)
 
     def has_died(self, worker: str) -> bool:
@@ -178,8 +172,10 @@ class _Storage(RDBStorage):
             grace_period=_BEATS * heartbeat,
         )
         public = [name for name in vars(BaseStorage) if not name.startswith("_")]
-        for name in (*public, *_CALLED_BY_CACHE, "beat"):
-            if callable(method := getattr(self, name, None)):
+        # Optuna's cache calls some private methods in place of the public ones.
+        private = [name for name in vars(RDBStorage) if re.match("_[a-z]", name)]
+        for name in (*public, *private, "beat"):
+            if callable(method := getattr(self, name)):
                 setattr(self, name, functools.partial(link.call, method))
 
     def beat(self, trial_id: int) -> None:
@@ -191,6 +187,7 @@ class _Storage(RDBStorage):
             self.beat(trial_id)
 
     def _get_stale_trial_ids(self, study_id: int) -> list[int]:
+        """The one private name of Optuna's that we use. It asks this before each trial."""
         with self.engine.connect() as connection:
             return list(connection.scalars(_STALE, {"study": study_id, "grace": self.grace_period}))
 

@@ -13,6 +13,7 @@ from typing import Any
 
 from jaxhash.base.errors import USER_ERRORS, InputError, Keyword, Message, message
 from jaxhash.base.memory import cores, explaining_exhaustion
+from jaxhash.experiment.settings import PYTHON_NAMES, renaming
 from jaxhash.sweep.config import SweepSettings
 
 # Import as the parent did, and be as quiet about a cache entry that another worker is writing.
@@ -94,7 +95,9 @@ def _main(number: int) -> int:
 
     try:
         with explaining_exhaustion("a worker", _SMALLER):
-            plan = Plan(settings, record)
+            with renaming(PYTHON_NAMES):  # as in `tune`, which raises our error
+                dataset = settings.load()
+            plan = Plan(settings, record, dataset)
             with open_store(plan.address, settings.heartbeat, reached=True) as store:
                 for bits in settings.bits:
                     plan.open(store, bits).run(plan.budget, after_each=lambda: None)
