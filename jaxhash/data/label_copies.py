@@ -7,7 +7,6 @@ import numpy as np
 from jaxhash.base.text import some
 from jaxhash.data.labels import Labels
 
-COPY_WARNING = "a copy of the labels is among the features"
 _SAMPLE = 512
 _FEWEST = 5  # rows on each side of a column's commonest value, or chance could explain it
 
@@ -30,8 +29,9 @@ def describe_label_copies(
         return None
     which = some([names[x] for x in copies]) if names else f"{some(copies)} (counted from 0)"
     return (
-        f"{COPY_WARNING}, in column{'s' * (len(copies) > 1)} {which}. A model can learn from that "
-        "alone, and its scores then mean nothing: leave it out of the features"
+        f"a copy of the labels is among the features, in column{'s' * (len(copies) > 1)} {which}. "
+        "A model can learn from that alone, and its scores then mean nothing: leave it out of the "
+        "features"
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
-from jaxhash.base.errors import InputError, message, warn
+from jaxhash.base.errors import InputError, LabelWarning, message, warn
 
 Label = int | str
 
@@ -232,7 +232,7 @@ def with_marker(labels: Labels, unlabelled: object) -> Labels:
     if unlabelled is not None:
         return labels.without(unlabelled)
     if labels.has_likely_marker:
-        warn(LIKELY_MARKER)
+        warn(LIKELY_MARKER, LabelWarning)
     return labels
 
 

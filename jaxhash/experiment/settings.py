@@ -13,7 +13,7 @@ from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from jaxhash.base.errors import InputError, Keyword, Message
+from jaxhash.base.errors import InputError, Keyword, LabelWarning, Message
 from jaxhash.base.text import suggestion
 
 Declared = TypeVar("Declared")
@@ -147,11 +147,10 @@ class DataSettings:
     )
 
     def load(self) -> Any:
-        from jaxhash.data.label_copies import COPY_WARNING
         from jaxhash.readers.load import load_dataset, load_views
 
-        # The notes say this once, and name the flag. Training would say it again at every fit.
-        warnings.filterwarnings("ignore", f"-1 counts as a class|{COPY_WARNING}")
+        # The notes say this once. Training would say it again at every fit.
+        warnings.filterwarnings("ignore", category=LabelWarning)
         keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)}
         path, views = keywords.pop("data"), getattr(self, "views", None)
         return load_views(path, views, **keywords) if views else load_dataset(path, **keywords)

@@ -12,7 +12,7 @@ from jaxhash.base import memory
 from jaxhash.base.arrays import threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError, NumericalError, warn
+from jaxhash.base.errors import InputError, LabelWarning, NumericalError, warn
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.base.scaling import scale_rows
 from jaxhash.base.sharding import from_all_hosts
@@ -56,7 +56,7 @@ def checked_training_set(
     check_finite(features)
     for part, layout in zip(each_view(by_view(features, widths)), layouts.values(), strict=True):
         if copies := describe_label_copies(part, parsed, layout.names):
-            warn(copies)
+            warn(copies, LabelWarning)
     shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
     if len(np.unique(shapes, axis=0)) > 1:
         raise InputError("the hosts differ in their numbers of feature or label columns")
