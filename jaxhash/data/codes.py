@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.checks import check_same_rows
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import some
 from jaxhash.data.dataset import Split, select_rows
@@ -18,9 +18,9 @@ from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
-OTHER_SPACE = (
-    "come from different models that share no code space: to make them share one, train with "
-    "`jaxhash fit --views` or `jaxhash fit --compatible-with`"
+OTHER_SPACE = message(
+    "come from different models that share no code space: to make them share one, fit them "
+    "together as views, or fit one with {compatible_with}"
 )
 _SPARSE_PARTS = ("indices", "indptr", "shape")
 _BY_ROW = ("labels", "ids", "values")
@@ -183,4 +183,4 @@ def check_comparable(queries: Codes, database: Codes) -> None:
             f"has {database.bits}"
         )
     if queries.model and database.model and queries.model != database.model:
-        raise InputError(f"the queries and the database {OTHER_SPACE}")
+        raise InputError("the queries and the database " + OTHER_SPACE)

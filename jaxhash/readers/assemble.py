@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
 from jaxhash.readers.companions import class_names, index_entries, item_ids, unused_notes
@@ -14,7 +17,7 @@ from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import Family, choose_features, choose_labels, group
 from jaxhash.readers.keys import WHOLE
 from jaxhash.readers.labels import tidy_labels, without_marker
-from jaxhash.readers.messages import PICKLED, USE_NPY, listing
+from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
 from jaxhash.readers.options import Options
 from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
 from jaxhash.readers.positional import named_by_position
@@ -34,7 +37,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     """
     renamed: list[str] = []
     entries = named_by_position(list(entries), options, renamed)
-    families = group(entry for entry in entries if entry.shape)
+    families = group(entries)
     if not families:
         raise InputError("it holds no arrays")
     label_family = choose_labels(families, options.labels)
@@ -43,7 +46,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     feature_entries = [feature_family.parts[part] for part in parts]
     label_entries = [label_family.parts[part] for part in parts] if label_family else []
 
-    notes = [f"features from {listing(feature_entries)}"]
+    notes: list[str] = [OfFeatures(f"features from {listing(feature_entries)}")]
     feature_axis, label_axis = _axes(feature_entries, label_entries, options, matlab, notes)
     _check_features(feature_entries, options.codes)
     features = _by_part(parts, (entry.read() for entry in feature_entries), feature_axis)
@@ -62,7 +65,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
         notes.append(validation_note(feature_family.parts[VALIDATION].shape[feature_axis]))
     values, classes = None, None
     if labels:
-        notes.insert(1, f"labels from {listing(label_entries)}")
+        notes.insert(1, Source(f"labels from {listing(label_entries)}"))
         stored = tidy_labels(_join(labels), label_entries[0].key)
         stored = stored.named(class_names(families, stored, matlab))
         stored = without_marker(stored, options.unlabelled, notes)
@@ -86,8 +89,11 @@ def _parts(features: Family, labels: Family | None) -> list[str]:
     for part in parts:
         if part not in labelled:
             raise InputError(
-                f"{features.parts[part].key} has no labels among {listing(labelled.values())}: "
-                "name others with --labels, or pass --labels none"
+                message(
+                    "{} has no labels among {}: name others with {labels}, or pass {labels:none}",
+                    features.parts[part].key,
+                    listing(labelled.values()),
+                )
             )
     return parts
 
@@ -99,11 +105,16 @@ def _axes(
     if len({feature_axis for feature_axis, _ in fitting}) > 1 and len(features[0].shape) > 1:
         if matlab and labels:
             raise InputError(
-                f"the items of {features[0]} could be its rows or its columns: "
-                "pass --items rows or --items columns"
+                message(
+                    "the items of {} could be its rows or its columns: pass {items:rows} or "
+                    "{items:columns}",
+                    features[0],
+                )
             )
         if matlab or labels:
-            notes.append("took each row as an item; if each column is one, pass --items columns")
+            notes.append(
+                message("took each row as an item; if each column is one, pass {items:columns}")
+            )
     elif fitting[0][0] == COLUMNS:
         notes.append(f"each column of {features[0].key} is an item")
     return fitting[0]

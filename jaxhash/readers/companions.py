@@ -4,14 +4,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.families import Family, named, with_role
+from jaxhash.readers.families import Family, candidates, with_role
 from jaxhash.readers.keys import Role
 from jaxhash.readers.labels import as_text
-from jaxhash.readers.messages import listing
-from jaxhash.readers.options import NONE
+from jaxhash.readers.messages import Source, Unread, dimensions, listing
 from jaxhash.readers.stored_split import EVERY_PART, VALIDATION
 
 
@@ -19,24 +22,30 @@ def item_ids(
     families: list[Family], wanted: str | None, counts: Mapping[str, int], notes: list[str]
 ) -> tuple[np.ndarray | None, list[Entry]]:
     """Read a name for each row, and say from which arrays."""
-    if wanted == NONE:
-        return None, []
-    candidates = [named(families, wanted, "--ids")] if wanted else with_role(families, Role.IDS)
+    found = candidates(families, wanted, "ids")
     fitting = [
         family
-        for family in candidates
+        for family in found
         if all(
             part in family.parts and _is_list(family.parts[part], n) for part, n in counts.items()
         )
     ]
-    if wanted and not fitting:
-        raise InputError(f"--ids {candidates[0].first} does not have one value for each item")
+    if wanted and found and not fitting:
+        raise InputError(
+            message(
+                "{} ({}) does not have one value for each item",
+                Keyword("ids", found[0].first.key),
+                dimensions(found[0].first.shape),
+            )
+        )
     if len(fitting) > 1:
-        notes.append(f"the ids could be {listing(f.first.key for f in fitting)}: choose with --ids")
+        notes.append(
+            message("the ids could be {}: choose with {ids}", listing(f.first.key for f in fitting))
+        )
     if len(fitting) != 1:
         return None, []
     entries = [fitting[0].parts[part] for part in counts]
-    notes.append(f"ids from {listing(entry.key for entry in entries)}")
+    notes.append(Source(f"ids from {listing(entry.key for entry in entries)}"))
     return np.concatenate([_names(entry) for entry in entries]), entries
 
 
@@ -58,17 +67,17 @@ def class_names(families: list[Family], labels: Labels, matlab: bool) -> tuple[s
 
 def index_entries(families: list[Family]) -> dict[str, Entry]:
     """Find the arrays of row numbers, by part."""
-    candidates = [
+    found = [
         family
         for family in with_role(families, Role.INDEX, Role.UNKNOWN)
         if ("query" in family.parts or (family.role is Role.INDEX and VALIDATION in family.parts))
         and not family.is_matrix
         and (family.role is Role.INDEX or not family.stem)
     ]
-    candidates = [family for family in candidates if "query" in family.parts] or candidates
-    if len(candidates) != 1:
+    found = [family for family in found if "query" in family.parts] or found
+    if len(found) != 1:
         return {}
-    return {part: entry for part, entry in candidates[0].parts.items() if part in EVERY_PART}
+    return {part: entry for part, entry in found[0].parts.items() if part in EVERY_PART}
 
 
 def unused_notes(
@@ -81,10 +90,18 @@ def unused_notes(
         unread = [entry for entry in family.parts.values() if entry not in used]
         if len(unread) == len(family.parts) and _is_view(family, features):
             keys = listing(entry.key for entry in unread)
-            notes.append(f"a second view is in {keys}: pick it with --features {unread[0].key}")
+            notes.append(
+                Unread(
+                    message(
+                        "a second view is in {}: pick it with {}",
+                        keys,
+                        Keyword("features", unread[0].key),
+                    )
+                )
+            )
         elif not (has_classes and family.role is Role.CLASSES):
             rest += unread
-    return [*notes, f"not used: {listing(rest)}"] if rest else notes
+    return [*notes, Unread(f"not used: {listing(rest)}")] if rest else notes
 
 
 def _is_view(family: Family, features: Entry) -> bool:

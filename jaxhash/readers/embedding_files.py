@@ -7,7 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import (
+    InputError,
+    require,
+)
 from jaxhash.data.labels import from_pairs
 from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.idx import open_maybe_gzipped

@@ -4,7 +4,11 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS, Role, parse_key
 from jaxhash.readers.messages import listing
@@ -29,8 +33,9 @@ class Family:
 
 
 def group(entries: Iterable[Entry]) -> list[Family]:
-    """Gather the arrays whose keys differ only in the part."""
+    """Gather the arrays whose keys differ only in the part. Single values are left out."""
     families: list[Family] = []
+    entries = (entry for entry in entries if entry.shape)
     order = list(dict.fromkeys(PARTS.values()))
     for entry in sorted(entries, key=lambda entry: order.index(parse_key(entry.key).part)):
         stem, part, role = parse_key(entry.key)
@@ -41,12 +46,19 @@ def group(entries: Iterable[Entry]) -> list[Family]:
     return families
 
 
+def candidates(families: list[Family], wanted: str | None, what: str) -> list[Family]:
+    """Find what could be the "labels" or the "ids": the `wanted` key, or any that are named so."""
+    if wanted is not None:
+        return [] if wanted == NONE else [named(families, wanted, what)]
+    if what == "ids":
+        return with_role(families, Role.IDS)
+    return with_role(families, Role.LABELS) or with_role(families, Role.Y)
+
+
 def choose_labels(families: list[Family], wanted: str | None) -> Family | None:
     """Find the labels, or None if nothing is named like them."""
-    if wanted is not None:
-        return None if wanted == NONE else named(families, wanted, "--labels")
-    candidates = with_role(families, Role.LABELS) or with_role(families, Role.Y)
-    return _only(candidates, "labels") if candidates else None
+    found = candidates(families, wanted, "labels")
+    return _only(found, "labels") if found else None
 
 
 def choose_features(
@@ -54,20 +66,22 @@ def choose_features(
 ) -> Family:
     """Find the features: by their name, or as the only matrix. Codes may be a vector."""
     if wanted is not None:
-        return named(families, wanted, "--features")
+        return named(families, wanted, "features")
     rest = [family for family in families if family is not labels]
     known = [f for f in with_role(rest, Role.FEATURES) if f.first.dtype.kind not in "SU"]
     matrices = [family for family in known if family.is_matrix]
-    candidates = (
+    found = (
         [family for family in matrices if len(family.first.shape) == 2]
         or matrices
         or [f for f in with_role(rest, Role.UNKNOWN, Role.TEXT) if f.is_matrix]
         or known
         or (_words(rest) if codes else [])
     )
-    if not candidates:
-        raise InputError(f"found no features in {contents(families)}: name them with --features")
-    return _only(candidates, "features")
+    if not found:
+        raise InputError(
+            message("found no features in {}: name them with {features}", contents(families))
+        )
+    return _only(found, "features")
 
 
 def named(families: list[Family], wanted: str, option: str) -> Family:
@@ -79,8 +93,10 @@ def named(families: list[Family], wanted: str, option: str) -> Family:
         or [family for family in families if family.stem.endswith(f".{stem}")]
     )
     if not matches:
-        raise InputError(f"{option} {wanted} is not among the arrays: {contents(families)}")
-    return _only(matches, option.removeprefix("--"))
+        raise InputError(
+            message("{} is not among the arrays: {}", Keyword(option, wanted), contents(families))
+        )
+    return _only(matches, option)
 
 
 def with_role(families: list[Family], *roles: Role) -> list[Family]:
@@ -100,10 +116,14 @@ def _words(families: list[Family]) -> list[Family]:
     return named_so or with_role(exact, Role.FEATURES, Role.UNKNOWN)
 
 
-def _only(candidates: list[Family], what: str) -> Family:
-    if len(candidates) > 1:
-        raise InputError(
-            f"the {what} could be any of {listing(family.first for family in candidates)}: "
-            f"choose with --{what}, as in --{what} {candidates[0].first.key}"
-        )
-    return candidates[0]
+def _only(found: list[Family], what: str) -> Family:
+    if len(found) > 1:
+        raise ambiguous(what, [family.first for family in found])
+    return found[0]
+
+
+def ambiguous(what: str, entries: list[Entry]) -> InputError:
+    """The error for an argument that has to say which of these arrays is meant."""
+    template = "the {} could be any of {}: choose with {}, as in {}"
+    example = Keyword(what, entries[0].key)
+    return InputError(message(template, what, listing(entries), Keyword(what), example))

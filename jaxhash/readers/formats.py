@@ -8,7 +8,9 @@ from itertools import islice
 from pathlib import Path
 
 from jaxhash.base.checks import widened
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+)
 from jaxhash.readers import embedding_files
 from jaxhash.readers.embedding_files import (
     SVMLIGHT_START,
@@ -18,7 +20,12 @@ from jaxhash.readers.embedding_files import (
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.idx import idx_entry, idx_folder_entries, is_idx, open_maybe_gzipped
 from jaxhash.readers.isolation import isolated_entries
-from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, listing, parsing
+from jaxhash.readers.messages import (
+    IMAGE_SUFFIXES,
+    RUN_FEATURES,
+    listing,
+    parsing,
+)
 from jaxhash.readers.numpy_files import map_npy, npz_entries
 from jaxhash.readers.options import Options
 from jaxhash.readers.pytorch import pytorch_entries
@@ -48,7 +55,7 @@ class Format(Enum):
 
 
 TABLES = (Format.TABLE, Format.ARFF, Format.PARQUET)
-
+MATLAB = (Format.MATLAB, Format.MATLAB_HDF5)
 
 _BY_START = {
     b"\x93NUMPY": Format.NPY,
@@ -108,6 +115,20 @@ def detect(path: Path) -> Format:
     if SVMLIGHT_START.match(head):
         return Format.SVMLIGHT
     return Format.ARFF if _ARFF_START.match(head) else Format.TABLE
+
+
+def idle_options(kind: Format | None, label_kind: Format | None) -> dict[str, str]:
+    """The options for text that features and labels in these formats have no use for, and why."""
+    idle = {}
+    if kind is not Format.TABLE:
+        idle["decimal"] = "on features that are not in a CSV or other delimited text"
+    if Format.TABLE not in (kind, label_kind):
+        idle["delimiter"] = "without a CSV or other delimited text"
+        if Format.ARFF not in (kind, label_kind):
+            idle["encoding"] = "without a text file"
+    if label_kind not in TABLES:
+        idle["label_separator"] = "on labels that are not in a table or a text file"
+    return idle
 
 
 def table_of(path: Path, kind: Format, options: Options) -> Table:

@@ -16,7 +16,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    Message,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.entry import Entry, from_parts
 from jaxhash.readers.messages import USE_NPY
@@ -57,11 +61,11 @@ def isolated_entries(reader: str, path: Path) -> Iterator[list[Entry]]:
 def _fetch(worker: Any, number: int) -> Any:
     worker.stdin.write(b"%d\n" % number)
     worker.stdin.flush()
-    message = _receive(worker)
-    if "sparse" not in message:
-        return _receive_array(worker, message)
+    reply = _receive(worker)
+    if "sparse" not in reply:
+        return _receive_array(worker, reply)
     indices, indptr, data = (_receive_array(worker, _receive(worker)) for _ in range(3))
-    return from_parts(indices, indptr, message["sparse"], data)
+    return from_parts(indices, indptr, reply["sparse"], data)
 
 
 def _receive_array(worker: Any, layout: dict) -> np.ndarray:
@@ -77,7 +81,8 @@ def _receive(worker: Any) -> dict:
     line = worker.stdout.readline()
     if not line.endswith(b"\n"):
         raise InputError(_DIED)
-    message = json.loads(line)
-    if "error" in message:
-        raise InputError(message["error"])
-    return message
+    reply = json.loads(line)
+    if "error" in reply:
+        parts = (x if isinstance(x, str) else Keyword(*x) for x in reply["error"])
+        raise InputError(Message(*parts))
+    return reply

@@ -6,20 +6,26 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 from jaxhash.data.dataset import Dataset
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.readers.labels import tidy_labels, without_marker
-from jaxhash.readers.messages import dimensions, naming
+from jaxhash.readers.messages import OfFeatures, dimensions, naming
 from jaxhash.readers.options import Options
 from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
 from jaxhash.readers.tables.label_table import read_label_table, read_label_text
 
 
-def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: bool) -> Dataset:
-    """Add the labels in `path`. With `may_turn`, the features may be transposed to match."""
+def with_labels(
+    dataset: Dataset, path: Path, options: Options, *, is_table: bool = False
+) -> Dataset:
+    """Add the labels in `path`. Features are transposed to match, if nothing says which way up."""
+    is_upright = is_table or options.items or dataset.split or dataset.ids is not None
     notes = [*dataset.notes, f"labels from {path}"]
     with naming(f"labels file {path}"):
         if (kind := detect(path)) in TABLES:
@@ -33,7 +39,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
         feature_axis, label_axis = item_axes(
             [Entry.of("the features", dataset.features)],
             [Entry.of("the labels", stored)],
-            None if may_turn else "rows",
+            "rows" if is_upright else None,
         )[0]
         if kind not in TABLES or label_axis == COLUMNS:
             labels = tidy_labels(as_rows(stored, label_axis), "it")
@@ -42,7 +48,9 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
             _check_same_order(ids, dataset.ids)
     if feature_axis == COLUMNS:
         notes.append(
-            f"each column of the features ({dimensions(dataset.features.shape)}) is an item"
+            OfFeatures(
+                f"each column of the features ({dimensions(dataset.features.shape)}) is an item"
+            )
         )
     return replace(
         dataset,
@@ -56,7 +64,7 @@ def with_labels(dataset: Dataset, path: Path, options: Options, *, may_turn: boo
 
 def _only_array(path: Path, kind: Format) -> np.ndarray | sparse.csr_array:
     with opened(path, kind, "labels") as entries:
-        families = group(entry for entry in entries if entry.shape)
+        families = group(entries)
         family = families[0] if len(families) == 1 else choose_labels(families, None)
         if family is None or len(family.parts) > 1:
             raise InputError(f"it should hold one array of labels, not: {contents(families)}")
@@ -68,6 +76,11 @@ def _only_array(path: Path, kind: Format) -> np.ndarray | sparse.csr_array:
 def _check_same_order(ids: np.ndarray, expected: np.ndarray) -> None:
     if len(ids) == len(expected) and (wrong := np.flatnonzero(ids != expected)).size:
         raise InputError(
-            f"item {wrong[0] + 1} is '{ids[wrong[0]]}' here and '{expected[wrong[0]]}' in the "
-            "features: put both files in one order, or pass --ids none if they are"
+            message(
+                "item {} is '{}' here and '{}' in the features: put both files in one order, or "
+                "pass {ids:none} if they are",
+                wrong[0] + 1,
+                ids[wrong[0]],
+                expected[wrong[0]],
+            )
         )

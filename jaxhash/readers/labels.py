@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.data.labels import LIKELY_MARKER, Labels, from_pairs
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -18,17 +23,19 @@ def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labe
     """Drop the class with this id, or else with this name. With None, point out a likely -1."""
     if marker is None:
         if labels.has_likely_marker:
-            notes.append("warning: " + LIKELY_MARKER)
+            notes.append(Caution("warning: ", LIKELY_MARKER))
         return labels
     rest = labels.without(marker)
     if rest.classes == labels.classes and labels.ids is not None:
         rest = labels.among(labels.ids[np.array(labels.class_names(), str) != marker.strip()])
     if rest.classes == labels.classes:
-        notes.append(f"no row has the label {marker}, so --unlabelled changes nothing")
+        notes.append(message("no row has the label {}, so {unlabelled} changes nothing", marker))
     elif rest.classes < 2:
         raise InputError(
-            f"--unlabelled {marker} leaves fewer than two classes: to read the features "
-            "alone, pass --labels none"
+            message(
+                "{} leaves fewer than two classes: to read the features alone, pass {labels:none}",
+                Keyword("unlabelled", marker),
+            )
         )
     return rest
 
@@ -79,8 +86,12 @@ def _integers(ids: np.ndarray, source: str) -> np.ndarray:
         wrong = (ids != np.round(ids)) | (np.abs(ids) > np.float64(2**53))
         if wrong.any():
             raise InputError(
-                f"{source} holds {ids[wrong][0]}, and class ids must be whole numbers or text: "
-                "name the labels with --labels, or pass --labels none"
+                message(
+                    "{} holds {}, and class ids must be whole numbers or text: name the labels "
+                    "with {labels}, or pass {labels:none}",
+                    source,
+                    ids[wrong][0],
+                )
             )
     return ids.astype(np.int64)
 
@@ -104,13 +115,20 @@ def _ones(block: Any, first_row: int, source: str) -> sparse.csr_array:
         place = valid.argmin()
         row = block.tocoo().row[place] if is_sparse else place // block.shape[1]
         raise InputError(
-            f"{source} holds {values[place]} for item {first_row + row + 1}, and a label matrix "
-            "must be 0/1 or -1/+1: name the labels with --labels, or pass --labels none"
+            message(
+                "{} holds {} for item {}, and a label matrix must be 0/1 or -1/+1: name the labels "
+                "with {labels}, or pass {labels:none}",
+                source,
+                values[place],
+                first_row + row + 1,
+            )
         )
     return sparse.csr_array(block == 1)
 
 
 def _ones_at(rows: np.ndarray, columns: np.ndarray, count: int, classes: int) -> sparse.csr_array:
     if count and not classes:
-        raise InputError("every label is empty: pass --labels none to read the features alone")
+        raise InputError(
+            message("every label is empty: pass {labels:none} to read the features alone")
+        )
     return from_pairs(rows, columns, (count, classes)).matrix

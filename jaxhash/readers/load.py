@@ -11,7 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    NoEffectError,
+    message,
+    refuse_unused,
+)
 from jaxhash.base.files import PathLike
 from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.label_copies import describe_label_copies
@@ -19,28 +25,30 @@ from jaxhash.data.labels import as_labels
 from jaxhash.data.views import Views, join_views
 from jaxhash.readers.assemble import assemble
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.formats import SHARD_SUFFIXES, TABLES, Format, detect, opened, table_of
+from jaxhash.readers.formats import (
+    MATLAB,
+    SHARD_SUFFIXES,
+    TABLES,
+    Format,
+    detect,
+    idle_options,
+    opened,
+    table_of,
+)
 from jaxhash.readers.label_files import with_labels
-from jaxhash.readers.messages import naming
-from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.messages import OfFeatures, Unread, naming, reworded
+from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS, Options, label_file
 from jaxhash.readers.shards import find_shards, join_shards
 from jaxhash.readers.stored_split import without_validation
 from jaxhash.readers.summary import summarise
 from jaxhash.readers.tables.read import read_table
 
-_LABEL_SUFFIXES = (
-    ".npy",
-    ".npz",
-    ".txt",
-    ".csv",
-    ".tsv",
-    ".ivecs",
-    ".mat",
-    ".gz",
-    "-ubyte",
-    ".parquet",
-    ".arff",
-)
+_ARRAY_SUFFIXES = (".npy", ".npz", ".ivecs", ".mat", "-ubyte")
+_LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".parquet", ".arff")
+
+
+class _LabelCopy(Caution, OfFeatures):
+    """The warning that a feature gives the labels away."""
 
 
 def load_dataset(
@@ -102,8 +110,8 @@ def load_dataset(
 
 def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
     """Each is NAME=SOURCE or SOURCE, where a source is a key or columns of `path`, or a file."""
-    if reading.pop("features", None):
-        raise InputError("--features has no effect with --views, which names each view's features")
+    reason = message("with {views}, which names each view's features")
+    refuse_unused({"features": reading.pop("features", None)}, reason)
     datasets, notes, reads_path = {}, list[str](), False
     for view in written:
         name, equals, source = view.partition("=")
@@ -112,31 +120,37 @@ def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
         is_file = len(source) < 256 and file.is_file()
         name = name if equals or not is_file else file.stem
         if name in datasets:
-            raise InputError(f"two views are named {name!r}: name them, as in --views a=KEY b=KEY")
+            raise InputError(f"two views are named {name!r}: name them, as in a=KEY b=KEY")
         if is_file and file.resolve() != Path(path).expanduser().resolve():
             datasets[name] = load_dataset(file, labels="none" if reading["labels"] else None)
         else:
             datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
             reads_path = True
-        unneeded = "no labels", "not used", "a second view"
-        own = [x for x in datasets[name].notes if not x.startswith(unneeded)]
-        notes += [f"{name}: {x}" if "features" in x else x for x in own if x not in notes]
+        own = [x for x in datasets[name].notes if not isinstance(x, Unread) and x not in notes]
+        notes += [reworded(x, f"{name}: ") if isinstance(x, OfFeatures) else x for x in own]
     if not reads_path:
-        raise InputError(f"--data has no effect, since no view is in {path}: name one view's file")
+        raise NoEffectError(
+            message("{data} has no effect, since no view is in {}: name one view's file", path)
+        )
     return replace(join_views(datasets), notes=tuple(notes))
 
 
 def load(
     path: PathLike, labels: PathLike | None = None, unlabelled: int | str | None = None, **rest: Any
 ) -> Dataset:
-    """Do the work of `load_dataset`. The `rest` are fields of `Options`."""
+    """Do the work of `load_dataset`. The `rest` are fields of `Options`.
+
+    With `codes=True`, a code may also be one integer or one string. A vector of those gives
+    `(n, 1)` features of its type. A table's one column of codes gives `(n, 1)` strings, unparsed,
+    with Parquet's binary as hexadecimal after `0x`.
+    """
     with naming(os.fspath(path)):
         dataset = without_validation(_load(path, labels, unlabelled, rest))
     notes = [*dataset.notes, *summarise(dataset)]
     if dataset.labels is not None and not rest.get("codes"):
         parsed = as_labels(dataset.labels)
         if copies := describe_label_copies(dataset.features, parsed, dataset.feature_names):
-            notes.append(f"warning: {copies} with --features")
+            notes.append(_LabelCopy(message("warning: {} with {features}", copies)))
     return replace(dataset, notes=tuple(notes))
 
 
@@ -145,22 +159,21 @@ def _load(
 ) -> Dataset:
     file = Path(path).expanduser()
     kind = None if path == "digits" else detect(file)
-    label_file = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
-    label_key = NONE if label_file else None if labels is None else os.fspath(labels)
+    labels_path = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
+    label_key = NONE if labels_path else None if labels is None else os.fspath(labels)
     marker = None if unlabelled is None else str(unlabelled)
     options = Options(labels=label_key, unlabelled=marker, **rest)
     if kind is Format.SHARDS:
-        dataset = _read_shards(file, label_key, None if label_file else unlabelled, rest)
+        dataset = _read_shards(file, label_key, None if labels_path else unlabelled, rest)
     else:
-        _check_text_options(options, kind, label_file)
+        _check_text_options(options, kind, labels_path)
         dataset = assemble(_digits(), options) if kind is None else _read(file, kind, options)
-    if label_file:
-        fixed = options.items or kind in TABLES or dataset.split or dataset.ids is not None
+    if labels_path:
         if kind is Format.TABLE:  # the delimiter is that of the features
             options = replace(options, delimiter=None)
-        dataset = with_labels(dataset, label_file, options, may_turn=not fixed)
+        dataset = with_labels(dataset, labels_path, options, is_table=kind in TABLES)
     if dataset.labels is None:
-        options.refuse(["label_separator", "unlabelled"], "no labels are read")
+        refuse_unused({name: getattr(options, name) for name in OF_LABELS}, NO_LABELS)
     return _with_image_facts(dataset, file) if kind is Format.NPZ else dataset
 
 
@@ -182,7 +195,7 @@ def _read(path: Path, kind: Format, options: Options) -> Dataset:
         listed = kind is Format.ARFF and _is_xml(options.labels)
         return read_table(table, replace(options, labels=None) if listed else options)
     with opened(path, kind, "features") as entries:
-        return assemble(entries, options, matlab=kind in (Format.MATLAB, Format.MATLAB_HDF5))
+        return assemble(entries, options, matlab=kind in MATLAB)
 
 
 def _with_image_facts(dataset: Dataset, path: Path) -> Dataset:
@@ -194,18 +207,12 @@ def _with_image_facts(dataset: Dataset, path: Path) -> Dataset:
     return dataset
 
 
-def _check_text_options(options: Options, kind: Format | None, label_file: Path | None) -> None:
+def _check_text_options(options: Options, kind: Format | None, labels_path: Path | None) -> None:
     """Refuse the options for text that neither the file nor its labels file has a use for."""
-    with naming(f"labels file {label_file}"):
-        label_kind = detect(label_file) if label_file else kind
-    if kind is not Format.TABLE:
-        options.refuse(["decimal"], "the features are not in a CSV or other delimited text")
-    if Format.TABLE not in (kind, label_kind):
-        options.refuse(["delimiter"], "no CSV or other delimited text is read")
-        if Format.ARFF not in (kind, label_kind):
-            options.refuse(["encoding"], "no text file is read")
-    if label_kind not in TABLES:
-        options.refuse(["label_separator"], "the labels are not in a table or a text file")
+    with naming(f"labels file {labels_path}"):
+        label_kind = detect(labels_path) if labels_path else kind
+    for name, reason in idle_options(kind, label_kind).items():
+        refuse_unused({name: getattr(options, name)}, reason)
 
 
 def _is_xml(labels: PathLike | None) -> bool:
@@ -213,13 +220,10 @@ def _is_xml(labels: PathLike | None) -> bool:
 
 
 def _label_file(labels: PathLike | None) -> Path | None:
-    """Tell a file's name from a key or a column's."""
-    if labels is None or labels == NONE:
-        return None
-    path = Path(labels).expanduser()
-    is_file = os.path.isfile(path)  # noqa: PTH113 (a list of columns may be too long for Path)
-    named_as_file = not isinstance(labels, str) or labels.lower().endswith(_LABEL_SUFFIXES)
-    return path if is_file or named_as_file else None
+    """Tell a file's name from a key or a column's, even if there is no such file."""
+    if labels is None or (isinstance(labels, str) and not labels.lower().endswith(_LABEL_SUFFIXES)):
+        return label_file(labels)
+    return Path(labels).expanduser()
 
 
 def _digits() -> list[Entry]:
@@ -232,12 +236,3 @@ def _digits() -> list[Entry]:
     else:
         features, labels = import_module("sklearn.datasets").load_digits(return_X_y=True)
     return [Entry.of("pixels", features), Entry.of("labels", labels)]
-
-
-def load_codes_dataset(path: PathLike, **keywords: Any) -> Dataset:
-    """As `load_dataset`, with its keywords, but a code may also be one integer or one string.
-
-    A vector of integers or strings gives `(n, 1)` features of its type. A table's one column of
-    codes gives `(n, 1)` strings, unparsed, with Parquet's binary as hexadecimal after `0x`.
-    """
-    return load(path, codes=True, **keywords)

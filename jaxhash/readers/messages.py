@@ -1,14 +1,38 @@
 """Wording that the readers share, and the boundary at which a parser's failure becomes ours."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Message,
+    message,
+)
 
-USE_NPY = "save the features as a .npy file, which is memory-mapped, and pass --labels FILE"
+USE_NPY = message(
+    "save the features as a .npy file, which is memory-mapped, and pass {labels:FILE}"
+)
 PICKLED = "holds Python objects, which are unsafe to unpickle: save plain numbers or strings"
 RUN_FEATURES = "run `jaxhash features` first, and pass the .npz file that it writes"
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+
+
+class OfFeatures(Message):
+    """A note about the features. Of several views, each has its own."""
+
+
+class Source(Message):
+    """A note that says which arrays gave the labels or the ids."""
+
+
+class Unread(Message):
+    """A note about what was not read, which a caller that reads it elsewhere leaves out."""
+
+
+def reworded(note: str, start: str = "", names: Mapping[str, str] | None = None) -> Message:
+    """The same kind of note, after `start`, and with other `names` for its arguments."""
+    kind = type(note) if isinstance(note, Message) else Message
+    return kind(start, Message(note).renamed(names or {}))
 
 
 @contextmanager
@@ -17,7 +41,7 @@ def naming(file: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{file}: {error}") from error.__cause__
+        raise type(error)(Message(file, ": ", error)) from error.__cause__
     except OSError as error:
         raise InputError(f"{file}: {error.strerror or error}") from error
 
@@ -30,7 +54,7 @@ def parsing(what: str) -> Iterator[None]:
     except InputError:
         raise
     except MemoryError as error:
-        raise InputError(f"{what} is damaged, or too large for memory: {USE_NPY}") from error
+        raise InputError(f"{what} is damaged, or too large for memory: " + USE_NPY) from error
     except Exception as error:
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise InputError(

@@ -10,7 +10,9 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from jaxhash.base.checks import widened
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+)
 from jaxhash.readers.entry import Entry, from_parts, sparse_entry
 from jaxhash.readers.keys import Role, parse_key
 from jaxhash.readers.messages import PICKLED, dimensions, parsing

@@ -1,10 +1,19 @@
 """What the user said about a file, to settle what it leaves open."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
+from jaxhash.base.files import PathLike
 
 NONE = "none"
+OF_LABELS = ("label_separator", "unlabelled")
+NO_LABELS = "when no labels are read"
 
 
 @dataclass(frozen=True)
@@ -24,18 +33,21 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.items not in (None, "rows", "columns"):
-            raise InputError(f"--items must be 'rows' or 'columns', not {self.items!r}")
+            raise InputError(message("{items} must be 'rows' or 'columns', not {!r}", self.items))
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+            raise InputError(message("{decimal} must be '.' or ',', not {!r}", self.decimal))
         for name, value in vars(self).items():
             if value == "":
-                raise InputError(f"--{name.replace('_', '-')} is empty")
+                raise InputError(message("{} is empty", Keyword(name)))
 
-    def refuse(self, names: list[str], reason: str) -> None:
-        """Raise if one of these options is given, since it would be ignored."""
-        for name in names:
-            if getattr(self, name) is not None:
-                raise InputError(f"--{name.replace('_', '-')} has no effect, as {reason}: omit it")
+
+def label_file(labels: PathLike | None) -> Path | None:
+    """The file, if `labels` names one that exists, rather than a key or columns."""
+    if labels is None or labels == NONE:
+        return None
+    path = Path(labels).expanduser()
+    is_file = os.path.isfile(path)  # noqa: PTH113 (a list of columns may be too long for Path)
+    return path if is_file else None
 
 
 def character(value: str | None, option: str) -> str | None:
@@ -44,5 +56,7 @@ def character(value: str | None, option: str) -> str | None:
         return None
     value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value, value)
     if len(value) != 1 or value in '"\r\n':
-        raise InputError(f"{option} must be one character, 'tab' or 'space', not {value!r}")
+        raise InputError(
+            message("{} must be one character, 'tab' or 'space', not {!r}", Keyword(option), value)
+        )
     return value

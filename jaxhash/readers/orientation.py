@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.messages import listing

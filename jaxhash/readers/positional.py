@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+)
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.labels import tidy_labels
 from jaxhash.readers.messages import listing

@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import (
+    InputError,
+    require,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.messages import USE_NPY, parsing

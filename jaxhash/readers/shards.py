@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels, by_name
 from jaxhash.readers.keys import Role, parse_key
-from jaxhash.readers.messages import USE_NPY, listing
+from jaxhash.readers.messages import USE_NPY, listing, reworded
 
 
 def find_shards(folder: Path, suffixes: Sequence[str]) -> tuple[list[Path], list[Path]]:
@@ -58,7 +60,7 @@ def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
         split=first.split and Split(*map(np.concatenate, zip(*splits, strict=True))),
         notes=(f"joined {len(paths):,} files, from {paths[0].name} to {paths[-1].name}",),
     )
-    notes = (*joined.notes, *(f"in {paths[0].name}: {note}" for note in first.notes))
+    notes = (*joined.notes, *(reworded(note, f"in {paths[0].name}: ") for note in first.notes))
     return replace(joined, notes=notes) if first.labels is None else _labelled(joined, parts, notes)
 
 

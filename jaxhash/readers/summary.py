@@ -3,7 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from jaxhash.base.errors import (
+    message,
+)
 from jaxhash.data.dataset import Dataset
+from jaxhash.readers.messages import OfFeatures, Unread
 
 
 def summarise(dataset: Dataset) -> list[str]:
@@ -11,7 +15,7 @@ def summarise(dataset: Dataset) -> list[str]:
     count, width = dataset.features.shape
     mapped = ", memory-mapped" if isinstance(dataset.features, np.memmap) else ""
     kind = "text" if dataset.features.dtype.kind in "SU" else dataset.features.dtype.name
-    lines = [f"{count:,} items with {width:,} features ({kind}{mapped})"]
+    lines: list[str] = [OfFeatures(f"{count:,} items with {width:,} features ({kind}{mapped})")]
     lines += _label_lines(dataset.labels, dataset.classes)
     if (split := dataset.split) is not None:
         lines.append(
@@ -25,7 +29,13 @@ def _label_lines(
     labels: np.ndarray | sparse.csr_array | None, names: tuple[str, ...] | None
 ) -> list[str]:
     if labels is None:
-        return ["no labels: if there are some, name their key, columns or file with --labels"]
+        return [
+            Unread(
+                message(
+                    "no labels: if there are some, name their key, columns or file with {labels}"
+                )
+            )
+        ]
     if labels.ndim == 1:
         classes = np.unique(labels)
         if len(classes) == 1:

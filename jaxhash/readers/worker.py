@@ -2,7 +2,7 @@
 
 It sends a line of JSON that lists the arrays. For each array's number that it then receives, it
 sends a line of JSON and the array's bytes. For a sparse matrix, it sends a line with the shape, and
-then the three arrays of its CSR form. Any line may hold an error instead.
+then the three arrays of its CSR form. Any line may hold an error instead, as its message's parts.
 """
 
 import faulthandler
@@ -16,7 +16,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Message,
+)
 from jaxhash.base.memory import available
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.messages import parsing
@@ -38,7 +41,7 @@ def serve(reader: str, name: str, patience: str) -> None:
         for line in sys.stdin:
             _send_entry(entries[int(line)], seconds, size * _MOST_COMPRESSION)
     except InputError as error:
-        _send({"error": str(error)})
+        _send({"error": Message(error).parts})
 
 
 def _send_entry(entry: Entry, seconds: float, unpacked: int) -> None:
@@ -62,8 +65,8 @@ def _send_array(array: np.ndarray) -> None:
     sys.stdout.buffer.flush()
 
 
-def _send(message: dict) -> None:
-    sys.stdout.buffer.write(json.dumps(message).encode() + b"\n")
+def _send(reply: dict) -> None:
+    sys.stdout.buffer.write(json.dumps(reply).encode() + b"\n")
     sys.stdout.buffer.flush()
 
 

@@ -3,14 +3,17 @@
 import csv
 import gzip
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
 from jaxhash.base.errors import InputError, MissingExtraError
 from jaxhash.data import load_dataset
-from jaxhash.readers.load import load_codes_dataset
+from jaxhash.readers.load import load
 from tests.readers.sample_files import write_npz, write_table
+
+load_codes_dataset = partial(load, codes=True)
 
 X = np.random.default_rng(0).normal(size=(6, 30)).round(3)
 Y = ["oak", "elm", "oak", "ash", "elm", "ash"]
@@ -72,7 +75,7 @@ def test_bad_vectors(tmp_path, cell, message):
 
 def test_choosing_among_vectors(tmp_path):
     path = write_rows(tmp_path, [["u", "v", "labels"], ["[1.5, 2]", "[3, 4.5]", "[0, 1]"]])
-    with pytest.raises(InputError, match="columns u, v: choose with --features"):
+    with pytest.raises(InputError, match="columns u, v: choose with features"):
         load_dataset(path)
     assert load_dataset(path, features="u,v").features.tolist() == [[1.5, 2, 3, 4.5]]
     with pytest.raises(InputError, match="put each vector in double quotes"):

@@ -52,7 +52,7 @@ def test_a_heading_word_in_a_labels_file(tmp_path, header, keyed):
 )
 def test_commas_in_class_names(tmp_path, names):
     path = table(tmp_path, [f'"{name}"' for name in names * 2])
-    with pytest.raises(InputError, match="--label-separator none"):
+    with pytest.raises(InputError, match='label_separator="none"'):
         load_dataset(path)
     assert load_dataset(path, label_separator="none").labels.tolist() == names * 2
 
@@ -133,5 +133,5 @@ def test_options_may_serve_the_labels_file(tmp_path):
     labels = write_table(tmp_path, "id!label\n" + "".join(f"{i}!é+b\n" for i in range(6)), "cp1252")
     options = {"encoding": "cp1252", "delimiter": "!", "label_separator": "+"}
     assert load_dataset(features, labels=labels, **options).classes == ("b", "é")
-    with pytest.raises(InputError, match="--unlabelled has no effect"):
+    with pytest.raises(InputError, match=": unlabelled has no effect"):
         load_dataset(features, unlabelled=-1)

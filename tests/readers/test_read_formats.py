@@ -46,7 +46,7 @@ def test_matlab_structs_sparse_matrices_and_cells(tmp_path, in_process):
 
 def test_square_matlab_matrix_needs_the_option(tmp_path, in_process):
     path = files.write_mat(tmp_path, X=FEATURES[:3], Y=LABELS[:3])
-    with pytest.raises(InputError, match="--items rows or --items columns"):
+    with pytest.raises(InputError, match='items="rows" or items="columns"'):
         load_dataset(path)
     assert_array_equal(load_dataset(path, items="columns").features, FEATURES[:3].T)
 

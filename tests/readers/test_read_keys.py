@@ -55,14 +55,16 @@ def test_text_view_is_pointed_out_and_can_be_picked(tmp_path):
     path = write_npz(tmp_path, IAll=FEATURES, YAll=ONE_HOT[::-1], LAll=ONE_HOT)
     dataset = load_dataset(path)
     assert_array_equal(dataset.labels, ONE_HOT)
-    assert "a second view is in YAll: pick it with --features YAll" in dataset.notes
+    assert 'a second view is in YAll: pick it with features="YAll"' in dataset.notes
     assert_array_equal(load_dataset(path, features="Y").features, ONE_HOT[::-1])
     assert load_dataset(write_npz(tmp_path, IAll=FEATURES, YAll=ONE_HOT)).labels is None
 
 
 def test_ambiguous_keys_list_the_candidates(tmp_path):
     path = write_npz(tmp_path, gist=FEATURES, cnn=2 * FEATURES, labels=LABELS)
-    with pytest.raises(InputError, match=r"data.npz: .*gist \(6 x 3\), cnn \(6 x 3\).*--features"):
+    with pytest.raises(
+        InputError, match=r"data.npz: .*gist \(6 x 3\), cnn \(6 x 3\).*with features"
+    ):
         load_dataset(path)
     assert_array_equal(load_dataset(path, features="cnn").features, 2 * FEATURES)
 

@@ -67,14 +67,14 @@ def test_gzipped(tmp_path):
 
 def test_code_page_must_be_named(tmp_path):
     path = write_table(tmp_path, CLEAN, "cp1252")
-    with pytest.raises(InputError, match=r"line 2 .*--encoding cp1252"):
+    with pytest.raises(InputError, match=r'line 2 .*encoding="cp1252"'):
         load_dataset(path)
     assert_clean(load_dataset(path, encoding="cp1252"))
 
 
 def test_three_digits_after_a_comma_need_the_option(load):
     text = "a;b;label\n1,250;2;x\n3;4;y\n"
-    with pytest.raises(InputError, match=r"line 2: 1,250 .*--decimal"):
+    with pytest.raises(InputError, match=r"line 2: 1,250 .*decimal="):
         load(text)
     assert load(text, decimal=",").features[0, 0] == 1.25
     assert load(text, decimal=".").features[0, 0] == 1250
@@ -101,7 +101,7 @@ def test_several_labels_a_row(load, text, classes):
 
 def test_space_in_a_label_may_need_the_option(load):
     text = with_labels("label", "hot dog", "dog", "cat")
-    with pytest.raises(InputError, match=r"'hot dog' .*--label-separator space"):
+    with pytest.raises(InputError, match=r"'hot dog' .*label_separator=.space"):
         load(text)
     assert load(text, label_separator="none").labels.tolist() == ["hot dog", "dog", "cat"]
     assert load(text, label_separator="space").classes == ("cat", "dog", "hot")
@@ -109,7 +109,7 @@ def test_space_in_a_label_may_need_the_option(load):
 
 def test_unclear_label_columns_are_listed(load):
     text = "a,cat,dog\n.5,1,0\n.7,1,1\n"
-    with pytest.raises(InputError, match=r"columns cat, dog: .*--labels 'cat:dog'"):
+    with pytest.raises(InputError, match=r"columns cat, dog: .*labels=.cat:dog"):
         load(text)
     for columns in ("cat:dog", "CAT, dog", "2:"):
         assert load(text, labels=columns).labels.tolist() == [[1, 0], [1, 1]]
@@ -144,10 +144,10 @@ def test_split_column(load):
         (CLEAN + "14,2", {}, "4 columns, but line 5 has 2"),
         (CLEAN.replace("sea", '"sea'), {}, "line 3 .*quote left open"),
         ("a,b,label\n", {}, "a header but no rows"),
-        (CLEAN, {"labels": "kind"}, "--labels kind is not among the columns: id, a, b, label"),
+        (CLEAN, {"labels": "kind"}, 'labels="kind" is not among the columns: id, a, b, label'),
         (CLEAN, {"features": "b", "labels": "a,id"}, "line 2, column a: '1.5' is not 0, 1 or -1"),
-        (CLEAN, {"encoding": "klingon"}, "--encoding klingon"),
-        (CLEAN, {"delimiter": "::"}, "--delimiter must be one character"),
+        (CLEAN, {"encoding": "klingon"}, 'encoding="klingon"'),
+        (CLEAN, {"delimiter": "::"}, ": delimiter must be one character"),
     ],
 )
 def test_errors_name_the_place(load, text, options, message):

@@ -4,48 +4,62 @@ import warnings
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+    refuse_unused,
+)
 from jaxhash.readers.codes.forms import Bits
 from jaxhash.readers.codes.side import Side
+
+_PACKED_ALIKE = message(
+    "when both sides are packed alike: if their orders differ, give the queries' with "
+    "{query_bit_order}"
+)
 
 
 def aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
     """The database's and the queries' bits, such that each has the same place in both."""
     for codes, other, side in zip(bits, bits[::-1], sides, strict=True):
         if codes.may_be_offset and not other.may_be_offset:
-            form = side.flag("form")
-            raise InputError(
-                f"{side.path} holds int8, and the other side does not: pass {form} offset if they "
-                f"are bytes less 128, as sentence-transformers' `binary` is, or {form} packed if "
-                "they are a view of the bytes"
-            )
-        if codes.length and side.bit_order and (side.is_queries or other.length):
-            raise InputError(f"{side.flag('bit_order')} has no effect on {codes.form}")
+            with side.advising():
+                raise InputError(
+                    message(
+                        "{} holds int8, and the other side does not: pass {form:offset} if they "
+                        "are bytes less 128, as sentence-transformers' `binary` is, or "
+                        "{form:packed} if they are a view of the bytes",
+                        side.path,
+                    )
+                )
+        if codes.length and (side.is_queries or other.length):
+            refuse_unused({side.names["bit_order"]: side.bit_order}, f"on {codes.form}")
     database, queries = sides
     orders = [database.bit_order, queries.bit_order or database.bit_order]
-    if database.bit_order and queries.bit_order and bits[0].length:
-        raise InputError(f"--bit-order has no effect on {bits[0].form}")
+    if queries.bit_order and bits[0].length:
+        refuse_unused({"bit_order": database.bit_order}, f"on {bits[0].form}")
     if all(codes.length for codes in bits):
         return bits
     if not any(codes.length for codes in bits) and orders[0] == orders[1]:
         single = all(codes.packed.shape[1] == codes.word for codes in bits)
         if (single or bits[0].word == bits[1].word) and bits[0].is_hex == bits[1].is_hex:
-            if orders[0]:
-                raise InputError(
-                    "--bit-order has no effect, since both sides are packed alike: if their orders "
-                    "differ, give the queries' with --query-bit-order"
-                )
+            refuse_unused({"bit_order": orders[0]}, _PACKED_ALIKE)
             _doubt_lengths(bits)
             return [_widened(codes, max(x.word for x in bits)) for codes in bits]
     for codes, order, side in zip(bits, orders, sides, strict=True):
         if not (codes.length or order):
             words = ", or packbits for words that view such bytes" if codes.word > 1 else ""
-            flag = side.flag("bit_order") if bits[0].length is None and orders[0] else "--bit-order"
-            raise InputError(
-                f"the database ({bits[0].form}) and the queries ({bits[1].form}) are in different "
-                f"forms, so the order of the packed bits matters: pass {flag} big if the first is "
-                f"the highest, as np.packbits has it{words}, or {flag} little if it is the lowest"
-            )
+            with (side if bits[0].length is None and orders[0] else database).advising():
+                raise InputError(
+                    message(
+                        "the database ({}) and the queries ({}) are in different forms, so the "
+                        "order of the packed bits matters: pass {bit_order:big} if the first is "
+                        "the highest, as np.packbits has it{}, or {bit_order:little} if it is the "
+                        "lowest",
+                        bits[0].form,
+                        bits[1].form,
+                        words,
+                    )
+                )
     flags = [_unpacked(codes, order) for codes, order in zip(bits, orders, strict=True)]
     count = next((x.length for x in bits if x.length), min(x.shape[1] for x in flags))
     return [
@@ -87,7 +101,7 @@ def _repacked(codes: Bits, flags: np.ndarray, count: int, side: Side) -> Bits:
     else:
         raise InputError(
             f"codes of different lengths: those of {side.path} ({codes.form}) are not the other "
-            f"side's {count} bits, in this --bit-order"
+            f"side's {count} bits, in this order of bits"
         )
     return codes._replace(
         packed=np.packbits(flags, axis=1, bitorder="little"), length=count, word=1

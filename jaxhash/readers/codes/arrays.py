@@ -4,27 +4,38 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.data.codes import Codes, read_codes_file
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import as_labels
 from jaxhash.readers.assemble import assemble
-from jaxhash.readers.codes.sharing import format_of, label_file
+from jaxhash.readers.codes.sharing import format_of
 from jaxhash.readers.codes.side import Side
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.families import Family, choose_features, group, named, with_role
-from jaxhash.readers.formats import Format, detect, opened
+from jaxhash.readers.families import (
+    Family,
+    ambiguous,
+    candidates,
+    choose_features,
+    group,
+    with_role,
+)
+from jaxhash.readers.formats import MATLAB, Format, detect, opened
 from jaxhash.readers.keys import WHOLE, Role, parse_key
 from jaxhash.readers.label_files import with_labels
 from jaxhash.readers.labels import without_marker
-from jaxhash.readers.load import load_codes_dataset, load_dataset
-from jaxhash.readers.messages import listing, naming
-from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.load import load, load_dataset
+from jaxhash.readers.messages import OfFeatures, Source, Unread, listing, naming
+from jaxhash.readers.options import NONE, Options, label_file
 from jaxhash.readers.stored_split import without_validation
 from jaxhash.readers.summary import summarise
 
-_MATLAB = (Format.MATLAB, Format.MATLAB_HDF5)
-_WITH_KEYS = (*_MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
+_WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
 
 
 def has_keys(path: Path) -> bool:
@@ -37,7 +48,7 @@ def query_twin(path: Path, key: str | None) -> str | None:
     if key in (None, NONE) or label_file(key):
         return NONE
     with naming(str(path)), opened(path, detect(path), "features") as entries:
-        families = group(entry for entry in entries if entry.shape)
+        families = group(entries)
     if (entry := _exactly(families, key)) is None:
         return key
     twin = next(f for f in families if entry in f.parts.values()).parts.get("query")
@@ -70,11 +81,11 @@ def load_side(side: Side, *, alone: bool, taken: str | None = None) -> tuple[Dat
     if (alone or side.key) and has_keys(side.path):
         kind = detect(side.path)
         with naming(str(side.path)), opened(side.path, kind, "features") as entries:
-            families = group(entry for entry in entries if entry.shape)
+            families = group(entries)
             if (codes := _exactly(families, side.key)) or alone:
                 codes = codes or _codes(families, side, taken)
-                return _read_alone(families, codes, side, kind in _MATLAB), True
-    return load_codes_dataset(side.path, **keywords, **side.reading), False
+                return _read_alone(families, codes, side, kind in MATLAB), True
+    return load(side.path, codes=True, **keywords, **side.reading), False
 
 
 def _exactly(families: list[Family], key: str | None) -> Entry | None:
@@ -97,7 +108,9 @@ def _codes(families: list[Family], side: Side, taken: str | None) -> Entry:
     family = choose_features(families, side.key, None, True)
     if part := next((part for part in wanted if part in family.parts), None):
         return family.parts[part]
-    raise InputError(f"name one of {listing(family.parts.values())} in full with --features")
+    raise InputError(
+        message("name one of {} in full with {features}", listing(family.parts.values()))
+    )
 
 
 def _beside(families: list[Family], codes: Entry, side: Side, what: str) -> Entry | None:
@@ -107,12 +120,7 @@ def _beside(families: list[Family], codes: Entry, side: Side, what: str) -> Entr
         return None
     if entry := _exactly(families, key):
         return entry
-    if key:
-        among = [named(families, key, f"--{what}")]
-    elif what == "labels":
-        among = with_role(families, Role.LABELS) or with_role(families, Role.Y)
-    else:
-        among = with_role(families, Role.IDS)
+    among = candidates(families, key or None, what)
     own = parse_key(codes.key).part
     usual = ["query"] if side.is_queries else ["database", "train"]
     for part in [own, WHOLE] if own != WHOLE else [*usual, WHOLE]:
@@ -123,9 +131,9 @@ def _beside(families: list[Family], codes: Entry, side: Side, what: str) -> Entr
         if len(found) == 1:
             return found[0]
         if found and (key or what == "labels"):
-            raise InputError(f"the {what} could be any of {listing(found)}: choose with --{what}")
+            raise ambiguous(what, found)
     if key:
-        raise InputError(f"--{what} {key} names no array that fits {codes}")
+        raise InputError(message("{} names no array that fits {}", Keyword(what, key), codes))
     return None
 
 
@@ -146,15 +154,17 @@ def _read_alone(families: list[Family], codes: Entry, side: Side, matlab: bool) 
     with naming(f"with {sources}"):
         entries = [replace(entry, key=what) for what, entry in chosen.items()]
         dataset = assemble([*entries, *companions], options, matlab=matlab)
+        # `sources` says where the arrays came from, under their own keys.
+        notes = [x for x in dataset.notes if not isinstance(x, OfFeatures | Source | Unread)]
+        dataset = replace(dataset, notes=tuple(notes))
         if file := label_file(side.labels):
-            fixed = options.items or dataset.split or dataset.ids is not None
-            dataset = with_labels(dataset, file, options, may_turn=not fixed)
-    dataset = without_validation(dataset)
-    said = ("features from codes", "labels from labels (", "ids from ids", "not used")
-    notes = [note for note in dataset.notes if not note.startswith(said)]
+            dataset = with_labels(dataset, file, options)
+    dataset, notes = without_validation(dataset), list(dataset.notes)
     family = next(family for family in families if codes in family.parts.values())
     if not side.is_queries and (stored := family.parts.get("database", codes)) is not codes:
-        notes.append(f"warning: the database is {codes.key} alone, and {stored.key} is not used")
+        notes.append(
+            Caution(f"warning: the database is {codes.key} alone, and {stored.key} is not used")
+        )
     return replace(dataset, notes=(sources, *notes, *summarise(dataset)))
 
 

@@ -5,29 +5,47 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhash.base.checks import check_finite
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    Keyword,
+    Message,
+    message,
+    refuse_unused,
+)
 from jaxhash.readers.codes import text
 
 _EXACT_FLOATS = {2: 2**11, 4: 2**24, 8: 2**53}  # by size: beyond these, whole numbers are rounded
 _CENTRAL_SHARE = 0.75  # of the values in the middle half of their range; packed bits have 0.5
 _FEWEST_DIMENSIONS, _MOST_USUAL_BYTES = 16, 128
-_QUANTISED = (
-    "quantised embeddings, which are not bits: pass --form values to take their signs{}, or "
-    "--form {} if they are packed bits"
-)
 _FORM_OF = {"bits": "bits", "hex": "hex", "real": "values"}
+_HALF = Keyword("threshold", 0.5)
 _AMBIGUOUS = {
-    "ternary": "it holds −1, 0 and 1, and a bit has two values: pass --threshold 0 to count 0 as "
-    "+1, or --threshold 0.5 to count it as −1",
-    "unit": "its values lie between 0 and 1, as a sigmoid's do, so their signs are all alike: pass "
-    "--threshold 0.5, or the value at which your bits change",
-    "one sign": "it holds no codes, since its values all have one sign: for features, run jaxhash "
-    "encode, and for a network's outputs, pass --threshold X",
-    "whole": "its whole numbers could be packed words or quantised values: pass --form packed or "
-    "--form values",
-    "spelt": "its numbers have only the digits 0 and 1, like bit strings that were read as "
-    "decimals: store those as text, or pass --form packed if they are integers",
-    "digits": "its codes could be decimal or hexadecimal: pass --form packed or --form hex",
+    "ternary": message(
+        "it holds −1, 0 and 1, and a bit has two values: pass {threshold:0} to count 0 as +1, or "
+        "{} to count it as −1",
+        _HALF,
+    ),
+    "unit": message(
+        "its values lie between 0 and 1, as a sigmoid's do, so their signs are all alike: pass {}, "
+        "or the value at which your bits change",
+        _HALF,
+    ),
+    "one sign": message(
+        "it holds no codes, since its values all have one sign: for features, run jaxhash encode, "
+        "and for a network's outputs, pass {threshold:X}"
+    ),
+    "whole": message(
+        "its whole numbers could be packed words or quantised values: pass {form:packed} or "
+        "{form:values}"
+    ),
+    "spelt": message(
+        "its numbers have only the digits 0 and 1, like bit strings that were read as decimals: "
+        "store those as text, or pass {form:packed} if they are integers"
+    ),
+    "digits": message(
+        "its codes could be decimal or hexadecimal: pass {form:packed} or {form:hex}"
+    ),
 }
 
 
@@ -68,10 +86,10 @@ def inspect(array: np.ndarray) -> Stored:
 
 
 def interpret(stored: Stored, form: str | None, threshold: float | None, notes: list[str]) -> Bits:
-    """Turn stored codes into bits. What the flags leave open is inferred from the values."""
+    """Turn stored codes into bits. What the user leaves open is inferred from the values."""
     array, cells, look = stored
-    if threshold is not None and (form not in (None, "values") or not stored.takes_threshold):
-        raise InputError("--threshold has no effect, since these codes are not real values")
+    if form not in (None, "values") or not stored.takes_threshold:
+        refuse_unused({"threshold": threshold}, "on codes that are not real values")
     if threshold is not None:
         return _signs(array, threshold)
     if look in _AMBIGUOUS and (form is None or (form, look) == ("values", "unit")):
@@ -87,7 +105,7 @@ def interpret(stored: Stored, form: str | None, threshold: float | None, notes: 
         return _signs(array, 0.0)
     if form in ("packed", "offset") and _is_whole(array):
         return _from_integers(array, form if sure else None, notes)
-    raise InputError(f"--form {form} does not fit its {array.dtype} numbers")
+    raise InputError(message("{} does not fit its {} numbers", Keyword("form", form), array.dtype))
 
 
 def _look(array: np.ndarray) -> str:
@@ -121,8 +139,13 @@ def _signs(array: np.ndarray, threshold: float) -> Bits:
     flags = values >= 0
     if flags.all() or not flags.any():
         raise InputError(
-            f"its values run from {array.min():g} to {array.max():g}, so at {threshold:g} every "
-            "bit is the same: pass --threshold X with the value at which your bits change"
+            message(
+                "its values run from {:g} to {:g}, so at {:g} every bit is the same: pass "
+                "{threshold:X} with the value at which your bits change",
+                array.min(),
+                array.max(),
+                threshold,
+            )
         )
     return _from_flags(flags, f"from real values, with 1 for {threshold:g} and above", values)
 
@@ -135,7 +158,9 @@ def _from_text(cells: list[str], form: str, notes: list[str]) -> Bits:
         return Bits(packed, f"{packed.shape[1]} bytes in hexadecimal", is_hex=True)
     if form == "packed":
         return _from_integers(text.parse_integers(cells), form, notes)
-    raise InputError(f"--form {form} does not fit codes that are one string each")
+    raise InputError(
+        message("{} does not fit codes that are one string each", Keyword("form", form))
+    )
 
 
 def _from_integers(array: np.ndarray, form: str | None, notes: list[str]) -> Bits:
@@ -147,7 +172,9 @@ def _from_integers(array: np.ndarray, form: str | None, notes: list[str]) -> Bit
         )
     if form == "offset":
         if low < -128 or high > 127:
-            raise InputError(f"--form offset takes int8, but its values run from {low} to {high}")
+            raise InputError(
+                message("{form:offset} takes int8, but its values run from {} to {}", low, high)
+            )
         packed = (array.astype(np.int16) + 128).astype(np.uint8)
         return Bits(packed, f"packed in {width} bytes, each less 128")
     size = _word_size(array, low, high)
@@ -175,10 +202,13 @@ def _doubt_bytes(array: np.ndarray, signed: bool, notes: list[str]) -> None:
     """Embeddings that were scaled to 8 bits crowd the middle of the range, as bytes do not."""
     centred = array[:10_000].astype(np.int16) - (0 if signed else 128)
     crowded = np.mean(np.abs(centred) < 64) > _CENTRAL_SHARE
-    advice = _QUANTISED.format(
-        *(("", "packed or --form offset") if signed else (" with --threshold 128", "packed"))
+    advice = message(
+        "quantised embeddings, which are not bits: pass {form:values} to take their signs{}, or "
+        "{form:packed}{} if they are packed bits",
+        "" if signed else Message(" with ", Keyword("threshold", 128)),
+        message(" or {form:offset}") if signed else "",
     )
     if crowded and array.shape[1] >= _FEWEST_DIMENSIONS:
-        raise InputError(f"its {'int8' if signed else 'uint8'} values look like {advice}")
+        raise InputError(f"its {'int8' if signed else 'uint8'} values look like " + advice)
     if signed or array.shape[1] > _MOST_USUAL_BYTES or (array.shape[1] > 1 and centred.max() < 0):
-        notes.append(f"warning: took the bytes for packed bits, but they may be {advice}")
+        notes.append(Caution("warning: took the bytes for packed bits, but they may be ", advice))

@@ -1,22 +1,28 @@
 """The queries and the database of `search` and `evaluate`, from one file or two, in any form."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, naming_keywords
+from jaxhash.base.errors import (
+    InputError,
+    NoEffectError,
+    message,
+    refuse_unused,
+)
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
 from jaxhash.readers.codes.alignment import aligned
 from jaxhash.readers.codes.arrays import has_keys, load_side, query_twin, read_own_codes
 from jaxhash.readers.codes.forms import Bits, Stored, inspect, interpret
-from jaxhash.readers.codes.sharing import OF_LABELS, is_ours, with_own_reading
+from jaxhash.readers.codes.sharing import is_ours, with_own_reading
 from jaxhash.readers.codes.side import Side
-from jaxhash.readers.messages import naming
-from jaxhash.readers.options import NONE
+from jaxhash.readers.messages import naming, reworded
+from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS
 
 __all__ = ["Side", "read_codes", "read_one_side", "read_pair"]
 
@@ -29,7 +35,6 @@ class _Read(NamedTuple):
     alone: bool = False
 
 
-@naming_keywords
 def read_codes(
     path: PathLike,
     *,
@@ -79,17 +84,20 @@ def read_codes(
 def read_one_side(side: Side, bits: int | None, bits_are_given: bool) -> Codes:
     """One file's codes, with the first bit lowest. Packed ones are cut to `bits`, if given."""
     codes, _ = read_pair(replace(side, bit_order=None), None, twin=False)
-    order = side.flag("bit_order")
     if codes.bits:
-        if side.bit_order or bits_are_given:
-            idle = order if side.bit_order else "a code length"
-            raise InputError(f"{idle} has no effect on {side.path}, whose bits are known")
+        given = {side.names["bit_order"]: side.bit_order, "bits": bits_are_given}
+        refuse_unused(given, f"on {side.path}, whose bits are known")
         return codes
     if not side.bit_order:
-        raise InputError(
-            f"{side.path} holds packed codes: pass {order} little if the first bit is the lowest, "
-            f"as in jaxhash and faiss, or {order} big if it is the highest, as in np.packbits"
-        )
+        with side.advising():
+            raise InputError(
+                message(
+                    "{} holds packed codes: pass {bit_order:little} if the first bit is the "
+                    "lowest, as in jaxhash and faiss, or {bit_order:big} if it is the highest, as "
+                    "in np.packbits",
+                    side.path,
+                )
+            )
     length = bits or 8 * codes.codes.shape[1]
     ours = Bits(np.zeros((1, -(-length // 8)), np.uint8), f"{length} bits", length)
     read = _read(side, False, None)
@@ -102,7 +110,7 @@ def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tup
 
     With `twin`, an exact key such as `I_db` brings `I_te` along as the queries.
     """
-    of_labels = [name for name in database.reading if name in OF_LABELS]
+    of_labels = {name: database.reading.get(name) for name in OF_LABELS}
     one_file = queries is not None and queries.path == database.path
     if queries is not None:
         queries = _inheriting(queries, database) if one_file else queries
@@ -115,8 +123,7 @@ def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tup
         queries = Side(database.path, True, key, reading=database.reading)
         queries = _inheriting(queries, database)
     if queries is None:
-        if database.bit_order:
-            raise InputError("--bit-order has no effect, since all the codes are in one form")
+        refuse_unused({"bit_order": database.bit_order}, "when all the codes are in one form")
         codes = _finished(first, _bits(first, database), database)
         _check_label_options(of_labels, codes)
         return codes, codes
@@ -144,14 +151,14 @@ def _inheriting(queries: Side, database: Side) -> Side:
 
     key = counterpart("key")
     if key == NONE:
-        raise InputError(f"name the queries' codes in {database.path} with --query-key")
+        raise InputError(message("name the queries' codes in {} with {query_key}", database.path))
     return replace(queries, key=key, labels=counterpart("labels"), ids=counterpart("ids"))
 
 
 def _with_shared_form(
     database: Side, queries: Side, first: Stored | None, second: Stored | None
 ) -> tuple[Side, Side]:
-    """`--form` and `--threshold` hold for queries that look alike, or that alone can take them."""
+    """The form and the threshold hold for queries that look alike, or that alone can take them."""
     if second is None or queries.form or queries.threshold is not None:
         return database, queries
     told = replace(queries, form=database.form, threshold=database.threshold)
@@ -164,9 +171,9 @@ def _read(side: Side, alone: bool, taken: str | None) -> _Read:
     """A side with no labels does without the options for them, which may be for the other."""
     try:
         return _read_as_told(side, alone, taken)
-    except InputError as error:
+    except NoEffectError:
         rest = {name: x for name, x in side.reading.items() if name not in OF_LABELS}
-        if rest == side.reading or "has no effect" not in str(error):
+        if rest == side.reading:
             raise
         read = _read_as_told(replace(side, reading=rest), alone, taken)
         if read.codes.labels is not None:
@@ -175,10 +182,9 @@ def _read(side: Side, alone: bool, taken: str | None) -> _Read:
 
 
 def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
-    if is_ours(side.path):
-        with side.wording():
+    with side.advising():
+        if is_ours(side.path):
             return _Read(read_own_codes(side))
-    with side.wording():
         dataset, alone = load_side(side, alone=alone, taken=taken)
         with naming(str(side.path)):
             stored = inspect(np.asarray(dataset.features))
@@ -191,23 +197,23 @@ def _bits(read: _Read, side: Side) -> tuple[Bits, list[str]]:
     """The bits, and the warnings about them."""
     notes: list[str] = []
     if read.stored is None:
-        if given := [side.flag(x) for x in _OF_FOREIGN if getattr(side, x) is not None]:
-            raise InputError(f"{given[0]} has no effect on {side.path}, which jaxhash wrote")
+        given = {side.names[name]: getattr(side, name) for name in _OF_FOREIGN}
+        refuse_unused(given, f"on {side.path}, which jaxhash wrote")
         codes = read.codes
         return Bits(codes.codes, f"{codes.bits} bits", codes.bits, values=codes.values), notes
-    with side.wording(), naming(str(side.path)):
+    with side.advising(), naming(str(side.path)):
         return interpret(read.stored, side.form, side.threshold, notes), notes
 
 
 def _finished(read: _Read, parsed: tuple[Bits, list[str]], side: Side) -> Codes:
     bits, warnings = parsed
     notes = [*read.codes.notes, *([f"codes: {bits.form}"] if read.stored else []), *warnings]
-    worded = tuple(map(side.worded, notes))
+    worded = tuple(reworded(note, names=side.names) for note in notes)
     return replace(
         read.codes, codes=bits.packed, bits=bits.length, values=bits.values, notes=worded
     )
 
 
-def _check_label_options(given: list[str], *codes: Codes) -> None:
-    if given and all(x.labels is None for x in codes):
-        raise InputError(f"--{given[0].replace('_', '-')} has no effect, as no labels are read")
+def _check_label_options(given: Mapping[str, object], *codes: Codes) -> None:
+    if all(x.labels is None for x in codes):
+        refuse_unused(given, NO_LABELS)

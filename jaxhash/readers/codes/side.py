@@ -1,19 +1,18 @@
 """What the user said about the queries or the database, and the flags that say it."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, Message
 
-_OF_ONE_SIDE = re.compile(r"(?<!\S)--(features|labels|ids|form|threshold|bit-order)(?![\w-])")
+_OF_ONE_SIDE = ("key", "labels", "ids", "form", "threshold", "bit_order")
 
 
 @dataclass(frozen=True)
 class Side:
-    """The flags of one side. None leaves the choice to the reader."""
+    """What the user said of one side. None leaves the choice to the reader."""
 
     path: Path
     is_queries: bool = False
@@ -25,23 +24,16 @@ class Side:
     bit_order: str | None = None
     reading: dict[str, str] = field(default_factory=dict)  # other keywords of `load_dataset`
 
-    def flag(self, name: str) -> str:
-        """This side's flag for a field, or for a keyword of `load_dataset`."""
-        name = "key" if name == "features" else name.replace("_", "-")
-        return f"--query-{name}" if self.is_queries else f"--{name}"
-
-    def worded(self, message: str) -> str:
-        """The message, advising this side's flags.
-
-        >>> Side(Path(), is_queries=True).worded("pass --features or --labels")
-        'pass --query-key or --query-labels'
-        """
-        return _OF_ONE_SIDE.sub(lambda match: self.flag(match[1]), message)
+    @property
+    def names(self) -> dict[str, str]:
+        """What the user calls each of these fields, and `load_dataset`'s `features`."""
+        names = {name: f"query_{name}" if self.is_queries else name for name in _OF_ONE_SIDE}
+        return names | {"features": names["key"]}
 
     @contextmanager
-    def wording(self) -> Iterator[None]:
-        """Make any error advise this side's flags."""
+    def advising(self) -> Iterator[None]:
+        """Make any error name this side's arguments."""
         try:
             yield
         except InputError as error:
-            raise InputError(self.worded(str(error))) from error.__cause__
+            raise type(error)(Message(error).renamed(self.names)) from error.__cause__

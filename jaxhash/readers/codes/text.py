@@ -4,7 +4,11 @@ import re
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    message,
+)
 
 _QUOTED = re.compile(r"""^(?:([bBxX])(?=['"]))?['"]?(.*?)['"]?$""", re.DOTALL)
 _PATTERNS = {
@@ -88,7 +92,9 @@ def parse_hex(cells: list[str], notes: list[str]) -> np.ndarray:
     prefixes, digits = _parts(cells, "hex")
     width = max(map(len, digits))
     if short := sum(len(x) < width and not y for x, y in zip(digits, prefixes, strict=True)):
-        notes.append(f"warning: {short:,} codes have under {width} digits, and got leading zeros")
+        notes.append(
+            Caution(f"warning: {short:,} codes have under {width} digits, and got leading zeros")
+        )
     width += width % 2
     text = "".join(x.zfill(width) for x in digits)
     return np.frombuffer(bytes.fromhex(text), np.uint8).reshape(len(cells), -1)
@@ -113,9 +119,11 @@ def _parts(cells: list[str], form: str) -> tuple[list[str], list[str]]:
             advice = (
                 "a program may have rounded it, so export the codes again, as text"
                 if rounded
-                else "fix it, or choose the codes with --features and their form with --form"
+                else message(
+                    "fix it, or choose the codes with {features} and their form with {form}"
+                )
             )
-            raise InputError(f"code {row}, {cell[:40]!r}, is not {_NAMES[form]}: {advice}")
+            raise InputError(f"code {row}, {cell[:40]!r}, is not {_NAMES[form]}: " + advice)
         prefixes.append(match[1])
         digits.append(match[2])
     return prefixes, digits

@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 from jaxhash.readers.messages import listing, parsing
 from jaxhash.readers.tables.names import is_label_name
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
@@ -143,7 +146,7 @@ def _mulan_labels(xml: Path, names: list[str]) -> list[int]:
         nodes = ElementTree.parse(xml).findall(".//{*}label")
     listed = {node.get("name", "").strip() for node in nodes}
     if not listed:
-        raise InputError(f"{xml.name} lists no labels: name their columns with --labels")
+        raise InputError(message("{} lists no labels: name their columns with {labels}", xml.name))
     if absent := sorted(listed.difference(names)):
         raise InputError(f"{xml.name} lists labels that are not attributes: {listing(absent)}")
     return [index for index, name in enumerate(names) if name in listed]

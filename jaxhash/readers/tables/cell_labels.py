@@ -6,7 +6,11 @@ from collections import Counter
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.data.labels import Labels
 from jaxhash.readers.labels import from_lists, is_missing, tidy_labels
 from jaxhash.readers.messages import listing
@@ -14,6 +18,7 @@ from jaxhash.readers.options import NONE, character
 from jaxhash.readers.tables.numbers import to_number
 
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")
+_FLAG = re.compile(r"[01](\.0?)?|-1")
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*|,0+)?([eE][-+]?\d+)?")
 
 
@@ -48,7 +53,7 @@ def column_labels(cells: list[str], source: str, separator: str | None, notes: l
     elif separator is None:
         separator = _separator(set(cells), source, bracketed)
     elif separator != NONE:
-        separator = character(separator, "--label-separator")
+        separator = character(separator, "label_separator")
     if separator in (None, NONE) and not bracketed:
         spelling = _spellings(cells, notes)
         return tidy_labels(np.array([spelling[cell] for cell in cells]), source)
@@ -79,8 +84,12 @@ def _separator(cells: set[str], source: str, bracketed: bool) -> str | None:
         if mark == " " and not alone:
             return None
     raise InputError(
-        f"{example[:60]!r} in {source} could be one class or several: pass "
-        f"--label-separator {'space' if mark == ' ' else repr(mark)} or --label-separator none"
+        message(
+            "{!r} in {} could be one class or several: pass {} or {label_separator:none}",
+            example[:60],
+            source,
+            Keyword("label_separator", "space" if mark == " " else mark),
+        )
     )
 
 
@@ -102,15 +111,7 @@ def _commas_separate(cells: set[str], source: str) -> bool:
 def _are_flags(lists: list[list[str]]) -> bool:
     """Whether each cell is a whole row of a 0/1 matrix, as in `[0, 1, 0]`."""
     same_length = len({len(row) for row in lists}) == 1 and len(lists[0]) > 1
-    return same_length and {name for row in lists for name in row} <= {
-        "0",
-        "1",
-        "-1",
-        "0.0",
-        "1.0",
-        "0.",
-        "1.",
-    }
+    return same_length and all(_FLAG.fullmatch(name) for row in lists for name in row)
 
 
 def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:

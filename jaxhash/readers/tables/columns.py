@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.readers.keys import PARTS
 from jaxhash.readers.labels import is_missing
 from jaxhash.readers.messages import listing
@@ -26,15 +30,17 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
 
     `whole` is a column already known to hold all of each item's features.
     """
-    features = selected(table, options.features, "--features") if whole is None else [whole]
-    labels = selected(table, options.labels, "--labels")
+    features = selected(table, options.features, "features") if whole is None else [whole]
+    labels = selected(table, options.labels, "labels")
     if options.labels is None:
         labels = _without(table.labels, features)
-    ids = selected(table, options.ids, "--ids")
+    ids = selected(table, options.ids, "ids")
     if len(ids) > 1:
-        raise InputError(f"--ids must name one column, not {titles(table, ids)}")
+        raise InputError(message("{ids} must name one column, not {}", titles(table, ids)))
     if shared := set(features) & {*labels, *ids}:
-        raise InputError(f"--features includes the labels or ids: {titles(table, sorted(shared))}")
+        raise InputError(
+            message("{features} includes the labels or ids: {}", titles(table, sorted(shared)))
+        )
 
     free = _without(list(range(len(table.names))), features, labels, ids, table.labels)
     free = [index for index in free if table.names[index] or table.column(index)]
@@ -50,7 +56,9 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
         ids = like_ids[:1]
     features = features or [i for i in _without(free, labels) if not _is_remark(table, i)]
     if not features:
-        raise InputError("no column is left for the features: check --delimiter and --features")
+        raise InputError(
+            message("no column is left for the features: check {delimiter} and {features}")
+        )
     return Columns(features, labels, ids, split)
 
 
@@ -115,8 +123,11 @@ def _unclear(table: Table, candidates: list[int]) -> InputError:
         together = candidates[-1] - candidates[0] == len(candidates) - 1
         example = f"{table.title(candidates[0])}:{example}" if together else example
     return InputError(
-        f"the labels could be in {titles(table, candidates)}: choose with --labels, "
-        f"as in --labels '{example}', or pass --labels none"
+        message(
+            "the labels could be in {}: choose with {labels}, as in {}, or pass {labels:none}",
+            titles(table, candidates),
+            Keyword("labels", example),
+        )
     )
 
 

@@ -6,7 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY
 from jaxhash.readers.tables.numbers import elements, to_numbers
@@ -79,11 +83,19 @@ def _spread(
 
 def _cause(cell: str, decimal: str) -> str:
     cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-    return f"{cause} with --decimal {decimal!r}" if set(cell) & {".", ","} - {decimal} else cause
+    return (
+        message("{} with {}", cause, Keyword("decimal", decimal))
+        if set(cell) & {".", ","} - {decimal}
+        else cause
+    )
 
 
 def _bad_cell(table: Table, line: int, index: int, cause: str) -> InputError:
     return InputError(
-        f"line {line}, column {table.title(index)}: {cause}: fix it, or leave the column out "
-        "with --features"
+        message(
+            "line {}, column {}: {}: fix it, or leave the column out with {features}",
+            line,
+            table.title(index),
+            cause,
+        )
     )

@@ -6,7 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    refuse_unused,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.data.labels import Labels
 from jaxhash.readers.labels import as_text
@@ -29,7 +32,7 @@ def read_label_text(
     lines = [line.strip() for line in read_lines(path, options.encoding)]
     table = _as_table(path, options, lines)
     if table is None:
-        options.refuse(["delimiter"], "the file is a list of labels, and not a table")
+        refuse_unused({"delimiter": options.delimiter}, "on a list of labels, which is not a table")
         return column_labels(_cells(lines, shape), "the file", options.label_separator, notes), None
     return read_label_table(table, options, notes)
 

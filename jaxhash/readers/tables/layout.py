@@ -8,7 +8,10 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 from jaxhash.readers.options import Options, character
 from jaxhash.readers.tables.header import count_numbers, is_header
 from jaxhash.readers.tables.names import is_known_name
@@ -23,7 +26,7 @@ _PSQL_FRAME = re.compile(r"-+(\+-+)+|\(\d+ rows?\)")
 
 def open_table(path: Path, options: Options) -> Table:
     """Find the layout of a file."""
-    delimiter = character(options.delimiter, "--delimiter") or _best_delimiter(path, options)
+    delimiter = character(options.delimiter, "delimiter") or _best_delimiter(path, options)
     rows = _head(read_lines(path, options.encoding), delimiter, SAMPLE_ROWS)
     if not rows:
         raise InputError("the table has no rows")
@@ -132,8 +135,13 @@ def _of_width(row: Row, width: int) -> Row:
         return row
     if len(row.cells) < width or _filled_width(row) > width:
         raise InputError(
-            f"the table has {width} columns, but line {row.line} has {len(row.cells)}: "
-            "fix or remove the line, or pass --delimiter"
+            message(
+                "the table has {} columns, but line {} has {}: fix or remove the line, or pass "
+                "{delimiter}",
+                width,
+                row.line,
+                len(row.cells),
+            )
         )
     return Row(row.line, row.cells[:width])
 

@@ -3,7 +3,11 @@
 import re
 from fnmatch import fnmatchcase
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.readers.keys import words_of
 from jaxhash.readers.messages import listing
 
@@ -61,7 +65,7 @@ def is_known_name(name: str) -> bool:
 def select(names: list[str], wanted: str, option: str) -> list[int]:
     """Find columns by name, number, range or pattern, in any letter case.
 
-    >>> select(["id", "F1", "F2", "cat", "dog"], "f*, 4:dog", "--features")
+    >>> select(["id", "F1", "F2", "cat", "dog"], "f*, 4:dog", "features")
     [1, 2, 3, 4]
     """
     pieces = [wanted] if _by_name(names, wanted) else wanted.split(",")
@@ -83,7 +87,9 @@ def _find(names: list[str], piece: str, option: str) -> list[int]:
         found = [i for i, name in enumerate(names) if fnmatchcase(name.lower(), piece.lower())]
     if not found:
         columns = listing(name or number for number, name in enumerate(names, 1))
-        raise InputError(f"{option} {piece} is not among the columns: {columns}")
+        raise InputError(
+            message("{} is not among the columns: {}", Keyword(option, piece), columns)
+        )
     return found
 
 

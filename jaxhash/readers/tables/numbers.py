@@ -4,7 +4,10 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 
 _NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?(?<!,)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,'’\s])\d{3})(?:\1\d{3})*(?:[.,]\d+)?")
@@ -94,8 +97,11 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
         doubtful = doubtful or (line, cell)
     if doubtful:
         raise InputError(
-            f"line {doubtful[0]}: {doubtful[1]} could have a decimal mark or a thousands "
-            "separator: pass --decimal , or --decimal ."
+            message(
+                "line {}: {} could have a decimal mark or a thousands separator: "
+                "pass {decimal:,} or {decimal:.}",
+                *doubtful,
+            )
         )
     return "."
 

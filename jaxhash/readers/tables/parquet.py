@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import (
+    InputError,
+    message,
+    require,
+)
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY, parsing
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
@@ -82,8 +86,12 @@ def _block(array: Any, name: str, start: int, width: int | None) -> np.ndarray |
     def check(good: np.ndarray, cause: str) -> None:
         if not good.all():
             raise InputError(
-                f"row {start + good.argmin() + 1}, column {name}: {cause}: fix it, or leave the "
-                "column out with --features"
+                message(
+                    "row {}, column {}: {}: fix it, or leave the column out with {features}",
+                    start + good.argmin() + 1,
+                    name,
+                    cause,
+                )
             )
 
     array, size = getattr(array, "storage", array), len(array)

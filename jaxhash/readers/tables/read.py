@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+    refuse_unused,
+)
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
 from jaxhash.readers.labels import as_text, tidy_labels, without_marker
-from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES
+from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, OfFeatures, Source, Unread
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
 from jaxhash.readers.tables.cell_labels import column_labels, label_flags
@@ -22,7 +26,9 @@ from jaxhash.readers.tables.whole_column import holds_vectors, whole_column
 def read_table(table: Table, options: Options) -> Dataset:
     """Choose among the columns, and read them."""
     if options.items == "columns":
-        raise InputError("a table must have an item in each row, so --items columns cannot apply")
+        raise InputError(
+            message("a table must have an item in each row, so {items:columns} cannot apply")
+        )
     _refuse_image_list(table, options)
     whole = whole_column(table, options)
     columns = choose_columns(table, options, whole)
@@ -69,7 +75,7 @@ def labels_of(
         cells = [row.cells[0] for row in rows]
         separator = options.label_separator or (NONE if indices[0] in table.nominal else None)
         return column_labels(cells, titles(table, indices), separator, notes)
-    options.refuse(["label_separator"], "the labels are several 0/1 columns")
+    refuse_unused({"label_separator": options.label_separator}, "on several 0/1 columns of labels")
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
     classes = tuple(names) if any(table.names) else None
@@ -121,8 +127,11 @@ def _refuse_image_list(table: Table, options: Options) -> None:
 
 
 def _notes(table: Table, columns: Columns) -> list[str]:
-    roles = {role: indices for role, indices in columns._asdict().items() if indices}
-    notes = [f"{role} from {titles(table, indices)}" for role, indices in roles.items()]
+    notes: list[str] = [
+        (OfFeatures if role == "features" else Source)(f"{role} from {titles(table, indices)}")
+        for role, indices in columns._asdict().items()
+        if indices
+    ]
     if unused := sorted(set(range(len(table.names))).difference(*columns)):
-        notes.append(f"not used: {titles(table, unused)}")
+        notes.append(Unread(f"not used: {titles(table, unused)}"))
     return notes

@@ -5,7 +5,11 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
 from jaxhash.readers.idx import open_maybe_gzipped
 from jaxhash.readers.messages import parsing
 
@@ -32,8 +36,12 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
                     )
                 if "\ufffd" in line:
                     raise InputError(
-                        f"line {number} is not valid {encoding}: name the file's encoding, as in "
-                        "--encoding cp1252 (Excel on Western Windows), or save it as UTF-8"
+                        message(
+                            "line {} is not valid {}: name the file's encoding, as in "
+                            "{encoding:cp1252} (Excel on Western Windows), or save it as UTF-8",
+                            number,
+                            encoding,
+                        )
                     )
                 yield line.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
 
@@ -46,7 +54,9 @@ def _encoding(head: bytes, wanted: str | None) -> str:
         try:
             "".encode(wanted)
         except LookupError:
-            raise InputError(f"--encoding {wanted} is not a known text encoding") from None
+            raise InputError(
+                message("{} is not a known text encoding", Keyword("encoding", wanted))
+            ) from None
         return wanted
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:  # UTF-16 with no mark: digits have a zero byte

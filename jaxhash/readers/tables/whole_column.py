@@ -2,7 +2,10 @@
 
 import re
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import (
+    InputError,
+    message,
+)
 from jaxhash.readers.keys import Role, parse_key
 from jaxhash.readers.options import Options
 from jaxhash.readers.tables import columns, names
@@ -23,10 +26,10 @@ def holds_vectors(table: Table, index: int) -> bool:
 def whole_column(table: Table, options: Options) -> int | None:
     """Give the column, or None if each feature, bit or byte has its own."""
     if options.features is not None:
-        chosen = names.select(table.names, options.features, "--features")
+        chosen = names.select(table.names, options.features, "features")
         return chosen[0] if len(chosen) == 1 and options.codes else None
-    taken = columns.selected(table, options.labels, "--labels") + table.labels
-    taken += columns.selected(table, options.ids, "--ids")
+    taken = columns.selected(table, options.labels, "labels") + table.labels
+    taken += columns.selected(table, options.ids, "ids")
     free = [i for i in range(len(table.names)) if i not in taken and table.column(i)]
     if cut := [i for i in free if all(map(_OPENING.fullmatch, table.column(i)))]:
         raise InputError(
@@ -38,8 +41,11 @@ def whole_column(table: Table, options: Options) -> int | None:
     found = _vectors(table, free) or (_words(table, free) if options.codes else [])
     if len(found) > 1:
         raise InputError(
-            f"the {'codes' if options.codes else 'features'} could be in "
-            f"{columns.titles(table, found)}: choose with --features"
+            message(
+                "the {} could be in {}: choose with {features}",
+                "codes" if options.codes else "features",
+                columns.titles(table, found),
+            )
         )
     return found[0] if found else None
 
