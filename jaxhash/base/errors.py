@@ -110,7 +110,7 @@ class InputError(ValueError):
     >>> import jaxhash
     >>> jaxhash.load_dataset("digits", items="cells")
     Traceback (most recent call last):
-    jaxhash.base.errors.InputError: digits: --items must be 'rows' or 'columns', not 'cells'
+    jaxhash.base.errors.InputError: digits: items must be 'rows' or 'columns', not 'cells'
     """
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import shlex
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -113,7 +114,8 @@ def with_flags(said: object) -> str:
     def spell(keyword: Keyword) -> str:
         if isinstance(keyword.value, bool):
             return flag(keyword.name if keyword.value else f"no_{keyword.name}")
-        return flag(keyword.name) + ("" if keyword.value is None else f" {keyword.value}")
+        value = "" if keyword.value is None else f" {shlex.quote(str(keyword.value))}"
+        return flag(keyword.name) + value
 
     return Message(said).spelt(spell)
 

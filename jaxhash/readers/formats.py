@@ -19,7 +19,6 @@ from jaxhash.readers.embedding_files import (
 )
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.idx import idx_entry, idx_folder_entries, is_idx, open_maybe_gzipped
-from jaxhash.readers.isolation import isolated_entries
 from jaxhash.readers.messages import (
     IMAGE_SUFFIXES,
     RUN_FEATURES,
@@ -34,6 +33,7 @@ from jaxhash.readers.tables.arff import open_arff
 from jaxhash.readers.tables.layout import open_table
 from jaxhash.readers.tables.parquet import open_parquet
 from jaxhash.readers.tables.table import Table
+from jaxhash.readers.worker import isolated_entries
 
 
 class Format(Enum):

@@ -105,7 +105,7 @@ class CodeCatalogue(Catalogue):
                 f"index's have {self.bits}"
             )
         if codes.model and self.about.get("model", codes.model) != codes.model:
-            raise InputError(f"{path} and the index {OTHER_SPACE}")
+            raise InputError(f"{path} and the index " + OTHER_SPACE)
 
     def add_rows(self, codes: Codes, rows: np.ndarray, path: PathLike, first: bool) -> np.ndarray:
         """Add some rows of a codes file, and give their keys.

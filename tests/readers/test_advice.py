@@ -35,7 +35,7 @@ def test_an_unused_option_has_an_error_of_its_own(tmp_path):
 def test_the_workers_errors_keep_their_arguments(tmp_path, monkeypatch):
     path = write_hdf5(tmp_path, X=np.zeros((1000, 1000)))
     with monkeypatch.context() as patch:  # only the worker is short of memory
-        patch.setenv(LIMIT_VARIABLE, "1MB")
+        patch.setenv(LIMIT_VARIABLE, "0.001")
         patch.setattr("jaxhash.readers.entry.check_fits", lambda *_: None)
         with pytest.raises(InputError, match=r"X \(1,000 x 1,000\) needs") as caught:
             load_dataset(path)

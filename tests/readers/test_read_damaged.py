@@ -39,7 +39,7 @@ IN_A_WORKER = ("mat", "mat73", "hdf5")
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_altered(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("jaxhash.readers.isolation.PATIENCE_SECONDS", 1)
+    monkeypatch.setattr("jaxhash.readers.worker.PATIENCE_SECONDS", 1)
     path = WRITERS[kind](tmp_path)
     sound = path.read_bytes()
     places = st.sampled_from([place for place, byte in enumerate(sound) if byte])
@@ -89,7 +89,7 @@ def test_matlab_file_that_crashes_scipy(tmp_path):
 
 
 def test_hdf5_file_that_hangs_the_library(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.readers.isolation.PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr("jaxhash.readers.worker.PATIENCE_SECONDS", 0.3)
     path = files.write_hdf5(tmp_path, X=FEATURES, Y=list("abcabc"))
     content = bytearray(path.read_bytes())
     first_string = content.index(b"GCOL") + 16

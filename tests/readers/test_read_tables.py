@@ -147,7 +147,7 @@ def test_split_column(load):
         (CLEAN, {"labels": "kind"}, 'labels="kind" is not among the columns: id, a, b, label'),
         (CLEAN, {"features": "b", "labels": "a,id"}, "line 2, column a: '1.5' is not 0, 1 or -1"),
         (CLEAN, {"encoding": "klingon"}, 'encoding="klingon"'),
-        (CLEAN, {"delimiter": "::"}, ": delimiter must be one character"),
+        (CLEAN, {"delimiter": "::"}, "delimiter must be one character"),
     ],
 )
 def test_errors_name_the_place(load, text, options, message):
