@@ -12,6 +12,7 @@ from jaxhash.base.errors import (
     InputError,
 )
 from jaxhash.readers import embedding_files
+from jaxhash.readers.array_files import map_npy, npz_entries, pytorch_entries
 from jaxhash.readers.embedding_files import (
     SVMLIGHT_START,
     safetensors_entries,
@@ -25,9 +26,7 @@ from jaxhash.readers.messages import (
     listing,
     parsing,
 )
-from jaxhash.readers.numpy_files import map_npy, npz_entries
 from jaxhash.readers.options import Options
-from jaxhash.readers.pytorch import pytorch_entries
 from jaxhash.readers.shards import find_shards
 from jaxhash.readers.tables.arff import open_arff
 from jaxhash.readers.tables.layout import open_table
