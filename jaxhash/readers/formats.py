@@ -11,15 +11,9 @@ from jaxhash.base.checks import widened
 from jaxhash.base.errors import (
     InputError,
 )
-from jaxhash.readers import embedding_files
+from jaxhash.readers import vector_files
 from jaxhash.readers.array_files import map_npy, npz_entries, pytorch_entries
-from jaxhash.readers.embedding_files import (
-    SVMLIGHT_START,
-    safetensors_entries,
-    svmlight_entries,
-)
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.idx import idx_entry, idx_folder_entries, is_idx, open_maybe_gzipped
 from jaxhash.readers.messages import (
     IMAGE_SUFFIXES,
     RUN_FEATURES,
@@ -32,6 +26,15 @@ from jaxhash.readers.tables.arff import open_arff
 from jaxhash.readers.tables.layout import open_table
 from jaxhash.readers.tables.parquet import open_parquet
 from jaxhash.readers.tables.table import Table
+from jaxhash.readers.vector_files import (
+    SVMLIGHT_START,
+    idx_entry,
+    idx_folder_entries,
+    is_idx,
+    open_maybe_gzipped,
+    safetensors_entries,
+    svmlight_entries,
+)
 from jaxhash.readers.worker import isolated_entries
 
 
@@ -71,7 +74,7 @@ _BY_SUFFIX = {
     ".mat": Format.MATLAB,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), Format.HDF5),
     **dict.fromkeys((".pt", ".pth"), Format.PYTORCH),
-    **dict.fromkeys((*embedding_files.DTYPES, *embedding_files.COUNTED_DTYPES), Format.VECTORS),
+    **dict.fromkeys((*vector_files.DTYPES, *vector_files.COUNTED_DTYPES), Format.VECTORS),
     ".safetensors": Format.SAFETENSORS,
     **dict.fromkeys((".svm", ".svmlight", ".libsvm"), Format.SVMLIGHT),
 }
@@ -151,7 +154,7 @@ def opened(path: Path, kind: Format, key: str) -> Iterator[list[Entry]]:
         case Format.PYTORCH:
             yield pytorch_entries(path)
         case Format.VECTORS:
-            yield [embedding_files.vectors_entry(path, key)]
+            yield [vector_files.vectors_entry(path, key)]
         case Format.SAFETENSORS:
             yield safetensors_entries(path)
         case Format.SVMLIGHT:

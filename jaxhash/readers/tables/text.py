@@ -10,8 +10,8 @@ from jaxhash.base.errors import (
     Keyword,
     message,
 )
-from jaxhash.readers.idx import open_maybe_gzipped
 from jaxhash.readers.messages import parsing
+from jaxhash.readers.vector_files import open_maybe_gzipped
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
