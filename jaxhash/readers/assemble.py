@@ -12,9 +12,17 @@ from jaxhash.base.errors import (
 )
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
-from jaxhash.readers.companions import class_names, index_entries, item_ids, unused_notes
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.families import Family, choose_features, choose_labels, group
+from jaxhash.readers.families import (
+    Family,
+    choose_features,
+    choose_labels,
+    class_names,
+    group,
+    index_entries,
+    item_ids,
+    unused_notes,
+)
 from jaxhash.readers.keys import WHOLE
 from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
