@@ -1,6 +1,9 @@
 """From the named arrays of a file, in any format, to a dataset."""
 
-from collections.abc import Iterable
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,9 +29,7 @@ from jaxhash.readers.families import (
 from jaxhash.readers.keys import WHOLE
 from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
-from jaxhash.readers.options import Options
-from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
-from jaxhash.readers.positional import named_by_position
+from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_split import (
     ORDER,
     VALIDATION,
@@ -166,3 +167,101 @@ def _join(arrays: dict[str, Any]) -> Any:
     if joined.dtype.isnative or isinstance(joined, np.memmap):
         return joined
     return joined.astype(joined.dtype.newbyteorder("="))
+
+
+ROWS, COLUMNS = 0, -1
+
+
+def item_axes(
+    features: Sequence[Entry], labels: Sequence[Entry], items: str | None
+) -> list[tuple[int, int]]:
+    """List each (features' axis, labels' axis) under which all the parts agree, rows first."""
+    allowed = {"rows": [ROWS], "columns": [COLUMNS], None: [ROWS, COLUMNS]}[items]
+    fitting = [
+        (feature_axis, label_axis)
+        for feature_axis, label_axis in itertools.product(allowed, [ROWS, COLUMNS])
+        if _same_width(features, feature_axis)
+        and _same_width(labels, label_axis)
+        and all(
+            part.shape[feature_axis] == its_labels.shape[label_axis]
+            for part, its_labels in zip(features, labels, strict=False)
+        )
+    ]
+    if not fitting:
+        raise InputError(
+            f"the sizes of {listing([*features, *labels])} do not agree: every item needs "
+            "the same number of features" + (", and one label or row of labels" if labels else "")
+        )
+    return fitting
+
+
+def as_rows(array: Any, axis: int) -> Any:
+    """Give a matrix with an item in each row, flattening images. It may be sparse."""
+    if sparse.issparse(array):
+        return array.T.tocsr() if axis == COLUMNS else array
+    if axis == COLUMNS:
+        array = np.moveaxis(array, -1, 0)
+    if array.ndim > 2 and not array.flags.c_contiguous:
+        check_fits(array.nbytes, "flattening the images", "save them with an item in each row")
+    return array if array.ndim == 2 else array.reshape(len(array), math.prod(array.shape[1:]))
+
+
+def _same_width(entries: Sequence[Entry], axis: int) -> bool:
+    rest = slice(1, None) if axis == ROWS else slice(-1)
+    return len({math.prod(entry.shape[rest]) for entry in entries}) <= 1
+
+
+_ORDERS: dict[int, list[tuple[str, ...]]] = {
+    2: [("X", "y"), ("y", "X")],
+    4: [
+        ("X_train", "y_train", "X_test", "y_test"),  # Keras
+        ("X_train", "X_test", "y_train", "y_test"),  # train_test_split
+    ],
+}
+
+
+def named_by_position(entries: list[Entry], options: Options, notes: list[str]) -> list[Entry]:
+    """Name two or four unnamed arrays by the one order that fits them. Leave any others alone."""
+    keys = [entry.key for entry in entries]
+    chosen = (
+        options.features is not None or options.labels not in (None, NONE) or options.ids in keys
+    )
+    if chosen or keys != [f"arr_{number}" for number in range(len(keys))]:
+        return entries
+    orders = [
+        order
+        for order in _ORDERS.get(len(entries), [])
+        if _fits(dict(zip(order, entries, strict=True)), options.codes)
+    ]
+    if len(orders) > 1 and len(entries) == 4:
+        raise InputError(
+            f"the order of {listing(entries)} is unclear: save them with names, as in "
+            "np.savez(file, X_train=..., y_train=..., X_test=..., y_test=...)"
+        )
+    if not orders:
+        return entries
+    notes.append(f"read {listing(keys)} as {listing(orders[0])}")
+    return [replace(entry, key=key) for key, entry in zip(orders[0], entries, strict=True)]
+
+
+def _fits(arrays: dict[str, Entry], codes: bool) -> bool:
+    features, labels = ([x for key, x in arrays.items() if key[0] == role] for role in "Xy")
+    for x, y in zip(features, labels, strict=True):
+        if not x.shape or x.shape[:1] != y.shape[:1]:
+            return False
+        if not (len(x.shape) > 1 or (codes and x.dtype.kind in "iuSU")):
+            return False
+        alike = len(y.shape) == 2 and (x.shape, x.dtype) == (y.shape, y.dtype)
+        if len(y.shape) > 2 or (alike and _could_be_labels(x)):  # as two sets of codes would be
+            return False
+    if any(len({entry.shape[1:] for entry in side}) > 1 for side in (features, labels)):
+        return False
+    return all(map(_could_be_labels, labels))
+
+
+def _could_be_labels(entry: Entry) -> bool:
+    try:
+        tidy_labels(entry.read(), entry.key)
+    except InputError:
+        return False
+    return True

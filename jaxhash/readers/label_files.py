@@ -11,13 +11,13 @@ from jaxhash.base.errors import (
     message,
 )
 from jaxhash.data.dataset import Dataset
+from jaxhash.readers.assemble import COLUMNS, as_rows, item_axes
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import OfFeatures, dimensions, naming
 from jaxhash.readers.options import Options
-from jaxhash.readers.orientation import COLUMNS, as_rows, item_axes
 from jaxhash.readers.tables.label_table import read_label_table, read_label_text
 
 
