@@ -1,5 +1,7 @@
-"""Labels that come in a file of their own."""
+"""Labels that come in a file of their own: an array, a line for each item, or a table."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,16 +11,26 @@ from scipy import sparse
 from jaxhash.base.errors import (
     InputError,
     message,
+    refuse_unused,
 )
+from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
+from jaxhash.data.labels import Labels
 from jaxhash.readers.assemble import COLUMNS, as_rows, item_axes
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
-from jaxhash.readers.labels import tidy_labels, without_marker
+from jaxhash.readers.labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.messages import OfFeatures, dimensions, naming
-from jaxhash.readers.options import Options
-from jaxhash.readers.tables.label_table import read_label_table, read_label_text
+from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.tables import columns
+from jaxhash.readers.tables.cell_labels import column_labels
+from jaxhash.readers.tables.layout import open_table
+from jaxhash.readers.tables.names import is_label_name
+from jaxhash.readers.tables.numbers import is_number
+from jaxhash.readers.tables.read import labels_of
+from jaxhash.readers.tables.table import Table
+from jaxhash.readers.tables.text import read_lines
 
 
 def with_labels(
@@ -84,3 +96,78 @@ def _check_same_order(ids: np.ndarray, expected: np.ndarray) -> None:
                 expected[wrong[0]],
             )
         )
+
+
+def read_label_text(
+    path: Path, options: Options, shape: tuple[int, ...], notes: list[str]
+) -> tuple[Labels, np.ndarray | None]:
+    """Give the labels, and the ids if the file has them. `shape` is that of the features."""
+    check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
+    lines = [line.strip() for line in read_lines(path, options.encoding)]
+    table = _as_table(path, options, lines)
+    if table is None:
+        refuse_unused({"delimiter": options.delimiter}, "on a list of labels, which is not a table")
+        return column_labels(_cells(lines, shape), "the file", options.label_separator, notes), None
+    return read_label_table(table, options, notes)
+
+
+def read_label_table(
+    table: Table, options: Options, notes: list[str]
+) -> tuple[Labels, np.ndarray | None]:
+    """Give the labels, and the ids if the table has them."""
+    every = list(range(len(table.names)))
+    named = table.labels or columns.named_labels(table, every)
+    ids = columns.id_columns(table, [index for index in every if index not in named])
+    rest = [index for index in every if index not in ids]
+    if not (named or len(rest) == 1 or (rest and all(columns.is_binary(table, i) for i in rest))):
+        raise InputError(f"keep one of {columns.titles(table, every)}, or name it 'label'")
+    indices = table.labels or columns.settle_labels(table, named) or rest
+    rows = list(table.rows(every))
+    cells = [row.only(indices) for row in rows]
+    labels = labels_of(table, indices, cells, options, notes)
+    if not ids or options.ids == NONE:
+        return labels, None
+    return labels, as_text(np.array([row.cells[ids[0]] for row in rows]))
+
+
+def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
+    """Give the table, unless the lines are better read as a class, or a list of them, each."""
+    first = next((line for line in lines if line), "")
+    if is_label_name(first.strip('"')):
+        return None
+    with suppress(InputError):
+        table = open_table(path, options)
+        every = list(range(len(table.names)))
+        if len(every) > 1 and columns.named_labels(table, every):
+            return table
+        ids = columns.id_columns(table, every[:1])
+        flags = all(columns.is_binary(table, index) for index in every[len(ids) :])
+        keyed = bool(ids) and (table.delimiter != " " or "." in table.sample[0].cells[0])
+        if len(every) > 1 and (flags or keyed):
+            return table
+    return None
+
+
+def _cells(lines: list[str], shape: tuple[int, ...]) -> list[str]:
+    """Drop a heading and the blank lines at the end. Other blank lines are rows with no label."""
+    while lines and not lines[-1]:
+        lines.pop()
+    cells = [re.sub(r'^"([^"]*)"$', r"\1", line) for line in lines]
+    if len(cells) < 2:
+        return cells[0].replace(",", " ").split() if cells else cells
+    first, *others = cells
+    above_numbers = first[:1].isalpha() and all(is_number(cell) for cell in others if cell)
+    if above_numbers and not is_number(first):
+        return others
+    if not is_label_name(first):
+        return cells
+    if len(others) == shape[0] or len(cells) not in shape:
+        return others
+    if first.casefold() in map(str.casefold, others):
+        return cells
+    if len(cells) != shape[0]:
+        return others
+    raise InputError(
+        f"{first!r} on line 1 is either the only item of its class, or a heading above one label "
+        "too few: put a heading such as 'label' above it, or add the missing label"
+    )
