@@ -27,9 +27,9 @@ from jaxhash.readers.families import (
     unused_notes,
 )
 from jaxhash.readers.keys import WHOLE
-from jaxhash.readers.labels import tidy_labels, without_marker
 from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
 from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_labels import tidy_labels, without_marker
 from jaxhash.readers.stored_split import (
     ORDER,
     VALIDATION,

@@ -14,9 +14,9 @@ from jaxhash.base.errors import (
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS, Role, parse_key
-from jaxhash.readers.labels import as_text
 from jaxhash.readers.messages import Source, Unread, dimensions, listing
 from jaxhash.readers.options import NONE
+from jaxhash.readers.stored_labels import as_text
 from jaxhash.readers.stored_split import EVERY_PART, VALIDATION
 
 

@@ -20,9 +20,9 @@ from jaxhash.readers.assemble import COLUMNS, as_rows, item_axes
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
-from jaxhash.readers.labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.messages import OfFeatures, dimensions, naming
 from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.tables import columns
 from jaxhash.readers.tables.cell_labels import column_labels
 from jaxhash.readers.tables.layout import open_table

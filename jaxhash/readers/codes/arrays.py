@@ -28,10 +28,10 @@ from jaxhash.readers.families import (
 from jaxhash.readers.formats import MATLAB, Format, detect, opened
 from jaxhash.readers.keys import WHOLE, Role, parse_key
 from jaxhash.readers.label_files import with_labels
-from jaxhash.readers.labels import without_marker
 from jaxhash.readers.load import load, load_dataset, summarise
 from jaxhash.readers.messages import OfFeatures, Source, Unread, listing, naming
 from jaxhash.readers.options import NONE, Options, label_file
+from jaxhash.readers.stored_labels import without_marker
 from jaxhash.readers.stored_split import without_validation
 
 _WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)

@@ -12,9 +12,9 @@ from jaxhash.base.errors import (
     message,
 )
 from jaxhash.data.labels import Labels
-from jaxhash.readers.labels import from_lists, is_missing, tidy_labels
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, character
+from jaxhash.readers.stored_labels import from_lists, is_missing, tidy_labels
 from jaxhash.readers.tables.numbers import to_number
 
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")

@@ -8,9 +8,9 @@ from jaxhash.base.errors import (
     message,
 )
 from jaxhash.readers.keys import PARTS
-from jaxhash.readers.labels import is_missing
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_labels import is_missing
 from jaxhash.readers.tables import names
 from jaxhash.readers.tables.numbers import is_number, is_quantity, to_number
 from jaxhash.readers.tables.table import Table

@@ -11,9 +11,9 @@ from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
-from jaxhash.readers.labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, OfFeatures, Source, Unread
 from jaxhash.readers.options import NONE, Options
+from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
 from jaxhash.readers.tables.cell_labels import column_labels, label_flags
 from jaxhash.readers.tables.columns import Columns, choose_columns, titles
