@@ -29,8 +29,7 @@ from jaxhash.readers.tables.layout import open_table
 from jaxhash.readers.tables.names import is_label_name
 from jaxhash.readers.tables.numbers import is_number
 from jaxhash.readers.tables.read import labels_of
-from jaxhash.readers.tables.table import Table
-from jaxhash.readers.tables.text import read_lines
+from jaxhash.readers.tables.table import Table, read_lines
 
 
 def with_labels(

@@ -16,8 +16,7 @@ from jaxhash.base.errors import (
 )
 from jaxhash.readers.messages import listing, parsing
 from jaxhash.readers.tables.names import is_label_name
-from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
-from jaxhash.readers.tables.text import read_lines
+from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _TOKEN = re.compile(rf"{_QUOTED}|%.*|[{{}},]|[^\s{{}},]+")
@@ -35,10 +34,10 @@ def open_arff(path: Path, encoding: str | None, labels: str | None) -> Table:
     relation, attributes, start = _header(path, encoding)
     names = [attribute.name for attribute in attributes]
 
-    def rows(indices: Sequence[int]) -> Iterator[Row]:
+    def rows(indices: Sequence[int]) -> Iterator[TableRow]:
         for line, text in islice(enumerate(read_lines(path, encoding), 1), start, None):
             if tokens := _tokens(text):
-                yield Row(line, _cells(tokens, attributes, line)).only(indices)
+                yield TableRow(line, _cells(tokens, attributes, line)).only(indices)
 
     sample = list(islice(rows(range(len(names))), SAMPLE_ROWS))
     if not sample:

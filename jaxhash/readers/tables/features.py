@@ -14,7 +14,7 @@ from jaxhash.base.errors import (
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY
 from jaxhash.readers.tables.numbers import elements, to_numbers
-from jaxhash.readers.tables.table import Row, Table
+from jaxhash.readers.tables.table import Table, TableRow
 from jaxhash.readers.tables.whole_column import holds_vectors
 
 _BLOCK_ROWS = 4096
@@ -22,7 +22,7 @@ _BLOCK_ROWS = 4096
 
 def read_features(
     table: Table, features: list[int], others: list[int], decimal: str
-) -> tuple[np.ndarray, list[Row]]:
+) -> tuple[np.ndarray, list[TableRow]]:
     """Give the features, and each row's cells in the `others`."""
     if (stored := table.numbers(features)) is not None:
         return stored, list(table.rows(others))
@@ -42,7 +42,7 @@ def read_features(
                 if not math.isfinite(number):
                     raise _bad_cell(table, line, index, _cause(cell.strip(), decimal))
         values.extend(numbers)
-        rest.append(Row(line, row[len(features) :]))
+        rest.append(TableRow(line, row[len(features) :]))
         if len(rest) % _BLOCK_ROWS == 0:  # the estimate is too low for a gzipped file
             check_fits(len(rest) * row_size / 4, f"reading on from line {line:,}", USE_NPY)
     return np.frombuffer(values).reshape(len(rest), len(owners)), rest

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxhash.readers.tables.names import is_id_name, is_known_name
 from jaxhash.readers.tables.numbers import BRACKETED, is_number, to_number
-from jaxhash.readers.tables.table import Row
+from jaxhash.readers.tables.table import TableRow
 
 _HEX = re.compile(r"(0x|\\x)?(?=.*\d)[\da-f]{8,}", re.IGNORECASE)
 
@@ -17,7 +17,7 @@ def count_numbers(cells: list[str]) -> int:
     return sum(is_number(cell) or bool(BRACKETED.fullmatch(cell)) for cell in cells)
 
 
-def is_header(cells: list[str], below: list[Row]) -> bool:
+def is_header(cells: list[str], below: list[TableRow]) -> bool:
     """Judge the first row by the rows below it."""
     numbers = [cell for cell in cells if is_number(cell)]
     if any(is_known_name(cell) and len(cell) > 1 for cell in cells) and not _is_item(cells, below):
@@ -31,7 +31,7 @@ def is_header(cells: list[str], below: list[Row]) -> bool:
     return counts_up and (len(numbers) > 5 or not cells[0] or _has_fractions(below[0].cells))
 
 
-def _is_item(cells: list[str], below: list[Row]) -> bool:
+def _is_item(cells: list[str], below: list[TableRow]) -> bool:
     """Whether a row with a word such as `target` is an item of that class."""
     rows = [row.cells for row in below if len(row.cells) >= len(cells) and row.cells != cells]
     if not rows:

@@ -16,8 +16,7 @@ from jaxhash.readers.options import Options, character
 from jaxhash.readers.tables.header import count_numbers, is_header
 from jaxhash.readers.tables.names import is_known_name
 from jaxhash.readers.tables.numbers import BRACKETED, is_vector
-from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
-from jaxhash.readers.tables.text import read_lines
+from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
 
 _DELIMITERS = "\t;,| "
 _LONGEST_CELL = 1 << 24
@@ -46,7 +45,7 @@ def open_table(path: Path, options: Options) -> Table:
     sample = [_of_width(row, width) for row in rows]
     line_size = sum(len(",".join(row.cells)) + 1 for row in sample) / len(sample)
 
-    def read(indices: Sequence[int]) -> Iterator[Row]:
+    def read(indices: Sequence[int]) -> Iterator[TableRow]:
         for row in _parse(read_lines(path, options.encoding), delimiter):
             if row.line >= sample[0].line:
                 yield _of_width(row, width).only(indices)
@@ -54,7 +53,7 @@ def open_table(path: Path, options: Options) -> Table:
     return Table(names, sample, path.stat().st_size / line_size, read, notes, delimiter)
 
 
-def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _parse(lines: Iterable[str], delimiter: str) -> Iterator[TableRow]:
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))  # for a long vector
@@ -66,7 +65,7 @@ def _parse(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
                 raise csv.Error(f"the cell runs on to line {reader.line_num}")
             framing = len(cells) == 1 and _PSQL_FRAME.fullmatch(cells[0])
             if not framing and any(cell.strip() for cell in cells):
-                yield Row(line, cells)
+                yield TableRow(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line} cannot be parsed; is a quote left open? {error}") from error
@@ -77,9 +76,9 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return any(x.count(delimiter) >= most and not BRACKETED.fullmatch(x.strip()) for x in cells)
 
 
-def _head(lines: Iterable[str], delimiter: str, count: int) -> list[Row]:
+def _head(lines: Iterable[str], delimiter: str, count: int) -> list[TableRow]:
     rows = islice(_parse(lines, delimiter), count)
-    return [Row(line, [cell.strip() for cell in cells]) for line, cells in rows]
+    return [TableRow(line, [cell.strip() for cell in cells]) for line, cells in rows]
 
 
 def _best_delimiter(path: Path, options: Options) -> str:
@@ -116,7 +115,7 @@ def _without_vectors(lines: Iterator[str]) -> Iterator[str]:
         yield BRACKETED.sub("0", line)
 
 
-def _usual(rows: list[Row]) -> list[Row]:
+def _usual(rows: list[TableRow]) -> list[TableRow]:
     """Select the rows of the commonest length, preferring the longer."""
     counts = Counter(len(row.cells) for row in rows)
     length = max(counts, key=lambda length: (counts[length], length))
@@ -130,7 +129,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     return len(cells) < width or (2 * filled <= width and not any(map(is_known_name, cells)))
 
 
-def _of_width(row: Row, width: int) -> Row:
+def _of_width(row: TableRow, width: int) -> TableRow:
     if len(row.cells) == width:
         return row
     if len(row.cells) < width or _filled_width(row) > width:
@@ -143,8 +142,8 @@ def _of_width(row: Row, width: int) -> Row:
                 len(row.cells),
             )
         )
-    return Row(row.line, row.cells[:width])
+    return TableRow(row.line, row.cells[:width])
 
 
-def _filled_width(row: Row) -> int:
+def _filled_width(row: TableRow) -> int:
     return max(number for number, cell in enumerate(row.cells, 1) if cell.strip())

@@ -15,7 +15,7 @@ from jaxhash.base.errors import (
 )
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY, parsing
-from jaxhash.readers.tables.table import SAMPLE_ROWS, Row, Table
+from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow
 
 _WHAT = "the Parquet file"
 _BATCH_ROWS = 4096
@@ -35,7 +35,9 @@ def open_parquet(path: Path) -> Table:
         columns = [column.to_pylist() for column in first.columns]
     raw = [any(isinstance(x, bytes) and not _is_text(x) for x in column) for column in columns]
     sample = [
-        Row(line, [_text(value, as_hex).strip() for value, as_hex in zip(row, raw, strict=True)])
+        TableRow(
+            line, [_text(value, as_hex).strip() for value, as_hex in zip(row, raw, strict=True)]
+        )
         for line, row in enumerate(zip(*columns, strict=True), 1)
     ]
 
@@ -45,7 +47,7 @@ def open_parquet(path: Path) -> Table:
             for batch in file.iter_batches(_BATCH_ROWS, columns=list(dict.fromkeys(wanted))):
                 yield len(batch), [batch.column(name) for name in wanted]
 
-    def rows(indices: Sequence[int]) -> Iterator[Row]:
+    def rows(indices: Sequence[int]) -> Iterator[TableRow]:
         check_fits(count * (250 + 16 * len(indices)), f"a table of {count:,} rows", USE_NPY)
         start = 1
         for size, arrays in batches(indices):
@@ -54,7 +56,9 @@ def open_parquet(path: Path) -> Table:
                     [_text(value, raw[index]) for value in array.to_pylist()]
                     for index, array in zip(indices, arrays, strict=True)
                 ]
-            yield from (Row(start + at, [column[at] for column in cells]) for at in range(size))
+            yield from (
+                TableRow(start + at, [column[at] for column in cells]) for at in range(size)
+            )
             start += size
 
     return Table(names, sample, count, rows, numbers=partial(_numbers, batches, names, count))

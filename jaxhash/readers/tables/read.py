@@ -19,7 +19,7 @@ from jaxhash.readers.tables.cell_labels import column_labels, label_flags
 from jaxhash.readers.tables.columns import Columns, choose_columns, titles
 from jaxhash.readers.tables.features import exact_words, read_features
 from jaxhash.readers.tables.numbers import decimal_mark
-from jaxhash.readers.tables.table import Row, Table
+from jaxhash.readers.tables.table import Table, TableRow
 from jaxhash.readers.tables.whole_column import holds_vectors, whole_column
 
 
@@ -42,7 +42,7 @@ def read_table(table: Table, options: Options) -> Dataset:
             raise InputError(
                 f"line {rows[empty[0]].line}, {titles(table, [whole])}: the code is empty"
             )
-        rest = [Row(line, cells[1:]) for line, cells in rows]
+        rest = [TableRow(line, cells[1:]) for line, cells in rows]
     else:
         features, rest = read_features(
             table, columns.features, others, _decimal(table, columns, options, notes)
@@ -55,7 +55,7 @@ def read_table(table: Table, options: Options) -> Dataset:
 
     labels, classes = None, None
     if columns.labels:
-        label_rows = [Row(line, cells[: len(columns.labels)]) for line, cells in rest]
+        label_rows = [TableRow(line, cells[: len(columns.labels)]) for line, cells in rest]
         stored = labels_of(table, columns.labels, label_rows, options, notes)
         labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
     ids = (
@@ -68,7 +68,7 @@ def read_table(table: Table, options: Options) -> Dataset:
 
 
 def labels_of(
-    table: Table, indices: list[int], rows: list[Row], options: Options, notes: list[str]
+    table: Table, indices: list[int], rows: list[TableRow], options: Options, notes: list[str]
 ) -> Labels:
     """Convert the label columns, whose cells alone are in `rows`."""
     if len(indices) == 1:
@@ -92,7 +92,7 @@ def _decimal(table: Table, columns: Columns, options: Options, notes: list[str])
     return decimal
 
 
-def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
+def _ends_with_totals(features: np.ndarray, last: TableRow) -> bool:
     """Whether the last row adds up the others, and has no label or id of its own."""
     text = "".join(last.cells).strip().lower()
     unnamed = not text or "total" in text or "sum" in text
@@ -101,7 +101,7 @@ def _ends_with_totals(features: np.ndarray, last: Row) -> bool:
     return np.allclose(features[:-1].sum(axis=0), features[-1], rtol=1e-3)
 
 
-def _split(rows: list[Row], notes: list[str]) -> Split | None:
+def _split(rows: list[TableRow], notes: list[str]) -> Split | None:
     for line, cells in rows:
         if cells[-1].strip().lower() not in PARTS:
             raise InputError(

@@ -1,22 +1,33 @@
 """Named columns, which is what delimited text, ARFF and Parquet all come down to."""
 
+import codecs
+import io
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxhash.base.errors import (
+    InputError,
+    Keyword,
+    message,
+)
+from jaxhash.readers.messages import parsing
+from jaxhash.readers.vector_files import open_maybe_gzipped
+
 SAMPLE_ROWS = 200
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """The cells of a row, and the line of the file on which it starts."""
 
     line: int
     cells: list[str]
 
-    def only(self, indices: Sequence[int]) -> "Row":
-        return Row(self.line, [self.cells[index] for index in indices])
+    def only(self, indices: Sequence[int]) -> "TableRow":
+        return TableRow(self.line, [self.cells[index] for index in indices])
 
 
 @dataclass(frozen=True)
@@ -24,9 +35,9 @@ class Table:
     """Columns, before anything is known of what they mean."""
 
     names: list[str]  # empty strings without a header
-    sample: list[Row]  # the first rows, stripped
+    sample: list[TableRow]  # the first rows, stripped
     count: float  # of rows, which may be an estimate
-    rows: Callable[[Sequence[int]], Iterator[Row]]  # every row's cells in these columns
+    rows: Callable[[Sequence[int]], Iterator[TableRow]]  # every row's cells in these columns
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None  # of delimited text
     labels: list[int] = field(default_factory=list)  # where the format says that they are
@@ -41,3 +52,54 @@ class Table:
     def title(self, index: int) -> str:
         """Give a column's name, or else its number."""
         return self.names[index] or f"{index + 1}{' (unnamed)' if any(self.names) else ''}"
+
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LONGEST_LINE = 1 << 26
+
+
+def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
+    """Decode a file, gzipped or not. A byte-order mark overrides `encoding`."""
+    with parsing("the text"), open_maybe_gzipped(path) as file:
+        encoding = _encoding(file.read(256), encoding)
+        file.seek(0)
+        with io.TextIOWrapper(file, encoding, "replace") as text:  # type: ignore[type-var]
+            for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+                if "\0" in line or len(line) == _LONGEST_LINE:
+                    raise InputError(
+                        f"line {number} is not text: the file is damaged, or in no known format"
+                    )
+                if "\ufffd" in line:
+                    raise InputError(
+                        message(
+                            "line {} is not valid {}: name the file's encoding, as in "
+                            "{encoding:cp1252} (Excel on Western Windows), or save it as UTF-8",
+                            number,
+                            encoding,
+                        )
+                    )
+                yield line.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+
+
+def _encoding(head: bytes, wanted: str | None) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if wanted:
+        try:
+            "".encode(wanted)
+        except LookupError:
+            raise InputError(
+                message("{} is not a known text encoding", Keyword("encoding", wanted))
+            ) from None
+        return wanted
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:  # UTF-16 with no mark: digits have a zero byte
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
