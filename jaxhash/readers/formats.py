@@ -23,7 +23,7 @@ from jaxhash.readers.messages import (
 from jaxhash.readers.options import Options
 from jaxhash.readers.shards import find_shards
 from jaxhash.readers.tables.arff import open_arff
-from jaxhash.readers.tables.layout import open_table
+from jaxhash.readers.tables.delimited import open_table
 from jaxhash.readers.tables.parquet import open_parquet
 from jaxhash.readers.tables.table import Table
 from jaxhash.readers.vector_files import (
