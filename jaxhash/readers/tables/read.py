@@ -29,10 +29,15 @@ from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
 from jaxhash.readers.tables.cell_labels import column_labels, label_flags
-from jaxhash.readers.tables.columns import Columns, choose_columns, titles
+from jaxhash.readers.tables.columns import (
+    ColumnRoles,
+    choose_columns,
+    holds_vectors,
+    titles,
+    whole_column,
+)
 from jaxhash.readers.tables.numbers import decimal_mark, elements, to_numbers
 from jaxhash.readers.tables.table import Table, TableRow
-from jaxhash.readers.tables.whole_column import holds_vectors, whole_column
 
 
 def read_table(table: Table, options: Options) -> Dataset:
@@ -94,7 +99,7 @@ def labels_of(
     return tidy_labels(matrix, titles(table, indices)).named(classes)
 
 
-def _decimal(table: Table, columns: Columns, options: Options, notes: list[str]) -> str:
+def _decimal(table: Table, columns: ColumnRoles, options: Options, notes: list[str]) -> str:
     if table.delimiter is None:
         return "."
     sample = ((row.line, row.cells[index]) for row in table.sample for index in columns.features)
@@ -138,7 +143,7 @@ def _refuse_image_list(table: Table, options: Options) -> None:
         raise InputError(f"it is a list of images: {RUN_FEATURES}")
 
 
-def _notes(table: Table, columns: Columns) -> list[str]:
+def _notes(table: Table, columns: ColumnRoles) -> list[str]:
     notes: list[str] = [
         (OfFeatures if role == "features" else Source)(f"{role} from {titles(table, indices)}")
         for role, indices in columns._asdict().items()
