@@ -17,10 +17,16 @@ from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
 from jaxhash.readers.codes.alignment import aligned
-from jaxhash.readers.codes.arrays import has_keys, load_side, query_twin, read_own_codes
 from jaxhash.readers.codes.forms import Bits, Stored, inspect, interpret
-from jaxhash.readers.codes.sharing import is_ours, with_own_reading
-from jaxhash.readers.codes.side import Side
+from jaxhash.readers.codes.side import (
+    Side,
+    has_keys,
+    is_ours,
+    load_side,
+    query_twin,
+    read_own_codes,
+    with_own_reading,
+)
 from jaxhash.readers.messages import naming, reworded
 from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS
 
