@@ -203,15 +203,27 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
     if is_sparse:
         array = sparse.csr_array(array, copy=True)
         array.sum_duplicates()
-    values = array.data if is_sparse else array
-    valid = np.asarray((values == 1) | (values == 0) | (values == -1))
-    if not valid.all():
-        place = np.unravel_index(valid.argmin(), valid.shape)
-        row = np.searchsorted(array.indptr, place[0], "right") - 1 if is_sparse else place[0]
+    if wrong := first_wrong_entry(array):
         raise InputError(
-            f"a matrix of {name} must hold 0/1 or ±1, but row {row} has {values[place]}"
+            f"a matrix of {name} must hold 0/1 or ±1, but row {wrong[0]} has {wrong[1]}"
         )
     return Labels(sparse.csr_array(array == 1), None, _titles(value))
+
+
+def first_wrong_entry(
+    matrix: np.ndarray | sparse.csr_array, nan_is_zero: bool = False
+) -> tuple[int, float] | None:
+    """The row and the value of the first entry that is not 0 or ±1, if there is one."""
+    values = matrix.data if isinstance(matrix, sparse.csr_array) else matrix
+    valid = np.asarray((values == 1) | (values == 0) | (values == -1))
+    if nan_is_zero:
+        valid |= np.isnan(values)
+    if valid.all():
+        return None
+    place = np.unravel_index(valid.argmin(), valid.shape)
+    if isinstance(matrix, sparse.csr_array):
+        return int(np.searchsorted(matrix.indptr, place[0], "right")) - 1, values[place]
+    return int(place[0]), values[place]
 
 
 def as_label_names(value: Any) -> tuple[Label, ...]:

@@ -1,4 +1,8 @@
-"""Arrays saved by NumPy (.npy, .npz) and by torch.save. Only PyTorch's weights are unpickled."""
+"""Arrays that NumPy or PyTorch saved.
+
+Nothing in a .npy or .npz file is unpickled. Of a file from `torch.save`, only tensors are, alone or
+in dicts and lists.
+"""
 
 import math
 import pickle

@@ -221,7 +221,10 @@ _ORDERS: dict[int, list[tuple[str, ...]]] = {
 
 
 def named_by_position(entries: list[Entry], options: Options, notes: list[str]) -> list[Entry]:
-    """Name two or four unnamed arrays by the one order that fits them. Leave any others alone."""
+    """Name the arrays of `np.savez(file, X, y)`, which NumPy calls arr_0, arr_1, ...
+
+    Two or four are named by the one order that fits them. Any others are left alone.
+    """
     keys = [entry.key for entry in entries]
     chosen = (
         options.features is not None or options.labels not in (None, NONE) or options.ids in keys

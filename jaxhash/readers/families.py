@@ -1,4 +1,4 @@
-"""Choosing, among a file's arrays, the features, the labels, and what stands beside them."""
+"""Choosing, among a file's arrays, the features, labels, ids, class names and row numbers."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence

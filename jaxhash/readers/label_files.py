@@ -25,8 +25,8 @@ from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
 from jaxhash.readers.tables import columns
 from jaxhash.readers.tables.cell_labels import column_labels
+from jaxhash.readers.tables.columns import is_label_name
 from jaxhash.readers.tables.delimited import open_table
-from jaxhash.readers.tables.names import is_label_name
 from jaxhash.readers.tables.numbers import is_number
 from jaxhash.readers.tables.read import labels_of
 from jaxhash.readers.tables.table import Table, read_lines

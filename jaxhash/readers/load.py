@@ -257,13 +257,8 @@ def _label_lines(
     labels: np.ndarray | sparse.csr_array | None, names: tuple[str, ...] | None
 ) -> list[str]:
     if labels is None:
-        return [
-            Unread(
-                message(
-                    "no labels: if there are some, name their key, columns or file with {labels}"
-                )
-            )
-        ]
+        advice = message("if there are some, name their key, columns or file with {labels}")
+        return [Unread("no labels: ", advice)]
     if labels.ndim == 1:
         classes = np.unique(labels)
         if len(classes) == 1:

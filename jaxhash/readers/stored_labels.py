@@ -12,9 +12,10 @@ from jaxhash.base.errors import (
     Keyword,
     message,
 )
-from jaxhash.data.labels import LIKELY_MARKER, Labels, from_pairs
+from jaxhash.data.labels import LIKELY_MARKER, Labels, as_labels, first_wrong_entry, from_pairs
 
 _ENTRIES_AT_ONCE = 1 << 22
+_NAME_OTHERS = message("name the labels with {labels}, or pass {labels:none}")
 _SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
 _MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_ERRORS)
 
@@ -49,13 +50,12 @@ def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
     ids = np.array(stored).ravel()
     if ids.dtype.kind in "SU":
         ids = as_text(ids)
-        present = ~np.isin(ids, _MISSING)
-        ids = ids[present]
+        ids[np.isin(ids, _MISSING)] = ""
+    elif ids.dtype.kind == "f":
+        _check_whole(ids[~np.isnan(ids)], source)
     else:
-        present = ~np.isnan(ids)
-        ids = _integers(ids[present], source)
-    classes, columns = np.unique(ids, return_inverse=True)
-    return Labels(_ones_at(np.flatnonzero(present), columns, len(present), len(classes)), classes)
+        ids = ids.astype(np.int64)
+    return _not_empty(as_labels(ids))
 
 
 def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
@@ -66,7 +66,8 @@ def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
     column = {name: number for number, name in enumerate(names)}
     pairs = [(i, column[name]) for i, row in enumerate(lists) for name in row if name in column]
     rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return Labels(_ones_at(rows, columns, len(lists), len(names)), names=tuple(names), listed=True)
+    matrix = from_pairs(rows, columns, (len(lists), len(names))).matrix
+    return _not_empty(Labels(matrix, names=tuple(names), listed=True))
 
 
 def as_text(strings: np.ndarray) -> np.ndarray:
@@ -81,19 +82,10 @@ def is_missing(text: str) -> bool:
     return text in _MISSING
 
 
-def _integers(ids: np.ndarray, source: str) -> np.ndarray:
-    if ids.dtype.kind == "f":
-        wrong = (ids != np.round(ids)) | (np.abs(ids) > np.float64(2**53))
-        if wrong.any():
-            raise InputError(
-                message(
-                    "{} holds {}, and class ids must be whole numbers or text: name the labels "
-                    "with {labels}, or pass {labels:none}",
-                    source,
-                    ids[wrong][0],
-                )
-            )
-    return ids.astype(np.int64)
+def _check_whole(ids: np.ndarray, source: str) -> None:
+    if (wrong := (ids != np.round(ids)) | (np.abs(ids) > np.float64(2**53))).any():
+        problem = f"{source} holds {ids[wrong][0]}, and class ids must be whole numbers or text: "
+        raise InputError(problem + _NAME_OTHERS)
 
 
 def _matrix(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
@@ -107,28 +99,19 @@ def _matrix(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
 
 def _ones(block: Any, first_row: int, source: str) -> sparse.csr_array:
     """Check some rows of a label matrix, and find their ones."""
-    if is_sparse := sparse.issparse(block):
+    if sparse.issparse(block):
         block.sum_duplicates()
-    values = block.data if is_sparse else block.ravel()
-    valid = (values == 1) | (values == 0) | (values == -1) | np.isnan(values)
-    if not valid.all():
-        place = valid.argmin()
-        row = block.tocoo().row[place] if is_sparse else place // block.shape[1]
+    if wrong := first_wrong_entry(block, nan_is_zero=True):
         raise InputError(
-            message(
-                "{} holds {} for item {}, and a label matrix must be 0/1 or -1/+1: name the labels "
-                "with {labels}, or pass {labels:none}",
-                source,
-                values[place],
-                first_row + row + 1,
-            )
+            f"{source} holds {wrong[1]} for item {first_row + wrong[0] + 1}, and a label matrix "
+            "must be 0/1 or -1/+1: " + _NAME_OTHERS
         )
     return sparse.csr_array(block == 1)
 
 
-def _ones_at(rows: np.ndarray, columns: np.ndarray, count: int, classes: int) -> sparse.csr_array:
-    if count and not classes:
+def _not_empty(labels: Labels) -> Labels:
+    if len(labels) and not labels.classes:
         raise InputError(
             message("every label is empty: pass {labels:none} to read the features alone")
         )
-    return from_pairs(rows, columns, (count, classes)).matrix
+    return labels

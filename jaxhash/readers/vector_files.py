@@ -1,4 +1,7 @@
-"""The formats of benchmarks and embedding stores: IDX, safetensors, svmlight, .fvecs and .fbin."""
+"""The formats of benchmarks and embedding stores: IDX, safetensors, svmlight, .fvecs and .fbin.
+
+IDX is the format of MNIST and Fashion-MNIST: plain or gzipped, one file or a folder.
+"""
 
 import gzip
 import math

@@ -1,4 +1,12 @@
-"""Running a native parser in a process of its own."""
+"""Running a native parser in a process of its own: the caller's end, and then the worker's.
+
+One wrong byte in a file can make SciPy's MATLAB reader segfault, or the HDF5 library loop for
+ever. In a worker, either becomes an error that names the file. The worker never imports JAX.
+
+It sends a line of JSON that lists the arrays. For each array's number that it then receives, it
+sends a line of JSON and the array's bytes. For a sparse matrix, it sends a line with the shape, and
+then the three arrays of its CSR form. Any line may hold an error instead, as its message's parts.
+"""
 
 import faulthandler
 import importlib

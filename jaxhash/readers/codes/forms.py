@@ -1,4 +1,7 @@
-"""What stored numbers or strings mean as bits. Whatever is ambiguous is refused."""
+"""What stored numbers or strings mean as bits. Whatever is ambiguous is refused.
+
+As text, a code may be a string of bits, hexadecimal, a whole number or a printed vector.
+"""
 
 import re
 from typing import NamedTuple

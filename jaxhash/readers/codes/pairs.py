@@ -1,4 +1,7 @@
-"""The queries and the database of `search` and `evaluate`, from one file or two, in any form."""
+"""The queries and the database, from one file or two, in any form.
+
+Where the two sides' forms differ, their bits are put in one order.
+"""
 
 import warnings
 from collections.abc import Mapping

@@ -1,4 +1,7 @@
-"""The queries or the database: what the user said of that side, and reading it from a file."""
+"""The queries or the database: what the user said of that side, and reading it from a file.
+
+One file may hold both sides, and several views of each.
+"""
 
 import zipfile
 from collections.abc import Iterator

@@ -1,1 +1,1 @@
-"""Delimited text, as people and spreadsheets save it."""
+"""Tables: delimited text, ARFF and Parquet. `read` turns any of them into a data set."""

@@ -15,7 +15,7 @@ from jaxhash.base.errors import (
     message,
 )
 from jaxhash.readers.messages import listing, parsing
-from jaxhash.readers.tables.names import is_label_name
+from jaxhash.readers.tables.columns import is_label_name
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""

@@ -15,7 +15,7 @@ from jaxhash.data.labels import Labels
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, character
 from jaxhash.readers.stored_labels import from_lists, is_missing, tidy_labels
-from jaxhash.readers.tables.numbers import to_number
+from jaxhash.readers.tables.numbers import either_number
 
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")
 _FLAG = re.compile(r"[01](\.0?)?|-1")
@@ -26,7 +26,7 @@ def label_flags(cells: list[str], line: int, names: list[str]) -> list[int]:
     """Read a row of 0/1 or -1/+1 columns. A blank is 0."""
     flags = []
     for cell, name in zip(map(str.strip, cells), names, strict=True):
-        value = 0 if is_missing(cell) else to_number(cell.replace(",", "."), ".")
+        value = 0 if is_missing(cell) else either_number(cell)
         if value not in (0, 1, -1):
             raise InputError(
                 f"line {line}, column {name}: {cell[:40]!r} is not 0, 1 or -1, as it must be when "

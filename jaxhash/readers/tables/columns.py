@@ -1,6 +1,11 @@
-"""Choosing, among a table's columns, the features, the labels, the ids and the split."""
+"""Choosing, among a table's columns, the features, the labels, the ids and the split.
+
+The options decide first, and then the columns' names and their first rows. One column may hold all
+of an item's features, as a vector, or as a code in one word.
+"""
 
 import re
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from jaxhash.base.errors import (
@@ -8,12 +13,17 @@ from jaxhash.base.errors import (
     Keyword,
     message,
 )
-from jaxhash.readers.keys import PARTS, Role, parse_key
+from jaxhash.readers.keys import PARTS, Role, parse_key, words_of
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import is_missing
-from jaxhash.readers.tables import names
-from jaxhash.readers.tables.numbers import elements, is_number, is_quantity, is_vector, to_number
+from jaxhash.readers.tables.numbers import (
+    either_number,
+    elements,
+    is_number,
+    is_quantity,
+    is_vector,
+)
 from jaxhash.readers.tables.table import Table
 
 
@@ -68,15 +78,15 @@ def named_labels(table: Table, among: list[int]) -> list[int]:
     found = [
         index
         for index in among
-        if names.is_label_name(table.names[index])
-        or (names.is_one_of_labels(table.names[index]) and is_binary(table, index))
+        if is_label_name(table.names[index])
+        or (is_one_of_labels(table.names[index]) and is_binary(table, index))
     ]
     return [index for index in found if not _is_coordinate(table, index)]
 
 
 def settle_labels(table: Table, found: list[int]) -> list[int]:
     """Accept one column, or several that together make a 0/1 matrix."""
-    matrix = all(is_binary(table, i) and not names.is_label_name(table.names[i]) for i in found)
+    matrix = all(is_binary(table, i) and not is_label_name(table.names[i]) for i in found)
     if len(found) > 1 and not matrix:
         raise _unclear(table, found)
     return found
@@ -84,7 +94,7 @@ def settle_labels(table: Table, found: list[int]) -> list[int]:
 
 def id_columns(table: Table, among: list[int]) -> list[int]:
     """Find every column that identifies rows, the most telling first."""
-    named = [index for index in among if names.is_id_name(table.names[index])]
+    named = [index for index in among if is_id_name(table.names[index])]
     texts = [index for index in among if is_text(table, index) and not _repeats(table, index)]
     texts = [index for index in texts if not any(value % 1 > 0 for value in _values(table, index))]
     counters = [index for index in among if _is_row_number(table, index)]
@@ -93,7 +103,7 @@ def id_columns(table: Table, among: list[int]) -> list[int]:
 
 def is_evident_id(table: Table, index: int) -> bool:
     """Whether the column is named like ids, or counts the rows."""
-    return names.is_id_name(table.names[index]) or _is_row_number(table, index)
+    return is_id_name(table.names[index]) or _is_row_number(table, index)
 
 
 def is_binary(table: Table, index: int) -> bool:
@@ -133,7 +143,7 @@ def _unclear(table: Table, candidates: list[int]) -> InputError:
 
 
 def selected(table: Table, wanted: str | None, option: str) -> list[int]:
-    return [] if wanted is None or wanted == NONE else names.select(table.names, wanted, option)
+    return [] if wanted is None or wanted == NONE else select(table.names, wanted, option)
 
 
 def _without(indices: list[int], *others: list[int]) -> list[int]:
@@ -143,7 +153,7 @@ def _without(indices: list[int], *others: list[int]) -> list[int]:
 
 def _values(table: Table, index: int) -> set[float]:
     cells = {cell for cell in table.column(index) if not is_missing(cell)}
-    return {to_number(cell.replace(",", "."), ".") for cell in cells}
+    return {either_number(cell) for cell in cells}
 
 
 def is_text(table: Table, index: int) -> bool:
@@ -175,12 +185,12 @@ def _repeats(table: Table, index: int) -> bool:
 
 
 def is_split(table: Table, index: int) -> bool:
-    named = names.is_split_name(table.names[index])
+    named = is_split_name(table.names[index])
     return named and all(cell.lower() in PARTS for cell in table.column(index))
 
 
 def _is_row_number(table: Table, index: int) -> bool:
-    if names.is_row_number_name(table.names[index]) and _is_discrete(table, index):
+    if is_row_number_name(table.names[index]) and _is_discrete(table, index):
         return True
     if index > 0:
         return False
@@ -205,7 +215,7 @@ def holds_vectors(table: Table, index: int) -> bool:
 def whole_column(table: Table, options: Options) -> int | None:
     """Give the column, or None if each feature, bit or byte has its own."""
     if options.features is not None:
-        chosen = names.select(table.names, options.features, "features")
+        chosen = select(table.names, options.features, "features")
         return chosen[0] if len(chosen) == 1 and options.codes else None
     taken = selected(table, options.labels, "labels") + table.labels
     taken += selected(table, options.ids, "ids")
@@ -247,7 +257,7 @@ def _outweighs(cells: list[str], plain: int) -> bool:
 
 
 def _words(table: Table, free: list[int]) -> list[int]:
-    named = [i for i in free if names.is_code_name(table.names[i])]
+    named = [i for i in free if is_code_name(table.names[i])]
     free = [i for i in free if i in named or not is_evident_id(table, i)]
     if sum(not is_text(table, i) for i in free if i not in named) >= _FEWEST_BITS:
         return []
@@ -255,3 +265,94 @@ def _words(table: Table, free: list[int]) -> list[int]:
     if not named and len(words) > 1 and not any(is_text(table, i) for i in words):
         return []  # a long code, as several integers
     return [i for i in named if i in words] or named or words or (free if len(free) == 1 else [])
+
+
+_LABEL_WORD = "labels?|class|classes|targets?|category|categories|tags?"
+_LABEL = re.compile(rf"((true|class) ?)?({_LABEL_WORD})( ?(ids?|names?|index|idx))?|gnd|gt|y")
+_ONE_OF_LABELS = re.compile(rf"({_LABEL_WORD}|y)( .+|\d+)")
+_ID = re.compile(
+    r"(.+ )?(id|uid|uuid|path|file|filename|filepath|name|url)|id .+|(image|img|item|sample|row)id"
+)
+_ROW_NUMBER = re.compile(
+    r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?|index level \d"
+)
+_CODE = re.compile(
+    r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint"
+)
+_HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
+_SPLIT = re.compile(r"split|set|subset|partition")
+
+
+def is_label_name(name: str) -> bool:
+    """`label`, `Class ID`, `y`."""
+    return _matches(_LABEL, name)
+
+
+def is_one_of_labels(name: str) -> bool:
+    """`label_cat`, `class3`: one of several 0/1 columns, perhaps."""
+    return _matches(_ONE_OF_LABELS, name) and not is_label_name(name)
+
+
+def is_id_name(name: str) -> bool:
+    """`id`, `image_id`, `File name`."""
+    return _matches(_ID, name) and not is_label_name(name)
+
+
+def is_row_number_name(name: str) -> bool:
+    """`index`, `No.`, `Unnamed: 0`."""
+    return name == "#" or _matches(_ROW_NUMBER, name)
+
+
+def is_split_name(name: str) -> bool:
+    """`split`, `subset`."""
+    return _matches(_SPLIT, name)
+
+
+def is_code_name(name: str) -> bool:
+    """`code`, `pHash`, `hash_hex`."""
+    return _matches(_CODE, name) and not is_one_of_labels(name)
+
+
+def is_known_name(name: str) -> bool:
+    """Whether this cell is much likelier to be a heading than a value."""
+    return is_label_name(name) or name.lower() in _HEADINGS
+
+
+def select(names: list[str], wanted: str, option: str) -> list[int]:
+    """Find columns by name, number, range or pattern, in any letter case.
+
+    >>> select(["id", "F1", "F2", "cat", "dog"], "f*, 4:dog", "features")
+    [1, 2, 3, 4]
+    """
+    pieces = [wanted] if _by_name(names, wanted) else wanted.split(",")
+    found = [index for piece in pieces for index in _find(names, piece.strip(), option)]
+    return list(dict.fromkeys(found))
+
+
+def _find(names: list[str], piece: str, option: str) -> list[int]:
+    if found := _by_name(names, piece):
+        return found
+    if piece.isdecimal() and 1 <= int(piece) <= len(names):
+        return [int(piece) - 1]
+    if piece.count(":") == 1:
+        first, last = (end.strip() for end in piece.split(":"))
+        start = _find(names, first, option)[0] if first else 0
+        stop = _find(names, last, option)[-1] + 1 if last else len(names)
+        found = list(range(start, stop))
+    else:
+        found = [i for i, name in enumerate(names) if fnmatchcase(name.lower(), piece.lower())]
+    if not found:
+        columns = listing(name or number for number, name in enumerate(names, 1))
+        raise InputError(
+            message("{} is not among the columns: {}", Keyword(option, piece), columns)
+        )
+    return found
+
+
+def _by_name(names: list[str], wanted: str) -> list[int]:
+    exact = [index for index, name in enumerate(names) if name == wanted]
+    return exact or [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+
+
+def _matches(pattern: re.Pattern[str], name: str) -> bool:
+    return any(pattern.fullmatch(" ".join(words_of(text))) for text in (name, name.lower()))

@@ -16,8 +16,8 @@ from jaxhash.base.errors import (
     message,
 )
 from jaxhash.readers.options import Options, character
-from jaxhash.readers.tables.names import is_id_name, is_known_name
-from jaxhash.readers.tables.numbers import BRACKETED, is_number, is_vector, to_number
+from jaxhash.readers.tables.columns import is_id_name, is_known_name
+from jaxhash.readers.tables.numbers import BRACKETED, either_number, is_number, is_vector
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
 
 _DELIMITERS = "\t;,| "
@@ -198,7 +198,7 @@ def _are_numeric_names(columns: list[tuple[str, tuple[str, ...]]]) -> bool:
     cells = [cell for cell, _ in columns]
     if len(set(cells)) < len(cells):
         return False
-    first = np.array([_value(cell) for cell in cells])
+    first = np.array([either_number(cell) for cell in cells])
     steps = np.diff(first)
     if first[0] in (0, 1) and (steps == 1).all():
         return True
@@ -206,13 +206,9 @@ def _are_numeric_names(columns: list[tuple[str, tuple[str, ...]]]) -> bool:
         return True
     if not _has_fractions(cells) and all(_has_fractions(list(column)) for _, column in columns):
         return True
-    rest = np.nan_to_num([[_value(cell) for cell in column] for _, column in columns])
+    rest = np.nan_to_num([[either_number(cell) for cell in column] for _, column in columns])
     far = np.abs(first - rest.mean(axis=1)) > 3 * np.ptp(rest, axis=1)
     return bool(far.mean() > 0.5)
-
-
-def _value(cell: str) -> float:
-    return to_number(cell.replace(",", "."), ".")
 
 
 def _is_value(cell: str) -> bool:

@@ -66,6 +66,11 @@ def to_number(cell: str, decimal: str) -> float:
         return _TRUTH.get(cell.lower(), math.nan)
 
 
+def either_number(cell: str) -> float:
+    """Read a cell whose decimal mark may be either, and which has no thousands separator."""
+    return to_number(cell.replace(",", "."), ".")
+
+
 def _plain(cell: str) -> tuple[str, int]:
     """The cell with no currency sign and an ordinary minus, and 100 if it is a percentage."""
     cell = _CURRENCY.sub(r"\1", cell.translate(_MINUS))

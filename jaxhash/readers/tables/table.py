@@ -1,4 +1,4 @@
-"""Named columns, which is what delimited text, ARFF and Parquet all come down to."""
+"""Named columns, which delimited text, ARFF and Parquet all come down to, and a file's lines."""
 
 import codecs
 import io
