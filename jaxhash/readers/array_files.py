@@ -18,10 +18,7 @@ from numpy.lib import format as npy_format
 from scipy import sparse
 
 from jaxhash.base.checks import widened
-from jaxhash.base.errors import (
-    InputError,
-    require,
-)
+from jaxhash.base.errors import InputError, require
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.entry import Entry, from_parts, sparse_entry
 from jaxhash.readers.keys import Role, parse_key

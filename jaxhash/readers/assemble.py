@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-)
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
 from jaxhash.readers.entry import Entry
@@ -38,6 +35,15 @@ from jaxhash.readers.stored_split import (
     validation_note,
 )
 
+ROWS, COLUMNS = 0, -1
+_ORDERS: dict[int, list[tuple[str, ...]]] = {
+    2: [("X", "y"), ("y", "X")],
+    4: [
+        ("X_train", "y_train", "X_test", "y_test"),  # Keras
+        ("X_train", "X_test", "y_train", "y_test"),  # train_test_split
+    ],
+}
+
 
 def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False) -> Dataset:
     """Choose, orient and join the arrays.
@@ -45,7 +51,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     MATLAB counts from 1, and may have items on either axis.
     """
     renamed: list[str] = []
-    entries = named_by_position(list(entries), options, renamed)
+    entries = _named_by_position(list(entries), options, renamed)
     families = group(entries)
     if not families:
         raise InputError("it holds no arrays")
@@ -169,9 +175,6 @@ def _join(arrays: dict[str, Any]) -> Any:
     return joined.astype(joined.dtype.newbyteorder("="))
 
 
-ROWS, COLUMNS = 0, -1
-
-
 def item_axes(
     features: Sequence[Entry], labels: Sequence[Entry], items: str | None
 ) -> list[tuple[int, int]]:
@@ -211,16 +214,7 @@ def _same_width(entries: Sequence[Entry], axis: int) -> bool:
     return len({math.prod(entry.shape[rest]) for entry in entries}) <= 1
 
 
-_ORDERS: dict[int, list[tuple[str, ...]]] = {
-    2: [("X", "y"), ("y", "X")],
-    4: [
-        ("X_train", "y_train", "X_test", "y_test"),  # Keras
-        ("X_train", "X_test", "y_train", "y_test"),  # train_test_split
-    ],
-}
-
-
-def named_by_position(entries: list[Entry], options: Options, notes: list[str]) -> list[Entry]:
+def _named_by_position(entries: list[Entry], options: Options, notes: list[str]) -> list[Entry]:
     """Name the arrays of `np.savez(file, X, y)`, which NumPy calls arr_0, arr_1, ...
 
     Two or four are named by the one order that fits them. Any others are left alone.

@@ -6,11 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS, Role, parse_key
@@ -54,7 +50,7 @@ def group(entries: Iterable[Entry]) -> list[Family]:
 def candidates(families: list[Family], wanted: str | None, what: str) -> list[Family]:
     """Find what could be the "labels" or the "ids": the `wanted` key, or any that are named so."""
     if wanted is not None:
-        return [] if wanted == NONE else [named_family(families, wanted, what)]
+        return [] if wanted == NONE else [_named_family(families, wanted, what)]
     if what == "ids":
         return with_role(families, Role.IDS)
     return with_role(families, Role.LABELS) or with_role(families, Role.Y)
@@ -71,7 +67,7 @@ def choose_features(
 ) -> Family:
     """Find the features: by their name, or as the only matrix. Codes may be a vector."""
     if wanted is not None:
-        return named_family(families, wanted, "features")
+        return _named_family(families, wanted, "features")
     rest = [family for family in families if family is not labels]
     known = [f for f in with_role(rest, Role.FEATURES) if f.first.dtype.kind not in "SU"]
     matrices = [family for family in known if family.is_matrix]
@@ -89,7 +85,7 @@ def choose_features(
     return _only(found, "features")
 
 
-def named_family(families: list[Family], wanted: str, option: str) -> Family:
+def _named_family(families: list[Family], wanted: str, option: str) -> Family:
     """Find the family with this key or stem. A struct's name and the case may be left out."""
     key, stem = wanted.replace("/", ".").strip("."), parse_key(wanted.replace("/", ".")).stem
     matches = (

@@ -8,18 +8,11 @@ from itertools import islice
 from pathlib import Path
 
 from jaxhash.base.checks import widened
-from jaxhash.base.errors import (
-    InputError,
-)
+from jaxhash.base.errors import InputError
 from jaxhash.readers import vector_files
 from jaxhash.readers.array_files import map_npy, npz_entries, pytorch_entries
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.messages import (
-    IMAGE_SUFFIXES,
-    RUN_FEATURES,
-    listing,
-    parsing,
-)
+from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, listing, parsing
 from jaxhash.readers.options import Options
 from jaxhash.readers.shards import find_shards
 from jaxhash.readers.tables.arff import open_arff

@@ -8,11 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import Labels
@@ -41,9 +37,9 @@ def with_labels(
     with naming(f"labels file {path}"):
         if (kind := detect(path)) in TABLES:
             if kind is Format.TABLE:
-                labels, ids = read_label_text(path, options, dataset.features.shape, notes)
+                labels, ids = _read_label_text(path, options, dataset.features.shape, notes)
             else:
-                labels, ids = read_label_table(table_of(path, kind, options), options, notes)
+                labels, ids = _read_label_table(table_of(path, kind, options), options, notes)
             stored = labels.for_dataset()[0]
         else:
             stored, ids = _only_array(path, kind), None
@@ -97,7 +93,7 @@ def _check_same_order(ids: np.ndarray, expected: np.ndarray) -> None:
         )
 
 
-def read_label_text(
+def _read_label_text(
     path: Path, options: Options, shape: tuple[int, ...], notes: list[str]
 ) -> tuple[Labels, np.ndarray | None]:
     """Give the labels, and the ids if the file has them. `shape` is that of the features."""
@@ -107,10 +103,10 @@ def read_label_text(
     if table is None:
         refuse_unused({"delimiter": options.delimiter}, "on a list of labels, which is not a table")
         return column_labels(_cells(lines, shape), "the file", options.label_separator, notes), None
-    return read_label_table(table, options, notes)
+    return _read_label_table(table, options, notes)
 
 
-def read_label_table(
+def _read_label_table(
     table: Table, options: Options, notes: list[str]
 ) -> tuple[Labels, np.ndarray | None]:
     """Give the labels, and the ids if the table has them."""

@@ -12,13 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import (
-    Caution,
-    InputError,
-    NoEffectError,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import Caution, InputError, NoEffectError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.label_copies import describe_label_copies

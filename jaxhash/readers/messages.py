@@ -3,11 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
-from jaxhash.base.errors import (
-    InputError,
-    Message,
-    message,
-)
+from jaxhash.base.errors import InputError, Message, message
 
 USE_NPY = message(
     "save the features as a .npy file, which is memory-mapped, and pass {labels:FILE}"

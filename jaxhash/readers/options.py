@@ -4,11 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.base.files import PathLike
 
 NONE = "none"

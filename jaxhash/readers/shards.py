@@ -9,9 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import (
-    InputError,
-)
+from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels, by_name

@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import (
-    Caution,
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import Caution, InputError, Keyword, message
 from jaxhash.data.labels import LIKELY_MARKER, Labels, as_labels, first_wrong_entry, from_pairs
 
 _ENTRIES_AT_ONCE = 1 << 22

@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-)
+from jaxhash.base.errors import InputError
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.messages import listing

@@ -13,10 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    require,
-)
+from jaxhash.base.errors import InputError, require
 from jaxhash.data.labels import from_pairs
 from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.messages import parsing
@@ -24,6 +21,16 @@ from jaxhash.readers.messages import parsing
 _IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _IDX_NAME = re.compile(r"(.+)[-.]idx\d-\w+(\.gz)?")
 _BLOCK = 1 << 24
+SVMLIGHT_START = re.compile(
+    rb"(?:\s*#[^\n]*\n)*+\s*[-+\d.,]*[ \t]+(?:qid:\d+\s+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|\s*[#\n])"
+)
+_TYPES = {"BOOL": "?", "BF16": "f4", "F": "f", "I": "i", "U": "u"}
+DTYPES: dict[str, np.dtype] = {
+    ".fvecs": np.dtype("<f4"),
+    ".ivecs": np.dtype("<i4"),
+    ".bvecs": np.dtype("u1"),
+}
+COUNTED_DTYPES = {".fbin": "<f4", ".f16bin": "<f2", ".ibin": "<i4", ".u8bin": "u1", ".i8bin": "i1"}
 
 
 def is_idx(head: bytes) -> bool:
@@ -66,18 +73,6 @@ def _idx_array(path: Path) -> np.ndarray:
         if count < len(raw) or file.read(1):
             raise ValueError(f"{path.name} is not of the size that its header gives")
     return array
-
-
-SVMLIGHT_START = re.compile(
-    rb"(?:\s*#[^\n]*\n)*+\s*[-+\d.,]*[ \t]+(?:qid:\d+\s+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|\s*[#\n])"
-)
-_TYPES = {"BOOL": "?", "BF16": "f4", "F": "f", "I": "i", "U": "u"}
-DTYPES: dict[str, np.dtype] = {
-    ".fvecs": np.dtype("<f4"),
-    ".ivecs": np.dtype("<i4"),
-    ".bvecs": np.dtype("u1"),
-}
-COUNTED_DTYPES = {".fbin": "<f4", ".f16bin": "<f2", ".ibin": "<i4", ".u8bin": "u1", ".i8bin": "i1"}
 
 
 def safetensors_entries(path: Path) -> list[Entry]:

@@ -23,11 +23,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    Message,
-)
+from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.memory import available, check_fits
 from jaxhash.readers.entry import Entry, from_parts
 from jaxhash.readers.messages import USE_NPY, parsing
@@ -41,6 +37,9 @@ from {__package__}.worker import serve
 serve(*arguments)
 """
 _DIED = "the parser crashed or hung on it: the file is damaged, or memory ran out"
+_SLOWEST_BYTES_A_SECOND = 2e6
+_MOST_COMPRESSION = 1000
+_SPARE_BYTES = 1 << 28
 
 
 @contextmanager
@@ -93,11 +92,6 @@ def _receive(worker: Any) -> dict:
         parts = (x if isinstance(x, str) else Keyword(*x) for x in reply["error"])
         raise InputError(Message(*parts))
     return reply
-
-
-_SLOWEST_BYTES_A_SECOND = 2e6
-_MOST_COMPRESSION = 1000
-_SPARE_BYTES = 1 << 28
 
 
 def serve(reader: str, name: str, patience: str) -> None:

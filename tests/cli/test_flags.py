@@ -12,7 +12,6 @@ import pytest
 import jaxhash
 from jaxhash.cli import main
 from jaxhash.data.codes import Codes, write_codes
-from jaxhash.readers.codes.pairs import Side
 from tests.cli.foreign import ARRAYS, BITS, DATABASE, LABELS, QUERIES, write
 from tests.support import ROOT
 

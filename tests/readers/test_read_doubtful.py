@@ -123,8 +123,8 @@ def test_blanks_beside_one_class_are_no_class(tmp_path):
     [{"delimiter": ";"}, {"encoding": "cp1252"}, {"decimal": ","}, {"label_separator": ";"}],
 )
 def test_an_option_with_no_effect_is_an_error(tmp_path, option):
-    flag = next(iter(option))
-    with pytest.raises(InputError, match=f": {flag} has no effect"):
+    name = next(iter(option))
+    with pytest.raises(InputError, match=f": {name} has no effect"):
         load_dataset(write_npz(tmp_path, X=X, y=Y), **option)
 
 

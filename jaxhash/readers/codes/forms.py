@@ -9,14 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhash.base.checks import check_finite
-from jaxhash.base.errors import (
-    Caution,
-    InputError,
-    Keyword,
-    Message,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import Caution, InputError, Keyword, Message, message, refuse_unused
 
 _EXACT_FLOATS = {2: 2**11, 4: 2**24, 8: 2**53}  # by size: beyond these, whole numbers are rounded
 _CENTRAL_SHARE = 0.75  # of the values in the middle half of their range; packed bits have 0.5
@@ -50,6 +43,16 @@ _AMBIGUOUS = {
         "its codes could be decimal or hexadecimal: pass {form:packed} or {form:hex}"
     ),
 }
+_QUOTED = re.compile(r"""^(?:([bBxX])(?=['"]))?['"]?(.*?)['"]?$""", re.DOTALL)
+_PATTERNS = {
+    "bits": re.compile(r"(0[bB])?([01]+)"),
+    "packed": re.compile(r"()([-+]?[0-9]{1,1300})"),
+    "hex": re.compile(r"(0[xX]|\\x)?([0-9a-fA-F]+)"),
+}
+_NAMES = {"bits": "a string of bits", "packed": "a whole number", "hex": "hexadecimal"}
+_HEX_LENGTHS = (8, 16, 32, 64)  # of the usual hashes
+_FEWEST_ROWS = 4  # to tell a pattern from chance
+_LARGEST_WORD = 2**64 - 1
 
 
 class Stored(NamedTuple):
@@ -79,13 +82,13 @@ class Bits(NamedTuple):
 def inspect(array: np.ndarray) -> Stored:
     """Describe the stored values, without deciding yet how to read them."""
     if array.dtype.kind in "SU":
-        cells = cells_of(array)
-        if (numbers := as_numbers(cells)) is None:
-            return Stored(array, cells, text_form(cells))
+        cells = _cells_of(array)
+        if (numbers := _as_numbers(cells)) is None:
+            return Stored(array, cells, _text_form(cells))
         array = numbers
     if array.dtype.kind == "f":
         check_finite(array, "codes")
-    return Stored(array, None, "spelt" if spells_bits(array) else _look(array))
+    return Stored(array, None, "spelt" if _spells_bits(array) else _look(array))
 
 
 def interpret(stored: Stored, form: str | None, threshold: float | None, notes: list[str]) -> Bits:
@@ -155,12 +158,12 @@ def _signs(array: np.ndarray, threshold: float) -> Bits:
 
 def _from_text(cells: list[str], form: str, notes: list[str]) -> Bits:
     if form == "bits":
-        return _from_flags(parse_bits(cells), "as a string")
+        return _from_flags(_parse_bits(cells), "as a string")
     if form == "hex":
-        packed = parse_hex(cells, notes)
+        packed = _parse_hex(cells, notes)
         return Bits(packed, f"{packed.shape[1]} bytes in hexadecimal", is_hex=True)
     if form == "packed":
-        return _from_integers(parse_integers(cells), form, notes)
+        return _from_integers(_parse_integers(cells), form, notes)
     raise InputError(
         message("{} does not fit codes that are one string each", Keyword("form", form))
     )
@@ -217,19 +220,7 @@ def _doubt_bytes(array: np.ndarray, signed: bool, notes: list[str]) -> None:
         notes.append(Caution("warning: took the bytes for packed bits, but they may be ", advice))
 
 
-_QUOTED = re.compile(r"""^(?:([bBxX])(?=['"]))?['"]?(.*?)['"]?$""", re.DOTALL)
-_PATTERNS = {
-    "bits": re.compile(r"(0[bB])?([01]+)"),
-    "packed": re.compile(r"()([-+]?[0-9]{1,1300})"),
-    "hex": re.compile(r"(0[xX]|\\x)?([0-9a-fA-F]+)"),
-}
-_NAMES = {"bits": "a string of bits", "packed": "a whole number", "hex": "hexadecimal"}
-_HEX_LENGTHS = (8, 16, 32, 64)  # of the usual hashes
-_FEWEST_ROWS = 4  # to tell a pattern from chance
-_LARGEST_WORD = 2**64 - 1
-
-
-def cells_of(stored: np.ndarray) -> list[str]:
+def _cells_of(stored: np.ndarray) -> list[str]:
     """Each row's text, without quotes. SQL's `X'1f'` becomes `0x1f`."""
     if stored.shape[1] > 1:
         raise InputError("the codes are text in several columns: give each as one string")
@@ -243,7 +234,7 @@ def cells_of(stored: np.ndarray) -> list[str]:
     return cells
 
 
-def as_numbers(cells: list[str]) -> np.ndarray | None:
+def _as_numbers(cells: list[str]) -> np.ndarray | None:
     """The matrix, if the cells hold vectors such as `[1, -1, 1]`."""
     rows = [re.findall(r"[^][\s,;{}()]+", cell) for cell in cells]
     if 2 * sum(len(row) > 1 for row in rows) <= len(rows):
@@ -258,7 +249,7 @@ def as_numbers(cells: list[str]) -> np.ndarray | None:
         return None
 
 
-def spells_bits(array: np.ndarray) -> bool:
+def _spells_bits(array: np.ndarray) -> bool:
     """Whether these are bit strings that a program has read as decimal numbers."""
     if array.shape[1] > 1 or array.dtype.kind not in "iuf" or len(array) < _FEWEST_ROWS:
         return False
@@ -266,7 +257,7 @@ def spells_bits(array: np.ndarray) -> bool:
     return max(numbers) > 1 and all(re.fullmatch(r"[01]+(\.0)?", str(x)) for x in numbers)
 
 
-def text_form(cells: list[str]) -> str:
+def _text_form(cells: list[str]) -> str:
     """The form that fits most cells, or "digits" if that is both decimal and hexadecimal."""
     counts = {form: sum(map(bool, map(x.fullmatch, cells))) for form, x in _PATTERNS.items()}
     form = next((form for form, count in counts.items() if count > 0.9 * len(cells)), None)
@@ -281,7 +272,7 @@ def text_form(cells: list[str]) -> str:
     return "digits" if like_hex and counts["hex"] == len(cells) else form
 
 
-def parse_bits(cells: list[str]) -> np.ndarray:
+def _parse_bits(cells: list[str]) -> np.ndarray:
     """A boolean for each character. Only `0b` says that leading zeros may have been dropped."""
     prefixes, digits = _parts(cells, "bits")
     width = max(map(len, digits))
@@ -294,7 +285,7 @@ def parse_bits(cells: list[str]) -> np.ndarray:
     return np.frombuffer(text, np.uint8).reshape(-1, width) == ord("1")
 
 
-def parse_hex(cells: list[str], notes: list[str]) -> np.ndarray:
+def _parse_hex(cells: list[str], notes: list[str]) -> np.ndarray:
     """The bytes, as written from left to right."""
     prefixes, digits = _parts(cells, "hex")
     width = max(map(len, digits))
@@ -307,7 +298,7 @@ def parse_hex(cells: list[str], notes: list[str]) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(text), np.uint8).reshape(len(cells), -1)
 
 
-def parse_integers(cells: list[str]) -> np.ndarray:
+def _parse_integers(cells: list[str]) -> np.ndarray:
     """A 64-bit word for each cell, exactly."""
     numbers = [int(x) for x in _parts(cells, "packed")[1]]
     if min(numbers) < -(2**63) or max(numbers) > _LARGEST_WORD:

@@ -11,12 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    NoEffectError,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
@@ -36,6 +31,10 @@ from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS
 __all__ = ["Side", "read_codes", "read_one_side", "read_pair"]
 
 _OF_FOREIGN = ("key", "ids", "form", "threshold")
+_PACKED_ALIKE = message(
+    "when both sides are packed alike: if their orders differ, give the queries' with "
+    "{query_bit_order}"
+)
 
 
 class _Read(NamedTuple):
@@ -111,7 +110,9 @@ def read_one_side(side: Side, bits: int | None, bits_are_given: bool) -> Codes:
     ours = Bits(np.zeros((1, -(-length // 8)), np.uint8), f"{length} bits", length)
     read = _read(side, False, None)
     parsed, notes = _bits(read, side)
-    return _finished(read, (aligned([parsed, ours], [side, Side(side.path, True)])[0], notes), side)
+    return _finished(
+        read, (_aligned([parsed, ours], [side, Side(side.path, True)])[0], notes), side
+    )
 
 
 def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tuple[Codes, Codes]:
@@ -139,7 +140,7 @@ def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tup
     second = _read(queries, one_file, database.key)
     database, queries = _with_shared_form(database, queries, first.stored, second.stored)
     parsed = [_bits(first, database), _bits(second, queries)]
-    bits = aligned([x for x, _ in parsed], [database, queries])
+    bits = _aligned([x for x, _ in parsed], [database, queries])
     found = _finished(first, (bits[0], parsed[0][1]), database)
     asking = _finished(second, (bits[1], parsed[1][1]), queries)
     check_comparable(asking, found)
@@ -228,13 +229,7 @@ def _check_label_options(given: Mapping[str, object], *codes: Codes) -> None:
         refuse_unused(given, NO_LABELS)
 
 
-_PACKED_ALIKE = message(
-    "when both sides are packed alike: if their orders differ, give the queries' with "
-    "{query_bit_order}"
-)
-
-
-def aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
+def _aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
     """The database's and the queries' bits, such that each has the same place in both."""
     for codes, other, side in zip(bits, bits[::-1], sides, strict=True):
         if codes.may_be_offset and not other.may_be_offset:

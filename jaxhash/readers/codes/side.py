@@ -10,14 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import (
-    Caution,
-    InputError,
-    Keyword,
-    Message,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import Caution, InputError, Keyword, Message, message, refuse_unused
 from jaxhash.data.codes import Codes, read_codes_file
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import as_labels
@@ -41,6 +34,7 @@ from jaxhash.readers.stored_labels import without_marker
 from jaxhash.readers.stored_split import without_validation
 
 _OF_ONE_SIDE = ("key", "labels", "ids", "form", "threshold", "bit_order")
+_WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
 
 
 @dataclass(frozen=True)
@@ -72,7 +66,7 @@ class Side:
             raise type(error)(Message(error).renamed(self.names)) from error.__cause__
 
 
-def format_of(path: Path) -> Format:
+def _format_of(path: Path) -> Format:
     with naming(str(path)):
         return detect(path)
 
@@ -100,19 +94,16 @@ def with_own_reading(*sides: Side) -> list[Side]:
 
 
 def _suits(side: Side, option: str) -> bool:
-    kind = format_of(side.path)
-    of_labels = format_of(file) if (file := label_file(side.labels)) else kind
+    kind = _format_of(side.path)
+    of_labels = _format_of(file) if (file := label_file(side.labels)) else kind
     if option == "items":
         return not is_ours(side.path)
     return option not in idle_options(kind, of_labels)
 
 
-_WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
-
-
 def has_keys(path: Path) -> bool:
     """Whether the file is one of named arrays."""
-    return format_of(path) in _WITH_KEYS
+    return _format_of(path) in _WITH_KEYS
 
 
 def query_twin(path: Path, key: str | None) -> str | None:

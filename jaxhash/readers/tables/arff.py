@@ -10,10 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-)
+from jaxhash.base.errors import InputError, message
 from jaxhash.readers.messages import listing, parsing
 from jaxhash.readers.tables.columns import is_label_name
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines

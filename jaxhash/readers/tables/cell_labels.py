@@ -6,11 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.data.labels import Labels
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, character

@@ -8,11 +8,7 @@ import re
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.readers.keys import PARTS, Role, parse_key, words_of
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options
@@ -25,6 +21,24 @@ from jaxhash.readers.tables.numbers import (
     is_vector,
 )
 from jaxhash.readers.tables.table import Table
+
+_LONG_WORD = re.compile(r"""(0?[xb]|\\+x|-)?['"]?[\da-f]{8,}['"]?""", re.IGNORECASE)
+_OPENING = re.compile(r"[\[{]\s*[-+]?[\d.][-+\d.eE]*")
+_FEWEST_BITS = 8
+_LABEL_WORD = "labels?|class|classes|targets?|category|categories|tags?"
+_LABEL = re.compile(rf"((true|class) ?)?({_LABEL_WORD})( ?(ids?|names?|index|idx))?|gnd|gt|y")
+_ONE_OF_LABELS = re.compile(rf"({_LABEL_WORD}|y)( .+|\d+)")
+_ID = re.compile(
+    r"(.+ )?(id|uid|uuid|path|file|filename|filepath|name|url)|id .+|(image|img|item|sample|row)id"
+)
+_ROW_NUMBER = re.compile(
+    r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?|index level \d"
+)
+_CODE = re.compile(
+    r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint"
+)
+_HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
+_SPLIT = re.compile(r"split|set|subset|partition")
 
 
 class ColumnRoles(NamedTuple):
@@ -41,11 +55,11 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
 
     `whole` is a column already known to hold all of each item's features.
     """
-    features = selected(table, options.features, "features") if whole is None else [whole]
-    labels = selected(table, options.labels, "labels")
+    features = _selected(table, options.features, "features") if whole is None else [whole]
+    labels = _selected(table, options.labels, "labels")
     if options.labels is None:
         labels = _without(table.labels, features)
-    ids = selected(table, options.ids, "ids")
+    ids = _selected(table, options.ids, "ids")
     if len(ids) > 1:
         raise InputError(message("{ids} must name one column, not {}", titles(table, ids)))
     if shared := set(features) & {*labels, *ids}:
@@ -55,7 +69,7 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
 
     free = _without(list(range(len(table.names))), features, labels, ids, table.labels)
     free = [index for index in free if table.names[index] or table.column(index)]
-    split = [index for index in free if is_split(table, index)][:1]
+    split = [index for index in free if _is_split(table, index)][:1]
     like_labels = [] if table.labels else named_labels(table, free)
     like_ids = id_columns(table, _without(free, split, like_labels))
     if table.labels:  # the other attributes may be any words, `name` and `class` among them
@@ -79,7 +93,7 @@ def named_labels(table: Table, among: list[int]) -> list[int]:
         index
         for index in among
         if is_label_name(table.names[index])
-        or (is_one_of_labels(table.names[index]) and is_binary(table, index))
+        or (_is_one_of_labels(table.names[index]) and is_binary(table, index))
     ]
     return [index for index in found if not _is_coordinate(table, index)]
 
@@ -95,13 +109,13 @@ def settle_labels(table: Table, found: list[int]) -> list[int]:
 def id_columns(table: Table, among: list[int]) -> list[int]:
     """Find every column that identifies rows, the most telling first."""
     named = [index for index in among if is_id_name(table.names[index])]
-    texts = [index for index in among if is_text(table, index) and not _repeats(table, index)]
+    texts = [index for index in among if _is_text(table, index) and not _repeats(table, index)]
     texts = [index for index in texts if not any(value % 1 > 0 for value in _values(table, index))]
     counters = [index for index in among if _is_row_number(table, index)]
     return list(dict.fromkeys(named + texts + counters))
 
 
-def is_evident_id(table: Table, index: int) -> bool:
+def _is_evident_id(table: Table, index: int) -> bool:
     """Whether the column is named like ids, or counts the rows."""
     return is_id_name(table.names[index]) or _is_row_number(table, index)
 
@@ -119,7 +133,7 @@ def titles(table: Table, indices: list[int]) -> str:
 
 def _unnamed_labels(table: Table, free: list[int]) -> list[int]:
     """Accept a column of text if nothing else could be the labels."""
-    texts = [index for index in free if is_text(table, index)]
+    texts = [index for index in free if _is_text(table, index)]
     discrete = [index for index in free if table.column(index) and _is_discrete(table, index)]
     if len(texts) == 1 and discrete == texts:
         return texts
@@ -142,8 +156,8 @@ def _unclear(table: Table, candidates: list[int]) -> InputError:
     )
 
 
-def selected(table: Table, wanted: str | None, option: str) -> list[int]:
-    return [] if wanted is None or wanted == NONE else select(table.names, wanted, option)
+def _selected(table: Table, wanted: str | None, option: str) -> list[int]:
+    return [] if wanted is None or wanted == NONE else _select(table.names, wanted, option)
 
 
 def _without(indices: list[int], *others: list[int]) -> list[int]:
@@ -156,14 +170,14 @@ def _values(table: Table, index: int) -> set[float]:
     return {either_number(cell) for cell in cells}
 
 
-def is_text(table: Table, index: int) -> bool:
+def _is_text(table: Table, index: int) -> bool:
     cells = [cell for cell in table.column(index) if not is_missing(cell)]
     return 2 * sum(map(is_quantity, cells)) < len(cells)
 
 
 def _is_discrete(table: Table, index: int) -> bool:
     """Whether the column has no fractions, and so could hold labels."""
-    if is_text(table, index):
+    if _is_text(table, index):
         return True
     has_units = any(is_quantity(cell) and not is_number(cell) for cell in table.column(index))
     return not (has_units or any(value % 1 > 0 for value in _values(table, index)))
@@ -171,7 +185,7 @@ def _is_discrete(table: Table, index: int) -> bool:
 
 def _is_remark(table: Table, index: int) -> bool:
     """Whether the column has text, and not one number."""
-    return is_text(table, index) and not any(map(is_number, table.column(index)))
+    return _is_text(table, index) and not any(map(is_number, table.column(index)))
 
 
 def _is_coordinate(table: Table, index: int) -> bool:
@@ -184,13 +198,13 @@ def _repeats(table: Table, index: int) -> bool:
     return len(set(cells := table.column(index))) < len(cells)
 
 
-def is_split(table: Table, index: int) -> bool:
-    named = is_split_name(table.names[index])
+def _is_split(table: Table, index: int) -> bool:
+    named = _is_split_name(table.names[index])
     return named and all(cell.lower() in PARTS for cell in table.column(index))
 
 
 def _is_row_number(table: Table, index: int) -> bool:
-    if is_row_number_name(table.names[index]) and _is_discrete(table, index):
+    if _is_row_number_name(table.names[index]) and _is_discrete(table, index):
         return True
     if index > 0:
         return False
@@ -199,11 +213,6 @@ def _is_row_number(table: Table, index: int) -> bool:
     cells = table.column(0)
     counting = ([str(start + step) for step in range(len(cells))] for start in (0, 1))
     return len(cells) > 4 and cells in counting
-
-
-_LONG_WORD = re.compile(r"""(0?[xb]|\\+x|-)?['"]?[\da-f]{8,}['"]?""", re.IGNORECASE)
-_OPENING = re.compile(r"[\[{]\s*[-+]?[\d.][-+\d.eE]*")
-_FEWEST_BITS = 8
 
 
 def holds_vectors(table: Table, index: int) -> bool:
@@ -215,10 +224,10 @@ def holds_vectors(table: Table, index: int) -> bool:
 def whole_column(table: Table, options: Options) -> int | None:
     """Give the column, or None if each feature, bit or byte has its own."""
     if options.features is not None:
-        chosen = select(table.names, options.features, "features")
+        chosen = _select(table.names, options.features, "features")
         return chosen[0] if len(chosen) == 1 and options.codes else None
-    taken = selected(table, options.labels, "labels") + table.labels
-    taken += selected(table, options.ids, "ids")
+    taken = _selected(table, options.labels, "labels") + table.labels
+    taken += _selected(table, options.ids, "ids")
     free = [i for i in range(len(table.names)) if i not in taken and table.column(i)]
     if cut := [i for i in free if all(map(_OPENING.fullmatch, table.column(i)))]:
         raise InputError(
@@ -226,7 +235,7 @@ def whole_column(table: Table, options: Options) -> int | None:
             "put each vector in double quotes, or separate the cells with tabs"
         )
     taken = named_labels(table, free)
-    free = [i for i in free if i not in taken and not is_split(table, i)]
+    free = [i for i in free if i not in taken and not _is_split(table, i)]
     found = _vectors(table, free) or (_words(table, free) if options.codes else [])
     if len(found) > 1:
         raise InputError(
@@ -245,7 +254,7 @@ def _vectors(table: Table, free: list[int]) -> list[int]:
     if not found:
         return []
     named = [i for i in found if parse_key(table.names[i]).role is Role.FEATURES]
-    plain = sum(not (is_text(table, i) or is_evident_id(table, i)) for i in free)
+    plain = sum(not (_is_text(table, i) or _is_evident_id(table, i)) for i in free)
     return named or [i for i in found if _outweighs(table.column(i), plain)]
 
 
@@ -257,30 +266,14 @@ def _outweighs(cells: list[str], plain: int) -> bool:
 
 
 def _words(table: Table, free: list[int]) -> list[int]:
-    named = [i for i in free if is_code_name(table.names[i])]
-    free = [i for i in free if i in named or not is_evident_id(table, i)]
-    if sum(not is_text(table, i) for i in free if i not in named) >= _FEWEST_BITS:
+    named = [i for i in free if _is_code_name(table.names[i])]
+    free = [i for i in free if i in named or not _is_evident_id(table, i)]
+    if sum(not _is_text(table, i) for i in free if i not in named) >= _FEWEST_BITS:
         return []
     words = [i for i in free if all(map(_LONG_WORD.fullmatch, table.column(i)))]
-    if not named and len(words) > 1 and not any(is_text(table, i) for i in words):
+    if not named and len(words) > 1 and not any(_is_text(table, i) for i in words):
         return []  # a long code, as several integers
     return [i for i in named if i in words] or named or words or (free if len(free) == 1 else [])
-
-
-_LABEL_WORD = "labels?|class|classes|targets?|category|categories|tags?"
-_LABEL = re.compile(rf"((true|class) ?)?({_LABEL_WORD})( ?(ids?|names?|index|idx))?|gnd|gt|y")
-_ONE_OF_LABELS = re.compile(rf"({_LABEL_WORD}|y)( .+|\d+)")
-_ID = re.compile(
-    r"(.+ )?(id|uid|uuid|path|file|filename|filepath|name|url)|id .+|(image|img|item|sample|row)id"
-)
-_ROW_NUMBER = re.compile(
-    r"(row |sample |image )?(index|idx|number|no|nr)|row|unnamed 0( \d+)?|index level \d"
-)
-_CODE = re.compile(
-    r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint"
-)
-_HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
-_SPLIT = re.compile(r"split|set|subset|partition")
 
 
 def is_label_name(name: str) -> bool:
@@ -288,7 +281,7 @@ def is_label_name(name: str) -> bool:
     return _matches(_LABEL, name)
 
 
-def is_one_of_labels(name: str) -> bool:
+def _is_one_of_labels(name: str) -> bool:
     """`label_cat`, `class3`: one of several 0/1 columns, perhaps."""
     return _matches(_ONE_OF_LABELS, name) and not is_label_name(name)
 
@@ -298,19 +291,19 @@ def is_id_name(name: str) -> bool:
     return _matches(_ID, name) and not is_label_name(name)
 
 
-def is_row_number_name(name: str) -> bool:
+def _is_row_number_name(name: str) -> bool:
     """`index`, `No.`, `Unnamed: 0`."""
     return name == "#" or _matches(_ROW_NUMBER, name)
 
 
-def is_split_name(name: str) -> bool:
+def _is_split_name(name: str) -> bool:
     """`split`, `subset`."""
     return _matches(_SPLIT, name)
 
 
-def is_code_name(name: str) -> bool:
+def _is_code_name(name: str) -> bool:
     """`code`, `pHash`, `hash_hex`."""
-    return _matches(_CODE, name) and not is_one_of_labels(name)
+    return _matches(_CODE, name) and not _is_one_of_labels(name)
 
 
 def is_known_name(name: str) -> bool:
@@ -318,10 +311,10 @@ def is_known_name(name: str) -> bool:
     return is_label_name(name) or name.lower() in _HEADINGS
 
 
-def select(names: list[str], wanted: str, option: str) -> list[int]:
+def _select(names: list[str], wanted: str, option: str) -> list[int]:
     """Find columns by name, number, range or pattern, in any letter case.
 
-    >>> select(["id", "F1", "F2", "cat", "dog"], "f*, 4:dog", "features")
+    >>> _select(["id", "F1", "F2", "cat", "dog"], "f*, 4:dog", "features")
     [1, 2, 3, 4]
     """
     pieces = [wanted] if _by_name(names, wanted) else wanted.split(",")

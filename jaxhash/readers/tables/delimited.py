@@ -11,10 +11,7 @@ from statistics import median
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-)
+from jaxhash.base.errors import InputError, message
 from jaxhash.readers.options import Options, character
 from jaxhash.readers.tables.columns import is_id_name, is_known_name
 from jaxhash.readers.tables.numbers import BRACKETED, either_number, is_number, is_vector
@@ -23,6 +20,7 @@ from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_line
 _DELIMITERS = "\t;,| "
 _LONGEST_CELL = 1 << 24
 _PSQL_FRAME = re.compile(r"-+(\+-+)+|\(\d+ rows?\)")
+_HEX = re.compile(r"(0x|\\x)?(?=.*\d)[\da-f]{8,}", re.IGNORECASE)
 
 
 def open_table(path: Path, options: Options) -> Table:
@@ -35,7 +33,7 @@ def open_table(path: Path, options: Options) -> Table:
     start = next((i for i, row in enumerate(rows) if not _is_title(row.cells, width)), 0)
     titles, rows = rows[:start], rows[start:]
     names = [""] * width
-    if is_header(rows[0].cells, rows[1:]):
+    if _is_header(rows[0].cells, rows[1:]):
         names = _of_width(rows.pop(0), width).cells
         names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes it
     elif titles and width > 2 and _filled_width(titles[-1]) == width - 1:
@@ -92,7 +90,9 @@ def _best_delimiter(path: Path, options: Options) -> str:
         with suppress(InputError):
             rows = [row for line in lines for row in _head([line], delimiter, 1)]
             if rows and len((usual := _usual(rows))[0].cells) > 1:
-                numeric = sum(count_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual)
+                numeric = sum(
+                    _count_numbers(row.cells) / sum(map(bool, row.cells)) for row in usual
+                )
                 return numeric / len(lines), len(usual) / len(lines)
         return 0, 0
 
@@ -126,7 +126,7 @@ def _usual(rows: list[TableRow]) -> list[TableRow]:
 
 def _is_title(cells: list[str], width: int) -> bool:
     filled = sum(map(bool, cells))
-    if 2 * count_numbers(cells) > filled:
+    if 2 * _count_numbers(cells) > filled:
         return False
     return len(cells) < width or (2 * filled <= width and not any(map(is_known_name, cells)))
 
@@ -151,22 +151,19 @@ def _filled_width(row: TableRow) -> int:
     return max(number for number, cell in enumerate(row.cells, 1) if cell.strip())
 
 
-_HEX = re.compile(r"(0x|\\x)?(?=.*\d)[\da-f]{8,}", re.IGNORECASE)
-
-
-def count_numbers(cells: list[str]) -> int:
+def _count_numbers(cells: list[str]) -> int:
     """Count the cells that hold a number or a vector."""
     return sum(is_number(cell) or bool(BRACKETED.fullmatch(cell)) for cell in cells)
 
 
-def is_header(cells: list[str], below: list[TableRow]) -> bool:
+def _is_header(cells: list[str], below: list[TableRow]) -> bool:
     """Judge the first row by the rows below it."""
     numbers = [cell for cell in cells if is_number(cell)]
     if any(is_known_name(cell) and len(cell) > 1 for cell in cells) and not _is_item(cells, below):
         return True
     if not below:
         return not numbers
-    if 2 * count_numbers(cells) < median(count_numbers(row.cells) for row in below):
+    if 2 * _count_numbers(cells) < median(_count_numbers(row.cells) for row in below):
         return True
     # pandas names its columns 0, 1, 2, ..., which a short row of integers could also hold.
     counts_up = len(numbers) > 1 and numbers == [str(number) for number in range(len(numbers))]

@@ -4,10 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-)
+from jaxhash.base.errors import InputError, message
 
 _NUMBER = re.compile(r"[-+−]?(\d+([.,'’\s]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?(?<!,)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([.,'’\s])\d{3})(?:\1\d{3})*(?:[.,]\d+)?")
@@ -47,12 +44,12 @@ def is_quantity(cell: str) -> bool:
     return is_number(cell) or bool(_QUANTITY.fullmatch(_plain(cell)[0]))
 
 
-def to_number(cell: str, decimal: str) -> float:
+def _to_number(cell: str, decimal: str) -> float:
     """Read a cell, giving NaN if it is no number.
 
-    >>> to_number("1.234,5", ","), to_number("−2", "."), to_number("1,5", ".")
+    >>> _to_number("1.234,5", ","), _to_number("−2", "."), _to_number("1,5", ".")
     (1234.5, -2.0, nan)
-    >>> [to_number(cell, ".") for cell in ("(1.5)", "1.5-", "$1,200", "($3)", "12.5%")]
+    >>> [_to_number(cell, ".") for cell in ("(1.5)", "1.5-", "$1,200", "($3)", "12.5%")]
     [-1.5, -1.5, 1200.0, -3.0, 0.125]
     """
     cell, divisor = _plain(cell.strip())
@@ -68,7 +65,7 @@ def to_number(cell: str, decimal: str) -> float:
 
 def either_number(cell: str) -> float:
     """Read a cell whose decimal mark may be either, and which has no thousands separator."""
-    return to_number(cell.replace(",", "."), ".")
+    return _to_number(cell.replace(",", "."), ".")
 
 
 def _plain(cell: str) -> tuple[str, int]:
@@ -87,7 +84,7 @@ def to_numbers(cells: list[str], decimal: str) -> list[float]:
             return list(map(float, cells if decimal == "." else text.replace(",", ".").split("\0")))
         except ValueError:
             pass
-    return [to_number(cell, decimal) for cell in cells]
+    return [_to_number(cell, decimal) for cell in cells]
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:

@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    message,
-    require,
-)
+from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY, parsing
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow

@@ -6,12 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import InputError, Keyword, message, refuse_unused
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.labels import Labels
@@ -39,6 +34,8 @@ from jaxhash.readers.tables.columns import (
 from jaxhash.readers.tables.numbers import decimal_mark, elements, to_numbers
 from jaxhash.readers.tables.table import Table, TableRow
 
+_BLOCK_ROWS = 4096
+
 
 def read_table(table: Table, options: Options) -> Dataset:
     """Choose among the columns, and read them."""
@@ -61,11 +58,11 @@ def read_table(table: Table, options: Options) -> Dataset:
             )
         rest = [TableRow(line, cells[1:]) for line, cells in rows]
     else:
-        features, rest = read_features(
+        features, rest = _read_features(
             table, columns.features, others, _decimal(table, columns, options, notes)
         )
         if options.codes:
-            features = exact_words(table, columns.features, features)
+            features = _exact_words(table, columns.features, features)
         if table.delimiter and not vectors and _ends_with_totals(features, rest[-1]):
             notes.append(f"skipped the totals on line {rest.pop().line}")
             features = features[:-1]
@@ -154,10 +151,7 @@ def _notes(table: Table, columns: ColumnRoles) -> list[str]:
     return notes
 
 
-_BLOCK_ROWS = 4096
-
-
-def read_features(
+def _read_features(
     table: Table, features: list[int], others: list[int], decimal: str
 ) -> tuple[np.ndarray, list[TableRow]]:
     """Give the features, and each row's cells in the `others`."""
@@ -185,7 +179,7 @@ def read_features(
     return np.frombuffer(values).reshape(len(rest), len(owners)), rest
 
 
-def exact_words(table: Table, features: list[int], rounded: np.ndarray) -> np.ndarray:
+def _exact_words(table: Table, features: list[int], rounded: np.ndarray) -> np.ndarray:
     """Read codes of several 64-bit integers again, if float64 has rounded them."""
     if rounded.dtype.kind == "f" and np.abs(rounded).max(initial=0) >= 2.0**53:
         with suppress(ValueError, OverflowError):

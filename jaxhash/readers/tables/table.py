@@ -9,15 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    message,
-)
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.readers.messages import parsing
 from jaxhash.readers.vector_files import open_maybe_gzipped
 
 SAMPLE_ROWS = 200
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LONGEST_LINE = 1 << 26
 
 
 class TableRow(NamedTuple):
@@ -52,16 +56,6 @@ class Table:
     def title(self, index: int) -> str:
         """Give a column's name, or else its number."""
         return self.names[index] or f"{index + 1}{' (unnamed)' if any(self.names) else ''}"
-
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_LONGEST_LINE = 1 << 26
 
 
 def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
