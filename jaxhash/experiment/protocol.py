@@ -28,7 +28,7 @@ _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
 SCALING = "standardising"  # the record's key, where the columns differ in scale
 _FEWEST_CLASSES = 4  # to leave two out
-ANOTHER_FOLDER = message("use another {out}")
+ANOTHER_FOLDER: str = message("use another {out}")
 
 Record = dict[str, Any]  # as JSON holds it
 Content = TypeVar("Content")

@@ -14,19 +14,19 @@ from typing import Any
 from urllib.parse import quote, quote_plus
 
 import optuna
-import sqlalchemy
 from filelock import FileLock, Timeout
 from optuna.exceptions import ExperimentalWarning, StorageInternalError
 from optuna.storages import BaseStorage, InMemoryStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend
 from sqlalchemy import URL, make_url
-from sqlalchemy.exc import ArgumentError
+from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from jaxhash.base.errors import InputError
 from jaxhash.experiment._server import DRIVER, ServerStore
 
 _FORMS = "a journal's path, sqlite:///FILE or postgresql://USER:PASSWORD@HOST/DATABASE"
 _SECRET_KEYS = ("password", "sslpassword")
+_TAIL = 1 << 20  # bytes, longer than any record of a journal
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,8 @@ def parse_address(storage: str | None, folder: Path | None) -> Address:
 class MemoryStore:
     """For one worker that writes no file."""
 
+    worker = "this one"
+
     def __init__(self) -> None:
         self.storage: BaseStorage = InMemoryStorage()
 
@@ -104,7 +106,7 @@ class MemoryStore:
         return True
 
     def sign(self, trial: optuna.Trial) -> None:
-        trial.set_user_attr("worker", "this one")
+        trial.set_user_attr("worker", self.worker)
 
     def has_died(self, worker: str) -> bool:
         return False
@@ -134,9 +136,6 @@ class FileStore(MemoryStore):
 
     def turn(self) -> AbstractContextManager[Any]:
         return self._turn
-
-    def sign(self, trial: optuna.Trial) -> None:
-        trial.set_user_attr("worker", self.worker)
 
     def has_died(self, worker: str) -> bool:
         if worker == self.worker or not worker.isalnum():
@@ -179,7 +178,7 @@ def open_store(
         else:
             store = MemoryStore()
         yield store
-    except (sqlalchemy.exc.SQLAlchemyError, StorageInternalError) as error:
+    except (SQLAlchemyError, StorageInternalError) as error:
         cause = error.__cause__ if isinstance(error, StorageInternalError) else error
         reason = " ".join(address.scrub(str(getattr(cause, "orig", cause))).split())
         raise InputError(f"cannot use the database at {address}: {reason}") from None
@@ -187,9 +186,6 @@ def open_store(
         optuna.logging.set_verbosity(verbosity)
         if store is not None:
             store.close()
-
-
-_TAIL = 1 << 20  # longer than any record
 
 
 def _open_journal(path: Path, lock: Path) -> JournalStorage:
@@ -201,7 +197,10 @@ def _open_journal(path: Path, lock: Path) -> JournalStorage:
 
 
 class _JournalBackend(JournalFileBackend):
-    """It locks through the operating system, which frees a dead process's lock at once."""
+    """Optuna's journal file, made to survive a writer that is killed or meets a full disk.
+
+    It locks through the operating system, which frees a dead process's lock at once.
+    """
 
     def __init__(self, path: Path, lock: FileLock) -> None:
         super().__init__(str(path), lock)  # type: ignore[arg-type]

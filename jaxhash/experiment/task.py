@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
 from statistics import fmean
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import jax
 import numpy as np
@@ -135,8 +135,9 @@ class Task:
         self.__dict__.pop("trainer", None)
         self._database_values.clear()
 
-    def ranks_learned_codes(self, fit: Fit) -> bool:
-        return self.learned and fit.codes is not None
+    def kind_of_codes(self, fit: Fit) -> Literal["learned", "re-encoded"]:
+        """Which codes the database holds. Not every method has learned ones."""
+        return "learned" if self.learned and fit.codes is not None else "re-encoded"
 
     def database_codes(self, fit: Fit, reuse: bool = True) -> dict[str, np.ndarray]:
         """Each view's. With `reuse`, the database's kernel features are kept for the next model."""
@@ -188,7 +189,7 @@ class Task:
 
     def _codes(self, fit: Fit, view: str, reuse: bool) -> np.ndarray:
         model, codes = models_of(fit)[view], cast(Any, fit.codes)
-        if self.ranks_learned_codes(fit):
+        if self.kind_of_codes(fit) == "learned":
             return (codes[view] if view else codes)[self.relevance.labelled[self.split.train]]
         if reuse and np.array_equal(self.split.train, self.split.database):
             return self.trainer.encode(model, view)

@@ -123,7 +123,7 @@ class Tuning:
         way_out: str = ANOTHER_FOLDER,
     ) -> None:
         self.validation, self.space, self.bits = validation, space, bits
-        self._store, self._metric = store, record["metric"]
+        self.store, self._metric = store, record["metric"]
         setup = {"validation_queries": len(validation.split.query), "options": space.fixed}
         self.study = open_study(store, name, record | setup, way_out)
 
@@ -150,7 +150,7 @@ class Tuning:
             )
 
         search = Search(sampler_of, space.suggest, self._score, starts or space.starts())
-        work(self._store, self.study, budget, search, after_each)
+        work(self.store, self.study, budget, search, after_each)
 
     def _score(self, params: Params, trial: Trial) -> float:
         """A trial: fit on the training rows, and score on the validation queries."""

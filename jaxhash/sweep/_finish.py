@@ -88,7 +88,7 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
         "test_map_asymmetric": plan.test.asymmetric_map(fit, codes),
         **details,
         "chance": test.chance,
-        "database_codes": "learned" if plan.test.ranks_learned_codes(fit) else "re-encoded",
+        "database_codes": plan.test.kind_of_codes(fit),
         "params": winner.trial.params,
         "refinement": None,
         **verdicts,

@@ -16,11 +16,7 @@ from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
 from jaxhash.experiment.protocol import SCALING, Protocol, Record
 from jaxhash.experiment.storage import StudyStore, parse_address
-from jaxhash.experiment.study import (
-    Params,
-    best,
-    counted_trials,
-)
+from jaxhash.experiment.study import Params, best, counted_trials
 from jaxhash.experiment.tuning import WIDTHS, Space, Tuning, make_space
 from jaxhash.methods import registry
 from jaxhash.methods.descent import has_few_rows
@@ -163,11 +159,8 @@ def run_follow_ups(
     for follow_up in _follow_ups(plan, tuned):
         tuning, method = plan.open(store, bits, follow_up), follow_up.space.method
         try:
-            title, shown = (
-                f"{bits} bits, {method}",
-                progress and trials_done([tuning], budget) < budget,
-            )
-            with counting_trials([tuning], budget, title, shown) as show:
+            shown = progress and trials_done([tuning], budget) < budget
+            with counting_trials([tuning], budget, f"{bits} bits, {method}", shown) as show:
                 tuning.run(budget, show, follow_up.starts)
         except InputError as error:  # it may need more memory than the first study did
             say(Caution(f"warning: at {bits} bits, the trials of {method} end, since ", error))

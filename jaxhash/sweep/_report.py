@@ -24,6 +24,8 @@ from jaxhash.experiment.storage import StudyStore
 from jaxhash.sweep._plan import Plan
 from jaxhash.sweep._results import first_result_rows, remarks, score_rows
 
+_TRACKED = {"objective": "objective", "flipped": "bits flipped", "loss": "loss"}
+
 
 def render_report(plan: Plan, entries: Sequence[Record], store: StudyStore) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -47,9 +49,6 @@ def _section(entry: Record, store: StudyStore) -> dict[str, Any]:
         figures = [*study_figures(study), *figures]
     images = [(title, base64.b64encode(png(axes)).decode()) for title, axes in figures]
     return {**entry, "remarks": remarks(entry), "figures": images}
-
-
-_TRACKED = {"objective": "objective", "flipped": "bits flipped", "loss": "loss"}
 
 
 def study_figures(study: Study) -> Iterator[tuple[str, Axes]]:

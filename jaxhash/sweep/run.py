@@ -152,9 +152,9 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
             leave_note(study, plan)
         _run_trials(plan, store, tunings, progress)
         entries, models = {}, {}
-        for bits, study in studies.items():
-            entry = stored.get(study.study_name, {})
-            entries[bits], models[bits] = _finished(plan, store, study, bits, entry, say, progress)
+        for tuning in tunings:
+            bits, entry = tuning.bits, stored.get(tuning.study.study_name, {})
+            entries[bits], models[bits] = _finished(plan, tuning, entry, say, progress)
             stored = store_entry(folder, plan.record, entries[bits]) if folder else {}
         if folder:
             write_text(folder / "report.html", render_report(plan, [*stored.values()], store))
@@ -164,23 +164,17 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
 
 
 def _finished(
-    plan: Plan,
-    store: StudyStore,
-    study: Study,
-    bits: int,
-    entry: Record,
-    say: Report,
-    progress: bool,
+    plan: Plan, tuning: Tuning, entry: Record, say: Report, progress: bool
 ) -> tuple[Record, Model]:
     """The stored `entry` and its model, unless the trials now lead to another."""
-    trial = best(study)
+    trial = best(tuning.study)
     model = _stored_model(entry, choice(plan, trial), plan.folder)
     if model is None or "rivals" in entry:  # a finished result that had none stays finished
         tuned = Finalist("tuned", plan.space, trial)
-        others = run_follow_ups(plan, store, bits, tuned, say, progress)
+        others = run_follow_ups(plan, tuning.store, tuning.bits, tuned, say, progress)
         if model is None or entry["rivals"] != follow_up_params(others):
-            entry, model = finish(plan, tuned, others, bits)
-    return entry | _tally(study, trial), model
+            entry, model = finish(plan, tuned, others, tuning.bits)
+    return entry | _tally(tuning.study, trial), model
 
 
 def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: bool) -> None:

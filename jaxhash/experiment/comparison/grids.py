@@ -103,7 +103,7 @@ def _score(cell: GridCell, task: Task) -> Record:
         **scores.by_direction,
         "precision": scores.precision,
         "chance": scores.chance,
-        "database_codes": "learned" if task.ranks_learned_codes(fitted) else "re-encoded",
+        "database_codes": task.kind_of_codes(fitted),
         **({"map_asymmetric": task.asymmetric_map(fitted, codes)} if cell.asymmetric else {}),
     }
 
