@@ -192,7 +192,7 @@ class Task:
         if self.kind_of_codes(fit) == "learned":
             return (codes[view] if view else codes)[self.relevance.labelled[self.split.train]]
         if reuse and np.array_equal(self.split.train, self.split.database):
-            return self.trainer.encode(model, view)
+            return self.trainer.encode(model, view or None)
         if reuse and isinstance(model.function, KernelHash):
             values = self._kernel_features(model.function, view)
             if values is not None:
