@@ -163,8 +163,9 @@ def read_codes_file(path: Path) -> Codes:
         if "labels_indptr" in arrays:
             indices, starts, shape = (arrays[f"labels_{part}"] for part in _SPARSE_PARTS)
             ones = np.ones(len(indices), bool)
-            arrays["labels"] = sparse.csr_array((ones, indices, starts), tuple(map(int, shape)))
-            arrays["labels"].check_format(full_check=True)  # SciPy would trust the indices
+            matrix = sparse.csr_array((ones, indices, starts), tuple(map(int, shape)))
+            matrix.check_format(full_check=True)  # SciPy would trust the indices
+            arrays["labels"] = matrix
         fields: dict[str, Any] = {key: header[key] for key in _HEADER}
         fields |= {key: arrays.get(key) for key in _BY_ROW}
         if "query_index" in arrays:

@@ -71,10 +71,6 @@ def test_every_advised_flag_exists(name):
     if "--views" not in flags_of(name):
         paths.discard(ROOT / "jaxhash/data/views.py")
     texts = [text for path in paths for text in messages(path)]
-    if name in ("search", "evaluate"):
-        texts = [Side(Path(), side).worded(text) for text in texts for side in (False, True)]
-    if name in ("index", "export"):
-        texts = [Side(Path()).worded(text) for text in texts]
     flags = flags_of(name)
     assert [text for text in texts if advised(text) - flags] == []
 

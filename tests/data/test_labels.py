@@ -6,6 +6,7 @@ import pytest
 import jaxhash
 from jaxhash import InputError
 from jaxhash.data.labels import as_labels
+from tests.support import blobs, small
 
 
 def each(labels):
@@ -45,3 +46,12 @@ def test_lists_that_share_no_name_are_never_relevant():
     codes = np.uint8([[0], [1]])
     labels = [["a"], ["a", "b"]], [["c"], ["c", "d"]]
     assert jaxhash.mean_average_precision(codes, codes, *labels) == 0
+
+
+def test_a_fit_to_lists_of_names_is_the_fit_to_their_matrix():
+    features, ids = blobs()
+    matrix = np.eye(ids.max() + 1, dtype=bool)[ids]
+    matrix[::5, 0] = True
+    lists = [[f"class {x:02}" for x in np.flatnonzero(row)] for row in matrix]
+    models = (jaxhash.fit(0, features, x, **small("s2d-boost")) for x in (lists, matrix))
+    np.testing.assert_array_equal(*(jaxhash.encode(model, features) for model in models))
