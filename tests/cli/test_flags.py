@@ -4,7 +4,6 @@ import argparse
 import ast
 import re
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
