@@ -9,7 +9,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-Rows = Sequence[Sequence[str]]
+TextRows = Sequence[Sequence[str]]
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {
@@ -52,18 +52,18 @@ def csv_table(rows: Sequence[Sequence[object]]) -> str:
     return buffer.getvalue()
 
 
-def plain_table(rows: Rows) -> str:
+def plain_table(rows: TextRows) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def markdown_table(rows: Rows) -> str:
+def markdown_table(rows: TextRows) -> str:
     lines = [f"| {' | '.join(map(markdown, row))} |" for row in rows]
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
 
 
-def html_table(rows: Rows) -> str:
+def html_table(rows: TextRows) -> str:
     def line(tag: str, row: Sequence[str]) -> str:
         cells = (f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in row)
         return f"<tr>{''.join(cells)}</tr>"
@@ -71,7 +71,7 @@ def html_table(rows: Rows) -> str:
     return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
 
 
-def latex_table(rows: Rows, caption: str) -> str:
+def latex_table(rows: TextRows, caption: str) -> str:
     """It needs the booktabs package."""
     header, *body = (" & ".join(map(latex, row)) + r" \\" for row in rows)
     opening = [r"\begin{table*}", r"\centering", rf"\caption{{{latex(caption)}}}"]

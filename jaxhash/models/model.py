@@ -1,4 +1,4 @@
-"""A trained model, and encoding with it."""
+"""A trained model, and encoding with it: matching the columns, and running it in JAX or NumPy."""
 
 from __future__ import annotations
 
@@ -244,7 +244,7 @@ _MOST_DOUBTFUL = 1 / 4  # of a large batch. Beyond it, some bit is zero for all 
 
 
 class HostFunction:
-    """NumPy copies of the arrays of one of our hash functions."""
+    """One of our hash functions run by NumPy, which compiles nothing and works after a fork."""
 
     def __init__(self, function: Any) -> None:
         def expanded(part: Any) -> Any:
@@ -337,6 +337,8 @@ def column_order(wanted: Sequence[str] | None, given: Sequence[str] | None) -> l
 
 
 class Geometry(NamedTuple):
+    """The space in which a model compares rows, and so in which a collection should too."""
+
     normalize: Normalize
     centre: Float[Array, " features"]  # of the training rows, once they are scaled
 
