@@ -70,10 +70,10 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
     files = {view: str(view_file(name, view)) for view in models}
     for view, file in files.items() if plan.folder else ():
         save(models[view], plan.settings.folder / file)
-    if "" in models:
-        details = {"first_results": plan.test.first_results(fit.model)}
-    else:
+    if isinstance(fit.model, dict):
         details = {"models": files, **_by_direction(test)}
+    else:
+        details = {"first_results": plan.test.first_results(fit.model)}
     unrefined = fit if winner is tuned else plan.test.fit(bits=bits, **tuned.keywords)
     entry: Record = {
         "method": keywords["method"],

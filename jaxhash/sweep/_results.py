@@ -10,7 +10,7 @@ from typing import Any
 from filelock import FileLock
 from optuna import Study
 
-from jaxhash.base.text import Rows, markdown, plain_table
+from jaxhash.base.text import TextRows, markdown, plain_table
 from jaxhash.experiment.protocol import (
     ANOTHER_FOLDER,
     JsonFormat,
@@ -113,11 +113,13 @@ def remarks(entry: Record) -> list[str]:
     ]
 
 
-def summarise(plan: Plan, entries: Sequence[Record], described: bool = False) -> list[str | Rows]:
+def summarise(
+    plan: Plan, entries: Sequence[Record], described: bool = False
+) -> list[str | TextRows]:
     """Paragraphs and tables, which begin with the protocol if it is to be `described`."""
     lines = [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
     lines.append(f"a random ranking has a precision of {entries[0]['chance']:z.3f}")
-    parts: list[str | Rows] = [describe(plan.record)] if described else []
+    parts: list[str | TextRows] = [describe(plan.record)] if described else []
     parts += [score_rows(entries, plan.record), first_result_rows(entries), "\n".join(lines)]
     if folder := plan.folder:
         names = [x for entry in entries for x in entry.get("models", {"": entry["model"]}).values()]

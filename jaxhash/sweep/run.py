@@ -19,7 +19,7 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, reporter
-from jaxhash.base.text import Rows, html_table, plain_table
+from jaxhash.base.text import TextRows, html_table, plain_table
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Record, describe
@@ -67,7 +67,7 @@ class TuneResult:
     scores: Mapping[str, Any]
     models: Mapping[int, Model]
     studies: Mapping[int, Study]
-    _parts: list[str | Rows] = field(default_factory=list)
+    _parts: list[str | TextRows] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return "\n\n".join(x if isinstance(x, str) else plain_table(x) for x in self._parts)
