@@ -98,7 +98,7 @@ def test_each_worker_sees_one_gpu(inherited, expected):
 
 
 def test_workers_are_refused_a_tpu():
-    with pytest.raises(ValueError, match=r"cannot share a TPU.*--workers 1"):
+    with pytest.raises(ValueError, match=r"cannot share a TPU.*workers=1"):
         environments(2, simulated("tpu", 0, 1), {})
 
 
