@@ -14,6 +14,9 @@ from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, FeatureSource
 from jaxhash.data.labels import as_labels
 
+ViewName = str | None
+"""None stands for features that are not divided into views."""
+
 
 def column_names(features: Any) -> tuple[str, ...] | None:
     """Those of a `Dataset`, or of a data frame if they are all text."""
@@ -46,8 +49,8 @@ class Views(Dataset):
     views: Mapping[str, FeatureLayout]
 
 
-def view_layouts(given: object, features: np.ndarray) -> dict[str | None, FeatureLayout]:
-    """Each view's layout by its name. Features that are not views stand under None."""
+def view_layouts(given: object, features: np.ndarray) -> dict[ViewName, FeatureLayout]:
+    """Each view's layout by its name."""
     if isinstance(given, Views):
         return dict(given.views.items())
     return {None: FeatureLayout.of(given, features)}
@@ -80,7 +83,7 @@ def join_views(views: Mapping[str, Any]) -> Views:
     )
 
 
-def view_file(path: Path, view: str) -> Path:
+def view_file(path: Path, view: ViewName) -> Path:
     """Where one view's model is kept: model.npz becomes model-image.npz."""
     return path.with_stem(f"{path.stem}-{quote(view, safe='')}") if view else path
 

@@ -134,7 +134,7 @@ class Protocol:
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
-            **({} if "" in self.data.views else {"views": list(self.data.views)}),
+            **({} if None in self.data.views else {"views": list(self.data.views)}),
             **({SCALING: "automatic"} if self.data.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }

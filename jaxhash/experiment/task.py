@@ -1,6 +1,6 @@
 """A data set, and one split of it to be fitted and scored many times."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
@@ -18,7 +18,7 @@ from jaxhash.base.memory import available, check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels
-from jaxhash.data.views import FeatureLayout, Views
+from jaxhash.data.views import ViewName, Views, view_layouts
 from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
@@ -44,11 +44,9 @@ class LabelledData:
         check_finite(self.features)
         if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
-        self.views: Mapping[str, FeatureLayout] = {"": FeatureLayout.of(dataset, self.features)}
-        if isinstance(dataset, Views):
-            if len(dataset.views) < 2:
-                raise InputError("there is only one view: give two or more, or plain features")
-            self.views = dataset.views
+        self.views = view_layouts(dataset, self.features)
+        if isinstance(dataset, Views) and len(self.views) < 2:
+            raise InputError("there is only one view: give two or more, or plain features")
         self.may_standardize = any(
             columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
             for rows, columns in zip(
@@ -57,15 +55,15 @@ class LabelledData:
             if not columns.source
         )
 
-    def apart(self, features: np.ndarray) -> dict[str, np.ndarray]:
-        """Each view's part of some rows. With no views, it is all of them, under an empty name."""
+    def apart(self, features: np.ndarray) -> dict[ViewName, np.ndarray]:
+        """Each view's part of some rows. With no views, it is all of them, under None."""
         parts = by_view(features, [columns.width for columns in self.views.values()])
         return dict(zip(self.views, each_view(parts), strict=True))
 
     @property
-    def directions(self) -> list[tuple[str, str]]:
+    def directions(self) -> list[tuple[ViewName, ViewName]]:
         """The queries' view and the database's, for each search that is scored."""
-        return list(permutations(self.views, 2)) or [("", "")]
+        return list(permutations(self.views, 2)) or [(None, None)]
 
     @cached_property
     def class_names(self) -> list[str]:
@@ -111,7 +109,7 @@ class Task:
             if not len(getattr(self.split, name)):
                 way_out = message("draw other queries with {queries}")
                 raise InputError(f"no {name} row has a label: " + way_out)
-        self._database_values: dict[str, tuple[Any, jax.Array]] = {}
+        self._database_values: dict[ViewName, tuple[Any, jax.Array]] = {}
 
     @cached_property
     def trainer(self) -> Trainer:
@@ -139,11 +137,11 @@ class Task:
         """Which codes the database holds. Not every method has learned ones."""
         return "learned" if self.learned and fit.codes is not None else "re-encoded"
 
-    def database_codes(self, fit: Fit, reuse: bool = True) -> dict[str, np.ndarray]:
+    def database_codes(self, fit: Fit, reuse: bool = True) -> dict[ViewName, np.ndarray]:
         """Each view's. With `reuse`, the database's kernel features are kept for the next model."""
         return {view: self._codes(fit, view, reuse) for view in self.data.views}
 
-    def score(self, fit: Fit, database_codes: dict[str, np.ndarray] | None = None) -> Scores:
+    def score(self, fit: Fit, database_codes: dict[ViewName, np.ndarray] | None = None) -> Scores:
         """With several views, the mean over all directions."""
         database, queries = database_codes or self.database_codes(fit), self._queries(fit, encode)
         scores = {
@@ -154,7 +152,7 @@ class Task:
         }
         return mean_scores(scores)
 
-    def asymmetric_map(self, fit: Fit, database_codes: dict[str, np.ndarray]) -> float:
+    def asymmetric_map(self, fit: Fit, database_codes: dict[ViewName, np.ndarray]) -> float:
         values, rest = self._queries(fit, project), (*self._relevance(), *self.scoring[:2])
         return fmean(
             asymmetric_mean_average_precision(values[asking], database_codes[found], *rest)
@@ -183,16 +181,16 @@ class Task:
     def _relevance(self) -> tuple[Labels, Labels]:
         return self.relevance[self.split.query], self.relevance[self.split.database]
 
-    def _queries(self, fit: Fit, apply: Callable[..., Any]) -> dict[str, np.ndarray]:
+    def _queries(self, fit: Fit, apply: Callable[..., Any]) -> dict[ViewName, np.ndarray]:
         rows = self.data.apart(self.features[self.split.query])
         return {view: apply(model, rows[view]) for view, model in models_of(fit).items()}
 
-    def _codes(self, fit: Fit, view: str, reuse: bool) -> np.ndarray:
+    def _codes(self, fit: Fit, view: ViewName, reuse: bool) -> np.ndarray:
         model, codes = models_of(fit)[view], cast(Any, fit.codes)
         if self.kind_of_codes(fit) == "learned":
             return (codes[view] if view else codes)[self.relevance.labelled[self.split.train]]
         if reuse and np.array_equal(self.split.train, self.split.database):
-            return self.trainer.encode(model, view or None)
+            return self.trainer.encode(model, view)
         if reuse and isinstance(model.function, KernelHash):
             values = self._kernel_features(model.function, view)
             if values is not None:
@@ -201,7 +199,7 @@ class Task:
         parts = (self.features[rows] for rows in np.split(self.split.database, starts))
         return np.concatenate([encode(model, self.data.apart(part)[view]) for part in parts])
 
-    def _kernel_features(self, function: KernelHash, view: str) -> jax.Array | None:
+    def _kernel_features(self, function: KernelHash, view: ViewName) -> jax.Array | None:
         if self._database_values.get(view, [None])[0] is not function.kernel:
             self._database_values.pop(view, None)
             if 8 * len(self.split.database) * sum(function.kernel.anchors.shape) > available():

@@ -19,7 +19,7 @@ from jaxhash.base.sharding import from_all_hosts
 from jaxhash.data import Dataset
 from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
-from jaxhash.data.views import FeatureLayout, view_layouts
+from jaxhash.data.views import FeatureLayout, ViewName, view_layouts
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method, Settings
 from jaxhash.methods.training_set import TrainingSet
@@ -42,7 +42,7 @@ def as_key(key: Any) -> jax.Array:
 
 def checked_training_set(
     key: jax.Array, given: Any, labels: Any, mesh: Mesh | None, unlabelled: object
-) -> tuple[TrainingSet, dict[str | None, FeatureLayout]]:
+) -> tuple[TrainingSet, dict[ViewName, FeatureLayout]]:
     """The training rows, and their `view_layouts`."""
     rows, labels = _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
     features = as_features(rows)

@@ -30,7 +30,7 @@ from jaxhash.base.progress import finished, showing_progress
 from jaxhash.base.sharding import to_host
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
-from jaxhash.data.views import join_views
+from jaxhash.data.views import ViewName, join_views
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method, Settings, Trained
 from jaxhash.methods.functions import KernelHash
@@ -284,9 +284,8 @@ class Trainer:
         return _encode(model, each_view(self._data.views)[names.index(view) if view else 0])
 
 
-def models_of(fit: Fit) -> dict[str, Model]:
-    """Each view's model by name. The name is empty if there are no views."""
-    return fit.model if isinstance(fit.model, dict) else {"": fit.model}
+def models_of(fit: Fit) -> dict[ViewName, Model]:
+    return dict(fit.model.items()) if isinstance(fit.model, dict) else {None: fit.model}
 
 
 def _encode(model: Model, data: TrainingSet) -> np.ndarray:

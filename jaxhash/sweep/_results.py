@@ -122,7 +122,9 @@ def summarise(
     parts: list[str | TextRows] = [describe(plan.record)] if described else []
     parts += [score_rows(entries, plan.record), first_result_rows(entries), "\n".join(lines)]
     if folder := plan.folder:
-        names = [x for entry in entries for x in entry.get("models", {"": entry["model"]}).values()]
+        names = [
+            x for entry in entries for x in entry.get("models", {None: entry["model"]}).values()
+        ]
         files = [["model", str(folder / name)] for name in names]
         files += [["results", str(folder / _NAME)], ["report", str(folder / "report.html")]]
         dashboard = "To inspect the study (this needs the dashboard extra):"

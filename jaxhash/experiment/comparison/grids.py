@@ -174,9 +174,9 @@ def table(settings: CompareSettings, tuned: Tuned) -> Grid:
     return Grid(f"by code length, {_tuning(settings)}", "bits", timed)
 
 
-def by_direction(grid: Grid, directions: list[tuple[str, str]]) -> Grid:
+def by_direction(grid: Grid, directions: list[tuple[str | None, str | None]]) -> Grid:
     """The rows once for each direction, if there are several views."""
-    names = [" to ".join(pair) for pair in directions if any(pair)]
+    names = [f"{asking} to {found}" for asking, found in directions if asking is not None]
     rows = [row._replace(direction=name) for name in names for row in grid.rows]
     return grid._replace(rows=rows or grid.rows)
 
