@@ -26,7 +26,7 @@ from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, pr
 from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
 from jaxhash.store.catalogue import Filter, NewItems, own_ids
 from jaxhash.store.export_files import Items
-from jaxhash.store.quantiser import MOST_BITS
+from jaxhash.store.quantiser import MOST_DETAIL
 from jaxhash.store.two_stage import SHORTLIST, Encoded, TwoStageIndex
 
 KIND, FORMAT_VERSION = "collection", 1
@@ -58,7 +58,7 @@ class Collection:
 
     def __init__(self, model: Model, detail: int = 4) -> None:
         check_is_model(model)
-        detail = as_count(detail, "detail", low=0, high=MOST_BITS)
+        detail = as_count(detail, "detail", low=0, high=MOST_DETAIL)
         self._model, self._geometry = model, Geometry.of(model)
         self._index = TwoStageIndex(model.bits, model.dimensions, detail)
 

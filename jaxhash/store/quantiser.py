@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_BITS = 8
+MOST_DETAIL = 8
 _WORD = 64
 _ROUNDS = 2
 # By the number of bits, the spacing of levels that suits a standard normal best (Max, 1960).

@@ -18,7 +18,7 @@ from jaxhash.retrieval.bits import prefixes
 from jaxhash.retrieval.cpu import threads
 from jaxhash.store import file
 from jaxhash.store.catalogue import Catalogue, Filter, NewItems, OwnIds, text_array
-from jaxhash.store.quantiser import MOST_BITS, Quantised, Rotation, quantise
+from jaxhash.store.quantiser import MOST_DETAIL, Quantised, Rotation, quantise
 
 if TYPE_CHECKING:
     from jaxhash.store.rows import Rows
@@ -182,7 +182,7 @@ class TwoStageIndex(Catalogue):
         words = -(-(self._about["dimensions"] if self.detail else 1) // 64)
         shapes = [(words, 64), (words, words), (64, 64)]
         if (
-            self.detail not in range(MOST_BITS + 1)
+            self.detail not in range(MOST_DETAIL + 1)
             or [x.shape[1:] for x in self.rotation] != shapes
         ):
             return False
