@@ -29,7 +29,7 @@ _HOMES = {
     "retrieval._bits": "retrieval.bits",
     "retrieval._index.file": "store.file",
     "retrieval._index.index": "store.index",
-    "retrieval._index.texts": "store.texts",
+    "retrieval._index.texts": "store.file",
     "retrieval._metrics": "retrieval.metrics",
     "retrieval.quantiser": "store.quantiser",
     "retrieval.two_stage": "store.two_stage",

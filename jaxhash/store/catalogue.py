@@ -17,9 +17,9 @@ from jaxhash.data.items import Item, LabelNames, as_text_ids
 from jaxhash.data.labels import as_label_names
 from jaxhash.store import file
 from jaxhash.store.arguments import check_distinct, ids_of, refuse
+from jaxhash.store.file import Texts
 from jaxhash.store.index import Index
 from jaxhash.store.tags import Tags
-from jaxhash.store.texts import Texts
 
 if TYPE_CHECKING:
     from jaxhash.store.rows import Rows

@@ -22,9 +22,9 @@ from jaxhash.data.items import Answer, Item, LabelNames
 from jaxhash.retrieval.asymmetric import asymmetric_search
 from jaxhash.store import file
 from jaxhash.store.catalogue import Catalogue, Filter, NewItems, as_integer
+from jaxhash.store.file import Texts
 from jaxhash.store.index import Index
 from jaxhash.store.tags import Tags
-from jaxhash.store.texts import Texts
 
 
 class CodeQueries(NamedTuple):

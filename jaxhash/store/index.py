@@ -18,7 +18,7 @@ from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.store import file
 from jaxhash.store.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
-from jaxhash.store.texts import Texts
+from jaxhash.store.file import Texts
 
 if TYPE_CHECKING:
     from jaxhash.store.rows import Rows

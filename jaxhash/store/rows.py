@@ -3,16 +3,16 @@
 import copy
 import threading
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxhash.retrieval.bits import prefixes
 from jaxhash.retrieval.cpu import kernels, scan, threads
+from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.simd import LANES
-from jaxhash.store import grouping, lookup
-from jaxhash.store.file import Contents
+from jaxhash.store.file import GROWTH, Contents, Texts, appended
 from jaxhash.store.repeats import Repeats, find_repeats
-from jaxhash.store.texts import GROWTH, Texts, appended
 
 _WORTH_GROUPING = 1 << 15  # rows: fewer are scanned in microseconds
 _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found anew
@@ -35,13 +35,13 @@ class Rows:
         self.live = scan.all_live(self.size)
         self.masks: dict[Hashable, np.ndarray] = {}  # that callers keep until the next change
         self._bounds = np.empty((2, 0), np.uint64)
-        self._runs: tuple[lookup.Run, ...] = ()
+        self._runs: tuple[Run, ...] = ()
         self._repeats: Repeats | None = None
         self._examined, self._examining = 0, threading.Lock()
 
     def find(self, ids: np.ndarray) -> np.ndarray:
         """The live row of each id, or −1."""
-        rows = lookup.latest_rows(self._all_runs(), self.ids, ids)
+        rows = latest_rows(self._all_runs(), self.ids, ids)
         if self.count < self.size:
             rows[~self.has(self.live, rows)] = -1
         return rows
@@ -52,13 +52,13 @@ class Rows:
         if ids is None:
             return live
         mask = np.zeros_like(live)
-        lookup.mark_rows(self._all_runs(), self.ids, ids, mask)
+        mark_rows(self._all_runs(), self.ids, ids, mask)
         return mask & live
 
     def mask_where(self, numbers: np.ndarray, passes: np.ndarray) -> np.ndarray:
         """That of the rows for which `passes[numbers[row]]` holds."""
         mask = np.empty_like(self.mask())
-        grouping.mask_where(numbers, passes, mask)
+        _mask_where(numbers, passes, mask)
         return mask
 
     @staticmethod
@@ -161,8 +161,8 @@ class Rows:
     def count_of(self, mask: np.ndarray) -> int:
         return self.count if mask.base is self.live else int(np.bitwise_count(mask).sum())
 
-    def _all_runs(self) -> tuple[lookup.Run, ...]:
-        self._runs = runs = lookup.extended(self._runs, self.ids[: self.size])
+    def _all_runs(self) -> tuple["Run", ...]:
+        self._runs = runs = extended(self._runs, self.ids[: self.size])
         return runs
 
     def _named(self, keys: np.ndarray) -> Found:
@@ -188,3 +188,113 @@ def _longer(array: np.ndarray, length: int) -> np.ndarray:
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+@compiled
+def _mask_where(numbers: np.ndarray, passes: np.ndarray, mask: np.ndarray) -> None:
+    for block in range(len(mask)):
+        bits, part = np.uint64(0), numbers[LANES * block : LANES * (block + 1)]
+        for lane in range(len(part)):
+            bits |= np.uint64(passes[np.uint32(part[lane])]) << np.uint64(lane)
+        mask[block] = bits
+
+
+_NONE = np.empty(0, np.int32)
+_DENSE = 2  # ids that span at most so many times their number get a table
+
+
+class Run(NamedTuple):
+    """Rows from `start` to `stop`. Ids that are consecutive and in order need neither array."""
+
+    start: int
+    stop: int
+    least: int
+    table: np.ndarray = _NONE  # for dense ids: the row of `least + i`, or −1
+    order: np.ndarray = _NONE  # for others: the rows by id
+
+
+def extended(runs: tuple[Run, ...], ids: np.ndarray) -> tuple["Run", ...]:
+    """The runs of `ids`, given those of their first rows."""
+    older = list(runs)
+    start = older[-1].stop if older else 0
+    if start == len(ids):
+        return runs
+    if older and _is_plain(older[-1]) and _are_consecutive(ids[start - 1 :]):
+        return (*older[:-1], older[-1]._replace(stop=len(ids)))
+    while older and older[-1].stop - older[-1].start <= len(ids) - start:
+        start = older.pop().start
+    return (*older, _run(ids[start:], start))
+
+
+def latest_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The last row that had each id, or −1. An id that was removed may have been added again."""
+    rows = np.full(len(wanted), -1)
+    for run in runs:
+        _locate(ids, *run, wanted, rows, np.empty(0, np.uint64))
+    return rows
+
+
+def mark_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray, mask: np.ndarray) -> None:
+    """Set the bits of those rows, and perhaps of removed rows that had the same ids."""
+    for run in runs:
+        _locate(ids, *run, wanted, np.empty(0, np.int64), mask)
+
+
+def _run(ids: np.ndarray, start: int) -> Run:
+    run = Run(start, start + len(ids), int(ids.min()))
+    if _are_consecutive(ids):
+        return run
+    if (span := int(ids.max()) - run.least + 1) > _DENSE * len(ids):
+        return run._replace(order=(start + np.argsort(ids, kind="stable")).astype(np.int32))
+    table = np.full(span, -1, np.int32)
+    np.maximum.at(table, ids - run.least, np.arange(run.start, run.stop, dtype=np.int32))
+    return run._replace(table=table)
+
+
+def _is_plain(run: Run) -> bool:
+    return not len(run.table) and not len(run.order)
+
+
+def _are_consecutive(ids: np.ndarray) -> bool:
+    return int(ids[-1]) - int(ids[0]) == len(ids) - 1 and bool((ids[1:] > ids[:-1]).all())
+
+
+@compiled
+def _locate(
+    ids: np.ndarray,
+    start: int,
+    stop: int,
+    least: int,
+    table: np.ndarray,
+    order: np.ndarray,
+    wanted: np.ndarray,
+    rows: np.ndarray,
+    mask: np.ndarray,
+) -> None:
+    """Find ids in a `Run`. Write their `rows`, or if that is empty, set bits in `mask`."""
+    span = np.uint64(len(table) if len(table) else stop - start)
+    block, bits = np.int64(0), np.uint64(0)  # neighbouring rows are gathered in a register
+    for item in range(len(wanted)):
+        if len(order):
+            low, size = 0, len(order)
+            while size > 1:
+                half = size // 2
+                low += half * (ids[order[low + half]] <= wanted[item])
+                size -= half
+            row = np.int64(order[low]) if ids[order[low]] == wanted[item] else -1
+        else:
+            offset = np.uint64(wanted[item]) - np.uint64(least)  # which wraps if it is negative
+            if offset >= span:
+                continue
+            row = np.int64(table[offset]) if len(table) else start + np.int64(offset)
+        if row < 0:
+            continue
+        if len(rows):
+            rows[item] = row
+            continue
+        if row >> 6 != block:
+            mask[block] |= bits
+            block, bits = np.int64(row >> 6), np.uint64(0)
+        bits |= np.uint64(1) << np.uint64(row & 63)
+    if bits:
+        mask[block] |= bits
