@@ -32,7 +32,7 @@ _HOMES = {
     "retrieval._index.texts": "store.file",
     "retrieval._metrics": "retrieval.metrics",
     "retrieval.quantiser": "store.quantiser",
-    "retrieval.two_stage": "store.two_stage",
+    "retrieval.two_stage.TwoStageIndex": "store.collection._EarlierIndex",
     "sweep.result": "sweep.run",
     "training.functions": "methods.functions",
 }

@@ -6,15 +6,13 @@ from typing import Any
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import plain_table
-from jaxhash.cli._code_files import add_code_files, read_code_files
-from jaxhash.cli._flags import add_settings, say
+from jaxhash.cli._flags import Command, add_settings, say
+from jaxhash.cli._sources import add_pair, read_code_pair, real_values
 from jaxhash.experiment.settings import ScoreSettings, read
 
-SUMMARY = "score codes, ours or another program's, by mAP and precision"
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_code_files(parser)
+def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
+    add_pair(parser)
     add_settings(parser, ScoreSettings)
     parser.add_argument(
         "--labelled-only",
@@ -24,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the scores as JSON")
 
 
-def run(args: argparse.Namespace) -> None:
+def _run_evaluate(args: argparse.Namespace) -> None:
     from jaxhash.data.codes import matched_labels
     from jaxhash.data.splits import make_split
     from jaxhash.experiment.protocol import describe_ties
@@ -33,7 +31,8 @@ def run(args: argparse.Namespace) -> None:
     from jaxhash.retrieval.ranking import Ranking
 
     cutoff, ties, depth = vars(read(ScoreSettings, None, vars(args))).values()
-    queries, database, query_rows, database_rows = read_code_files(args)
+    queries, database, query_rows, database_rows = read_code_pair(args)
+    values = real_values(args, queries)
     for codes, path, flag in (
         (database, args.database, "--labels"),
         (queries, args.queries or args.database, "--query-labels"),
@@ -61,8 +60,8 @@ def run(args: argparse.Namespace) -> None:
         "precision_radius_2": ("precision within radius 2", scores.radius_2),
         "chance": ("precision of a random ranking", scores.chance),
     }
-    if args.asymmetric:
-        arguments = queries.values[query_rows], codes, *labels, cutoff, ties
+    if values is not None:
+        arguments = values[query_rows], codes, *labels, cutoff, ties
         value = asymmetric_mean_average_precision(*arguments, shortlist=args.shortlist)
         figures["map_asymmetric"] = f"{map_name(cutoff)}, asymmetric", value
     protocol = {"queries": len(query_rows), "database_size": len(codes), "ties": ties}
@@ -84,3 +83,11 @@ def _scored(rows: Any, labels: Any, what: str, fate: str, labelled_only: bool) -
     outcome = "are left out" if labelled_only else f"{fate}, unless you pass --labelled-only"
     say(f"{what} with no label: {len(rows) - len(labelled):,} of {len(rows):,}, which {outcome}")
     return labelled if labelled_only else rows
+
+
+EVALUATE = Command(
+    "evaluate",
+    "score codes, ours or another program's, by mAP and precision",
+    _add_evaluate_arguments,
+    _run_evaluate,
+)

@@ -4,20 +4,38 @@ import argparse
 import dataclasses
 import shlex
 import sys
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
 from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, read, renaming, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
+_ALIASES: ContextVar[Mapping[str, str]] = ContextVar("aliases")
+
+
+class Command(NamedTuple):
+    name: str
+    summary: str
+    add_arguments: Callable[[argparse.ArgumentParser], None]
+    run: Callable[[argparse.Namespace], None]
+    aliases: Mapping[str, str] = {}  # from Python's arguments to this command's names for them
+    smaller: str = "use fewer rows at a time"  # the advice to give when it runs out of memory
+    resumes: bool = False  # whether it goes on from where it was interrupted
 
 
 def flag(name: str) -> str:
     """The flag of a setting."""
-    return f"--{name.replace('_', '-')}"
+    return f"-{name}" if len(name) == 1 else f"--{name.replace('_', '-')}"
+
+
+def given(args: argparse.Namespace, names: Iterable[str], prefix: str = "") -> dict[str, Any]:
+    """The values of those of these flags that were given, each under its name with no `prefix`."""
+    return {name: x for name in names if (x := getattr(args, prefix + name)) is not None}
 
 
 def refuse_unused(args: argparse.Namespace, reasons: Mapping[str, str]) -> None:
@@ -108,6 +126,19 @@ def given_ids(inline: Sequence[str] | None, path: Path | None) -> list[str]:
     return [*(inline or ()), *filter(None, lines)]
 
 
+@contextmanager
+def aliasing(aliases: Mapping[str, str]) -> Iterator[None]:
+    """A block whose notes, warnings and errors call these arguments by other names."""
+    token = _ALIASES.set(aliases)
+    try:
+        yield
+    except InputError as error:
+        error.args = (Message(error).renamed(aliases),)
+        raise
+    finally:
+        _ALIASES.reset(token)
+
+
 def with_flags(said: object) -> str:
     """A note, a warning or an error as text, with the arguments that it names spelt as flags."""
 
@@ -117,7 +148,7 @@ def with_flags(said: object) -> str:
         value = "" if keyword.value is None else f" {shlex.quote(str(keyword.value))}"
         return flag(keyword.name) + value
 
-    return Message(said).spelt(spell)
+    return Message(said).renamed(_ALIASES.get({})).spelt(spell)
 
 
 def say(line: str) -> None:

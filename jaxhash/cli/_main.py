@@ -15,42 +15,33 @@ from jaxhash import __version__
 from jaxhash.base.cache import enable_compilation_cache
 from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
-from jaxhash.cli import (
-    _check,
-    _collection,
-    _compare,
-    _encode,
-    _evaluate,
-    _export,
-    _features,
-    _fit,
-    _index,
-    _search,
-    _sweep,
-    _train,
-)
-from jaxhash.cli._flags import say, with_flags
+from jaxhash.cli import _check, _compare, _encode, _features, _fit, _sweep, _train
+from jaxhash.cli._evaluate import EVALUATE
+from jaxhash.cli._flags import Command, aliasing, say, with_flags
+from jaxhash.cli._search import SEARCH
+from jaxhash.cli._storing import COLLECTION, EXPORT, INDEX
 
-_COMMANDS = {
-    "sweep": _sweep,
-    "compare": _compare,
-    "features": _features,
-    "fit": _fit,
-    "train": _train,
-    "encode": _encode,
-    "collection": _collection,
-    "index": _index,
-    "search": _search,
-    "evaluate": _evaluate,
-    "export": _export,
-    "check": _check,
-}
-_SMALLER = {  # the advice to give when a command runs out of memory
-    "sweep": "lower --train-size, --bits or --workers",
-    "compare": "lower --train-size or --bits",
-    "features": "lower --batch-size or --size",
-    "train": "lower --batch-size or --train-size",
-    "fit": "lower --bits, or use fewer anchors or rows",
+
+def _of(name: str, module: Any, **more: Any) -> Command:
+    return Command(name, module.SUMMARY, module.add_arguments, lambda x: module.run(x), **more)
+
+
+COMMANDS = {
+    command.name: command
+    for command in (
+        _of("sweep", _sweep, smaller="lower --train-size, --bits or --workers", resumes=True),
+        _of("compare", _compare, smaller="lower --train-size or --bits", resumes=True),
+        _of("features", _features, smaller="lower --batch-size or --size", resumes=True),
+        _of("fit", _fit, smaller="lower --bits, or use fewer anchors or rows"),
+        _of("train", _train, smaller="lower --batch-size or --train-size", resumes=True),
+        _of("encode", _encode),
+        COLLECTION,
+        INDEX,
+        SEARCH,
+        EVALUATE,
+        EXPORT,
+        _of("check", _check),
+    )
 }
 _SIGPIPE = 13  # which `signal` does not name on Windows
 
@@ -61,17 +52,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     args = _parse(argv)
+    command = COMMANDS[args.command]
     # NumPy's idle threads would otherwise spin for a while, on the cores that JAX needs next.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     with suppress(OSError):  # the commands only start more slowly
         enable_compilation_cache()
-    way_out = _SMALLER.get(args.command, "use fewer rows at a time") + ", or set JAX_PLATFORMS=cpu"
-    explained = explaining_exhaustion("the command", way_out)
+    explained = explaining_exhaustion("the command", f"{command.smaller}, or set JAX_PLATFORMS=cpu")
     in_a_command = IN_A_COMMAND.set(True)
     try:
-        with _interruptible(), warnings.catch_warnings(), explained:
+        with _interruptible(), warnings.catch_warnings(), explained, aliasing(command.aliases):
             warnings.showwarning = lambda message, *_, **__: say(Message("warning: ", message))
-            _COMMANDS[args.command].run(args)
+            command.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -80,8 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxhash {args.command}: error: {_message(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interruption:
-        resumes = args.command in ("sweep", "compare", "features", "train")
-        say("interrupted: repeat the command to go on" if resumes else "interrupted")
+        say("interrupted: repeat the command to go on" if command.resumes else "interrupted")
         return 128 + _signal_of(interruption)
     finally:
         IN_A_COMMAND.reset(in_a_command)
@@ -92,13 +82,14 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="jaxhash", description="Supervised learning to hash.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        described = module.SUMMARY[0].upper() + module.SUMMARY[1:] + "."
+    for name, command in COMMANDS.items():
+        described = command.summary[0].upper() + command.summary[1:] + "."
         # An abbreviation that works today would break when a later release adds a flag.
-        command = commands.add_parser(
-            name, help=module.SUMMARY, description=described, allow_abbrev=False
+        command.add_arguments(
+            commands.add_parser(
+                name, help=command.summary, description=described, allow_abbrev=False
+            )
         )
-        module.add_arguments(command)
     args, unknown = parser.parse_known_args(argv)
     if unknown:  # argparse would repeat a URL here, password and all
         shown = ["URL" if "://" in argument else argument for argument in unknown]

@@ -4,18 +4,31 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, refuse_unused
 from jaxhash.base.files import check_output, write_text
 from jaxhash.base.text import csv_table, plain_table
-from jaxhash.cli._code_files import add_code_files
-from jaxhash.cli._flags import say
-from jaxhash.cli._searches import search_codes, search_collection
+from jaxhash.cli._flags import Command, aliasing, flag, given, given_ids, say
+from jaxhash.cli._sources import (
+    OF_BOTH_SIDES,
+    OF_EACH_SIDE,
+    OF_THE_QUERIES,
+    add_pair,
+    read_code_file,
+    read_code_pair,
+    read_features,
+    real_values,
+)
 
-SUMMARY = "find each query's nearest items in a collection, an index or a codes file"
+_RESULTS = 10
+_FOR_CODES = ("asymmetric", "radius", "query_form", "query_threshold", "query_bit_order")
+_FOR_FEATURES = {"features": "query_key", "labels": "query_labels", "ids": "query_ids"}
+
+# The answers, whether the items have labels, and the queries' file, unless they are stored items.
+_Found = tuple[list[Any], bool, Any]
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_code_files(parser, for_search=True)
+def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    add_pair(parser, for_search=True)
     add = parser.add_argument
     add("-k", type=int, help="results for each query (default: 10, or all within --radius)")
     add("--radius", type=int, metavar="R", help="give the items that differ in at most R bits")
@@ -52,13 +65,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace) -> None:
-    from jaxhash.base.archive import kind_of
+def _run_search(args: argparse.Namespace) -> None:
+    from jaxhash.base.archive import kind_of, with_article
+    from jaxhash.store.stored import open_as
 
-    if args.images and not args.sheet:
-        raise InputError("--images has no effect without --sheet")
-    if args.radius is not None and args.asymmetric:
-        raise InputError("--radius counts bits, so it has no effect with --asymmetric")
+    if not args.sheet:
+        refuse_unused(given(args, ["images"]), "without --sheet")
+    if args.asymmetric:
+        refuse_unused(given(args, ["radius"]), "with --asymmetric, since it counts bits")
     inputs = [
         args.database,
         args.queries,
@@ -69,14 +83,122 @@ def run(args: argparse.Namespace) -> None:
     ]
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, inputs)
-    kind = kind_of(args.database.expanduser())
-    if args.query_model and not (args.queries and kind == "collection"):
-        raise InputError("--query-model has no effect without a collection and --queries")
-    search = search_collection if kind == "collection" else search_codes
-    answers, labelled, queries_labelled = search(args, kind)
+    kind = kind_of(path := args.database.expanduser())
+    if not (args.queries and kind == "collection"):
+        refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
+    if kind in ("collection", "index"):
+        _check_stored_flags(args, with_article(kind))
+        search = _search_collection if kind == "collection" else _search_index
+        answers, labelled, asking = search(args, open_as(path, kind))
+    else:
+        answers, labelled, asking = _search_codes_file(args)
+    queries_labelled = asking is None or asking.labels is not None
     _write_table(args.out, answers, columns=4 + labelled * (1 + queries_labelled))
     if args.sheet:
         _draw_sheet(args, answers)
+
+
+def _check_stored_flags(args: argparse.Namespace, what: str) -> None:
+    """Refuse the flags that need a codes file as the database, where that is `what` instead."""
+    for name, value in given(args, OF_EACH_SIDE).items():
+        advice = f": for the queries, use {flag(f'query_{name}')}" if args.queries else ""
+        refuse_unused({name: value}, f"on {what}{advice}")
+    if not args.queries:
+        refuse_unused(given(args, OF_THE_QUERIES + OF_BOTH_SIDES), f"on {what} without --queries")
+        refuse_unused(given(args, ["rows"]), f"on {what} without --queries: use --like ID")
+        if not args.like:
+            raise InputError(f"{args.database} holds no queries: give --like or --queries")
+
+
+def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
+    from jaxhash import load
+    from jaxhash.store.collection import answers
+    from jaxhash.store.stored import store_of
+
+    refuse_unused(given(args, _FOR_CODES), "on a collection")
+    state = store_of(collection).state
+    settings, options = (_result_count(args), *_filter(args, state)), given(args, ["shortlist"])
+    labelled = bool(state.label_names())
+    if not args.queries:
+        ids = state.ids_from_text(args.like)
+        return answers(collection, ids, collection.like(ids, *settings, **options)), labelled, None
+    reading = given(args, OF_BOTH_SIDES) | {x: getattr(args, y) for x, y in _FOR_FEATURES.items()}
+    model = load(args.query_model.expanduser()) if args.query_model else collection.model
+    with aliasing(_FOR_FEATURES):
+        dataset = read_features(None, args.queries, model, reading)
+    queries = dataset.select(_query_rows(args, dataset, len(dataset.features)))
+    if queries.features.shape[1] != model.dimensions and not model.feature_names:
+        say(
+            "for queries from another view, give --query-model, and --query-key to name their array"
+        )
+    if args.query_model and collection.detail:
+        say("queries from another model are ranked by the codes alone")
+    results = collection.search(queries, *settings, model=model, **options)
+    return answers(collection, queries, results), labelled, dataset
+
+
+def _search_index(args: argparse.Namespace, store: Any) -> _Found:
+    from jaxhash.store.code_index import check_suits
+
+    if asking := args.queries and read_code_file(args, args.queries, store.bits, "query_"):
+        check_suits(store, asking, args.queries)
+    return _search_codes(args, store, asking)
+
+
+def _search_codes_file(args: argparse.Namespace) -> _Found:
+    from jaxhash.store.code_index import from_codes
+
+    are_chosen = bool(args.rows or args.like)
+    asking, codes, query_rows, rows = read_code_pair(args, twin=not are_chosen)
+    if query_rows is None and not are_chosen:
+        raise InputError(f"{args.database} holds no queries: give --rows, --like or --queries")
+    return _search_codes(args, from_codes(codes, rows), asking, are_stored=asking is codes)
+
+
+def _search_codes(
+    args: argparse.Namespace, store: Any, asking: Any, are_stored: bool = False
+) -> _Found:
+    from jaxhash.base.checks import as_count
+    from jaxhash.store.code_index import CodeQueries, code_answers
+
+    state, values = store.state, real_values(args, asking)
+    if asking is None:
+        queries = CodeQueries.of_stored(state, state.ids_from_text(args.like))
+    else:
+        rows = _query_rows(args, asking, len(asking.codes))
+        queries = CodeQueries.of_rows(asking, rows, values, are_stored)
+    radius = None if args.radius is None else as_count(args.radius, "--radius", 0)
+    k = None if args.k is None and radius is not None else _result_count(args)
+    found = code_answers(store, queries, k, _filter(args, state), radius, args.shortlist)
+    return found, bool(state.header.about.get("labelled")), asking
+
+
+def _result_count(args: argparse.Namespace) -> int:
+    from jaxhash.base.checks import as_count
+
+    return _RESULTS if args.k is None else as_count(args.k, "-k")
+
+
+def _query_rows(args: argparse.Namespace, data: Any, count: int) -> Any:
+    """Those that `--rows` or `--like` chooses from a file, or else its query rows, or all."""
+    import numpy as np
+
+    from jaxhash.data.items import rows_named
+
+    if args.like:
+        return rows_named(args.like, data.ids, count)
+    if outside := [row for row in args.rows or () if not 0 <= row < count]:
+        raise InputError(f"there is no row {outside[0]}: they run from 0 to {count - 1}")
+    return (
+        np.array(args.rows) if args.rows else data.split.query if data.split else np.arange(count)
+    )
+
+
+def _filter(args: argparse.Namespace, state: Any) -> Any:
+    from jaxhash.store.stored import typed_filter
+
+    names = given_ids(args.only, args.only_file) if args.only or args.only_file else None
+    return typed_filter(state, names, args.only_label, say)
 
 
 def _write_table(path: Path | None, answers: list[Any], columns: int) -> None:
@@ -108,3 +230,11 @@ def _draw_sheet(args: argparse.Namespace, answers: list[Any]) -> None:
     if missing:
         say(f"{len(missing)} images could not be read, such as {missing[0]}: see --images")
     print(f"wrote {args.sheet}")
+
+
+SEARCH = Command(
+    "search",
+    "find each query's nearest items in a collection, an index or a codes file",
+    _add_search_arguments,
+    _run_search,
+)

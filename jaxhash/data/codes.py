@@ -14,7 +14,7 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import some
 from jaxhash.data.dataset import Split, select_rows
-from jaxhash.data.items import Item, LabelNames, as_text_ids
+from jaxhash.data.items import as_text_ids
 from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
@@ -71,20 +71,6 @@ class Codes:
         [[7]]
         """
         return select_rows(self, rows, "codes", "values")
-
-
-def names_of(codes: Codes, rows: np.ndarray) -> list[str]:
-    return list(map(str, (rows if codes.ids is None else codes.ids[rows]).tolist()))
-
-
-def label_names(codes: Codes) -> LabelNames:
-    return LabelNames.of(codes.labels, len(codes.codes), codes.classes)
-
-
-def items_of(codes: Codes, rows: np.ndarray) -> list[Item]:
-    sets, places = label_names(codes)
-    pairs = zip(names_of(codes, rows), places[rows].tolist(), strict=True)
-    return [Item(name, sets[place], codes.image_root) for name, place in pairs]
 
 
 def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:

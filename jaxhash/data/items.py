@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
-from jaxhash.data.labels import Label, as_labels
 
 
 class Item(NamedTuple):
@@ -46,37 +45,6 @@ def is_relevant(query: Item, found: Item) -> bool | None:
     if not (query.labels and found.labels):
         return None
     return not set(map(str, query.labels)).isdisjoint(map(str, found.labels))
-
-
-class LabelNames(NamedTuple):
-    """Each distinct set of labels once, and which of them each item has."""
-
-    sets: list[tuple[Label, ...]]
-    places: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        labels: Any,
-        count: int,
-        classes: Sequence[str] | None = None,
-        unlabelled: object = None,
-    ) -> "LabelNames":
-        """From labels in any form that `fit` takes, a list of names for each item, or None."""
-        if labels is None:
-            return cls([()], np.zeros(count, np.int32))
-        parsed = as_labels(labels, prefer_lists=True).named(classes)
-        if unlabelled is not None and not parsed.listed:
-            parsed = parsed.without(unlabelled)
-        names, columns = parsed.class_names(), parsed.columns()
-        if columns.shape[1] == 1:
-            return cls([(), *((name,) for name in names)], columns[:, 0] + 1)
-        distinct, inverse = np.unique(columns, axis=0, return_inverse=True)
-        sets = [tuple(names[x] for x in row if x >= 0) for row in distinct.tolist()]
-        return cls(sets, inverse.ravel())
-
-    def each(self) -> list[tuple[Label, ...]]:
-        return [self.sets[place] for place in self.places.tolist()]
 
 
 def as_text_ids(value: Any, name: str) -> list[str] | None:

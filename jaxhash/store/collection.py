@@ -10,12 +10,19 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxhash.base.checks import FeaturesLike, LabelsLike, as_count, finite_for_device
-from jaxhash.base.errors import InputError
+from jaxhash.base.checks import (
+    FeaturesLike,
+    LabelsLike,
+    as_count,
+    check_same_rows,
+    finite_for_device,
+)
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
+from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
-from jaxhash.data.items import Answer, Item, LabelNames
+from jaxhash.data.items import Answer, Item
 from jaxhash.models.compatible import (
     check_same_features,
     check_same_space,
@@ -24,12 +31,13 @@ from jaxhash.models.compatible import (
 )
 from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
 from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
-from jaxhash.store.catalogue import Filter, NewItems, own_ids
-from jaxhash.store.export_files import Items
-from jaxhash.store.quantiser import MOST_DETAIL
-from jaxhash.store.two_stage import SHORTLIST, Encoded, TwoStageIndex
+from jaxhash.store import file
+from jaxhash.store.quantiser import MOST_DETAIL, Rotation
+from jaxhash.store.records import Filter, Records, Tags, own_ids, text_array
+from jaxhash.store.state import State, Store
+from jaxhash.store.two_stage import SHORTLIST, Encoded, TwoStage
 
-KIND, FORMAT_VERSION = "collection", 1
+ID_AND_LABEL_BYTES = 8 + 4
 _CHUNK_VALUES = 1 << 19  # features that are encoded at a time
 
 Ids = ArrayLike | Iterable[int] | Iterable[str]
@@ -60,7 +68,8 @@ class Collection:
         check_is_model(model)
         detail = as_count(detail, "detail", low=0, high=MOST_DETAIL)
         self._model, self._geometry = model, Geometry.of(model)
-        self._index = TwoStageIndex(model.bits, model.dimensions, detail)
+        self._search = TwoStage.of(model.bits, model.dimensions, detail)
+        self._store = Store.empty(file.COLLECTION, model.bits, tags=[])
 
     @property
     def model(self) -> Model:
@@ -70,23 +79,29 @@ class Collection:
     @property
     def detail(self) -> int:
         """The bits that are kept of each feature."""
-        return self._index.detail
+        return self._search.detail
 
     @property
     def ids(self) -> NDArray[np.int64] | NDArray[np.str_]:
         """The ids of all items: integers in ascending order, or text in the order of adding."""
-        return self._index.ids()
+        with self._store.reading() as state:
+            return state.ids_at(state.listed())
 
     @property
     def bytes_per_item(self) -> int:
         """What an item takes in memory and in the file, apart from the text of a text id."""
-        return self._index.bytes_per_item
+        return self._search.bytes_per_item + ID_AND_LABEL_BYTES
 
     def __len__(self) -> int:
-        return len(self._index)
+        return len(self._store)
 
     def __contains__(self, id: object) -> bool:
-        return id in self._index
+        with self._store.reading() as state:
+            try:
+                ids = own_ids([id])
+                return len(ids) == 1 and bool(state.find(ids)[0] >= 0)
+            except InputError:  # it is no id, or one of the other kind
+                return False
 
     def __repr__(self) -> str:
         facts = f"{self.model.bits} bits, detail={self.detail}"
@@ -130,15 +145,24 @@ class Collection:
         True
         """
         given = ModelInput(self.model, features)
-        items = new_items(features, len(given), ids, labels, unlabelled)
-        with progress_bar(len(given), " items", progress, delay=2) as bar:
+        count = len(given)
+        records = _records_of(features, count, ids, labels, unlabelled)
+        check_same_rows(count, "the items", len(records.numbers), "labels")
+        with self._store.reading() as state:
+            state.new_keys(records.ids, count)  # to refuse bad ids before the long work
+        check_fits(2 * count * self.bytes_per_item, f"adding {count:,} items", "lower the detail")
+        with progress_bar(count, " items", progress, delay=2) as bar:
 
             def chunks() -> Iterator[Encoded]:
                 for chunk in self._encoded(given):
                     yield chunk
                     bar.update(len(chunk.values))
 
-            return self._index.extend(chunks(), len(given), items)
+            codes, columns, order = self._search.prepared(chunks(), count)
+        with self._store.changing() as state:
+            keys = state.new_keys(records.ids, count)
+            self._store.commit(state.with_items(codes, keys, records, columns, order))
+        return text_array(records.ids) if isinstance(records.ids, list) else keys.copy()
 
     def remove(self, ids: Ids) -> None:
         """Remove items. Their ids may be added again later.
@@ -156,7 +180,7 @@ class Collection:
         >>> collection.ids.tolist()
         [2, 3, 4]
         """
-        self._index.delete(ids)
+        self._store.remove(own_ids(ids))
 
     def search(
         self,
@@ -201,15 +225,19 @@ class Collection:
         >>> data.labels[ids].tolist()
         [[9, 9, 9]]
         """
-        settings = as_count(k, "k"), Filter.of(allowed, labels), as_count(shortlist, "shortlist")
+        k, shortlist = as_count(k, "k"), as_count(shortlist, "shortlist")
+        wanted = Filter.of(allowed, labels)
         if model is not None:
             check_same_space(model, self.model)
         is_own = model is None or own_fingerprint(model) == own_fingerprint(self.model)
         other = None if is_own else model
         parts = list(self._encoded(ModelInput(other or self.model, features), other))
         parts = parts or [Encoded(np.empty((0, self.model.bits), "f4"), None)]
-        queries = Encoded(*(_joined(arrays) for arrays in zip(*parts, strict=True)))
-        return self._index.query(queries, *settings)
+        queries = self._search.queries(Encoded(*map(_joined, zip(*parts, strict=True))))
+        with self._store.reading() as state:
+            mask = state.mask(wanted)
+            distances, places = self._search.nearest(state.rows, mask, queries, k, shortlist)
+            return distances, state.ids_at(places)
 
     def like(
         self,
@@ -240,8 +268,16 @@ class Collection:
         >>> 0 in ids, data.labels[ids].tolist()
         (False, [[0, 0, 0]])
         """
-        settings = as_count(k, "k"), Filter.of(allowed, labels), as_count(shortlist, "shortlist")
-        return self._index.like(own_ids(ids), *settings)
+        k, shortlist = as_count(k, "k"), as_count(shortlist, "shortlist")
+        wanted = Filter.of(allowed, labels)
+        with self._store.reading() as state:
+            rows, own, mask = state.rows, state.places(own_ids(ids)), state.mask(wanted)
+            queries = self._search.stored_queries(rows, own)
+            distances, places = self._search.nearest(rows, mask, queries, k + 1, shortlist + 1)
+            width = min(k, places.shape[1] - int(rows.has(mask, own).any()))
+            others = np.argsort(places == own[:, None], axis=1, kind="stable")[:, :width]
+            places = np.take_along_axis(places, others, 1)
+            return np.take_along_axis(distances, others, 1), state.ids_at(places)
 
     def with_model(self, model: Model, *, same_features: bool | None = None) -> Self:
         """A copy that keeps these items' codes, and encodes new items and queries by another model.
@@ -274,13 +310,19 @@ class Collection:
         model = replace(model, code_space=code_space(self.model) or model.code_space)
         if self.detail and same_features is None:
             raise InputError(
-                "the collection keeps a copy of the old features: say whether the new model takes "
-                "the same ones (same_features=True), or others, which drops that copy (False)"
+                message(
+                    "the collection keeps a copy of the old features: pass {same_features:True} if "
+                    "the new model takes the same ones, or {same_features:False} to drop that copy"
+                )
             )
-        if not (self.detail and same_features):
-            return self._made_of(model, self._index.codes_only(model.dimensions))
-        check_same_features(self.model, model)
-        return self._made_of(model, copy.copy(self._index), self._geometry)
+        if self.detail and same_features:
+            check_same_features(self.model, model)
+            return self._made_of(model, self._geometry, self._search, copy.copy(self._store))
+        search = TwoStage.of(model.bits, model.dimensions, detail=0)
+        header, contents = self._store.snapshot()
+        columns = search.columns(len(contents.ids))._asdict() | {"tags": contents.columns["tags"]}
+        store = Store(file.COLLECTION, file.Opened(header, contents._replace(columns=columns)))
+        return self._made_of(model, Geometry.of(model), search, store)
 
     def describe(self, ids: Ids) -> list[Item]:
         """Look up what is stored about some items.
@@ -301,7 +343,9 @@ class Collection:
         >>> [item.labels for item in collection.describe([0, 1])]
         [('round', 'even'), ('odd',)]
         """
-        return self._index.describe(ids)
+        with self._store.reading() as state:
+            places = state.listed() if ids is None else state.places(own_ids(ids))
+            return state.records(places).items()
 
     def vectors(self, features: FeaturesLike | Dataset) -> NDArray[np.float32]:
         """Rows as the collection compares them. An exported collection is searched with these.
@@ -361,10 +405,17 @@ class Collection:
         ...     Collection.load(f"{folder}/digits.collection")
         <jaxhash.Collection of 1,797 items, 12 bits, detail=4>
         """
-        header, arrays = model_parts(self.model)
-        arrays = {f"model.{name}": array for name, array in arrays.items()}
-        arrays |= {f"geometry.{name}": x for name, x in named_arrays(self._geometry).items()}
-        self._index.write(path, (KIND, FORMAT_VERSION), {"model": header}, arrays)
+        described, weights = model_parts(self.model)
+        parts = {
+            "rotation": self._search.rotation._asdict(),
+            "model": weights,
+            "geometry": named_arrays(self._geometry),
+        }
+        arrays = {f"{part}.{name}": x for part in parts for name, x in parts[part].items()}
+        about = {"dimensions": self._search.dimensions, "detail": self.detail, "model": described}
+        header, contents = self._store.snapshot()
+        header = header._replace(about=header.about | about)
+        file.write(path, header, contents, file.COLLECTION, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -388,28 +439,40 @@ class Collection:
         ...     Collection.load(f"{folder}/empty").model
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
-        index, arrays = TwoStageIndex.read(path, (KIND, FORMAT_VERSION))
+        stored, arrays = file.read(path, file.COLLECTION)
+        with file.checking(path):
+            rotation = Rotation(*(arrays[f"rotation.{name}"] for name in Rotation._fields))
+            search = _search_of(stored.header, rotation)
+            if not (search.suits(stored.contents) and _has_every_tag(stored)):
+                raise ValueError("its header and its arrays do not agree")
         own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
-        model = assemble_model(index.about.pop("model", {}), own, f"{path} is damaged")
+        model = assemble_model(stored.header.about.pop("model", {}), own, f"{path} is damaged")
         geometry = Geometry.of(model)
         if "geometry.centre" in arrays:  # after `with_model`, it is that of an earlier model
             try:
                 geometry = assemble(Geometry, arrays, "geometry")
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path} is damaged: {error}") from None
-        widths = {model.dimensions, index.about["dimensions"], len(geometry.centre)}
-        if model.bits != index.bits or len(widths) > 1:
+        widths = {model.dimensions, search.dimensions, len(geometry.centre)}
+        if model.bits != search.bits or len(widths) > 1:
             raise InputError(f"{path} is damaged: its model does not match its items")
-        return cls._made_of(model, index, geometry)
+        return cls._made_of(model, geometry, search, Store(file.COLLECTION, stored))
 
     def __copy__(self) -> Self:
-        return self._made_of(self.model, copy.copy(self._index), self._geometry)
+        return self._made_of(self.model, self._geometry, self._search, copy.copy(self._store))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if earlier := vars(self).pop("_index", None):
+            (header, contents), rotation = earlier.state
+            self._search = _search_of(header, rotation)
+            self._store = Store(file.COLLECTION, file.Opened(header, contents))
 
     @classmethod
-    def _made_of(cls, model: Model, index: TwoStageIndex, geometry: Geometry | None = None) -> Self:
+    def _made_of(cls, model: Model, geometry: Geometry, search: TwoStage, store: Store) -> Self:
         collection = cls.__new__(cls)
-        collection._model, collection._index = model, index
-        collection._geometry = geometry or Geometry.of(model)
+        collection._model, collection._geometry = model, geometry
+        collection._search, collection._store = search, store
         return collection
 
     def _encoded(self, given: ModelInput, other: Model | None = None) -> Iterator[Encoded]:
@@ -423,29 +486,22 @@ class Collection:
             yield Encoded(values, centred)
 
 
-def new_items(
-    features: Any, count: int, ids: Any = None, labels: Any = None, unlabelled: object = None
-) -> NewItems:
-    """The ids and labels that are given, or else those of a `Dataset`."""
-    classes, root = None, None
-    if isinstance(features, Dataset):
-        root = features.image_root if ids is None else None
-        ids = features.ids if ids is None else ids
-        if labels is None:
-            labels, classes = features.labels, features.classes
-    return NewItems(
-        None if ids is None else own_ids(ids),
-        LabelNames.of(labels, count, classes, unlabelled),
-        root,
-    )
+class _EarlierIndex:
+    """What held a collection's items, in the pickles of earlier releases."""
+
+    def __setstate__(self, state: tuple[tuple[file.Header, file.Contents], Rotation]) -> None:
+        self.state = state
+
+
+def kept_vectors(collection: Collection, state: State, places: np.ndarray) -> Iterator[np.ndarray]:
+    """Some items' features as the collection kept them, a chunk at a time."""
+    return map(collection._geometry.restored, collection._search.restored(state.rows, places))
 
 
 def answers(collection: Collection, queries: Any, results: Results) -> list[Answer]:
     """Results with what is known of each item, for queries that are a `Dataset` or stored ids."""
     if isinstance(queries, Dataset):
-        ids, labels, root = new_items(queries, len(queries.features))
-        names = range(len(queries.features)) if ids is None else np.asarray(ids).tolist()
-        asking = [Item(*pair, root) for pair in zip(names, labels.each(), strict=True)]
+        asking = _records_of(queries, len(queries.features)).items()
     else:
         asking = collection.describe(queries)
     if len(asking) != len(results[1]):
@@ -456,15 +512,29 @@ def answers(collection: Collection, queries: Any, results: Results) -> list[Answ
     ]
 
 
-def catalogue_of(collection: Collection) -> TwoStageIndex:
-    return collection._index
+def _records_of(
+    features: Any, count: int, ids: Any = None, labels: Any = None, unlabelled: object = None
+) -> Records:
+    """The ids and labels that are given, or else those of a `Dataset`."""
+    classes, root = None, None
+    if isinstance(features, Dataset):
+        root = features.image_root if ids is None else None
+        ids = features.ids if ids is None else ids
+        if labels is None:
+            labels, classes = features.labels, features.classes
+    ids = None if ids is None else own_ids(ids)
+    return Records.of(count, ids, labels, classes, unlabelled, root)
 
 
-def exported(collection: Collection) -> Items:
-    """The items with their codes and, unless `detail` is 0, the features as they were kept."""
-    codes, items, centred = collection._index.everything()
-    vectors = map(collection._geometry.restored, centred) if collection.detail else None
-    return Items.of(codes, collection.model.bits, items, vectors, collection.model.dimensions)
+def _search_of(header: file.Header, rotation: Rotation) -> TwoStage:
+    return TwoStage(header.bits, header.about["dimensions"], header.about["detail"], rotation)
+
+
+def _has_every_tag(stored: file.Opened) -> bool:
+    """Whether the table has each item's tag. The kernel that filters checks no bounds."""
+    table = Tags(stored.header.about["tags"]).table
+    numbers = stored.contents.columns.get("tags", np.empty(0, np.int32))
+    return not len(numbers) or numbers.view(np.uint32).max() < len(table)
 
 
 def _joined(arrays: tuple[Any, ...]) -> Any:

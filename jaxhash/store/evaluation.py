@@ -11,8 +11,7 @@ from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.models.model import Geometry, Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
-from jaxhash.store.collection import Collection
-from jaxhash.store.two_stage import ID_AND_LABEL_BYTES
+from jaxhash.store.collection import ID_AND_LABEL_BYTES, Collection
 
 DEPTH = 10
 _QUERIES_AT_ONCE = 1024

@@ -1,19 +1,63 @@
-"""From anything that holds codes to the files that a vector store loads."""
+"""From anything that holds codes to the files that faiss, pgvector and LanceDB load."""
 
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.files import PathLike, check_output
-from jaxhash.data.codes import Codes, items_of
-from jaxhash.store.code_catalogue import CodeCatalogue
-from jaxhash.store.collection import Collection, exported
-from jaxhash.store.export_files import Items, write_faiss, write_lancedb, write_pgvector
+from jaxhash.base.errors import InputError, require
+from jaxhash.base.files import PathLike, check_output, replacing
+from jaxhash.base.text import repeated
+from jaxhash.data.codes import Codes
+from jaxhash.store.code_index import from_index
+from jaxhash.store.collection import Collection, kept_vectors
 from jaxhash.store.index import Index
-from jaxhash.store.stored import open_stored
+from jaxhash.store.records import Records
+from jaxhash.store.state import Store
+from jaxhash.store.stored import Held, open_stored, store_of
 
 _BESIDE = {"faiss": ".jsonl", "pgvector": ".sql", "lancedb": ""}
+_IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
+_IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
+_LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
+_MOST_DIMENSIONS = 16_000
+_ROWS_AT_ONCE = 2**14
+# The rows come from psql's standard input, so the script holds no path and both files can move.
+_SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
+\set ON_ERROR_STOP on
+SET client_encoding = 'UTF8';
+BEGIN;
+CREATE EXTENSION IF NOT EXISTS vector;
+CREATE TABLE {table} (id text PRIMARY KEY, labels text[] NOT NULL, code bit({bits}) NOT NULL{more});
+\copy {table} FROM pstdin
+COMMIT;
+
+-- The ten nearest to a code, which is written from its first bit to its last:
+-- SELECT id, labels, code <~> B'{example}' AS distance FROM {table} ORDER BY distance LIMIT 10;
+-- For faster, approximate answers:
+-- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
+"""
+_TWO_STAGES = """
+-- The two-stage search of a jaxhash collection, where $1 is the query's code and $2 its vector:
+-- WITH shortlist AS (SELECT id, embedding, code <~> $1::varbit AS hamming FROM {table}
+--                    ORDER BY hamming FETCH FIRST 1500 ROWS WITH TIES)
+-- SELECT id, (embedding <-> $2::vector) ^ 2 / 2 * (1 + 2 * hamming / {bits}) AS distance
+-- FROM shortlist ORDER BY distance LIMIT 10;
+"""
+
+
+class Exported(NamedTuple):
+    """Packed codes, with the first bit lowest, and what is written beside them."""
+
+    codes: np.ndarray
+    bits: int
+    records: Records
+    vectors: Iterable[np.ndarray] | None = None  # a chunk of items at a time
+    dimensions: int = 0
 
 
 def export(
@@ -49,8 +93,8 @@ def export(
     out = Path(path).expanduser()
     files = list(dict.fromkeys([out, Path(f"{out}{_BESIDE[to]}")]))
     for file in files:
-        check_output(file, [] if isinstance(source, Collection | Index | Codes) else [source])
-    items = _items(source)
+        check_output(file, [source] if isinstance(source, str | os.PathLike) else [])
+    items = _exported(source)
     if to == "faiss":
         write_faiss(items, *files)
     elif to == "pgvector":
@@ -60,13 +104,114 @@ def export(
     return files
 
 
-def _items(source: Collection | Index | Codes | PathLike) -> Items:
-    if not isinstance(source, Collection | Index | Codes):
-        return _items(open_stored(source))
-    if isinstance(source, Collection):
-        return exported(source)
-    if isinstance(source, Codes):
-        bits = source.bits or 8 * source.codes.shape[1]
-        return Items.of(source.codes, bits, items_of(source, np.arange(len(source.codes))))
-    catalogue = source if isinstance(source, CodeCatalogue) else CodeCatalogue.of_index(source)
-    return Items.of(catalogue.codes()[0], catalogue.bits, catalogue.describe())
+def _exported(source: Held | Index | Codes | PathLike) -> Exported:
+    if isinstance(source, Index):
+        source = from_index(*source.__getstate__())
+    held = source if isinstance(source, Collection | Store | Codes) else open_stored(source)
+    if isinstance(held, Codes):
+        records = Records.of_codes(held, np.arange(len(held.codes)))
+        return Exported(held.codes, held.bits or 8 * held.codes.shape[1], records)
+    with store_of(held).reading() as state:
+        places = state.listed()
+        items = Exported(state.rows.codes(places), state.header.bits, state.records(places))
+    if isinstance(held, Collection) and held.detail:
+        vectors = kept_vectors(held, state, places)
+        return items._replace(vectors=vectors, dimensions=held.model.dimensions)
+    return items
+
+
+def _checked_text(
+    records: Records, store: str, *, takes_nul: bool
+) -> tuple[list[str], list[tuple[str, ...]]]:
+    """The ids and the labels as text. Any that the store would reject or change is refused."""
+    ids, each = records.as_text()
+    unfit = re.compile("[\ud800-\udfff]" if takes_nul else "[\0\ud800-\udfff]")
+    for name, labels in zip(ids, each, strict=True):
+        for text in (name, *labels):
+            if found := unfit.search(text):
+                what = "a NUL character" if found[0] == "\0" else "bytes that are not Unicode"
+                kind = "id" if text == name else "label"
+                raise InputError(f"{store} cannot hold {what}, as in the {kind} {text!r}")
+    return ids, each
+
+
+def write_faiss(items: Exported, path: Path, lines_path: Path) -> None:
+    """faiss counts in whole bytes, and the zero padding adds nothing to a distance."""
+    faiss = require("faiss", "faiss")
+    index = faiss.IndexBinaryFlat(8 * items.codes.shape[1])
+    index.add(np.ascontiguousarray(items.codes))
+    with replacing(path) as file, replacing(lines_path) as lines:
+        file.write(faiss.serialize_index_binary(index).data)
+        for name, labels in zip(*items.records.as_text(), strict=True):
+            lines.write(json.dumps({"id": name, "labels": list(labels)}).encode() + b"\n")
+
+
+def write_lancedb(items: Exported, path: Path) -> None:
+    """LanceDB takes a fixed-size list of bytes as a binary vector."""
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    ids, labels = _checked_text(items.records, "Parquet", takes_nul=True)
+
+    def fixed_size(rows: np.ndarray) -> Any:
+        return arrow.FixedSizeListArray.from_arrays(arrow.array(rows.ravel()), rows.shape[1])
+
+    def part(rows: slice, vectors: np.ndarray | None) -> Any:
+        columns = {
+            "id": arrow.array(ids[rows], arrow.string()),
+            "labels": arrow.array(labels[rows], arrow.list_(arrow.string())),
+            "code": fixed_size(items.codes[rows]),
+            **({} if vectors is None else {"vector": fixed_size(vectors)}),
+        }
+        return arrow.table(columns, metadata={"bits": str(items.bits)})
+
+    none = None if items.vectors is None else np.empty((0, items.dimensions), np.float32)
+    schema, start = part(slice(0), none).schema, 0
+    with replacing(path) as file, parquet.ParquetWriter(file, schema) as writer:
+        if items.vectors is None:
+            writer.write_table(part(slice(None), None))
+        for vectors in items.vectors or ():
+            writer.write_table(part(slice(start, start := start + len(vectors)), vectors))
+
+
+def write_pgvector(items: Exported, path: Path, script_path: Path, table: str) -> None:
+    ids, labels = _checked_text(items.records, "PostgreSQL", takes_nul=False)
+    if twice := repeated(ids):
+        raise InputError(f"the id {twice[0]!r} is repeated, and ids are the table's primary key")
+    example = next(_bit_strings(items), "0" * items.bits)
+    names = {"table": _identifier(table), "bits": items.bits}
+    columns: list[Iterable[str]] = [
+        (name.translate(_IN_COPY) for name in ids),
+        (_array(each).translate(_IN_COPY) for each in labels),
+        _bit_strings(items),
+    ]
+    more = "" if items.vectors is None else f", embedding vector({items.dimensions}) NOT NULL"
+    script = _SCRIPT.format(**names, example=example, more=more)
+    if items.vectors is not None:
+        if items.dimensions > _MOST_DIMENSIONS:
+            raise InputError(f"pgvector holds at most {_MOST_DIMENSIONS:,} features in a vector")
+        script += _TWO_STAGES.format(**names)
+        form = f"[{','.join(['%.5g'] * items.dimensions)}]"
+        columns.append(form % tuple(row) for chunk in items.vectors for row in chunk.tolist())
+    with replacing(path) as file, replacing(script_path) as script_file:
+        script_file.write(script.encode())
+        for fields in zip(*columns, strict=True):
+            file.write("\t".join(fields).encode() + b"\n")
+
+
+def _bit_strings(items: Exported) -> Iterator[str]:
+    """Bit by bit, since `bit(n)` of our bytes would keep the padding and drop real bits."""
+    for start in range(0, len(items.codes), _ROWS_AT_ONCE):
+        block = items.codes[start : start + _ROWS_AT_ONCE]
+        digits = np.unpackbits(block, axis=1, count=items.bits, bitorder="little") + ord("0")
+        yield from (row.tobytes().decode() for row in digits)
+
+
+def _array(texts: Sequence[str]) -> str:
+    return "{" + ",".join(f'"{text.translate(_IN_ARRAY)}"' for text in texts) + "}"
+
+
+def _identifier(name: str) -> str:
+    if not name.isprintable() or not 0 < len(name.encode()) <= _LONGEST_NAME:
+        raise InputError(
+            f"a table's name must be 1 to {_LONGEST_NAME} bytes of printable text, not {name!r}"
+        )
+    return '"' + name.replace('"', '""') + '"'

@@ -44,7 +44,7 @@ class Texts(NamedTuple):
         return [str(data[start:end], "utf-8", "surrogatepass") for start, end in spans]
 
     def joined(self, later: "Texts", row: int) -> "Texts":
-        """With `later` for the rows from `row` on. It may be called only once on each `Texts`."""
+        """With `later` for the rows from `row` on. A second call overwrites the first's result."""
         size, (data, ends) = len(self.data), self.room or self[:2]
         new_ends = size + np.pad(later.ends, (row - len(self.ends), 0))
         data, ends = appended(data, size, later.data), appended(ends, len(self.ends), new_ends)
@@ -68,10 +68,20 @@ class Texts(NamedTuple):
         return starts, self.ends.take(rows, mode="clip")
 
 
-KIND, FORMAT_VERSION = "index", 1
 _BLOCK = 64  # codes
 _CHECKED_AT_ONCE = 1 << 22  # bytes: a larger file is checked at its first use
 _COLUMN = "column."
+
+
+class Kind(NamedTuple):
+    """How the stores of an index and of a collection differ."""
+
+    name: str  # in messages, and in the file's header
+    version: int  # of the file's format
+    by_code: bool  # whether the rows are kept sorted by code, and not in order of adding
+
+
+INDEX, COLLECTION = Kind("index", 1, by_code=False), Kind("collection", 1, by_code=True)
 
 
 class Contents(NamedTuple):
@@ -90,7 +100,11 @@ class Header(NamedTuple):
 class Opened(NamedTuple):
     header: Header
     contents: Contents
-    check: Callable[[], None] = lambda: None  # which must pass before the arrays are used
+    pending: Callable[[], None] | None = None  # a check that must pass before the arrays are used
+
+    def check(self) -> None:
+        if self.pending:
+            self.pending()
 
 
 def empty(bits: int) -> Contents:
@@ -102,21 +116,19 @@ def write(
     path: PathLike,
     header: Header,
     contents: Contents,
-    kind: tuple[str, int] = (KIND, FORMAT_VERSION),
+    kind: Kind = INDEX,
     others: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Another `kind` of file, with its version, may hold `others` beside an index's arrays."""
+    """A collection's file holds `others` beside the store's own arrays."""
     planes, ids, texts, columns = contents
     arrays = {"planes": planes, "ids": ids, "texts": texts.data, "text_ends": texts.ends}
     arrays |= {_COLUMN + name: column for name, column in columns.items()} | dict(others or {})
-    write_archive(path, *kind, header._asdict(), arrays, aligned=True)
+    write_archive(path, kind.name, kind.version, header._asdict(), arrays, aligned=True)
 
 
-def read(
-    path: PathLike, kind: tuple[str, int] = (KIND, FORMAT_VERSION)
-) -> tuple[Opened, dict[str, np.ndarray]]:
-    """The index, and all of the file's arrays."""
-    fields, arrays, check = map_archive(path, *kind)
+def read(path: PathLike, kind: Kind = INDEX) -> tuple[Opened, dict[str, np.ndarray]]:
+    """The store, and all of the file's arrays."""
+    fields, arrays, check = map_archive(path, kind.name, kind.version)
     columns = {x.removeprefix(_COLUMN): y for x, y in arrays.items() if x.startswith(_COLUMN)}
     with checking(path):
         header = Header(*(fields[name] for name in Header._fields))

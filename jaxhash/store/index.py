@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Self
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxhash.base import MOST_BITS
-from jaxhash.base.checks import PackedCodes, as_count, check_same_rows
+from jaxhash.base.checks import PackedCodes, as_array, as_count
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.base.locks import ReadWriteLock, delaying_forks
 from jaxhash.base.memory import check_fits
+from jaxhash.retrieval.inputs import as_codes
 from jaxhash.store import file
-from jaxhash.store.arguments import LARGEST_ID, check_distinct, codes_of, ids_of, refuse
-from jaxhash.store.file import Texts
-
-if TYPE_CHECKING:
-    from jaxhash.store.rows import Rows
+from jaxhash.store.records import ids_of
+from jaxhash.store.state import Store
 
 Ids = ArrayLike | Iterable[int]
 Neighbours = tuple[NDArray[np.int32], NDArray[np.int64]]
-
-_MOST_ROWS = 2**31 - 1
 
 
 class Index:
@@ -46,22 +39,16 @@ class Index:
     (2, [[1, 3]], [[30, 20]])
     """
 
-    _opened: "Rows | None"
-    _lock: ReadWriteLock
-    _noun = "index"  # in messages
-
     def __init__(self, bits: int) -> None:
-        bits = as_count(bits, "bits", high=MOST_BITS)
-        self._start(file.Opened(file.Header(bits, 0, {}), file.empty(bits)))
+        self._store = Store.empty(file.INDEX, as_count(bits, "bits", high=MOST_BITS))
 
     @property
     def bits(self) -> int:
         """The code length."""
-        return self._bits
+        return self._store.bits
 
     def __len__(self) -> int:
-        stored, opened = self._stored, self._opened  # in this order, as `_rows` may be at work
-        return len(stored.contents.ids) if opened is None else opened.count
+        return len(self._store)
 
     def __repr__(self) -> str:
         return f"<jaxhash.Index of {len(self):,} codes of {self.bits} bits>"
@@ -84,12 +71,11 @@ class Index:
         >>> index.add(np.uint8([[7], [9]])).tolist(), index.add(np.uint8([[7]])).tolist()
         ([0, 1], [2])
         """
-        codes = codes_of(codes, self.bits, "codes")
+        codes = _checked_codes(codes, self.bits, "codes")
         given = None if ids is None else ids_of(ids, "ids")
-        with self._changing() as rows:
-            new = self._new_ids(rows, given, len(codes))
-            with self._lock.writing():
-                self._append(rows, codes, new, None, {})
+        with self._store.changing() as state:
+            new = state.new_keys(given, len(codes))
+            self._store.commit(state.with_items(codes, new))
         return new
 
     def remove(self, ids: Ids) -> None:
@@ -106,13 +92,7 @@ class Index:
         >>> len(index)
         1
         """
-        ids = ids_of(ids, "ids")
-        check_distinct(ids)
-        with self._changing() as rows:
-            places = rows.find(ids)
-            refuse(ids[places < 0], "is not in the index")
-            with self._lock.writing():
-                rows.discard(places)
+        self._store.remove(ids_of(ids, "ids"))
 
     def search(
         self, query_codes: PackedCodes, k: int = 100, allowed: Ids | None = None
@@ -137,12 +117,12 @@ class Index:
         >>> index.search(np.uint8([[0]]), k=1, allowed=[1, 2])[1].tolist()
         [[1]]
         """
-        queries, k = codes_of(query_codes, self.bits, "query codes"), as_count(k, "k")
+        queries, k = _checked_codes(query_codes, self.bits, "query codes"), as_count(k, "k")
         among = None if allowed is None else ids_of(allowed, "allowed")
         most = min(k, len(self) if among is None else len(among))
         check_fits(32 * len(queries) * most, f"{most:,} results a query", "use fewer at a time")
-        with self._reading() as rows:
-            return rows.nearest(queries, k, rows.mask(among))
+        with self._store.reading() as state:
+            return state.rows.nearest(queries, k, state.rows.mask(among))
 
     def within(
         self, query_codes: PackedCodes, radius: int, allowed: Ids | None = None
@@ -165,11 +145,11 @@ class Index:
         >>> [ids.tolist() for _, ids in index.within(np.uint8([[0], [255]]), radius=1)]
         [[2, 1], []]
         """
-        queries = codes_of(query_codes, self.bits, "query codes")
+        queries = _checked_codes(query_codes, self.bits, "query codes")
         radius = min(as_count(radius, "radius", low=0), self.bits)
         among = None if allowed is None else ids_of(allowed, "allowed")
-        with self._reading() as rows:
-            return rows.within(queries, radius, rows.mask(among))
+        with self._store.reading() as state:
+            return state.rows.within(queries, radius, state.rows.mask(among))
 
     def save(self, path: PathLike) -> None:
         """Write the index atomically, as an .npz file with a format version and no pickle.
@@ -187,7 +167,7 @@ class Index:
         ...     Index.load(f"{folder}/index.npz").search(np.uint8([[9]]), k=1)[1].tolist()
         [[90]]
         """
-        file.write(path, *self._snapshot())
+        file.write(path, *self._store.snapshot())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -210,83 +190,40 @@ class Index:
         <jaxhash.Index of 0 codes of 12 bits>
         """
         index = cls.__new__(cls)
-        index._start(file.read(path)[0])
+        index._store = Store(file.INDEX, file.read(path)[0])
         return index
 
     def __getstate__(self) -> tuple[file.Header, file.Contents]:
         """For `copy`, and for passing an index to another process."""
-        header, contents = self._snapshot()
-        return header, contents._replace(planes=contents.planes.copy(), ids=contents.ids.copy())
+        return self._store.snapshot()
 
     def __setstate__(self, state: tuple[file.Header, file.Contents]) -> None:
-        self._start(file.Opened(*state))
+        self._store = Store(file.INDEX, file.Opened(*state))
 
-    def _start(self, stored: file.Opened) -> None:
-        self._bits, self._next_id, self._about = stored.header
-        self._stored, self._opened = stored, None
-        self._lock, self._opening = ReadWriteLock(), threading.Lock()
-        self._one_change = threading.Lock()
 
-    def _rows(self) -> "Rows":
-        """The first use checks the file, and imports Numba."""
-        with self._opening:
-            if self._opened is None:
-                from jaxhash.store.rows import Rows
+def index_of(store: Store) -> Index:
+    """An `Index` over this very store, whose keys it takes and gives as ids."""
+    index = Index.__new__(Index)
+    index._store = store
+    return index
 
-                self._stored.check()
-                self._opened = Rows(self._stored.contents)
-                self._stored = file.Opened(self._stored.header, file.empty(self._bits))
-            return self._opened
 
-    @contextmanager
-    def _reading(self) -> Iterator["Rows"]:
-        with delaying_forks(), self._lock.reading():
-            yield self._rows()
-
-    @contextmanager
-    def _changing(self) -> Iterator["Rows"]:
-        """Keeps other changes out. Searches go on, except while the caller takes the write lock."""
-        with delaying_forks(), self._one_change:
-            rows = self._rows()
-            yield rows
-            if rows.wasteful:
-                self._opened = type(rows)(self._contents(rows))
-
-    def _snapshot(self) -> tuple[file.Header, file.Contents]:
-        """The items as they are now. The lock is held only while a bit for each is copied."""
-        with delaying_forks():
-            with self._reading() as rows:
-                header = file.Header(self._bits, self._next_id, dict(self._about))
-                rows = rows.snapshot()
-            return header, self._contents(rows)
-
-    def _contents(self, rows: "Rows") -> file.Contents:
-        return rows.contents()
-
-    def _new_ids(self, rows: "Rows", given: np.ndarray | None, count: int) -> np.ndarray:
-        """The ids of `count` new items: those that are given, checked, or else unused ones."""
-        if rows.size + count > _MOST_ROWS:
-            raise InputError(f"the {self._noun} can hold at most {_MOST_ROWS:,} items")
-        if given is None:
-            if self._next_id + count - 1 > LARGEST_ID:
-                raise InputError("no unused ids are left above the largest so far: give ids")
-            ids = np.arange(count, dtype=np.int64)
-            ids += min(self._next_id, LARGEST_ID)
-            return ids
-        check_same_rows(count, "the items", len(given), "ids")
-        check_distinct(given)
-        if count and rows.count and given.min() < self._next_id:
-            refuse(given[rows.find(given) >= 0], f"is already in the {self._noun}")
-        return given
-
-    def _append(
-        self,
-        rows: "Rows",
-        codes: np.ndarray,
-        ids: np.ndarray,
-        texts: Texts | None,
-        columns: Mapping[str, np.ndarray],
-    ) -> None:
-        if len(codes):
-            rows.append(codes, ids, texts, columns)
-            self._next_id = max(self._next_id, int(ids.max()) + 1)
+def _checked_codes(value: PackedCodes, bits: int, name: str) -> np.ndarray:
+    """Packed codes of this length, which may be none."""
+    codes, width = as_array(value, name), -(-bits // 8)
+    if codes.shape == (width,) and codes.dtype == np.uint8:
+        raise InputError(f"{name} must have the shape (items, bytes): write one code as code[None]")
+    if codes.size or codes.ndim != 2:
+        as_codes(codes, name)
+    if codes.shape[1] != width:
+        raise InputError(
+            f"wrong code length: the index takes {bits} bits in {width} bytes, and the {name} "
+            f"have {codes.shape[1]} bytes"
+        )
+    if bits % 8 and len(codes) and codes[:, -1].max() >> bits % 8:
+        raise InputError(
+            f"wrong code length or bit order: the index takes {bits} bits, and row "
+            f"{np.argmax(codes[:, -1] >> bits % 8 > 0)} of the {name} has a later bit set. The "
+            "first bit of a byte is its lowest, as jaxhash.pack has it"
+        )
+    return np.ascontiguousarray(codes, np.uint8)

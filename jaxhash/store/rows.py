@@ -1,6 +1,12 @@
-"""An index's items in order of adding. The caller checks the arguments, and holds the locks."""
+"""The rows of one state of a store, and how they are found by id and by code.
 
-import copy
+Changes make new `StoredRows` and leave the old ones readable. Both share their arrays: new rows go
+into spare room that the old ones never read, and a removed row only gains a bit in a copied mask.
+The caller checks the arguments, and appends only to the newest rows.
+"""
+
+from __future__ import annotations
+
 import threading
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
@@ -19,40 +25,65 @@ _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found 
 _WORTH_DROPPING = 1 << 10  # removed rows
 _SELECTIVE = 1 / 4  # under this share of live rows, most groups would be empty
 _ROWS_AT_ONCE = 1 << 18
+_NONE = np.empty(0, np.int32)
+_DENSE = 2  # ids that span at most so many times their number get a table
 
 Found = tuple[np.ndarray, np.ndarray]
 
 
-class Rows:
-    """Rows are appended into spare room, and a removed one only loses its bit in `live`.
+class _Derived:
+    """What has been worked out about the first rows, by any of the `StoredRows` that share them.
 
-    A mask, like `live`, has a bit for each row and a uint64 for each block of 64.
+    Each part is made when it is first needed, and is extended as rows are added. So it may cover
+    fewer rows than a reader has, or more.
+    """
+
+    def __init__(self) -> None:
+        self.bounds = np.empty((2, 0), np.uint64)
+        self.runs: tuple[Run, ...] = ()
+        self.by_text = _TextLookup()
+        self.repeats: Repeats | None = None
+        self.examined, self.examining = 0, threading.Lock()  # the rows searched for repeats
+
+
+class StoredRows:
+    """Codes, ids, texts and further columns, in order of adding. A live row is one not removed.
+
+    A mask has a bit for each row, and a uint64 for each block of 64.
     """
 
     def __init__(self, contents: Contents) -> None:
         self.planes, self.ids, self.texts, self.columns = contents
         self.size = self.count = len(self.ids)  # of rows, and of live ones
-        self.live = scan.all_live(self.size)
-        self.masks: dict[Hashable, np.ndarray] = {}  # that callers keep until the next change
-        self._bounds = np.empty((2, 0), np.uint64)
-        self._runs: tuple[Run, ...] = ()
-        self._repeats: Repeats | None = None
-        self._examined, self._examining = 0, threading.Lock()
+        self.masks: dict[Hashable, np.ndarray] = {}  # that callers keep for these rows alone
+        self._removed = np.zeros(len(self.planes), np.uint64)
+        self._live: np.ndarray | None = None
+        self._derived = _Derived()
 
-    def find(self, ids: np.ndarray) -> np.ndarray:
-        """The live row of each id, or −1."""
-        rows = latest_rows(self._all_runs(), self.ids, ids)
+    def find(self, ids: np.ndarray | list[str]) -> np.ndarray:
+        """The live row of each id or text, or −1."""
+        if isinstance(ids, list):
+            rows = self._derived.by_text.latest_rows(self.texts, self.size, ids)
+        else:
+            rows = _latest_rows(self._all_runs(), self.ids, ids)
         if self.count < self.size:
-            rows[~self.has(self.live, rows)] = -1
+            rows[self.has(self._removed, rows)] = -1
         return rows
 
-    def mask(self, ids: np.ndarray | None = None) -> np.ndarray:
-        """That of the live rows with these ids, or of all of them."""
-        live = self.live[: -(-self.size // LANES)]
+    def mask(self, ids: np.ndarray | list[str] | None = None) -> np.ndarray:
+        """That of the live rows with these ids or texts, or of all of them."""
+        if (live := self._live) is None:
+            live = scan.all_live(self.size)
+            if self.count < self.size:
+                live &= ~self._removed[: len(live)]
+            self._live = live
         if ids is None:
             return live
         mask = np.zeros_like(live)
-        mark_rows(self._all_runs(), self.ids, ids, mask)
+        if isinstance(ids, list):
+            _set_bits(mask, self._derived.by_text.all_rows(self.texts, self.size, ids))
+        else:
+            _mark_rows(self._all_runs(), self.ids, ids, mask)
         return mask & live
 
     def mask_where(self, numbers: np.ndarray, passes: np.ndarray) -> np.ndarray:
@@ -74,51 +105,41 @@ class Rows:
 
     def bounds(self) -> np.ndarray:
         """`(2, blocks)`: the AND and the OR of the codes' first 64 bits, in each whole block."""
-        known, blocks = self._bounds, self.size // LANES
+        known, blocks = self._derived.bounds, self.size // LANES
         if known.shape[1] < blocks:
             new = self.planes[known.shape[1] : blocks, :8]
             more = [prefixes(each.reduce(new, axis=2)) for each in (np.bitwise_and, np.bitwise_or)]
-            self._bounds = known = np.hstack([known, more])
-        return known
+            self._derived.bounds = known = np.hstack([known, more])
+        return np.ascontiguousarray(known[:, :blocks])
 
-    def append(
+    def with_rows(
         self,
         codes: np.ndarray,
         ids: np.ndarray,
         texts: Texts | None,
         columns: Mapping[str, np.ndarray],
-    ) -> None:
+    ) -> StoredRows:
         start, stop = self.size, self.size + len(codes)
-        texts = self.texts if texts is None else self.texts.joined(texts, start)
-        columns = {x: appended(self.columns.get(x, y), start, y) for x, y in columns.items()}
+        new = self._successor(stop, self.count + len(codes))
+        new.texts = self.texts if texts is None else self.texts.joined(texts, start)
+        new.columns = {x: appended(self.columns.get(x, y), start, y) for x, y in columns.items()}
         if stop > len(self.ids):
             blocks = -(-max(stop, int(GROWTH * start)) // LANES)
-            self.planes, self.live, self.ids = (
-                _longer(self.planes, blocks),
-                _longer(self.live, blocks),
-                _longer(self.ids, LANES * blocks),
-            )
-        scan.write_rows(codes, self.planes, start)
-        self.ids[start:stop] = ids
-        added = scan.all_live(stop - start + start % LANES)
-        added[0] &= ~np.uint64((1 << start % LANES) - 1)
-        self.live[start // LANES :][: len(added)] |= added
-        self.size, self.count, self.masks = stop, self.count + len(codes), {}
-        self.texts, self.columns = texts, columns
+            new.planes, new._removed = _longer(self.planes, blocks), _longer(self._removed, blocks)
+            new.ids = _longer(self.ids, LANES * blocks)
+        scan.write_rows(codes, new.planes, start)
+        new.ids[start:stop] = ids
+        return new
 
-    def discard(self, rows: np.ndarray) -> None:
-        np.bitwise_and.at(self.live, rows // LANES, ~(1 << (rows % LANES).astype(np.uint64)))
-        self.count, self.masks = self.count - len(rows), {}
+    def without(self, rows: np.ndarray) -> StoredRows:
+        new = self._successor(self.size, self.count - len(rows))
+        new._removed = self._removed.copy()
+        _set_bits(new._removed, rows)
+        return new
 
     @property
     def wasteful(self) -> bool:
         return self.size - self.count > max(self.count, _WORTH_DROPPING)
-
-    def snapshot(self) -> "Rows":
-        """A copy to read from, which later changes leave as it is. Only `live` is copied."""
-        snapshot = copy.copy(self)
-        snapshot.live = self.mask().copy()
-        return snapshot
 
     def contents(self, rows: np.ndarray | None = None) -> Contents:
         """These rows, or by default the live ones."""
@@ -159,10 +180,19 @@ class Rows:
         return [found for part in parts for found in part]
 
     def count_of(self, mask: np.ndarray) -> int:
-        return self.count if mask.base is self.live else int(np.bitwise_count(mask).sum())
+        return self.count if mask is self._live else int(np.bitwise_count(mask).sum())
 
-    def _all_runs(self) -> tuple["Run", ...]:
-        self._runs = runs = extended(self._runs, self.ids[: self.size])
+    def _successor(self, size: int, count: int) -> StoredRows:
+        new = object.__new__(StoredRows)
+        vars(new).update(vars(self), size=size, count=count, masks={}, _live=None)
+        return new
+
+    def _all_runs(self) -> tuple[Run, ...]:
+        known = self._derived.runs
+        if known and known[-1].stop > self.size:  # later rows have been looked up already
+            earlier = tuple(run for run in known if run.stop <= self.size)
+            return _extended(earlier, self.ids[: self.size])
+        self._derived.runs = runs = _extended(known, self.ids[: self.size])
         return runs
 
     def _named(self, keys: np.ndarray) -> Found:
@@ -174,14 +204,20 @@ class Rows:
         """The groups of duplicate codes. One search updates them, while others use the old ones."""
         if count < _SELECTIVE * self.size:
             return None
-        due = self.size - self._examined >= max(_WORTH_GROUPING, _UNGROUPED_SHARE * self.size)
-        if due and self._examining.acquire(blocking=False):
+        derived = self._derived
+        due = self.size - derived.examined >= max(_WORTH_GROUPING, _UNGROUPED_SHARE * self.size)
+        if due and derived.examining.acquire(blocking=False):
             try:
-                self._repeats = find_repeats(self.planes[: self.size // LANES])
-                self._examined = self.size
+                derived.repeats = find_repeats(self.planes[: self.size // LANES])
+                derived.examined = self.size
             finally:
-                self._examining.release()
-        return self._repeats
+                derived.examining.release()
+        repeats = derived.repeats
+        return repeats if repeats and len(repeats.rows) <= self.size else None
+
+
+def _set_bits(mask: np.ndarray, rows: np.ndarray) -> None:
+    np.bitwise_or.at(mask, rows // LANES, 1 << (rows % LANES).astype(np.uint64))
 
 
 def _longer(array: np.ndarray, length: int) -> np.ndarray:
@@ -199,12 +235,52 @@ def _mask_where(numbers: np.ndarray, passes: np.ndarray, mask: np.ndarray) -> No
         mask[block] = bits
 
 
-_NONE = np.empty(0, np.int32)
-_DENSE = 2  # ids that span at most so many times their number get a table
+class _TextLookup:
+    """From texts to rows. A text has several rows if it was added again, or a file repeats it."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str, int] = {}
+        self._earlier: dict[int, int] = {}  # for a row, the one before it with the same text
+        self._covered, self._extending = 0, threading.Lock()
+
+    def latest_rows(self, texts: Texts, size: int, wanted: list[str]) -> np.ndarray:
+        """The last of the first `size` rows that had each text, or −1."""
+        if self._covered < size:
+            self._extend(texts, size)
+        latest = self._latest.get
+        rows = np.array([latest(text, -1) for text in wanted], np.int64)
+        while (later := rows >= size).any():
+            rows[later] = self._before(rows[later])
+        return rows
+
+    def all_rows(self, texts: Texts, size: int, wanted: list[str]) -> np.ndarray:
+        """Every one of the first `size` rows that had any of the texts."""
+        found = [self.latest_rows(texts, size, wanted)]
+        while self._earlier and len(rows := found[-1][found[-1] >= 0]):
+            found.append(self._before(rows))
+        rows = np.concatenate(found)
+        return rows[rows >= 0]
+
+    def _before(self, rows: np.ndarray) -> np.ndarray:
+        return np.array([self._earlier.get(row, -1) for row in rows.tolist()], np.int64)
+
+    def _extend(self, texts: Texts, size: int) -> None:
+        """A row that is seen twice changes nothing, so this may be interrupted at any point."""
+        with self._extending:
+            start, latest = self._covered, self._latest
+            for row, text in enumerate(texts.at(np.arange(start, size)), start):
+                if (last := latest.setdefault(text, row)) < row:
+                    self._earlier[row] = last
+                    latest[text] = row
+            self._covered = max(start, size)
 
 
 class Run(NamedTuple):
-    """Rows from `start` to `stop`. Ids that are consecutive and in order need neither array."""
+    """From integer ids to the rows from `start` to `stop`.
+
+    Runs merge as they grow, so that no step sorts all the ids. Ids that are consecutive and in
+    order need neither array.
+    """
 
     start: int
     stop: int
@@ -213,7 +289,7 @@ class Run(NamedTuple):
     order: np.ndarray = _NONE  # for others: the rows by id
 
 
-def extended(runs: tuple[Run, ...], ids: np.ndarray) -> tuple["Run", ...]:
+def _extended(runs: tuple[Run, ...], ids: np.ndarray) -> tuple[Run, ...]:
     """The runs of `ids`, given those of their first rows."""
     older = list(runs)
     start = older[-1].stop if older else 0
@@ -226,7 +302,7 @@ def extended(runs: tuple[Run, ...], ids: np.ndarray) -> tuple["Run", ...]:
     return (*older, _run(ids[start:], start))
 
 
-def latest_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _latest_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The last row that had each id, or −1. An id that was removed may have been added again."""
     rows = np.full(len(wanted), -1)
     for run in runs:
@@ -234,7 +310,9 @@ def latest_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray) -> n
     return rows
 
 
-def mark_rows(runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray, mask: np.ndarray) -> None:
+def _mark_rows(
+    runs: tuple[Run, ...], ids: np.ndarray, wanted: np.ndarray, mask: np.ndarray
+) -> None:
     """Set the bits of those rows, and perhaps of removed rows that had the same ids."""
     for run in runs:
         _locate(ids, *run, wanted, np.empty(0, np.int64), mask)

@@ -1,20 +1,93 @@
-"""The codes and labels of anything that stores them, for training a compatible model."""
+"""Opening, changing and filtering a stored file of any kind: a collection, an index or codes."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxhash.base.archive import kind_of
 from jaxhash.base.errors import InputError
-from jaxhash.base.files import PathLike
+from jaxhash.base.files import PathLike, check_output
+from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import from_pairs
 from jaxhash.models.compatible import code_space
 from jaxhash.readers.codes.pairs import read_codes
-from jaxhash.store.code_catalogue import CodeCatalogue
-from jaxhash.store.collection import KIND, Collection, catalogue_of
+from jaxhash.store import file
+from jaxhash.store.code_index import from_index, to_index
+from jaxhash.store.collection import Collection
+from jaxhash.store.records import Filter
+from jaxhash.store.state import State, Store
+
+Held = Collection | Store  # what a collection's file holds, or an index's
+
+
+def open_stored(path: PathLike) -> Held | Codes:
+    """Whichever of the three the file holds."""
+    path = Path(path).expanduser()
+    kind = kind_of(path)
+    return open_as(path, kind) if kind in ("index", "collection") else read_codes(path)
+
+
+def open_as(path: Path, kind: str) -> Held:
+    """A file that must be of this `kind`: "collection" or "index"."""
+    if kind == "collection":
+        return Collection.load(path)
+    stored, _ = file.read(path)
+    stored.check()
+    with file.checking(path):
+        return from_index(stored.header, stored.contents)
+
+
+def may_be(path: Path, kind: str) -> bool:
+    """Whether the file is of this `kind`, or is a damaged one of ours, as opening it will say."""
+    with path.open("rb") as opened:
+        begins_as_ours = b"format_version.npy" in opened.read(64)
+    return begins_as_ours and kind_of(path) in (kind, None)
+
+
+def store_of(held: Held) -> Store:
+    return held._store if isinstance(held, Collection) else held
+
+
+def change_file(path: Path, kind: str, change: Callable[[Held | None], Held]) -> Held:
+    """Replace a file by what `change` makes of its contents, or of None if there is no file yet.
+
+    Processes that change one file wait for each other, so that no change is lost.
+    """
+    from filelock import FileLock
+
+    check_output(path, [])
+    target = path.resolve()  # a link shares its file's lock
+    with FileLock(target.with_name(f".{target.name[:200]}.lock")):
+        held = change(open_as(path, kind) if path.exists() else None)
+        if isinstance(held, Collection):
+            held.save(path)
+        else:
+            file.write(path, *to_index(held))
+    return held
+
+
+def typed_filter(
+    state: State, names: list[str] | None, labels: list[str] | None, report: Callable[[str], None]
+) -> Filter:
+    """A filter that someone typed. A slip is likely, so this is stricter than `Filter.of`."""
+    ids = None
+    if names is not None:
+        ids = state.ids_from_text(names, skip_unknown=True)
+        held = set(map(str, ids))
+        if absent := [name for name in dict.fromkeys(names) if name not in held]:
+            report(f"warning: the database has no item with the id {some(absent)}")
+    if labels:
+        known = state.label_names()
+        if unknown := sorted(set(labels).difference(known)):
+            has = f"its labels are {some(known)}" if known else "it has no labels"
+            raise InputError(f"no item of the database has the label {some(unknown)}: {has}")
+    wanted = Filter.of(ids, labels)
+    if (ids is not None or labels) and not state.mask(wanted).any():
+        raise InputError("no item of the database passes the filter")
+    return wanted
 
 
 def stored_codes(source: Collection | PathLike) -> Codes:
@@ -40,36 +113,29 @@ def stored_codes(source: Collection | PathLike) -> Codes:
     >>> data.labels[ids].tolist()  # the new model's query finds the old model's threes
     [[3, 3, 3]]
     """
-    if isinstance(source, Collection):
-        return _codes_of(catalogue_of(source), code_space(source.model))
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(source, Collection | str | os.PathLike):
         raise InputError(f"expected a collection or a path, not {type(source).__name__}")
-    stored = open_stored(source)
-    if isinstance(stored, Codes):
-        queries = stored.split.query if stored.split else np.arange(0)
-        return stored.select(np.setdiff1d(np.arange(len(stored.codes)), queries))
-    if isinstance(stored, Collection):
-        return stored_codes(stored)
-    return _codes_of(stored, stored.about.get("model"))
+    held = source if isinstance(source, Collection) else open_stored(source)
+    if isinstance(held, Codes):
+        queries = held.split.query if held.split else np.arange(0)
+        return held.select(np.setdiff1d(np.arange(len(held.codes)), queries))
+    with store_of(held).reading() as state:
+        recorded = state.header.about.get("model")
+        return _as_codes(
+            state, code_space(held.model) if isinstance(held, Collection) else recorded
+        )
 
 
-def open_stored(path: PathLike) -> Collection | CodeCatalogue | Codes:
-    """Whichever of the three the file holds."""
-    file = Path(path).expanduser()
-    readers: dict[str, Any] = {KIND: Collection.load, "index": CodeCatalogue.load}
-    return readers.get(kind_of(file) or "", read_codes)(file)
-
-
-def _codes_of(catalogue: Any, space: str | None) -> Codes:
-    codes, keys = catalogue.codes()
-    items = catalogue.describe(keys=keys)
+def _as_codes(state: State, space: str | None) -> Codes:
+    places, bits = state.listed(), state.header.bits
+    codes, items = state.rows.codes(places), state.records(places).items()
     pairs = [(row, str(name)) for row, item in enumerate(items) for name in item.labels]
     ids = np.array([item.id for item in items])
     if not pairs:
-        return Codes(codes, catalogue.bits, ids=ids, model=space)
+        return Codes(codes, bits, ids=ids, model=space)
     rows, names = map(np.array, zip(*pairs, strict=True))
     classes, columns = np.unique(names, return_inverse=True)
     if np.array_equal(rows, np.arange(len(items))):  # one label for each item
-        return Codes(codes, catalogue.bits, names, ids, model=space)
+        return Codes(codes, bits, names, ids, model=space)
     labels = from_pairs(rows, columns, (len(items), max(len(classes), 2))).values()
-    return Codes(codes, catalogue.bits, labels, ids, model=space, classes=tuple(classes.tolist()))
+    return Codes(codes, bits, labels, ids, model=space, classes=tuple(classes.tolist()))

@@ -28,7 +28,7 @@ from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.experiment.tuning import Tuning
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import load
-from jaxhash.store.warm_up import compiling_search
+from jaxhash.store.two_stage import compiling_search
 from jaxhash.sweep import _workers
 from jaxhash.sweep._finish import choice, finish, follow_up_params
 from jaxhash.sweep._plan import Finalist, Plan, counting_trials, run_follow_ups, trials_done

@@ -3,49 +3,25 @@
 import argparse
 import ast
 import re
-from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxhash
 from jaxhash.cli import main
+from jaxhash.cli._main import COMMANDS
 from jaxhash.data.codes import Codes, write_codes
 from tests.cli.foreign import ARRAYS, BITS, DATABASE, LABELS, QUERIES, write
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("scratch")
-DATA = ["base", "data/_readers", "data/labels.py", "data/splits.py", "retrieval"]
-TRAINING = [*DATA, "solvers", "training", "methods", "models"]
-CODES = [*DATA, "data", "cli/_code_files.py", "cli/_one_file.py"]
-STORING = [*DATA, "data/codes.py", "data/_foreign/forms.py", "data/_foreign/sharing.py"]
-STORING += [f"cli/_{name}.py" for name in ("one_file", "stored_rows", "changes")]
-SEARCHING = ["cli/_searches.py", "collection"]
-REACHES = {  # the source whose messages each command can print
-    "fit": TRAINING,
-    "encode": [*TRAINING, "images/sources.py", "images/decoding.py"],
-    "train": ["base", "images/sources.py", "images/backbone.py", "images/weights.py", "networks"],
-    "index": STORING,
-    "collection": [
-        *TRAINING,
-        "collection",
-        "cli/_changes.py",
-        "cli/_sources.py",
-        "images/sources.py",
-    ],
-    "export": [*STORING[:-1], "data/export.py"],
-    "search": [*CODES, *SEARCHING, "images/contact_sheet.py", "images/thumbnails.py"],
-    "evaluate": CODES,
-    "check": ["base", "experiment/device_check.py"],
-    "features": ["base", "images"],
-    "sweep": [*TRAINING, "experiment", "sweep"],
-    "compare": [*TRAINING, "experiment", "compare"],
-}
+SHARED = {"_sources.py": ("collection", "index", "search", "evaluate", "export")}
 
 
 def flags_of(name):
     parser = argparse.ArgumentParser()
-    import_module(f"jaxhash.cli._{name}").add_arguments(parser)
+    COMMANDS[name].add_arguments(parser)
     return set(parser._option_string_actions)
 
 
@@ -63,15 +39,19 @@ def messages(path):
     return [value for value in constants if isinstance(value, str)]
 
 
-@pytest.mark.parametrize("name", REACHES)
-def test_every_advised_flag_exists(name):
-    places = [ROOT / "jaxhash" / place for place in (*REACHES[name], f"cli/_{name}.py")]
-    paths = {path for x in places for path in (x.rglob("*.py") if x.is_dir() else [x])}
-    if "--views" not in flags_of(name):
-        paths.discard(ROOT / "jaxhash/data/views.py")
-    texts = [text for path in paths for text in messages(path)]
-    flags = flags_of(name)
-    assert [text for text in texts if advised(text) - flags] == []
+def test_every_advised_flag_exists():
+    """A module may name only the flags of the commands that it serves."""
+    served = {ROOT / "jaxhash/cli" / module: list(names) for module, names in SHARED.items()}
+    for name, command in COMMANDS.items():
+        served.setdefault(Path(command.add_arguments.__code__.co_filename), []).append(name)
+    for path, names in served.items():
+        flags = set().union(*map(flags_of, names))
+        assert [text for text in messages(path) if advised(text) - flags] == []
+
+
+def test_only_the_commands_spell_flags():
+    paths = [path for path in (ROOT / "jaxhash").rglob("*.py") if path.parent.name != "cli"]
+    assert [text for path in paths for text in messages(path) if advised(text)] == []
 
 
 @pytest.mark.parametrize("name", ["search", "evaluate"])

@@ -13,7 +13,6 @@ from scipy import sparse
 import jaxhash
 from jaxhash import Collection, InputError
 from jaxhash.data import Dataset, Item
-from jaxhash.store import two_stage
 from tests.support import HOSTILE, blobs, small
 
 ROWS, LABELS = blobs(900, seed=1)
@@ -95,7 +94,7 @@ def test_long_codes_and_odd_widths_agree_with_brute_force():
 
 @pytest.mark.parametrize("detail", [0, 1, 4])
 def test_any_history_gives_the_results_of_one_add(model, detail, monkeypatch, tmp_path):
-    monkeypatch.setattr(two_stage, "_LONG_RUN", 100)
+    monkeypatch.setattr("jaxhash.store.state._LONG_RUN", 100)
     monkeypatch.setattr("jaxhash.store.rows._WORTH_DROPPING", 8)
     pieces = Collection(model, detail)
     for step, rows in enumerate(np.split(np.arange(900), [1, 3, 8, 70, 71, 160, 250, 700])):

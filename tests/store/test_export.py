@@ -10,7 +10,8 @@ import pytest
 import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.data.codes import Codes, write_codes
-from jaxhash.store.export_files import Items, write_lancedb, write_pgvector
+from jaxhash.store.export import Exported, write_lancedb, write_pgvector
+from jaxhash.store.records import Records
 from tests.released import V1
 from tests.support import ROOT, blobs
 
@@ -100,7 +101,7 @@ def test_pgvector(case, command, pgvector):
     ],
 )
 def test_what_postgresql_cannot_hold_is_refused(ids, label, table, cause, tmp_path):
-    items = Items(np.zeros((2, 1), np.uint8), 8, ids, [[label], []])
+    items = Exported(np.zeros((2, 1), np.uint8), 8, Records.of(2, ids, [[label], []]))
     with pytest.raises(InputError, match=cause):
         write_pgvector(items, tmp_path / "rows", tmp_path / "script", table)
     assert list(tmp_path.iterdir()) == []
@@ -108,10 +109,10 @@ def test_what_postgresql_cannot_hold_is_refused(ids, label, table, cause, tmp_pa
 
 def test_parquet_keeps_nul_and_refuses_what_is_not_unicode(tmp_path):
     parquet = pytest.importorskip("pyarrow.parquet")
-    items = Items(np.uint8([[1, 2]]), 12, ["a\0b"], [()])
+    items = Exported(np.uint8([[1, 2]]), 12, Records.of(1, ["a\0b"]))
     write_lancedb(items, path := tmp_path / "out")
     with pytest.raises(InputError, match="not Unicode"):
-        write_lancedb(items._replace(ids=["\udcff"]), path)
+        write_lancedb(items._replace(records=Records.of(1, ["\udcff"])), path)
     assert parquet.read_table(path).to_pylist() == [{"id": "a\0b", "labels": [], "code": [1, 2]}]
 
 

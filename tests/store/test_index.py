@@ -16,7 +16,9 @@ from jaxhash import Index, InputError
 from jaxhash.data.codes import Codes
 from jaxhash.retrieval.cpu import kernels, threads
 from jaxhash.store import rows
-from jaxhash.store.code_catalogue import CodeCatalogue
+from jaxhash.store.code_index import with_codes
+from jaxhash.store.stored import change_file, open_stored
+from tests.support import wait_until
 
 SEEDS = st.integers(0, 2**32)
 
@@ -92,7 +94,7 @@ def test_any_history_agrees_with_brute_force(tmp_path, monkeypatch):
                 np.testing.assert_array_equal(top, expected[:, :k])
                 np.testing.assert_array_equal(ball, expected[:, expected[0] <= radius])
             assert len(self.index) == len(self.ids)
-            grouped.append(self.index._rows()._repeats is not None)
+            grouped.append(self.index._store.state.rows._derived.repeats is not None)
 
     quick = settings(max_examples=120, stateful_step_count=25, deadline=None, database=None)
     run_state_machine_as_test(seed(0)(History), settings=quick)
@@ -170,21 +172,24 @@ def test_searches_beside_a_writer_see_whole_changes():
     index.add(draw(generator, 40_000, 32, 0.01) | 1)
     batch = np.zeros((3000, 4), np.uint8)
 
+    seen = set()
+
     def read():
-        seen = set()
         while not stop.is_set():
             seen.add(len(index.within(batch[:1], 0)[0][0]))
             seen.add(int((index.search(batch[:1], 4000)[0] == 0).sum()))
-        return seen
 
     with ThreadPoolExecutor(3) as pool:
         readers = [pool.submit(read) for _ in range(3)]
         try:
+            wait_until(lambda: 0 in seen)
             for _ in range(40):
-                index.remove(index.add(batch))
+                added = index.add(batch)
+                wait_until(lambda: 3000 in seen)
+                index.remove(added)
         finally:
             stop.set()
-    assert set().union(*(x.result() for x in readers)) == {0, 3000}
+    assert [reader.exception() for reader in readers] == [None] * 3 and seen == {0, 3000}
 
 
 def test_damage_is_refused_or_changes_no_result(tmp_path):
@@ -240,17 +245,16 @@ def test_a_large_file_is_mapped_and_checked_at_its_first_use(tmp_path):
 
 
 def test_texts_follow_their_items_through_a_plain_index(tmp_path):
-    catalogue, path = CodeCatalogue(12), tmp_path / "index"
+    path = tmp_path / "index"
     codes = Codes(ONE.repeat(3, 0), 12, ids=np.array(["é\0.", "gone", "\udcff"]), model="x")
-    catalogue.add_rows(codes, np.arange(3), "codes", first=True)
-    catalogue.save(path)
+    change_file(path, "index", lambda _: with_codes(None, codes, np.arange(3), "codes")[0])
     index = Index.load(path)
     index.remove(1)
     index.add(ONE, 1)
     index.save(path)
-    catalogue = CodeCatalogue.load(path)
-    assert [item.id for item in catalogue.describe()] == ["é\0.", "\udcff", "1"]
-    assert catalogue.about["model"] == "x"
+    state = open_stored(path).state
+    assert state.records(state.listed()).ids == ["é\0.", "\udcff", "1"]
+    assert state.header.about["model"] == "x"
 
 
 @pytest.mark.slow

@@ -1,0 +1,176 @@
+"""What a store knows of its items beside their codes: ids, labels and image folders."""
+
+from collections.abc import Iterable, Sequence, Sized
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxhash.base.checks import as_array
+from jaxhash.base.errors import InputError
+from jaxhash.base.text import repeated, some
+from jaxhash.data.codes import Codes
+from jaxhash.data.items import Item, as_text_ids
+from jaxhash.data.labels import Label, as_label_names, as_labels
+
+LARGEST_ID = np.iinfo(np.int64).max
+
+OwnIds = np.ndarray | list[str]  # users' ids: an int64 vector, or a list of text
+Tag = tuple[tuple[Label, ...], str | None]  # an item's labels, and the folder of its image
+
+
+class Records(NamedTuple):
+    """The ids, labels and image folders of some items, on their way into a store or out of it."""
+
+    ids: OwnIds | None  # None if the store is to number them
+    tags: Sequence[Tag]  # each distinct one once
+    numbers: np.ndarray  # of each item's tag
+
+    @classmethod
+    def of(
+        cls,
+        count: int,
+        ids: OwnIds | None = None,
+        labels: Any = None,
+        classes: Sequence[str] | None = None,
+        unlabelled: object = None,
+        image_root: str | None = None,
+    ) -> Self:
+        """From labels in any form that `fit` takes, a list of names for each item, or None."""
+        if labels is None:
+            return cls(ids, [((), image_root)], np.zeros(count, np.int32))
+        parsed = as_labels(labels, prefer_lists=True).named(classes)
+        if unlabelled is not None and not parsed.listed:
+            parsed = parsed.without(unlabelled)
+        names, columns = parsed.class_names(), parsed.columns()
+        if columns.shape[1] == 1:
+            sets, numbers = [(), *((name,) for name in names)], columns[:, 0] + 1
+        else:
+            distinct, numbers = np.unique(columns, axis=0, return_inverse=True)
+            sets = [tuple(names[x] for x in row if x >= 0) for row in distinct.tolist()]
+        return cls(ids, [(each, image_root) for each in sets], numbers.ravel())
+
+    @classmethod
+    def of_codes(cls, codes: Codes, rows: np.ndarray) -> Self:
+        """Those of some rows of a codes file. The ids are text: by default, the row numbers."""
+        ids = list(map(str, (rows if codes.ids is None else codes.ids[rows]).tolist()))
+        whole = cls.of(len(codes.codes), None, codes.labels, codes.classes, None, codes.image_root)
+        return cls(ids, whole.tags, whole.numbers[rows])
+
+    def items(self) -> list[Item]:
+        """An `Item` for each. With no ids, they are numbered from 0."""
+        ids = np.arange(len(self.numbers)) if self.ids is None else self.ids
+        pairs = zip(
+            ids if isinstance(ids, list) else ids.tolist(), self.numbers.tolist(), strict=True
+        )
+        return [Item(name, *self.tags[number]) for name, number in pairs]
+
+    def as_text(self) -> tuple[list[str], list[tuple[str, ...]]]:
+        """Each item's id, and each item's labels."""
+        items = self.items()
+        return [str(x.id) for x in items], [tuple(map(str, x.labels)) for x in items]
+
+
+class Filter(NamedTuple):
+    """An item passes if it has one of these ids and any of these labels. None passes all."""
+
+    ids: OwnIds | None = None
+    labels: frozenset[str] | None = None
+
+    @classmethod
+    def of(cls, allowed: Any, labels: Any) -> "Filter":
+        ids = None if allowed is None else own_ids(allowed, "allowed")
+        return cls(ids, None if labels is None else frozenset(map(str, as_label_names(labels))))
+
+
+class Tags:
+    """Each combination of labels and folder is kept once, and an item has its number.
+
+    The table only grows, so every state of a store can share it, and read it while it grows.
+    """
+
+    def __init__(self, stored: Iterable[Any] = ()) -> None:
+        self.table: list[Tag] = []
+        self._numbers: dict[Tag, int] = {}
+        self._by_label: dict[str, list[int]] = {}
+        self.number((tuple(labels), folder) for labels, folder in stored)
+
+    def number(self, tags: Iterable[Tag]) -> np.ndarray:
+        """The tags' numbers. New ones join the table."""
+        numbers = []
+        for tag in tags:
+            if tag not in self._numbers:
+                self.table.append(tag)
+                for label in tag[0]:
+                    self._by_label.setdefault(str(label), []).append(len(self.table) - 1)
+                self._numbers[tag] = len(self.table) - 1  # last, in case of an interruption
+            numbers.append(self._numbers[tag])
+        return np.array(numbers, np.int32)
+
+    def knows(self, label: str) -> bool:
+        return label in self._by_label
+
+    def having(self, labels: Iterable[str]) -> np.ndarray:
+        """For each tag, whether it has any of these labels."""
+        numbers = [number for label in labels for number in self._by_label.get(label, ())]
+        passes = np.zeros(max(len(self.table), 1), bool)
+        passes[numbers] = True
+        return passes
+
+    def used_by(self, numbers: np.ndarray) -> tuple[list[Tag], np.ndarray]:
+        """A table of only the tags that these items have, and the items' numbers in it."""
+        used = np.bincount(numbers) > 0
+        table = [self.table[number] for number in np.flatnonzero(used)]
+        return table, (used.cumsum(dtype=np.int32) - 1)[numbers]
+
+
+def own_ids(value: Any, name: str = "ids") -> OwnIds:
+    """One id or several, as an int64 vector or a list of text."""
+    plain = isinstance(value, str | bytes | list | tuple | set | range) or hasattr(value, "shape")
+    value = list(value) if isinstance(value, Iterable) and not plain else value
+    return as_text_ids(value, name) or ids_of(value, name)
+
+
+def ids_of(value: Any, name: str) -> np.ndarray:
+    """One id or a collection of them, as an int64 vector."""
+    if isinstance(value, range) and max(abs(value.start), abs(value.stop)) <= LARGEST_ID:
+        value = np.arange(value.start, value.stop, value.step)
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        array_like = isinstance(value, Sized) and hasattr(value, "__array__")
+        value = value if array_like else list(value)
+    ids = np.atleast_1d(as_array(value, name))
+    if ids.size == 0:
+        return np.empty(0, np.int64)
+    if ids.dtype.kind == "O" and all(type(x) is int and abs(x) <= LARGEST_ID for x in ids.flat):
+        ids = ids.astype(np.int64)
+    if ids.dtype.kind not in "iu" or (ids.dtype.kind == "u" and ids.max() > LARGEST_ID):
+        advice = ": a mask's ids are ids[mask]" if ids.dtype.kind == "b" else ""
+        raise InputError(f"{name} must be integers that int64 holds, not {ids.dtype}{advice}")
+    if ids.ndim != 1:
+        raise InputError(f"{name} must have the shape (items,), not {ids.shape}")
+    return np.ascontiguousarray(ids, np.int64)
+
+
+def text_array(texts: list[str]) -> np.ndarray:
+    """NumPy's text type, unless that would drop a NUL from the end of one."""
+    return np.array(texts, object if any(text.endswith("\0") for text in texts) else str)
+
+
+def as_integer(text: str, default: Any = None) -> Any:
+    """The int64 that is written exactly so, as no integer is written "007", or else `default`."""
+    number = int(text) if text.removeprefix("-").isdecimal() and len(text) <= 20 else None
+    return number if str(number) == text and abs(number or 0) < 2**63 - 1 else default
+
+
+def check_distinct(ids: OwnIds) -> None:
+    if isinstance(ids, list):
+        refuse(repeated(ids), "is repeated")
+    elif not (ids[1:] > ids[:-1]).all():
+        ranked = np.sort(ids)
+        refuse(np.unique(ranked[1:][ranked[1:] == ranked[:-1]]), "is repeated")
+
+
+def refuse(ids: Any, fault: str) -> None:
+    """Raise if there are any such ids."""
+    if len(ids):
+        others = f", and {len(ids) - 1:,} more" if len(ids) > 1 else ""
+        raise InputError(f"the id {some(ids[:1])} {fault}{others}")

@@ -1,0 +1,276 @@
+"""The store that `Index` and `Collection` hold: one state at a time, which is never altered.
+
+A change builds the next `State` aside, and takes effect by one assignment. So a reader needs no
+lock, and a change that fails or is interrupted is either whole or absent.
+
+An item's *key* is the int64 that its row holds, and its *place* is the number of that row. Integer
+ids are their own keys. Items with text ids get keys that count up, and keep the text beside them.
+"""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxhash.base.checks import check_same_rows
+from jaxhash.base.errors import InputError
+from jaxhash.base.locks import delaying_forks
+from jaxhash.base.text import some
+from jaxhash.retrieval.bits import prefixes
+from jaxhash.store import file
+from jaxhash.store.file import Contents, Header, Kind, Opened, Texts
+from jaxhash.store.records import (
+    LARGEST_ID,
+    Filter,
+    OwnIds,
+    Records,
+    Tags,
+    as_integer,
+    check_distinct,
+    own_ids,
+    refuse,
+    text_array,
+)
+
+if TYPE_CHECKING:
+    from jaxhash.store.rows import StoredRows
+
+_MOST_ROWS = 2**31 - 1
+_KEPT_MASKS = 64  # of label filters
+_LONG_RUN = 1 << 15  # rows that are added at once, and need no sorting among the others
+_SCATTERED_SHARE = 1 / 8  # of rows in shorter runs, at which all are sorted
+_NO_TAGS = np.empty(0, np.int32)
+
+
+class Store:
+    """The present state, and the means to replace it."""
+
+    def __init__(self, kind: Kind, stored: Opened) -> None:
+        self.kind, self.bits = kind, stored.header.bits
+        self._held: State | Opened = stored  # until its first use
+        self._opening, self._one_change = threading.Lock(), threading.Lock()
+
+    @classmethod
+    def empty(cls, kind: Kind, bits: int, **about: Any) -> Store:
+        return cls(kind, Opened(Header(bits, 0, about), file.empty(bits)))
+
+    def __len__(self) -> int:
+        held = self._held
+        return held.rows.count if isinstance(held, State) else len(held.contents.ids)
+
+    @property
+    def state(self) -> State:
+        """The items as they are now. The first use checks the file, and imports Numba."""
+        if not isinstance(self._held, State):
+            with delaying_forks(), self._opening:
+                if isinstance(stored := self._held, Opened):
+                    stored.check()
+                    tags = Tags(stored.header.about.get("tags", ()))
+                    self._held = State(self.kind, stored.header, _rows(stored.contents), tags)
+        assert isinstance(self._held, State)
+        return self._held
+
+    @contextmanager
+    def reading(self) -> Iterator[State]:
+        """The state, for work that a fork must not cut short. Changes go on meanwhile."""
+        with delaying_forks():
+            yield self.state
+
+    @contextmanager
+    def changing(self) -> Iterator[State]:
+        """The state from which to make the next, for `commit`. Other changes wait meanwhile."""
+        with delaying_forks(), self._one_change:
+            yield self.state
+
+    def commit(self, state: State) -> None:
+        """Inside `changing`, make this the present state."""
+        self._held = state.tidied()
+
+    def remove(self, ids: OwnIds) -> None:
+        with self.changing() as state:
+            self.commit(state.without(ids))
+
+    def snapshot(self) -> tuple[Header, Contents]:
+        """The items as a file holds them. Later changes leave these as they are."""
+        with self.reading() as state:
+            header, contents = state.header, state.contents()
+            if "tags" not in header.about:
+                return header, contents
+            table, numbers = state.tags.used_by(contents.columns.get("tags", _NO_TAGS))
+        header = header._replace(about=header.about | {"tags": table})
+        return header, contents._replace(columns={**contents.columns, "tags": numbers})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For `copy` and `pickle`."""
+        return Store, (self.kind, Opened(*self.snapshot()))
+
+
+class State(NamedTuple):
+    """The items at one moment. Any thread may read a state, for as long as it likes.
+
+    States share spare room and lookups. So make a longer state only inside `Store.changing`, and
+    commit it before you look anything up in it.
+    """
+
+    kind: Kind
+    header: Header  # its `about` has "tags" if items have labels, and "text_ids" once any is added
+    rows: StoredRows
+    tags: Tags
+    scattered: int = 0  # rows that were added in short runs, since all were last sorted
+
+    @property
+    def has_text_ids(self) -> bool | None:
+        """None until the first item has been added."""
+        return self.header.about.get("text_ids")
+
+    # Finding items
+
+    def find(self, ids: OwnIds) -> np.ndarray:
+        """The place of each id, or −1."""
+        return self.rows.find(self._of_own_kind(ids))
+
+    def places(self, ids: OwnIds) -> np.ndarray:
+        """The place of each id. All must be there."""
+        places = self.find(ids)
+        refuse([ids[x] for x in np.flatnonzero(places < 0)], f"is not in the {self.kind.name}")
+        return places
+
+    def mask(self, wanted: Filter) -> np.ndarray:
+        """The mask of the rows that pass."""
+        rows = self.rows
+        mask = rows.mask(None if wanted.ids is None else self._of_own_kind(wanted.ids))
+        if wanted.labels is None:
+            return mask
+        if unknown := sorted(x for x in wanted.labels if not self.tags.knows(x)):
+            warnings.warn(f"no item has the label {some(unknown)}", stacklevel=3)
+        if (labelled := rows.masks.get(wanted.labels)) is None:
+            labelled = rows.mask_where(self._tag_numbers(), self.tags.having(wanted.labels))
+            kept = list(rows.masks.items())[1 - _KEPT_MASKS :]
+            rows.masks = dict([*kept, (wanted.labels, labelled)])
+        return mask & labelled
+
+    def listed(self, mask: np.ndarray | None = None) -> np.ndarray:
+        """The places in a mask, or of all items, in the order in which users see them."""
+        places = self.rows.rows_of(self.rows.mask() if mask is None else mask)
+        return places[np.argsort(self.rows.ids[places])] if self.kind.by_code else places
+
+    def ids_from_text(self, names: list[str], skip_unknown: bool = False) -> OwnIds:
+        """The ids of stored items, from a source in which every id is text."""
+        ids: list[Any] = names if self.has_text_ids else [as_integer(name) for name in names]
+        ids = [x for x in ids if x is not None]
+        ids = [x for x, place in zip(ids, self.find(own_ids(ids)), strict=True) if place >= 0]
+        if len(ids) < len(names) and not skip_unknown:
+            held = set(map(str, ids))
+            refuse([name for name in names if name not in held], f"is not in the {self.kind.name}")
+        return own_ids(ids)
+
+    # Describing them
+
+    def ids_at(self, places: np.ndarray) -> np.ndarray:
+        """The ids, in an array of the same shape."""
+        if not self.has_text_ids:
+            return self.rows.ids[places]
+        return text_array(self.rows.texts.at(places.ravel())).reshape(places.shape)
+
+    def records(self, places: np.ndarray) -> Records:
+        ids = self.rows.texts.at(places) if self.has_text_ids else self.rows.ids[places]
+        return Records(ids, self.tags.table, self._tag_numbers()[places])
+
+    def label_names(self) -> list[str]:
+        """The labels that some item has, as sorted text."""
+        used, _ = self.tags.used_by(self._tag_numbers()[self.rows.rows_of(self.rows.mask())])
+        return sorted({str(name) for labels, _ in used for name in labels})
+
+    def contents(self) -> Contents:
+        """The live rows alone, sorted by code if this kind of store keeps them so."""
+        if self.kind.by_code:
+            places = self.rows.rows_of(self.rows.mask())
+            firsts = prefixes(self.rows.codes(places))
+            if (firsts[1:] < firsts[:-1]).any():
+                return self.rows.contents(places[np.argsort(firsts, kind="stable")])
+        return self.rows.contents()
+
+    # Making the next state
+
+    def new_keys(self, ids: OwnIds | None, count: int) -> np.ndarray:
+        """Check the ids of `count` new items, and give their keys: those ids, or unused numbers."""
+        name, next_id, is_text = self.kind.name, self.header.next_id, isinstance(ids, list)
+        if count and self.has_text_ids not in (None, is_text):
+            kind = "text" if self.has_text_ids else "integer"
+            raise InputError(f"the {name} has {kind} ids, so new items need {kind} ids too")
+        if self.rows.size + count > _MOST_ROWS:
+            raise InputError(f"the {name} can hold at most {_MOST_ROWS:,} items")
+        if ids is not None:
+            check_same_rows(count, "the items", len(ids), "ids")
+            check_distinct(ids)
+            if count and self.rows.count and (isinstance(ids, list) or ids.min() < next_id):
+                taken = np.flatnonzero(self.rows.find(ids) >= 0)
+                refuse([ids[x] for x in taken], f"is already in the {name}")
+        if isinstance(ids, np.ndarray):
+            return ids
+        if next_id + count - 1 > LARGEST_ID:
+            raise InputError("no unused ids are left above the largest so far: give ids")
+        keys = np.arange(count, dtype=np.int64)
+        keys += min(next_id, LARGEST_ID)
+        return keys
+
+    def with_items(
+        self,
+        codes: np.ndarray,
+        keys: np.ndarray,
+        records: Records | None = None,
+        columns: Mapping[str, np.ndarray] | None = None,
+        order: np.ndarray | None = None,
+    ) -> State:
+        """With more items, whose `keys` are unused. A plain index has no `records`.
+
+        They are stored in the given `order`, in which the `columns` must be already.
+        """
+        if not len(codes):
+            return self
+        about, texts, columns = self.header.about, None, dict(columns or {})
+        if order is not None:
+            codes, keys = codes[order], keys[order]
+        if records is not None:
+            order = np.arange(len(codes)) if order is None else order
+            used, numbers = np.unique(records.numbers, return_inverse=True)
+            columns["tags"] = self.tags.number(records.tags[x] for x in used)[numbers[order]]
+            if isinstance(names := records.ids, list):
+                texts = Texts.of([names[item] for item in order.tolist()])
+            about = about | {"text_ids": texts is not None}
+        header = Header(self.header.bits, max(self.header.next_id, int(keys.max()) + 1), about)
+        rows = self.rows.with_rows(codes, keys, texts, columns)
+        is_short = self.kind.by_code and len(codes) < _LONG_RUN
+        return State(self.kind, header, rows, self.tags, self.scattered + is_short * len(codes))
+
+    def without(self, ids: OwnIds) -> State:
+        check_distinct(ids)
+        return self._replace(rows=self.rows.without(self.places(ids)))
+
+    def tidied(self) -> State:
+        """The same items in fresh rows, if too many are removed or out of order."""
+        if self.rows.wasteful or self.scattered > max(_LONG_RUN, _SCATTERED_SHARE * self.rows.size):
+            return self._replace(rows=_rows(self.contents()), scattered=0)
+        return self
+
+    def _of_own_kind(self, ids: OwnIds) -> OwnIds:
+        if len(ids) and self.has_text_ids not in (None, isinstance(ids, list)):
+            kind = "text" if self.has_text_ids else "integers"
+            raise InputError(
+                f"the id {some(ids[:1])} is not in the {self.kind.name}, whose ids are {kind}"
+            )
+        return ids
+
+    def _tag_numbers(self) -> np.ndarray:
+        return self.rows.columns.get("tags", _NO_TAGS)[: self.rows.size]
+
+
+def _rows(contents: Contents) -> StoredRows:
+    from jaxhash.store.rows import StoredRows  # which imports Numba
+
+    return StoredRows(contents)
