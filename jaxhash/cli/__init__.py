@@ -1,4 +1,4 @@
-"""The commands. Each module parses its arguments and prints, and imports the rest as it runs."""
+"""The commands. Each parses its arguments and prints, and imports the rest as it runs."""
 
 from jaxhash.cli._main import main
 

@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
-from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, read, renaming, rule
+from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, renaming, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 _ALIASES: ContextVar[Mapping[str, str]] = ContextVar("aliases")
 
 
 class Command(NamedTuple):
+    """What `main` needs to know of a command."""
+
     name: str
     summary: str
     add_arguments: Callable[[argparse.ArgumentParser], None]
@@ -36,16 +38,6 @@ def flag(name: str) -> str:
 def given(args: argparse.Namespace, names: Iterable[str], prefix: str = "") -> dict[str, Any]:
     """The values of those of these flags that were given, each under its name with no `prefix`."""
     return {name: x for name in names if (x := getattr(args, prefix + name)) is not None}
-
-
-def refuse_unused(args: argparse.Namespace, reasons: Mapping[str, str]) -> None:
-    """Refuse a flag that would have no effect, but allow `--no-refine` or `--trials 0`.
-
-    A TOML file may hold such settings, so that it can serve several runs.
-    """
-    for name, reason in reasons.items():
-        if getattr(args, name):
-            raise InputError(f"{flag(name)} has no effect {reason}")
 
 
 def add_settings(
@@ -103,11 +95,6 @@ def call_with(function: Callable[..., object], settings: Any, args: argparse.Nam
         return function(**given)
 
 
-def read_data(args: argparse.Namespace) -> Any:
-    """Load `--data`, and say what was found."""
-    return load_and_report(read(DataSettings, None, vars(args)))
-
-
 def load_and_report(settings: DataSettings) -> Any:
     dataset = settings.load()
     for note in dataset.notes:
@@ -131,10 +118,8 @@ def aliasing(aliases: Mapping[str, str]) -> Iterator[None]:
     """A block whose notes, warnings and errors call these arguments by other names."""
     token = _ALIASES.set(aliases)
     try:
-        yield
-    except InputError as error:
-        error.args = (Message(error).renamed(aliases),)
-        raise
+        with renaming(aliases):
+            yield
     finally:
         _ALIASES.reset(token)
 

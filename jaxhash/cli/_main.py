@@ -15,32 +15,29 @@ from jaxhash import __version__
 from jaxhash.base.cache import enable_compilation_cache
 from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
-from jaxhash.cli import _check, _compare, _encode, _features, _fit, _sweep, _train
 from jaxhash.cli._evaluate import EVALUATE
-from jaxhash.cli._flags import Command, aliasing, say, with_flags
+from jaxhash.cli._experiments import CHECK, COMPARE, SWEEP
+from jaxhash.cli._flags import aliasing, say, with_flags
+from jaxhash.cli._images import FEATURES, TRAIN
+from jaxhash.cli._models import ENCODE, FIT
 from jaxhash.cli._search import SEARCH
 from jaxhash.cli._storing import COLLECTION, EXPORT, INDEX
-
-
-def _of(name: str, module: Any, **more: Any) -> Command:
-    return Command(name, module.SUMMARY, module.add_arguments, lambda x: module.run(x), **more)
-
 
 COMMANDS = {
     command.name: command
     for command in (
-        _of("sweep", _sweep, smaller="lower --train-size, --bits or --workers", resumes=True),
-        _of("compare", _compare, smaller="lower --train-size or --bits", resumes=True),
-        _of("features", _features, smaller="lower --batch-size or --size", resumes=True),
-        _of("fit", _fit, smaller="lower --bits, or use fewer anchors or rows"),
-        _of("train", _train, smaller="lower --batch-size or --train-size", resumes=True),
-        _of("encode", _encode),
+        SWEEP,
+        COMPARE,
+        FEATURES,
+        FIT,
+        TRAIN,
+        ENCODE,
         COLLECTION,
         INDEX,
         SEARCH,
         EVALUATE,
         EXPORT,
-        _of("check", _check),
+        CHECK,
     )
 }
 _SIGPIPE = 13  # which `signal` does not name on Windows

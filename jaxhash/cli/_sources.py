@@ -75,6 +75,16 @@ def add_one_file(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, DataSettings, only=OF_BOTH_SIDES, title="reading a file")
 
 
+def add_image_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--images",
+        type=Path,
+        metavar="DIR",
+        help="the folder with the images of a list or COCO file (default: beside that file)",
+    )
+    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
 def read_code_pair(args: argparse.Namespace, twin: bool = True) -> tuple[Any, Any, Any, Any]:
     """The queries and the database, and the rows of each. The query rows may be None."""
     import numpy as np

@@ -10,11 +10,11 @@ from typing import Any
 from jaxhash.base.errors import InputError, refuse_unused
 from jaxhash.base.files import check_output
 from jaxhash.base.text import plain_table, some
-from jaxhash.cli._features import add_image_flags
 from jaxhash.cli._flags import READING, Command, add_settings, given, given_ids, say
 from jaxhash.cli._sources import (
     OF_ONE_FILE,
     add_all_rows,
+    add_image_flags,
     add_one_file,
     database_rows,
     read_codes_to_store,

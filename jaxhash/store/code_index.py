@@ -101,8 +101,8 @@ def with_codes(
             raise InputError(f"{path} repeats ids: {some(twice)}")
         if taken := state.ids_at(state.listed(state.mask(Filter(names)))).tolist():
             raise InputError(f"the index already has ids that {path} would add: {some(taken)}")
-        facts = {"model": codes.model, "image_root": codes.image_root}
-        facts = {x: y for x, y in (facts | {"labelled": codes.labels is not None}).items() if y}
+        known = {"model": codes.model, "image_root": codes.image_root}
+        facts = {x: y for x, y in (known | {"labelled": codes.labels is not None}).items() if y}
         state = state._replace(header=state.header._replace(about=facts | state.header.about))
         keys = _as_keys(state, names, path)
         keys = state.new_keys(names, len(rows)) if keys is None else keys

@@ -262,7 +262,7 @@ class State(NamedTuple):
         if len(ids) and self.has_text_ids not in (None, isinstance(ids, list)):
             kind = "text" if self.has_text_ids else "integers"
             raise InputError(
-                f"the id {some(ids[:1])} is not in the {self.kind.name}, whose ids are {kind}"
+                f"the id {some([ids[0]])} is not in the {self.kind.name}, whose ids are {kind}"
             )
         return ids
 

@@ -11,6 +11,7 @@ from scipy.io import savemat
 
 import jaxhash
 from jaxhash.cli import main
+from jaxhash.cli._main import COMMANDS
 from tests.support import HOSTILE, blobs, small, wait_until
 
 FEATURES, LABELS = blobs(376)
@@ -146,5 +147,5 @@ def test_a_signal_that_python_would_drop_still_stops_the_command(monkeypatch):
         Collected()
         wait_until(lambda: False, seconds=20)
 
-    monkeypatch.setattr("jaxhash.cli._sweep.run", run)
+    monkeypatch.setitem(COMMANDS, "sweep", COMMANDS["sweep"]._replace(run=run))
     assert main(["sweep"]) == 128 + signal.SIGTERM

@@ -12,7 +12,7 @@ from PIL import Image
 from safetensors.numpy import save_file
 
 from jaxhash.base.errors import InputError
-from jaxhash.cli import _features
+from jaxhash.cli._images import FEATURES
 from jaxhash.images import image_set
 from jaxhash.images.extraction import image_features
 from jaxhash.images.resnet import load_resnet, pooled_features
@@ -125,14 +125,14 @@ def test_the_command_skips_unreadable_images_and_stays_aligned(tmp_path, setting
     (tmp_path / "images/1.png").write_text("an error page")
     (tmp_path / "images/3.png").unlink()
     parser = argparse.ArgumentParser()
-    _features.add_arguments(parser)
+    FEATURES.add_arguments(parser)
     options = [f"--{name}={settings[name]}" for name in ("out", "size")]
     options += [
         f"--model={settings['network']}",
         "--batch-size=2",
         f"--images={settings['source']}",
     ]
-    _features.run(parser.parse_args([str(tmp_path), *options]))
+    FEATURES.run(parser.parse_args([str(tmp_path), *options]))
 
     output = capsys.readouterr()
     assert "5 images, 2 skipped" in output.out

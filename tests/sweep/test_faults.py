@@ -139,9 +139,9 @@ def test_an_unwritable_folder_is_refused_before_any_trial(command, data_file):
 def test_a_closed_pipe_needs_no_sigpipe(spawn):
     """Windows has no such signal."""
     script = (
-        "import signal, sys; del signal.SIGPIPE; from jaxhash.cli import _sweep, main\n"
-        "def closed(_): raise BrokenPipeError\n"
-        "_sweep.run = closed; sys.exit(main(['sweep']))"
+        "import signal, sys; del signal.SIGPIPE; from jaxhash.cli import _experiments, main\n"
+        "def closed(*_): raise BrokenPipeError\n"
+        "_experiments.read = closed; sys.exit(main(['sweep']))"
     )
     process = spawn("-c", script)
     assert (process.communicate(timeout=120)[0], process.returncode) == ("", 141)

@@ -1,16 +1,24 @@
-"""jaxhash fit"""
+"""jaxhash fit and encode: the commands that train a model and apply it."""
 
 import argparse
 import time
 from pathlib import Path
 from typing import Any
 
+from jaxhash.base.errors import refuse_unused
 from jaxhash.base.files import check_output
 from jaxhash.base.text import plain_table
-from jaxhash.cli._flags import add_options, add_settings, load_and_report
-from jaxhash.experiment.settings import ProtocolSettings, TrainingData, read
-
-SUMMARY = "train a model on a file's training rows, or on all if it has no split"
+from jaxhash.cli._flags import (
+    READING,
+    Command,
+    add_options,
+    add_settings,
+    given,
+    load_and_report,
+    say,
+)
+from jaxhash.cli._sources import add_image_flags
+from jaxhash.experiment.settings import DataSettings, ProtocolSettings, TrainingData, read
 
 _OPTIONS = {
     "anchors": (int, "the number of kernel anchors"),
@@ -23,7 +31,7 @@ _OPTIONS = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, TrainingData, required=["data"])
     add = parser.add_argument
     add(
@@ -56,7 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, "any other option of the method, such as normalize=false")
 
 
-def run(args: argparse.Namespace) -> None:
+def _run_fit(args: argparse.Namespace) -> None:
     from jaxhash import fit, fit_views, save, stored_codes
     from jaxhash.data.views import view_file
     from jaxhash.methods import registry
@@ -68,8 +76,7 @@ def run(args: argparse.Namespace) -> None:
     files = {view: view_file(args.out, view) for view in (dataset.views if args.views else [""])}
     for file in files.values():
         check_output(file, inputs)
-    options = {name: value for name in _OPTIONS if (value := getattr(args, name)) is not None}
-    options |= args.options or {}
+    options = given(args, _OPTIONS) | (args.options or {})
     registry.settings(args.method, args.preset, options)
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     options["compatible_with"] = args.compatible_with and stored_codes(args.compatible_with)
@@ -98,3 +105,61 @@ def _print_scores(dataset: Any, models: Any) -> None:
     items = len(test.split.database)
     print(f"mAP of the file's {len(test.split.query):,} queries, among {items:,} items:")
     print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))
+
+
+def _add_encode_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "model",
+        type=Path,
+        metavar="MODEL.npz",
+        help="a model from jaxhash fit, a sweep, or jaxhash train (then --data names images)",
+    )
+    add_settings(parser, DataSettings, required=["data"])
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="CODES.npz",
+        help="the file to write, with the rows' labels, ids and split",
+    )
+    add(
+        "--values",
+        action="store_true",
+        help="keep the real values too, which the queries of --asymmetric need",
+    )
+    add_image_flags(parser)
+
+
+def _run_encode(args: argparse.Namespace) -> None:
+    from jaxhash import encode_items, load, write_codes
+    from jaxhash.images.encoding import image_size
+
+    check_output(args.out, [args.model, args.data, args.labels])
+    model = load(args.model)
+    if image_size(model):
+        refuse_unused(given(args, READING), "with a model of images")
+    else:
+        refuse_unused(given(args, ["images"]), "with a model of features")
+    source = (
+        args.data if image_size(model) else load_and_report(read(DataSettings, None, vars(args)))
+    )
+    showing = {"report": say, "progress": not args.no_progress}
+    codes = encode_items(model, source, values=args.values, images=args.images, **showing)  # type: ignore[arg-type]
+    write_codes(args.out, codes)
+    print(f"wrote {args.out}: {len(codes.codes):,} codes of {model.bits} bits")
+
+
+FIT = Command(
+    "fit",
+    "train a model on a file's training rows, or on all if it has no split",
+    _add_fit_arguments,
+    _run_fit,
+    smaller="lower --bits, or use fewer anchors or rows",
+)
+ENCODE = Command(
+    "encode",
+    "turn every row of a file, or every image, into a packed code",
+    _add_encode_arguments,
+    _run_encode,
+)

@@ -1,0 +1,177 @@
+"""jaxhash sweep, compare and check: the commands that run experiments."""
+
+import argparse
+import os
+from pathlib import Path
+
+from jaxhash.base.errors import InputError, NoEffectError, refuse_unused
+from jaxhash.base.text import plain_table
+from jaxhash.cli._flags import Command, add_config, call_with, say
+from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.settings import read
+from jaxhash.sweep.config import SweepSettings
+
+_BY_METHOD = ("table", "precision")
+_USED_BY = {
+    "methods": _BY_METHOD,
+    "trials": _BY_METHOD,
+    "bits": ("table", "ablation"),
+    "precision_bits": ("precision",),
+}
+_OWN_METHODS = {
+    "sensitivity": ("s2dhmlr",),
+    "runs": ("s2d-boost",),
+    "ablation": ("s2dhmlr", "s2d-boost", "s2d-refine"),
+}
+
+
+def _add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser, SweepSettings, "fix one of the method's options, such as anchors=500")
+
+
+def _run_sweep(args: argparse.Namespace) -> None:
+    settings = read(SweepSettings, args.config, vars(args))
+    _refuse_idle(args, _unused_by_sweep(settings))
+    if settings.workers > 1:  # or this process would take most of the first worker's GPU
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+    from jaxhash import tune
+
+    print(call_with(tune, settings, args))
+
+
+def _unused_by_sweep(settings: SweepSettings) -> dict[str, str]:
+    """The settings that have no effect on this sweep, and why."""
+    from jaxhash.experiment.storage import parse_address
+    from jaxhash.experiment.tuning import make_space
+
+    idle = {}
+    if parse_address(settings.storage, settings.folder).path is not None:
+        idle["heartbeat"] = "without a postgresql:// URL for --storage"
+    if settings.method != "s2d-boost" or settings.preset:
+        idle["refine"] = "unless the method is s2d-boost, with no --preset"
+        searched = settings.options, settings.space, bool(settings.tune_width)
+        if not make_space(settings.method, settings.preset, *searched).searches:
+            idle["trials"] = f"on {settings.method}, which has no option left to search"
+    elif settings.database_codes == "learned":
+        idle["refine"] = "with --database-codes learned"
+    return idle
+
+
+def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(
+        parser, CompareSettings, "fix an option wherever a method has it, such as anchors=500"
+    )
+
+
+def _run_compare(args: argparse.Namespace) -> None:
+    settings = read(CompareSettings, args.config, vars(args))
+    _refuse_idle(args, _unused_by_compare(settings))
+    _check_options(settings, args.options or {})
+
+    from jaxhash import compare_methods
+
+    print(call_with(compare_methods, settings, args))
+
+
+def _unused_by_compare(settings: CompareSettings) -> dict[str, str]:
+    """The settings that have no effect on these experiments, and why."""
+    chosen = set(settings.experiments)
+    idle = {
+        name: f"unless --experiments has {' or '.join(users)}"
+        for name, users in _USED_BY.items()
+        if chosen.isdisjoint(users)
+    }
+    if not (settings.trials and chosen.intersection(_BY_METHOD)) and "sensitivity" not in chosen:
+        idle["validation_queries"] = "when nothing is tuned"
+        if chosen.isdisjoint(("runs", "ablation")):
+            idle["focus_bits"] = "on the table and the precision figure when --trials is 0"
+    return idle
+
+
+def _check_options(settings: CompareSettings, options: dict[str, object]) -> None:
+    from jaxhash.methods import registry
+
+    methods = {name for chosen in settings.experiments for name in _OWN_METHODS.get(chosen, ())}
+    if set(settings.experiments).intersection(_BY_METHOD):
+        methods.update(
+            settings.methods or registry.taking(len(settings.views) if settings.views else 1)
+        )
+    taken = {name for method in methods for name in registry.find(method).options}
+    if idle := [name for name in options if name not in taken]:
+        raise NoEffectError(
+            f"--set {idle[0]} has no effect: no method takes the option {idle[0]!r} among "
+            f"{', '.join(sorted(methods))}"
+        )
+
+
+def _refuse_idle(args: argparse.Namespace, reasons: dict[str, str]) -> None:
+    """Only flags are refused, since a TOML file may serve several runs. `--trials 0` is allowed."""
+    for name, reason in reasons.items():
+        refuse_unused({name: getattr(args, name) or None}, reason)
+
+
+def _add_check_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group().add_argument
+    source(
+        "--data", type=Path, metavar="FILE", help="features and labels (default: synthetic data)"
+    )
+    source(
+        "--rows",
+        type=int,
+        default=60_000,
+        metavar="N",
+        help="the rows of synthetic data (default: 60,000)",
+    )
+    help = "how many calls to time, after compiling (default: 3)"
+    parser.add_argument("--calls", type=int, default=3, metavar="N", help=help)
+
+
+def _run_check(args: argparse.Namespace) -> None:
+    import jax
+
+    from jaxhash import check_device
+    from jaxhash.readers.load import load_dataset
+
+    dataset, device = load_dataset(args.data) if args.data else None, jax.devices()[0]
+    measured = check_device(dataset, rows=args.rows, calls=args.calls)
+    if alone := device.platform == "cpu":
+        say("warning: JAX sees no GPU or TPU, so the CPU is only compared with itself")
+    table, failed = [["work", device.device_kind, "matmuls", "CPU", "difference"]], []
+    lines = []
+    for line in measured:
+        say(f"measured {line.work}")
+        lines.append(line)
+        verdict = f"{line.difference:.2g} of {line.measure}, " + ("ok" if line.agrees else "WRONG")
+        times = f"{line.seconds:.3f} s", f"{line.seconds / lines[0].seconds:.2f}"
+        table.append([line.work, *times, f"{line.cpu_seconds:.3f} s", line.measure and verdict])
+        failed += [] if line.agrees else [line.work]
+    rows = len(dataset.features) if dataset else args.rows
+    print(f"JAX {jax.__version__}, {rows:,} rows, 32 bits\n{plain_table(table)}")
+    if failed:
+        raise InputError(f"the {device.device_kind} and the CPU disagree on {'; '.join(failed)}")
+    print("no accelerator was checked" if alone else "the results agree")
+
+
+SWEEP = Command(
+    "sweep",
+    "tune a method with Optuna, and test the best model once",
+    _add_sweep_arguments,
+    _run_sweep,
+    smaller="lower --train-size, --bits or --workers",
+    resumes=True,
+)
+COMPARE = Command(
+    "compare",
+    "run the paper's experiments on any data, and write their tables and figures",
+    _add_compare_arguments,
+    _run_compare,
+    smaller="lower --train-size or --bits",
+    resumes=True,
+)
+CHECK = Command(
+    "check",
+    "check a GPU's or TPU's results against the CPU's, and time both",
+    _add_check_arguments,
+    _run_check,
+)

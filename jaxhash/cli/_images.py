@@ -1,0 +1,161 @@
+"""jaxhash features and train: the commands that put images through a network."""
+
+import argparse
+import time
+from pathlib import Path
+
+from jaxhash.cli._flags import Command, say
+from jaxhash.cli._sources import add_image_flags
+
+_FOR_TRAINING = (
+    "bits",
+    "seed",
+    "out",
+    "train_size",
+    "steps",
+    "batch_size",
+    "learning_rate",
+    "size",
+    "images",
+)
+
+
+def _add_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        type=Path,
+        metavar="SOURCE",
+        help="a folder for each class, a flat folder or one image; the CIFAR-10 download; a COCO "
+        "instances .json; a .txt list, or a folder with train.txt, test.txt and database.txt",
+    )
+    add_image_flags(parser)
+
+
+def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FEATURES.npz",
+        help="the file to write; after an interruption, the same command resumes",
+    )
+    parser.add_argument(
+        "--model",
+        default="resnet18",
+        help="resnet18, resnet50, dinov2-small, dinov2-base, dinov2-large, vit-base, a Hugging "
+        "Face name, or a local folder or .safetensors file (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--size",
+        type=int,
+        metavar="N",
+        help="resize each image to N x N pixels, with no crop (default: the model's own, or 224)",
+    )
+    parser.add_argument(
+        "--batch-size",
+        type=int,
+        default=16,
+        metavar="N",
+        help="images that go through the network at once (default: %(default)s)",
+    )
+
+
+def _run_features(args: argparse.Namespace) -> None:
+    from jaxhash import image_features
+    from jaxhash.images.image_set import SkippedImage
+
+    said = list[str]()
+
+    def report(line: str) -> None:
+        said.append(line)
+        say(line)
+
+    dataset = image_features(
+        args.source,
+        network=args.model,
+        size=args.size,
+        out=args.out,
+        batch_size=args.batch_size,
+        images=args.images,
+        report=report,
+        progress=not args.no_progress,
+    )
+    written, skipped = len(dataset.features), sum(isinstance(x, SkippedImage) for x in said)
+    summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
+    print(f"{summary}, {skipped:,} skipped" if skipped else summary)
+
+
+def _add_train_arguments(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
+    add = parser.add_argument
+    add(
+        "--network",
+        required=True,
+        choices=("dsh", "dhn"),
+        help="dsh learns a small network from scratch, and dhn fine-tunes a pretrained ResNet",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="MODEL.npz",
+        help="the file to write; after an interruption, the same command resumes",
+    )
+    add("--bits", type=int, default=32, metavar="L", help="the code length (default: 32)")
+    add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
+    add("--train-size", type=int, metavar="N", help="training images to draw (default: all)")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help="training steps (default: 8,000 for dsh, 600 for dhn)",
+    )
+    add(
+        "--batch-size",
+        type=int,
+        metavar="N",
+        help="the batch size (default: 100 for dsh, 64 for dhn)",
+    )
+    add("--learning-rate", type=float, metavar="X", help="Adam's peak rate (default: 0.002)")
+    add("--model", metavar="NAME", help="dhn's ResNet, as for features (default: resnet18)")
+    add("--size", type=int, metavar="N", help="the side of dhn's images (default: 64)")
+
+
+def _run_train(args: argparse.Namespace) -> None:
+    from jaxhash import train_network
+    from jaxhash.images.training import TrainingCount
+
+    said, start = list[str](), time.perf_counter()
+
+    def report(line: str) -> None:
+        said.append(line)
+        say(line)
+
+    settings = {name: getattr(args, name) for name in _FOR_TRAINING} | {"backbone": args.model}
+    model = train_network(
+        args.source, args.network, **settings, report=report, progress=not args.no_progress
+    )
+    images = next(x.images for x in said if isinstance(x, TrainingCount))
+    seconds = time.perf_counter() - start
+    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")
+
+
+FEATURES = Command(
+    "features",
+    "compute ResNet, DINOv2 or ViT features for images",
+    _add_features_arguments,
+    _run_features,
+    aliases={"network": "model"},
+    smaller="lower --batch-size or --size",
+    resumes=True,
+)
+TRAIN = Command(
+    "train",
+    "train DSH or DHN as a whole network, on images",
+    _add_train_arguments,
+    _run_train,
+    aliases={"backbone": "model"},
+    smaller="lower --batch-size or --train-size",
+    resumes=True,
+)
