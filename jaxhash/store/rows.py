@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable, Mapping
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -247,8 +248,7 @@ class _TextLookup:
         """The last of the first `size` rows that had each text, or −1."""
         if self._covered < size:
             self._extend(texts, size)
-        latest = self._latest.get
-        rows = np.array([latest(text, -1) for text in wanted], np.int64)
+        rows = np.fromiter(map(self._latest.get, wanted, repeat(-1)), np.int64, len(wanted))
         while (later := rows >= size).any():
             rows[later] = self._before(rows[later])
         return rows
