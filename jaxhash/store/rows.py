@@ -82,7 +82,8 @@ class StoredRows:
             return live
         mask = np.zeros_like(live)
         if isinstance(ids, list):
-            _set_bits(mask, self._derived.by_text.all_rows(self.texts, self.size, ids))
+            rows = self._derived.by_text.all_rows(self.texts, self.size, ids)
+            _mark_rows((Run(0, self.size, 0),), self.ids, rows, mask)  # a run in which i is row i
         else:
             _mark_rows(self._all_runs(), self.ids, ids, mask)
         return mask & live
@@ -135,7 +136,7 @@ class StoredRows:
     def without(self, rows: np.ndarray) -> StoredRows:
         new = self._successor(self.size, self.count - len(rows))
         new._removed = self._removed.copy()
-        _set_bits(new._removed, rows)
+        np.bitwise_or.at(new._removed, rows // LANES, 1 << (rows % LANES).astype(np.uint64))
         return new
 
     @property
@@ -215,10 +216,6 @@ class StoredRows:
                 derived.examining.release()
         repeats = derived.repeats
         return repeats if repeats and len(repeats.rows) <= self.size else None
-
-
-def _set_bits(mask: np.ndarray, rows: np.ndarray) -> None:
-    np.bitwise_or.at(mask, rows // LANES, 1 << (rows % LANES).astype(np.uint64))
 
 
 def _longer(array: np.ndarray, length: int) -> np.ndarray:
