@@ -6,19 +6,11 @@ commands, which print these errors without a traceback, spell the same name as a
 
 import importlib
 import inspect
-import re
 import warnings
 from collections.abc import Callable, Mapping
-from contextvars import ContextVar
-from functools import wraps
 from string import Formatter
 from types import ModuleType
-from typing import NamedTuple, ParamSpec, Self, TypeVar
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-IN_A_COMMAND = ContextVar("in_a_command", default=False)
+from typing import NamedTuple, Self
 
 
 class Keyword(NamedTuple):
@@ -171,22 +163,6 @@ def refuse_unused(given: Mapping[str, object], reason: str) -> None:
     for name, value in given.items():
         if value is not None and value is not False:
             raise NoEffectError(message("{} has no effect {}", Keyword(name), reason))
-
-
-def naming_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a call that a command shares: from Python, its errors say `train_size` for the flag."""
-
-    @wraps(function)
-    def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        try:
-            return function(*arguments, **keywords)
-        except InputError as error:
-            if not IN_A_COMMAND.get() and "--" in str(error):
-                flags = r"(?<![\w'/-])--([a-z][a-z-]*)"
-                error.args = (re.sub(flags, lambda x: x[1].replace("-", "_"), str(error)),)
-            raise
-
-    return wrapped
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -24,8 +24,8 @@ def reporter(report: Report | None) -> Report:
     """`report`, or by default one that logs only what went wrong."""
 
     def log(line: str) -> None:
-        is_fault = isinstance(line, Caution) or line.startswith(("warning", "skipped /"))
-        logging.getLogger("jaxhash").log(logging.WARNING if is_fault else logging.INFO, line)
+        level = logging.WARNING if isinstance(line, Caution) else logging.INFO
+        logging.getLogger("jaxhash").log(level, line)
 
     return report or log
 

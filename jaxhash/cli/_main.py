@@ -13,7 +13,7 @@ from typing import Any
 
 from jaxhash import __version__
 from jaxhash.base.cache import enable_compilation_cache
-from jaxhash.base.errors import IN_A_COMMAND, USER_ERRORS, Message
+from jaxhash.base.errors import USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli._evaluate import EVALUATE
 from jaxhash.cli._experiments import CHECK, COMPARE, SWEEP
@@ -55,7 +55,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     with suppress(OSError):  # the commands only start more slowly
         enable_compilation_cache()
     explained = explaining_exhaustion("the command", f"{command.smaller}, or set JAX_PLATFORMS=cpu")
-    in_a_command = IN_A_COMMAND.set(True)
     try:
         with _interruptible(), warnings.catch_warnings(), explained, aliasing(command.aliases):
             warnings.showwarning = lambda message, *_, **__: say(Message("warning: ", message))
@@ -70,8 +69,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         say("interrupted: repeat the command to go on" if command.resumes else "interrupted")
         return 128 + _signal_of(interruption)
-    finally:
-        IN_A_COMMAND.reset(in_a_command)
     return 0
 
 

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import InputError, refuse_unused
+from jaxhash.base.errors import Caution, InputError, refuse_unused
 from jaxhash.cli._flags import READING, add_settings, flag, given, load_and_report, say
 from jaxhash.experiment.settings import DataSettings
 
@@ -98,7 +98,7 @@ def read_code_pair(args: argparse.Namespace, twin: bool = True) -> tuple[Any, An
         refuse_unused(given(args, OF_THE_QUERIES), "without --queries or --query-key")
     queries, database = read_pair(side, asking, twin=twin)
     apart = queries is not database
-    warned = {note for note in database.notes if note.startswith("warning:")}
+    warned = {note for note in database.notes if isinstance(note, Caution)}
     for note in (*database.notes, *(x for x in queries.notes if apart and x not in warned)):
         say(note)
     every_query = np.arange(len(queries.codes)) if apart else None

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxhash.base.archive import kind_of
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import Caution, InputError
 from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
@@ -78,7 +78,7 @@ def typed_filter(
         ids = state.ids_from_text(names, skip_unknown=True)
         held = set(map(str, ids))
         if absent := [name for name in dict.fromkeys(names) if name not in held]:
-            report(f"warning: the database has no item with the id {some(absent)}")
+            report(Caution(f"warning: the database has no item with the id {some(absent)}"))
     if labels:
         known = state.label_names()
         if unknown := sorted(set(labels).difference(known)):
