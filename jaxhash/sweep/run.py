@@ -64,7 +64,7 @@ class TuneResult:
 
     model: Model
     study: Study
-    scores: Mapping[str, Any]
+    scores: Record
     models: Mapping[int, Model]
     studies: Mapping[int, Study]
     _parts: list[str | TextRows] = field(default_factory=list)
