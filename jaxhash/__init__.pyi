@@ -18,6 +18,14 @@ from .experiment.device_check import check_device as check_device
 from .images.encoding import encode_items as encode_items
 from .images.extraction import image_features as image_features
 from .images.training import train_network as train_network
+from .methods.contract import Method as Method
+from .methods.contract import Trained as Trained
+from .methods.define import define_method as define_method
+from .methods.functions import Head as Head
+from .methods.functions import KernelHash as KernelHash
+from .methods.functions import LinearHash as LinearHash
+from .methods.heads import define_head as define_head
+from .methods.registry import variant as variant
 from .models.fitting import METHODS as METHODS
 from .models.fitting import fit as fit
 from .models.fitting import fit_views as fit_views

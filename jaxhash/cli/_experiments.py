@@ -95,7 +95,8 @@ def _check_options(settings: CompareSettings, options: dict[str, object]) -> Non
     methods = {name for chosen in settings.experiments for name in _OWN_METHODS.get(chosen, ())}
     if set(settings.experiments).intersection(_BY_METHOD):
         methods.update(
-            settings.methods or registry.taking(len(settings.views) if settings.views else 1)
+            settings.methods
+            or registry.usually_compared(len(settings.views) if settings.views else 1)
         )
     taken = {name for method in methods for name in registry.find(method).options}
     if idle := [name for name in options if name not in taken]:

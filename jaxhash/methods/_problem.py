@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxhash.base.arrays import padded_size
 from jaxhash.base.checks import for_device
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.progress import finished, tracked
+from jaxhash.base.sharding import Layout
 from jaxhash.methods import s2dhmlr, streaming
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
@@ -22,15 +22,22 @@ _MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
 
 
 def kernel_problem(
-    data: TrainingSet, anchors: int, width: float, normalize: Any, sigma: float | None = None
+    data: TrainingSet,
+    anchors: int,
+    width: float,
+    normalize: Any,
+    sigma: float | None = None,
+    padded: bool = True,
 ) -> tuple[Any, s2dhmlr.Problem]:
     """Each view's kernel map, and the problem with 0/1 labels.
 
     With `sigma`, the squared width is `width · 2 σ²`, whatever the distances between the rows.
+    The rows are `padded` to a usual size, which saves compiling but needs `Problem.present`.
     """
     if data.views is not data:
         views = zip(data.views, normalize, strict=True)
-        maps, problems = zip(*(kernel_problem(x, anchors, width, y) for x, y in views), strict=True)
+        found = (kernel_problem(x, anchors, width, y, sigma, padded) for x, y in views)
+        maps, problems = zip(*found, strict=True)
         features, _, factorisations, *_ = zip(*problems, strict=True)
         return maps, problems[0]._replace(features=features, feature_factorisation=factorisations)
 
@@ -45,11 +52,12 @@ def kernel_problem(
             start = jax.device_get(start)  # so that JAX treats all hosts' copies as equal
         if data.streamed:
             return streaming.prepare(*start, *data.matrices())
-        values = _kernel_features(start[0], data)
-        found = prepare(*start, values, *data.labels_and_numbers(), data.layout.mesh)
+        layout = data.padded if padded else data.layout
+        values = _kernel_features(start[0], data, layout)
+        found = prepare(*start, values, data.place_labels(layout), layout.numbers(), layout.mesh)
         return finished(found, "factorising")
 
-    return data.cached((anchors, width, normalize, sigma), make)
+    return data.cached((anchors, width, normalize, sigma, padded), make)
 
 
 @partial(jit, static_argnames="mesh", donate_argnames="values")
@@ -67,11 +75,13 @@ def prepare(
     return kernel_map, s2dhmlr.prepare(values, labels, sample=sample, rows=rows, mesh=mesh)
 
 
-def _kernel_features(kernel_map: KernelMap, data: TrainingSet) -> Array:
+def _kernel_features(kernel_map: KernelMap, data: TrainingSet, layout: Layout) -> Array:
     """V before centring. Many rows reach the device a block at a time, to avoid a whole copy."""
     if data.layout.mesh is not None or len(data) <= _MOST_AT_ONCE:
-        return kernel.apply_on_mesh(kernel_map, data.padded_features(), data.layout.mesh)
-    values = jnp.zeros((padded_size(len(data)), len(kernel_map.anchors)), jnp.float32)
+        return kernel.apply_on_mesh(
+            kernel_map, layout.place(for_device(data.features)), layout.mesh
+        )
+    values = jnp.zeros((layout.per_device, len(kernel_map.anchors)), jnp.float32)
     for start in tracked(range(0, len(data), _BLOCK_ROWS), "kernel features", "blocks"):
         first = min(start, len(data) - _BLOCK_ROWS)
         block = for_device(data.features[first : first + _BLOCK_ROWS])

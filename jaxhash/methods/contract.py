@@ -3,13 +3,15 @@
 The estimate of memory decides whether a fit runs, streams or is refused.
 """
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -18,11 +20,14 @@ from jaxhash.base import blocks
 from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
+from jaxhash.base.per_view import PerView
+from jaxhash.methods.functions import HashFunction
 from jaxhash.methods.training_set import TrainingSet
 
 _CODE_COPIES = 6  # arrays the size of H that an iteration holds at once
 _SQUARE_COPIES = 6  # the same for a matrix that is decomposed
 
+OptionValue = float | str | bool | None
 Settings = Mapping[str, Any]
 
 
@@ -59,9 +64,8 @@ def for_labels(data: TrainingSet, bits: int = 0, runs: int = 1) -> tuple[float, 
 def for_kernel(data: TrainingSet, bits: int, settings: Settings, runs: int = 1) -> MemoryEstimate:
     """Codes, labels, and the kernel matrix with its factorisation, unless they are held already."""
     dimensions, anchors = data.features.shape[1], min(settings["anchors"], len(data))
-    held = data.is_cached(
-        tuple(map(settings.get, ("anchors", "width", "normalize", "sigma"))), False
-    )
+    kernel = tuple(map(settings.get, ("anchors", "width", "normalize", "sigma")))
+    held = any(data.is_cached((*kernel, padded), False) for padded in (True, False))
     estimate = (
         for_codes(bits, runs)
         .plus(*for_labels(data, bits, runs))
@@ -69,6 +73,11 @@ def for_kernel(data: TrainingSet, bits: int, settings: Settings, runs: int = 1) 
     )
     square = _SQUARE_COPIES * anchors * (anchors + dimensions)
     return estimate.plus(0 if held else dimensions + anchors, square)
+
+
+def for_rows(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
+    """The least that any method needs: the codes, and the rows before and after scaling."""
+    return for_codes(bits).plus(2 * data.features.shape[1])
 
 
 def for_linear(
@@ -81,98 +90,177 @@ def for_linear(
 
 
 class Option(NamedTuple):
-    """A keyword of `fit`. The sweep searches it on a log scale if it has a `search` range."""
+    """A keyword of `fit`. The sweep searches it if it has a `search` range, or `choices`."""
 
     default: Any
     check: Callable[[Any, str], Any]
-    search: tuple[float, float] | None = None
+    search: tuple[float, float] | None = None  # on a log scale if positive; whole numbers if `int`
     added_later: bool = False  # added after format 1, so stored names leave it out at its default
+    choices: tuple[OptionValue, ...] = ()
 
 
 class Trained(NamedTuple):
-    """What training gives."""
+    """What a method returns if it has more to report than its hash function.
 
-    function: Any  # a `HashFunction`, or a tuple with one for each view
-    codes: Any = None  # the training rows' learned codes, if the method has them; or each view's
-    history: Mapping[str, ArrayLike] | None = None  # what it tracked, by iteration
+    Attributes:
+        function: the hash function, or a tuple with one for each view.
+        codes: the training rows' learned codes `(n, bits)`, in ±1 or 0/1, or a tuple of those.
+        history: arrays by name, such as the objective at each iteration.
+
+    >>> import jaxhash
+    >>> @jaxhash.define_method(supervised=False)
+    ... def signs(key, features, labels, bits):
+    ...     function = jaxhash.LinearHash.of(jnp.eye(features.shape[1], bits), features.mean(0))
+    ...     return Trained(function, function(features) >= 0, {"spread": features.std()})
+    >>> result = jaxhash.Trainer(0, jaxhash.load_dataset("digits")).fit(bits=8, method=signs)
+    >>> result.codes.shape, list(result.history)
+    ((1797, 1), ['spread'])
+    """
+
+    function: PerView[HashFunction]
+    codes: PerView[ArrayLike] | None = None
+    history: Mapping[str, ArrayLike] | None = None
 
 
 def _labelled(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
     return data.labelled()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Method:
-    """A row of the table of methods."""
+    """A way of learning a hash function, from `define_method`, `define_head` or `variant`.
 
-    title: str  # as printed in tables
+    Pass it as `method`, in place of a built-in name. Calling it calls the function that it was made
+    from. Only its name and its title are public.
+
+    Attributes:
+        name: what models and results call it.
+        title: what tables call it.
+
+    >>> import jaxhash
+    >>> jaxhash.variant("s2d-boost", "One iteration", iterations=1)
+    <jaxhash.Method 'One iteration'>
+    """
+
+    title: str
     train: Callable[..., Trained]  # (key, data: TrainingSet, bits, **options)
-    function: type  # of the hash function that `train` gives
-    estimate_memory: Callable[
-        [TrainingSet, int, Settings], MemoryEstimate
-    ]  # for (data, bits, options)
+    estimate_memory: Callable[[TrainingSet, int, Settings], MemoryEstimate]
     options: Mapping[str, Option]
-    paper: Mapping[str, Any] = field(default_factory=dict)  # where the published values differ
+    paper: Settings = field(default_factory=dict)  # where the published values differ
+    name: str = ""
+    definition: Callable[..., object] | None = None  # the function that it was made from
+    fixed: Settings = field(default_factory=dict)  # a variant's options, which are not offered
     supervised: bool = True
+    linear: bool = False  # whether its hash function is
+    views: int | None = 1  # how many it takes, or None for any number
+    on_views: "Method | None" = None  # what takes its place for several views
     choose_rows: Callable[[Array, TrainingSet, Settings], TrainingSet] = _labelled  # if supervised
-    other_functions: tuple[type, ...] = ()  # that `train` may give instead
-    history: Mapping[str, Any] = field(default_factory=dict)  # what some runs leave out of it
+    history: Settings = field(default_factory=dict)  # what some runs leave out of it
+    dense_labels: bool = False  # whether it needs Y as a matrix, however many the classes
     takes_codewords: bool = False  # whether `train` takes `codewords`, to suit stored codes
     shards: bool = False  # whether it trains on a mesh
     streams: bool = False  # whether it trains without the whole kernel matrix
 
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if self.definition is None:
+            raise InputError(f"{self.name} is not one function: pass it to fit as its method")
+        taken = inspect.signature(self.definition).parameters
+        fixed = {name: value for name, value in self.fixed.items() if name in taken}
+        return self.definition(*arguments, **fixed | options)
 
-def _number(value: Any, name: str, zero: bool) -> float:
+    def __repr__(self) -> str:
+        return f"<jaxhash.Method {self.title!r}>"
+
+    def __deepcopy__(self, memo: object) -> "Method":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle cannot find the function by its name, which now stands for this method."""
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpickled(fields: bytes) -> Method:
+    return Method(**cloudpickle.loads(fields))
+
+
+def as_float(value: Any, name: str) -> float:
     number = value.item() if getattr(value, "shape", None) == () else value
     real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     if not real or number != number or abs(number) == math.inf:
         raise InputError(f"{name} must be a finite number, not {value!r}")
-    if number < 0 or (number == 0 and not zero):
-        bound = "must not be negative" if zero else "must be positive"
-        raise InputError(f"{name} {bound}, but it is {value}")
-    if number and not 1e-37 < number < 1e38:
+    if number and not 1e-37 < abs(number) < 1e38:
         raise InputError(f"{name} is {value}, which float32 cannot hold")
     return float(number)
 
 
-def positive(default: float | None, search: tuple[float, float] | None = None) -> Option:
-    """Where the default is None, the method derives a value from the data."""
-
-    def check(value: Any, name: str) -> float | None:
-        return None if value is None and default is None else _number(value, name, zero=False)
-
-    return Option(default, check, search)
+def as_non_negative(value: Any, name: str) -> float:
+    if (number := as_float(value, name)) < 0:
+        raise InputError(f"{name} must not be negative, but it is {value}")
+    return number
 
 
-def non_negative(default: float, search: tuple[float, float] | None = None) -> Option:
-    return Option(default, partial(_number, zero=True), search)
+def as_positive(value: Any, name: str) -> float:
+    if (number := as_float(value, name)) <= 0:
+        raise InputError(f"{name} must be positive, but it is {value}")
+    return number
 
 
-def count(default: int | None) -> Option:
-    """A whole number. Where the default is None, the method derives one from the data."""
+def as_plain_value(value: Any, name: str) -> OptionValue:
+    """Studies and results store options as JSON."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if not isinstance(value, OptionValue | int):
+        raise InputError(f"{name} must be a number, text, True, False or None, not {value!r}")
+    return as_float(value, name) if isinstance(value, float) else value
 
-    def check(value: Any, name: str) -> int | None:
-        return None if value is None and default is None else as_count(value, name)
 
-    return Option(default, check)
+def one_of(allowed: tuple[Any, ...], value: Any, name: str) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not any(type(value) is type(x) and value == x for x in allowed):
+        raise InputError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}")
+    return value
 
 
-def choice(default: Any, *others: Any) -> Option:
-    def check(value: Any, name: str) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        if not any(type(value) is type(x) and value == x for x in (default, *others)):
-            allowed = " or ".join(map(repr, (default, *others)))
-            raise InputError(f"{name} must be {allowed}, not {value!r}")
-        return value
+def or_none(check: Callable[[Any, str], Any], value: Any, name: str) -> Any:
+    """None asks the method to derive a value from the data."""
+    return None if value is None else check(value, name)
 
-    return Option(default, check)
 
+def searching(option: Option, values: object, name: str) -> Option:
+    """The option with a range `(low, high)` to search, or a list of values."""
+    if isinstance(values, list) and values:
+        return option._replace(choices=tuple(option.check(value, name) for value in values))
+    if isinstance(values, tuple) and len(values) == 2:
+        low, high = (option.check(end, name) for end in values)
+        if {type(low), type(high)} <= {int, float} and low <= high:
+            kind = int if type(low) is type(high) is int else float
+            return option._replace(search=(kind(low), kind(high)))
+    raise InputError(
+        f"the search of {name} must be numbers (low, high), or a list of values, not {values!r}"
+    )
+
+
+def _number(check: Any, default: float | None, search: tuple[float, float] | None = None) -> Option:
+    option = Option(default, partial(or_none, check) if default is None else check)
+    return option if search is None else searching(option, search, "an option")
+
+
+def choice(*allowed: Any) -> Option:
+    """The first is the default."""
+    return Option(allowed[0], partial(one_of, allowed))
+
+
+positive, non_negative, count = (
+    partial(_number, check) for check in (as_positive, as_non_negative, as_count)
+)
+
+# The same checks, as annotations of the options of a function.
+Positive = Annotated[float, as_positive]
+NonNegative = Annotated[float, as_non_negative]
+Count = Annotated[int, as_count]
 
 ROW_OPTIONS = {
     "normalize": choice(True, False),
-    "standardize": choice("auto", True, False)._replace(
-        added_later=True
-    ),  # `fit` merges it into `normalize`
+    # `fit` merges this into `normalize`.
+    "standardize": choice("auto", True, False)._replace(added_later=True),
 }
 KERNEL_OPTIONS = {"anchors": count(1000), "width": positive(1.0), **ROW_OPTIONS}
-LAM = positive(0.01, search=(1e-5, 10))

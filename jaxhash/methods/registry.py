@@ -1,11 +1,14 @@
-"""Every method by name, in the order of the paper's Table 1."""
+"""The built-in methods by name, variants of any method, and the checks of their options."""
 
+import re
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.text import suggestion
+from jaxhash.methods import provenance
 from jaxhash.methods._baselines import (
     classifier,
     cosdish,
@@ -21,39 +24,37 @@ from jaxhash.methods._baselines import (
     sdh,
     sh,
 )
-from jaxhash.methods._s2d import boosted, open_set, pairs, refined
-from jaxhash.methods.contract import Method
+from jaxhash.methods._s2d import boosted, open_set, pairs, refined, soft
+from jaxhash.methods.contract import Method, OptionValue
+from jaxhash.methods.functions import Head, KernelHash, LinearHash
 
-METHODS = {
-    "sh": sh.METHOD,
-    "pca-itq": pca_itq.METHOD,
-    "pca-rr": pca_rr.METHOD,
-    "mfh": mfh.METHOD,
-    "sdh": sdh.METHOD,
-    "cosdish": cosdish.METHOD,
-    "fsdh": fsdh.METHOD,
-    "dhn": dhn.METHOD,
-    "dsh": dsh.METHOD,
-    "csq": csq.METHOD,
-    "orthohash": orthohash.METHOD,
-    "classifier": classifier.METHOD,
+MethodLike = str | Method
+
+_BUILT_IN = {  # in the order of the paper's Table 1
+    "sh": sh.sh,
+    "pca-itq": pca_itq.pca_itq,
+    "pca-rr": pca_rr.pca_rr,
+    "mfh": mfh.mfh,
+    "dlfh": dlfh.dlfh,
+    "sdh": sdh.sdh,
+    "cosdish": cosdish.cosdish,
+    "fsdh": fsdh.fsdh,
+    "dhn": dhn.dhn,
+    "dsh": dsh.dsh,
+    "csq": csq.csq,
+    "orthohash": orthohash.orthohash,
+    "classifier": classifier.classifier,
     "s2dhmlr": boosted.SINGLE,
     "s2d-boost": boosted.BOOSTED,
     "s2d-refine": refined.METHOD,
-    "s2d-open": open_set.METHOD,
+    "s2d-open": replace(open_set.METHOD, on_views=replace(pairs.METHOD, name="s2d-open")),
 }
-VIEW_METHODS = {  # those that take several views
-    "mfh": mfh.METHOD,
-    "dlfh": dlfh.METHOD,
-    "s2dhmlr": boosted.SINGLE,
-    "s2d-boost": boosted.BOOSTED,
-    "s2d-refine": refined.METHOD,
-    "s2d-open": pairs.METHOD,
-}
-_ALL = VIEW_METHODS | METHODS
+_ALL = {name: replace(method, name=name) for name, method in _BUILT_IN.items()}
+_ON_REQUEST: tuple[str, ...] = ()  # compared only if they are named
 PAIR_LOSSES = {"dsh": dsh.loss, "dhn": dhn.loss}  # which the whole networks share
-FUNCTIONS = tuple(  # the kinds of hash function that the methods give
-    dict.fromkeys(kind for x in METHODS.values() for kind in (x.function, *x.other_functions))
+FUNCTIONS = (  # the kinds of hash function that the built-in methods give
+    *(LinearHash, KernelHash, Head),
+    *(sh.SpectralHash, classifier.ClassifierHash, soft.SoftHash),
 )
 
 
@@ -93,31 +94,102 @@ OPTION_HELP = {
 _OTHER_NAMES = {"lambda": "lam", "lambda_": "lam", "lr": "learning_rate", "T": "runs"}
 
 
-def find(name: object, views: int | None = None) -> Method:
-    """Given a number of `views`, it must be a method that takes so many."""
-    if not isinstance(name, str) or name not in _ALL:
-        raise InputError(f"unknown method {name!r}: {suggestion(str(name), _ALL)}")
-    able = _ALL if views is None else taking(views)
-    if name not in able:
-        if views == 1:
-            raise InputError(message("{} does not take 1 view: fit several {views}", name))
-        raise InputError(f"{name} does not take {views} views: these do: {', '.join(able)}")
-    return able[name]
+def find(method: object, views: int | None = None) -> Method:
+    """The method of a name, or the one that is given. It must take so many `views`, if given."""
+    if callable(method) and not isinstance(method, Method):
+        raise InputError("a function becomes a method with @jaxhash.define_method() above it")
+    found = _ALL.get(method) if isinstance(method, str) else method
+    if not isinstance(found, Method):
+        raise InputError(f"unknown method {method!r}: {suggestion(str(method), _ALL)}")
+    if able := found if views is None else _for_views(found, views):
+        return able
+    if views == 1:
+        raise InputError(message("{} does not take 1 view: fit several {views}", found.name))
+    others = ", ".join(taking(views or 1))
+    raise InputError(f"{found.name} does not take {views} views: these do: {others}")
+
+
+def _for_views(method: Method, views: int) -> Method | None:
+    method = method.on_views if views > 1 and method.on_views else method
+    return method if method.views in (None, views) else None
 
 
 def taking(views: int) -> dict[str, Method]:
-    """The methods that take so many views."""
-    several = {name: x for name, x in VIEW_METHODS.items() if views == 2 or name != "dlfh"}
-    return METHODS if views == 1 else several
+    """The built-in methods that take so many views."""
+    return {name: able for name, x in _ALL.items() if (able := _for_views(x, views))}
+
+
+METHODS, VIEW_METHODS = taking(1), taking(2)
+
+
+def usually_compared(views: int) -> list[str]:
+    """The rows of a comparison whose methods are not named."""
+    return [name for name in taking(views) if name not in _ON_REQUEST]
+
+
+def is_built_in(method: Method) -> bool:
+    own = _ALL.get(method.name)
+    return own is not None and method in (own, own.on_views)
+
+
+def identity(method: Method) -> str:
+    """What stored trials and cells call a method. Unless it is built in, an edit changes this.
+
+    It reads the code as it is now, so take it once, at the start of a run.
+    """
+    if is_built_in(method):
+        return method.name
+    defaults = {name: option.default for name, option in method.options.items()}
+    declared = defaults, method.fixed, method.paper, method.supervised, method.linear
+    return f"{method.name}-{provenance.digest(method.definition, method.train, *declared)}"
+
+
+def variant(
+    method: MethodLike, title: str, *, preset: str | None = None, **options: OptionValue
+) -> Method:
+    """A method with some of its options fixed, as a row of its own in a comparison.
+
+    The other options are tuned as usual, so a variant that switches a part off is an ablation.
+
+    Args:
+        method: a built-in name, or a `Method`.
+        title: the row's name in tables.
+        preset: "paper" to fix the options that the method's paper sets, too.
+        **options: the values to fix.
+
+    Returns:
+        The new method.
+
+    >>> import jaxhash
+    >>> unboosted = variant("s2d-boost", "Without boosting", runs=1)
+    >>> jaxhash.fit(0, jaxhash.load_dataset("digits"), bits=12, anchors=50, method=unboosted)
+    Model(method='without-boosting', bits=12, dimensions=64)
+    """
+    if not isinstance(title, str) or not title.strip():
+        raise InputError(f"a variant needs a title, not {title!r}")
+    original = find(method)
+    values = settings(original, preset, options)
+    names = {*options, *((*original.paper, "standardize") if preset else ())}
+    return replace(
+        original,
+        title=title,
+        name=re.sub(r"\W+", "-", title.lower()).strip("-")[:40] or original.name,
+        options={name: x for name, x in original.options.items() if name not in names},
+        fixed={**original.fixed, **{name: x for name, x in values.items() if name in names}},
+        on_views=original.on_views and variant(original.on_views, title, preset=preset, **options),
+    )
 
 
 def settings(
-    name: str, preset: str | None, options: dict[str, Any], views: int | None = None
+    given: MethodLike, preset: str | None, options: Mapping[str, Any], views: int | None = None
 ) -> dict[str, Any]:
     """All of a method's options, checked. `options` override the preset's and the defaults."""
-    method = find(name, views)
+    method = find(given, views)
+    name = method.name
     if preset not in (None, "paper"):
         raise InputError(f"preset must be 'paper' or None, not {preset!r}")
+    if fixed := [option for option in options if option in method.fixed]:
+        raise InputError(f"the variant {method.title!r} fixes {fixed[0]}: make another variant")
     if unknown := [option for option in options if option not in method.options]:
         word, others = _OTHER_NAMES.get(unknown[0], unknown[0]), ("bits", "method", "unlabelled")
         advice = suggestion(word, method.options, "it takes", also=others)
@@ -125,7 +197,7 @@ def settings(
     defaults = {key: option.default for key, option in method.options.items()}
     checked = {key: method.options[key].check(value, key) for key, value in options.items()}
     published = {**method.paper, "standardize": False} if preset else {}
-    return defaults | published | checked
+    return defaults | published | checked | dict(method.fixed)
 
 
 def as_published(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,7 +208,7 @@ def as_published(options: Mapping[str, Any]) -> dict[str, Any]:
 def options_help() -> str:
     """The part of `fit`'s docstring that lists every method's options."""
     lines = ["Each method's options, with their defaults (None is chosen from the data):"]
-    for name, method in (METHODS | _ALL).items():
+    for name, method in _ALL.items():
         options = ", ".join(f"{key}={option.default!r}" for key, option in method.options.items())
         lines += textwrap.wrap(
             f"{name}: {options}", 92, initial_indent=" " * 4, subsequent_indent=" " * 8

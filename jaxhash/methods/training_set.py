@@ -125,18 +125,12 @@ class TrainingSet:
 
     def matrices(self) -> tuple[Any, Any, Any]:
         """The features, the labels and the rows' numbers: padded on the devices, or as `Blocks`."""
-        return self.padded_features(), *self.labels_and_numbers()
-
-    def padded_features(self) -> Any:
-        if self.streamed:
-            return blocks.split(self.features, for_device)
-        return self.padded.place(for_device(self.features))  # not kept: V replaces it
-
-    def labels_and_numbers(self) -> tuple[Any, Any]:
         if self.streamed:
             numbers = blocks.split(range(len(self)), lambda numbers: np.array(numbers, np.int32))
-            return blocks.split(self.labels, self.label_matrix), numbers
-        return self.place_labels(self.padded), self.padded.numbers()
+            labels = blocks.split(self.labels, self.label_matrix)
+            return blocks.split(self.features, for_device), labels, numbers
+        features = self.padded.place(for_device(self.features))
+        return features, self.place_labels(self.padded), self.padded.numbers()
 
     def broadcast(self, found: Value) -> Value:
         """The first host's copy, so that all hosts decide alike and end with the same model."""

@@ -89,9 +89,9 @@ def _training_labels(given: Any, rows: int, unlabelled: object, mesh: Mesh | Non
     return labels.among(np.unique(np.concatenate(present)))
 
 
-def check_method(
-    method: Method, name: str, data: TrainingSet, preset: Any, compatible: bool
-) -> None:
+def check_method(method: Method, data: TrainingSet, preset: Any, compatible: bool) -> None:
+    name = method.name
+
     def those_with(trait: str) -> str:
         return ", ".join(x for x, other in registry.METHODS.items() if getattr(other, trait))
 
@@ -163,6 +163,7 @@ def must_stream(
     estimate, rows = method.estimate_memory(views[0], bits, settings), len(data.features)
     for view in views[1:]:
         estimate = estimate.plus(*method.estimate_memory(view, bits, settings)[:2])
+    estimate = estimate.plus(data.labels.classes if method.dense_labels else 0)
     mesh = data.layout.mesh
     devices = [_default_device()] if mesh is None else mesh.local_devices
     fullest, share = min(devices, key=memory.available_on_device), -(-rows // len(devices))

@@ -14,9 +14,10 @@ from jaxhash.base.errors import InputError
 from jaxhash.data import Dataset
 from jaxhash.data.views import Views, join_views
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method, OptionValue
 from jaxhash.models.model import Model
 from jaxhash.models.standardizing import describe_scaling
-from jaxhash.models.trainer import Fit, OptionValue, StoredCodes, Trainer
+from jaxhash.models.trainer import Fit, StoredCodes, Trainer
 
 METHODS = tuple(registry.METHODS)
 _LOG = logging.getLogger("jaxhash")
@@ -28,7 +29,7 @@ def fit(
     labels: LabelsLike | None = None,
     *,
     bits: int | None = None,
-    method: str = "s2d-boost",
+    method: str | Method = "s2d-boost",
     preset: str | None = None,
     mesh: Mesh | None = None,
     stream: bool | None = None,
@@ -46,7 +47,7 @@ def fit(
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
             Unsupervised methods need none.
         bits: the code length, from 1 to 1,024. By default 32, or the length of the stored codes.
-        method: one of `jaxhash.METHODS`.
+        method: one of `jaxhash.METHODS`, or your own, from `define_method` or `define_head`.
         preset: "paper" for the method as published, in place of our defaults.
         mesh: devices among which to divide the rows. Each host passes only its own rows.
         stream: whether to recompute the kernel matrix in blocks and never hold it. By default,
@@ -86,7 +87,7 @@ def fit_views(
     labels: LabelsLike | None = None,
     *,
     bits: int | None = None,
-    method: str = "s2d-boost",
+    method: str | Method = "s2d-boost",
     preset: str | None = None,
     mesh: Mesh | None = None,
     stream: bool | None = None,
@@ -140,7 +141,7 @@ def _fit(
     features: Any,
     labels: Any,
     reading: dict[str, Any],
-    method: str,
+    method: str | Method,
     preset: str | None,
     options: dict[str, Any],
     **training: Any,
@@ -148,7 +149,7 @@ def _fit(
     registry.settings(method, preset, options)  # report a misspelt option before reading the data
     trainer = _ModelOnly(key, features, labels, **reading)
     result = trainer.fit(method=method, preset=preset, **training, **options)
-    for line in _remarks(result, method):
+    for line in _remarks(result, registry.find(method).name):
         _LOG.warning(line)
     return result.model
 

@@ -23,7 +23,7 @@ from jaxhash.base.sharding import Layout, line_up
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.views import column_names
 from jaxhash.methods import registry
-from jaxhash.methods.functions import HashFunction, LinearHash
+from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours
 from jaxhash.retrieval import pack
 from jaxhash.solvers.kernel import Expanded, KernelMap
 
@@ -284,7 +284,11 @@ class HostFunction:
 
 def host_function(function: Any) -> HostFunction | None:
     """None for a whole network and for a user's own function, which only JAX can run."""
-    return HostFunction(function) if type(function) in registry.FUNCTIONS else None
+    return (
+        HostFunction(function)
+        if type(function) in registry.FUNCTIONS and is_all_ours(function)
+        else None
+    )
 
 
 def matched_columns(
@@ -347,10 +351,11 @@ class Geometry(NamedTuple):
         """That of the function's first layer. For any other function, the plain cosine."""
 
         def is_layer(part: Any) -> bool:
-            return isinstance(part, KernelMap | LinearHash)
+            return isinstance(part, KernelMap | LinearHash | Scaled)
 
         found: Any = np.array(True), np.zeros(model.dimensions, np.float32)
-        if layer := next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None):
+        layer = next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None)
+        if layer is not None:
             found = layer.normalize, layer.origin if isinstance(layer, KernelMap) else layer.mean
         return cls(*jax.tree.map(np.asarray, found))
 

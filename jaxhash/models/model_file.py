@@ -1,7 +1,7 @@
 """Model files: a hash function's arrays, each under the dotted names of its fields."""
 
 import pkgutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from itertools import count, takewhile
 from typing import Any, get_args, get_origin, get_type_hints
@@ -12,16 +12,26 @@ import numpy as np
 from jaxtyping import jaxtyped
 
 from jaxhash.base.archive import read_archive, write_archive
-from jaxhash.base.errors import InputError
+from jaxhash.base.checks import widened
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
-from jaxhash.base.scaling import Normalize
+from jaxhash.base.scaling import Normalize, Scaling
 from jaxhash.data import FeatureSource
-from jaxhash.methods import registry
+from jaxhash.methods import provenance, registry
+from jaxhash.methods.contract import Method
+from jaxhash.methods.functions import ARRAY_TYPES, Head, KernelHash, LinearHash, Scaled, is_all_ours
 from jaxhash.models.model import Model
+from jaxhash.solvers.kernel import KernelMap
 
-FORMAT_VERSION = 2  # which adds standardised columns: any other model is written as version 1
+# Version 2 adds standardised columns, and 3 a user's own function. A model is written in the
+# earliest version that can hold it.
+FORMAT_VERSION = 3
 _NETWORKS = "jaxhash.images.networks:NETWORKS"
+_PARTS: dict[str, Any] = {  # our types that a user's function may be made of
+    f"jaxhash.{kind.__name__}": kind
+    for kind in (Scaled, Scaling, KernelMap, LinearHash, KernelHash, Head)
+}
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
 
 
@@ -29,7 +39,7 @@ def save(model: Model, path: PathLike) -> None:
     """Write a model, atomically, as a .npz with a format version and no pickle.
 
     Args:
-        model: from `fit`, or your own around one of our hash functions, under any method name.
+        model: from `fit`, or your own around a hash function, under any method name.
         path: the file, which is replaced if it exists.
 
     Raises:
@@ -48,14 +58,17 @@ def save(model: Model, path: PathLike) -> None:
         raise InputError(f"save takes a model and then a path, not a {type(model).__name__}")
     header, arrays = model_parts(model)
     is_standardised = any(name.endswith("normalize.centre") for name in arrays)
-    write_archive(path, "model", FORMAT_VERSION if is_standardised else 1, header, arrays)
+    version = 3 if "structure" in header else 2 if is_standardised else 1
+    write_archive(path, "model", version, header, arrays)
 
 
-def load(path: PathLike) -> Model:
+def load(path: PathLike, method: str | Method | None = None) -> Model:
     """Read a model that this or any earlier release saved.
 
     Args:
         path: the file that `save`, `jaxhash fit` or a sweep wrote.
+        method: the method that made the model, if its hash function is of your own type. A file
+            holds no code, and the code that it names is never imported.
 
     Returns:
         The model, on the default device.
@@ -72,7 +85,7 @@ def load(path: PathLike) -> Model:
     Model(method='s2d-boost', bits=12, dimensions=64)
     """
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
-    model = assemble_model(header, arrays, f"the model file {path} is damaged")
+    model = assemble_model(header, arrays, f"the model file {path} is damaged", method)
     if jax_is_usable():
         model = jax.block_until_ready(jax.tree.map(jnp.asarray, model))
     return model
@@ -80,16 +93,71 @@ def load(path: PathLike) -> Model:
 
 def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays that a file holds of a model."""
-    if type(model.function) not in _kinds_of_function():
-        raise InputError(
-            f"cannot save a {type(model.function).__name__}: a model file holds arrays and no "
-            "code, so its function must be one of ours, such as a KernelHash"
-        )
-    arrays = named_arrays(model.function)
     known = {name: value for name, value in vars(model).items() if value is not None}
-    header = {name: known[name] for name in _HEADER if name in known}
-    assemble_model(header, arrays, "the model cannot be saved")
+    header, types = {name: known[name] for name in _HEADER if name in known}, dict[str, type]()
+    if is_all_ours(model.function) and type(model.function) in _kinds_of_function():
+        arrays = named_arrays(model.function)
+    elif callable(model.function) and hasattr(model.function, "_fields"):
+        arrays = {}
+        header["structure"] = _describe(model.function, "function", arrays, types)
+    else:
+        raise InputError(
+            f"cannot save a {type(model.function).__name__}: a hash function must be a NamedTuple "
+            "of arrays with a __call__"
+        )
+    _assemble_model(header, arrays, "the model cannot be saved", types)
     return header, arrays
+
+
+def check_can_be_stored(model: Model, method: Method) -> None:
+    """Refuse a model that `load` could not give back, before much work depends on that."""
+    assemble_model(*model_parts(model), f"a model of {method.name} cannot be saved", method)
+
+
+def _describe(part: Any, key: str, arrays: dict[str, np.ndarray], types: dict[str, type]) -> Any:
+    """The JSON form of a user's function. It adds to the `arrays` and to the user's `types`."""
+    kind = type(part)
+    if part is None:
+        return None
+    if isinstance(part, ARRAY_TYPES):
+        key = f"{len(arrays)}.{key}"  # which no other array has, whatever the fields are called
+        arrays[key] = np.asarray(part)
+        return key
+    if kind in (tuple, list):
+        fields = {str(place): each for place, each in enumerate(part)}
+    elif hasattr(part, "_fields") or kind is Scaling:
+        fields = vars(part) if kind is Scaling else part._asdict()
+    elif kind is dict and all(isinstance(name, str) for name in part):
+        fields = part
+    else:
+        raise InputError(
+            f"cannot save {key}, which is a {kind.__name__}: a model can hold arrays, and "
+            "NamedTuples, tuples, lists and dicts of them"
+        )
+    name = f"jaxhash.{kind.__name__}" if kind in _PARTS.values() else kind.__name__
+    types[name] = kind
+    described = {x: _describe(y, f"{key}.{x}", arrays, types) for x, y in fields.items()}
+    return {"type": name, "fields": described}
+
+
+def _build(structure: Any, arrays: dict[str, np.ndarray], types: Mapping[str, Any]) -> Any:
+    """The inverse of `_describe`."""
+    if structure is None or isinstance(structure, str):
+        return structure and _finite(arrays[structure], structure)
+    name = structure["type"]
+    fields = {x: _build(y, arrays, types) for x, y in dict(structure["fields"]).items()}
+    if name in ("tuple", "list", "dict"):
+        return fields if name == "dict" else (list if name == "list" else tuple)(fields.values())
+    kind: Any = _PARTS.get(name) or types.get(name)
+    if kind is not Scaling and not hasattr(kind, "_fields"):
+        raise _UnknownTypeError(name, None)
+    if kind is not Scaling and set(kind._fields) != set(fields):
+        raise _UnknownTypeError(name, fields)
+    return kind(**fields)
+
+
+class _UnknownTypeError(Exception):
+    """A file names a type that the caller did not supply, or supplied with other fields."""
 
 
 def _kinds_of_function() -> Iterator[Any]:
@@ -106,14 +174,46 @@ def named_arrays(tree: Any) -> dict[str, np.ndarray]:
     }
 
 
-def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str) -> Model:
+def assemble_model(
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    failure: str,
+    method: str | Method | None = None,
+) -> Model:
     """The inverse of `model_parts`, with NumPy arrays. An error begins with `failure`.
 
-    The arrays' names tell the kind of function, so the method's name is only a label.
+    A user's own types are taken from the code of the `method`, and from nowhere else.
     """
+    given = None if method is None else registry.find(method)
+    types = provenance.classes(given.definition) if given and "structure" in header else {}
+    try:
+        return _assemble_model(header, arrays, failure, types)
+    except _UnknownTypeError as error:
+        (name, fields), made_by = error.args, header["method"]
+    held = f"this model of {made_by!r} holds a {name!r}, which is not a type of jaxhash's"
+    if given is None:
+        raise InputError(held + message(": to load it, pass that method as {method}"))
+    if fields is None:
+        raise InputError(
+            f"{held}, and {given.name} uses no NamedTuple of that name: pass the method that made "
+            "the model, and define the type outside the method's function"
+        )
+    raise InputError(f"{held}, and its fields have changed: they were {', '.join(fields)}")
+
+
+def _function(header: dict[str, Any], arrays: dict[str, np.ndarray], types: Any) -> Any:
+    """Unless the header has a structure, the arrays' names tell the kind of function."""
+    if "structure" in header:
+        return _build(header["structure"], arrays, types)
     fields = {key.split(".")[0] for key in arrays}
     kind = next((x for x in _kinds_of_function() if set(x._fields) == fields), None)
     kind = kind or min(_kinds_of_function(), key=lambda x: len(set(x._fields) ^ fields))
+    return assemble(kind, arrays, key="")
+
+
+def _assemble_model(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str, types: Mapping[str, type]
+) -> Model:
     try:
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
         if not isinstance(method, str):
@@ -124,8 +224,9 @@ def assemble_model(header: dict[str, Any], arrays: dict[str, np.ndarray], failur
         source = header.get("feature_source") and FeatureSource(*header["feature_source"])
         if not isinstance(space := header.get("code_space"), str | None):
             raise ValueError(f"its code space is {space!r}")
-        function = assemble(kind, arrays, key="")
-        model = Model(function, method, bits, dimensions, names, source, space)
+        model = Model(
+            _function(header, arrays, types), method, bits, dimensions, names, source, space
+        )
         if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:
@@ -159,9 +260,14 @@ def assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
         return tuple(assemble(get_args(kind)[0], arrays, key) for key in keys)
     if type(None) in get_args(kind):
         return assemble(get_args(kind)[0], arrays, key) if present(key) else None
-    array = np.array(arrays[key], np.float32 if arrays[key].dtype.kind == "f" else None)
+    array = _finite(arrays[key], key)
     if not isinstance(array, kind.dtype[np.ndarray, kind.dim_str]):
         raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")
+    return array
+
+
+def _finite(stored: np.ndarray, key: str) -> np.ndarray:
+    array = np.array(widened(stored), np.float32 if stored.dtype.kind in "fV" else None)
     if not np.isfinite(array).all():
         raise ValueError(f"{key} is not finite")
     return array

@@ -12,7 +12,6 @@ import numpy as np
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.scaling import Scaling, scale_rows, unit_rows
 from jaxhash.methods.contract import Method
-from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.model import Geometry, Model
 
@@ -34,7 +33,7 @@ class Judge(NamedTuple):
 
     @classmethod
     def of(cls, method: Method) -> "Judge":
-        return cls(method.supervised, method.function is LinearHash or not method.supervised)
+        return cls(method.supervised, method.linear or not method.supervised)
 
 
 def sample_size(columns: int) -> int:

@@ -32,7 +32,7 @@ from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.views import ViewName, join_views
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method, Settings, Trained
+from jaxhash.methods.contract import Method, OptionValue, Settings, Trained
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models._checks import (
@@ -48,7 +48,6 @@ from jaxhash.models.standardizing import Judge, choose_scaling
 from jaxhash.retrieval import pack
 
 Value = TypeVar("Value")
-OptionValue = float | str | bool | None
 StoredCodes = tuple[PackedCodes, LabelsLike] | Codes
 
 _USUAL_BITS = 32
@@ -136,7 +135,7 @@ class Trainer:
         self,
         *,
         bits: int | None = None,
-        method: str = "s2d-boost",
+        method: str | Method = "s2d-boost",
         preset: str | None = None,
         stream: bool | None = None,
         compatible_with: StoredCodes | None = None,
@@ -163,14 +162,16 @@ class Trainer:
         check_jax_is_usable("training")
         chosen = registry.find(method, len(self._layouts))
         settings = registry.settings(method, preset, options, len(self._layouts))
-        check_method(chosen, method, self._data, preset, compatible_with is not None)
-        settings["normalize"] = self._scaling(chosen, settings, options.get("normalize"))
+        check_method(chosen, self._data, preset, compatible_with is not None)
+        settings["normalize"] = self._scaling(
+            chosen, settings, {**options, **chosen.fixed}.get("normalize")
+        )
         target = self._target(bits, compatible_with)
         # A model is float32, whatever the caller's own setting.
-        with jax.enable_x64(False), showing_progress(method, progress):
+        with jax.enable_x64(False), showing_progress(chosen.name, progress):
             rows = self._rows_to_train_on(chosen, target.bits, settings, stream)
             trained = self._train(chosen, rows, target, settings)
-        models = self._models(trained, method, target)
+        models = self._models(trained, chosen.name, target)
         codes = self._learned_codes(trained, rows)
         for model, learned, view in zip(models, codes, each_view(rows.views), strict=True):
             check_usable(model, learned, view)

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
 
@@ -32,7 +33,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     Args:
         bits: the code length.
-        method: one of `METHODS`.
+        method: one of `METHODS`, or your own `Method`.
         preset: "paper" for the published settings.
         anchors: the number of training rows that the kernel map compares a row with.
         width: a factor on the kernel's width.
@@ -63,7 +64,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self,
         bits: int = 32,
         *,
-        method: str = "s2d-boost",
+        method: str | Method = "s2d-boost",
         preset: str | None = None,
         anchors: int | None = None,
         width: float | None = None,
@@ -107,7 +108,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         if (self.options or {}).get("normalize", True):
             checks["ensure_min_features"] = 2
         if y is None and registry.find(self.method).supervised:
-            raise InputError(f"{self.method} requires y to be passed, but the target y is None")
+            name = registry.find(self.method).name
+            raise InputError(f"{name} requires y to be passed, but the target y is None")
         X = validate_data(self, X, y="no_validation", **checks)  # `fit` knows missing labels
         seed = self.random_state
         if isinstance(seed, np.random.Generator | np.random.SeedSequence):
@@ -152,7 +154,9 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        method = registry.METHODS.get(self.method)
+        method = (
+            self.method if isinstance(self.method, Method) else registry.METHODS.get(self.method)
+        )
         tags.target_tags.required = method is None or method.supervised
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = []

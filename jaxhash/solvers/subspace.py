@@ -14,7 +14,7 @@ from jaxhash.solvers import sylvester
 
 
 @jit
-def centre(features: Array, normalize: bool) -> tuple[Array, Array]:
+def centre(features: Array, normalize: bool = False) -> tuple[Array, Array]:
     """The centred rows, and their mean."""
     rows = scale_rows(features, normalize)
     mean = rows.mean(0)

@@ -23,6 +23,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item
+from jaxhash.methods.contract import Method
 from jaxhash.models.compatible import (
     check_same_features,
     check_same_space,
@@ -418,12 +419,13 @@ class Collection:
         file.write(path, header, contents, file.COLLECTION, arrays)
 
     @classmethod
-    def load(cls, path: PathLike) -> Self:
+    def load(cls, path: PathLike, method: str | Method | None = None) -> Self:
         """Open a saved collection. The file is mapped into memory, and only `save` changes it.
 
         Args:
             path: from `save` or `jaxhash collection`. While it is open, replace it only by
                 renaming another file over it, as `save` does.
+            method: as in `jaxhash.load`, for a model with a hash function of your own type.
 
         Returns:
             The collection, with its model.
@@ -446,7 +448,8 @@ class Collection:
             if not (search.suits(stored.contents) and _has_every_tag(stored)):
                 raise ValueError("its header and its arrays do not agree")
         own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
-        model = assemble_model(stored.header.about.pop("model", {}), own, f"{path} is damaged")
+        described = stored.header.about.pop("model", {})
+        model = assemble_model(described, own, f"{path} is damaged", method)
         geometry = Geometry.of(model)
         if "geometry.centre" in arrays:  # after `with_model`, it is that of an earlier model
             try:

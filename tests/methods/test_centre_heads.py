@@ -30,15 +30,16 @@ def test_centres_are_orthogonal_while_they_can_be_and_then_balanced():
 @pytest.mark.parametrize("labels", FORMS, ids=["dense", "sets"])
 @usual_promotion
 def test_the_losses(labels):
+    constants = jax.numpy.asarray(centres(KEY, 4, 8)), np.full(8, 0.5, "f4")
     wanted = LABELS @ centres(KEY, 4, 8) > 0
     chance = (np.tanh(OUTPUTS) + 1) / 2
     expected = np.mean(0.05 * (abs(2 * chance - 1) - 1) ** 2 - np.log(abs(~wanted - chance)))
-    assert csq.make_loss(KEY, 4, 8, 0.05)(OUTPUTS, labels) == pytest.approx(expected, 1e-5)
+    assert csq.csq(OUTPUTS, labels, constants, quantization=0.05) == pytest.approx(expected, 1e-5)
 
     cosines = OUTPUTS @ centres(KEY, 4, 8).T / np.linalg.norm(OUTPUTS, axis=1)[:, None] / 8**0.5
     chances = log_softmax(8 * (cosines - 0.2 * LABELS), axis=1)
     expected = -np.mean((chances * LABELS).sum(1) / [1, 3])
-    assert orthohash.make_loss(KEY, 4, 8, 0.2, 8)(OUTPUTS, labels) == pytest.approx(expected, 1e-5)
+    assert orthohash.orthohash(OUTPUTS, LABELS, constants[0]) == pytest.approx(expected, 1e-5)
 
 
 def test_orthohash_keeps_its_batch_normalisation():

@@ -17,7 +17,7 @@ MODEL = V1 / "models" / "s2d-boost.npz"
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version 3, which is newer"),
+        ({"format_version": 4}, "format version 4, which is newer"),
         ({"format_version": None}, "not a jaxhash model file"),
         ({"projection": None}, "lacks 'projection'"),
         ({"projection": np.zeros((3, 12), "f4")}, "damaged"),

@@ -115,7 +115,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
 
 
 def _checked_methods(settings: CompareSettings, views: int) -> list[str]:
-    methods = list(settings.methods or registry.taking(views))
+    methods = list(settings.methods or registry.usually_compared(views))
     for method in (*methods, "s2d-refine"):
         registry.find(method, views)
         registry.settings(method, None, shared_options(settings, method))

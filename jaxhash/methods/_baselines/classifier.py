@@ -1,6 +1,6 @@
 """The control of Sablayrolles et al. (2017): classify, and encode the predicted labels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +8,20 @@ from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
 from jaxhash.base.compiling import jit, usual_promotion
-from jaxhash.base.label_matrix import class_sizes, sum_by_class
+from jaxhash.base.label_matrix import class_sizes, label_counts, sum_by_class
 from jaxhash.base.per_view import each_view
-from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.contract import (
-    KERNEL_OPTIONS,
-    LAM,
     MemoryEstimate,
-    Method,
+    Positive,
     Settings,
-    Trained,
     for_kernel,
 )
+from jaxhash.methods.define import define_method, traits
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
+from jaxhash.solvers.kernel import KernelMap
 
 
 class ClassifierHash(NamedTuple):
@@ -66,15 +64,12 @@ def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> Memory
     return for_kernel(data, bits, settings).plus(fixed=by_class * data.labels.classes)
 
 
-def train(key: Array, data: TrainingSet, bits: int, *, lam: float, **options: Any) -> Trained:
-    kernel_map, problem = kernel_problem(data, **options)
-    regression = _regress(problem, lam)
-    several = data.labels.most > 1
+@define_method("Classifier", {"lam": (1e-5, 10)}, kernel=True)
+@traits(at_scale=True, estimate_memory=_estimate_memory)
+def classifier(
+    key: Array, kernel_map: KernelMap, problem: Problem, bits: int, *, lam: Positive = 0.01
+) -> ClassifierHash:
+    several = label_counts(problem.labels).max() > 1
     threshold = jnp.float32(0.5 if several else jnp.finfo(jnp.float32).max)
-    words = codewords(key, data.labels.classes, bits)
-    return Trained(ClassifierHash(KernelHash(kernel_map, *regression), threshold, words))
-
-
-METHOD = Method(
-    "Classifier", train, ClassifierHash, _estimate_memory, {"lam": LAM, **KERNEL_OPTIONS}
-)
+    words = codewords(key, problem.labels.shape[1], bits)
+    return ClassifierHash(KernelHash(kernel_map, *_regress(problem, lam)), threshold, words)

@@ -12,25 +12,23 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.base.scaling import as_field
 from jaxhash.methods.contract import (
-    ROW_OPTIONS,
+    Count,
     MemoryEstimate,
-    Method,
+    Positive,
     Settings,
     Trained,
-    choice,
-    count,
     for_labels,
     for_linear,
-    positive,
 )
+from jaxhash.methods.define import define_method, traits
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
 _ALTERNATIONS = 3
+_PAPER = {"columns": None, "intercept": False, "normalize": False}
 
 
 def balanced_bit(quadratic: Array, linear: Array) -> Array:
@@ -85,51 +83,33 @@ def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterat
 
 
 @jit
-def _regress(
-    features: Array, codes: Array, lam: float, normalize: bool, intercept: bool
-) -> LinearHash:
-    centred, mean = centre(features, normalize)
+def _regress(features: Array, codes: Array, lam: float, intercept: bool) -> LinearHash:
+    centred, mean = centre(features)
     deviation = centred.std(0)
     scale = jnp.where(deviation > 1e-6 * deviation.max(), 1 / deviation, 0)
     scores = centred * scale
     projection = ridge.solve(ridge.factorise(scores), dot(scores.T, codes), lam)
-    return LinearHash(
-        as_field(normalize), mean, scale[:, None] * projection, intercept * codes.mean(0)
-    )
+    return LinearHash.of(scale[:, None] * projection, mean, intercept * codes.mean(0))
 
 
-def train(
-    key: Array,
-    data: TrainingSet,
-    bits: int,
-    *,
-    lam: float,
-    columns: int | None,
-    iterations: int,
-    normalize: bool,
-    intercept: bool,
-) -> Trained:
-    columns = min(columns or bits, max(len(data) // 2, 1))
-    codes = learn_codes(key, data.device_labels, bits, columns, iterations)
-    return Trained(_regress(data.device_features, codes, lam, normalize, intercept), codes)
-
-
-def estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
+def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
     similarities = 3 * min(settings["columns"] or bits, len(data))
     return for_linear(data, bits, settings).plus(*for_labels(data)).plus(similarities)
 
 
-METHOD = Method(
-    "COSDISH",
-    train,
-    LinearHash,
-    estimate_memory,
-    {
-        "lam": positive(1.0, search=(0.01, 1e5)),
-        "columns": count(None)._replace(default=64),  # None: one for each bit, as published
-        "iterations": count(10),
-        "intercept": choice(True, False)._replace(added_later=True),
-        **ROW_OPTIONS,
-    },
-    paper={"columns": None, "intercept": False, "normalize": False},
-)
+@define_method("COSDISH", {"lam": (0.01, 1e5)}, linear=True, paper=_PAPER)
+@traits(at_scale=True, estimate_memory=_estimate_memory, added_later=["intercept"])
+def cosdish(
+    key: Array,
+    features: Array,
+    labels: LabelMatrix,
+    bits: int,
+    *,
+    lam: Positive = 1.0,
+    columns: Count | None = 64,  # None: one for each bit, as published
+    iterations: Count = 10,
+    intercept: bool = True,
+) -> Trained:
+    columns = min(columns or bits, max(len(features) // 2, 1))
+    codes = learn_codes(key, labels, bits, columns, iterations)
+    return Trained(_regress(features, codes, lam, intercept), codes)

@@ -6,23 +6,29 @@ import optax
 from jax import Array
 
 from jaxhash.base.label_matrix import LabelMatrix, sum_by_row
-from jaxhash.methods._baselines import head
 from jaxhash.methods._baselines.centres import hash_centres
-from jaxhash.methods.contract import non_negative
+from jaxhash.methods.contract import NonNegative
+from jaxhash.methods.define import traits
+from jaxhash.methods.heads import define_head
 
 
-def make_loss(key: Array, classes: int, bits: int, quantization: float) -> head.Loss:
-    """Cross-entropy between `(tanh u + 1) / 2` and the item's centre, plus `(|tanh u| − 1)²`."""
+def _centres(key: Array, classes: int, bits: int) -> tuple[Array, Array]:
+    """The classes' centres, and what breaks a tie in the sum of an item's centres."""
     centre_key, tie_key = jax.random.split(key)
-    centres = hash_centres(centre_key, classes, bits)
-    tie_break = jax.random.rademacher(tie_key, (bits,)) / 2
-
-    def loss(outputs: Array, labels: LabelMatrix) -> Array:
-        wanted = sum_by_row(labels, centres) + tie_break > 0
-        entropy = optax.sigmoid_binary_cross_entropy(2 * outputs, wanted)
-        return entropy.mean() + quantization * jnp.mean((jnp.abs(jnp.tanh(outputs)) - 1) ** 2)
-
-    return loss
+    return hash_centres(centre_key, classes, bits), jax.random.rademacher(tie_key, (bits,)) / 2
 
 
-METHOD = head.method("CSQ", make_loss, quantization=non_negative(1e-3, search=(1e-4, 0.05)))
+@define_head("CSQ (head on fixed features)", {"quantization": (1e-4, 0.05)}, constants=_centres)
+@traits(at_scale=True)
+def csq(
+    outputs: Array,
+    labels: LabelMatrix,
+    constants: tuple[Array, Array],
+    *,
+    quantization: NonNegative = 1e-3,
+) -> Array:
+    """Cross-entropy between `(tanh u + 1) / 2` and the item's centre, plus `(|tanh u| − 1)²`."""
+    centres, tie_break = constants
+    wanted = sum_by_row(labels, centres) + tie_break > 0
+    entropy = optax.sigmoid_binary_cross_entropy(2 * outputs, wanted)
+    return entropy.mean() + quantization * jnp.mean((jnp.abs(jnp.tanh(outputs)) - 1) ** 2)

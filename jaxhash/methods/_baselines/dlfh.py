@@ -5,7 +5,6 @@ The views' codes U and V maximise the likelihood of S, which says which rows sha
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,12 @@ from jaxhash.base.arrays import Scalar, dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.methods.contract import (
-    ROW_OPTIONS,
-    MemoryEstimate,
-    Method,
-    Settings,
+    Count,
+    Positive,
     Trained,
-    count,
-    for_labels,
-    for_linear,
-    positive,
 )
-from jaxhash.methods.functions import LinearHash, linear_hash
-from jaxhash.methods.training_set import TrainingSet
+from jaxhash.methods.define import define_method, traits
+from jaxhash.methods.functions import LinearHash
 from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
@@ -67,40 +60,22 @@ def learn_codes(
 
 
 @jit
-def _regress(features: Array, codes: Array, normalize: Any, lam: Scalar) -> LinearHash:
-    centred, mean = centre(features, normalize)
-    projection = ridge.solve(ridge.factorise(centred), dot(centred.T, codes), lam)
-    return linear_hash(normalize, mean, projection)
+def _regress(features: Array, codes: Array, lam: Scalar) -> LinearHash:
+    centred, mean = centre(features)
+    return LinearHash.of(ridge.solve(ridge.factorise(centred), dot(centred.T, codes), lam), mean)
 
 
-def train(
+@define_method("DLFH", {"scale": (2, 32), "lam": (1e-6, 10)}, linear=True, views=2)
+@traits(at_scale=True)
+def dlfh(
     key: Array,
-    data: TrainingSet,
+    features: tuple[Array, Array],
+    labels: LabelMatrix,
     bits: int,
     *,
-    scale: float,
-    lam: float,
-    iterations: int,
-    normalize: tuple[Any, ...],
+    scale: Positive = 8.0,
+    lam: Positive = 1e-6,
+    iterations: Count = 50,
 ) -> Trained:
-    codes = learn_codes(key, data.device_labels, scale, bits, iterations)
-    features = [view.device_features for view in data.views]
-    return Trained(tuple(map(partial(_regress, lam=lam), features, codes, normalize)), codes)
-
-
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    return for_linear(data, bits, settings).plus(*for_labels(data))
-
-
-METHOD = Method(
-    "DLFH",
-    train,
-    LinearHash,
-    _estimate_memory,
-    {
-        "scale": positive(8.0, search=(2, 32)),
-        "lam": positive(1e-6, search=(1e-6, 10)),
-        "iterations": count(50),
-        **ROW_OPTIONS,
-    },
-)
+    codes = learn_codes(key, labels, scale, bits, iterations)
+    return Trained(tuple(map(partial(_regress, lam=lam), features, codes)), codes)

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
-from jaxhash.methods._baselines import head
+from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.methods.contract import NonNegative
+from jaxhash.methods.define import traits
+from jaxhash.methods.heads import define_head
 
 
 def loss(outputs: Array, similar: Array, quantization: float) -> Array:
@@ -16,4 +19,7 @@ def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     return pairs.mean() + quantization * jnp.abs(jnp.abs(outputs) - 1).sum(1).mean()
 
 
-METHOD = head.pairwise("DSH", loss, quantization=0.01)
+@define_head("DSH (head on fixed features)", {"quantization": (0.01 / 30, 0.01 * 3)})
+@traits(at_scale=True)
+def dsh(outputs: Array, labels: LabelMatrix, *, quantization: NonNegative = 0.01) -> Array:
+    return loss(outputs, shared(labels, labels), quantization)

@@ -24,4 +24,4 @@ def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) 
     return sign(sum_by_row(labels, weights.T) + pull)
 
 
-METHOD = sdh.method("FSDH", update_codes)
+fsdh = sdh.method("FSDH", update_codes)

@@ -6,7 +6,6 @@ The best V is `A X`, for the stacked views and a small A, so the iterations need
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +14,18 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
-from jaxhash.base.per_view import by_view, each_view, from_views
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, count, for_linear, positive
-from jaxhash.methods.functions import LinearHash, linear_hash
-from jaxhash.methods.training_set import TrainingSet
+from jaxhash.base.per_view import by_view, each_view
+from jaxhash.methods.contract import (
+    Count,
+    Positive,
+    Trained,
+)
+from jaxhash.methods.define import define_method
+from jaxhash.methods.functions import LinearHash
 from jaxhash.solvers import sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
+
+_SEARCH = {"lam": (0.1, 100), "mu": (0.1, 1000), "gamma": (1e-4, 10)}
 
 
 @partial(jit, static_argnames=("iterations", "widths"))
@@ -62,36 +67,27 @@ def factorise(
     return a, p, objectives
 
 
-def train(
-    key: Array, data: TrainingSet, bits: int, *, normalize: Any, iterations: int, **weights: float
+@define_method("MFH", _SEARCH, linear=True, views=None, supervised=False)
+def mfh(
+    key: Array,
+    features: tuple[Array, ...],
+    labels: None,
+    bits: int,
+    *,
+    lam: Positive = 1.0,
+    mu: Positive = 100.0,
+    gamma: Positive = 1e-3,
+    iterations: Count = 25,
 ) -> Trained:
-    views = zip(each_view(data.views), each_view(normalize), strict=True)
-    centred, means = zip(*(centre(x.device_features, y) for x, y in views), strict=True)
+    centred, means = zip(*map(centre, features), strict=True)
     variances, axes = zip(*map(principal_axes, centred), strict=True)
     widths, covariance = tuple(map(len, axes)), jnp.diag(jnp.concatenate(variances))
     rows = jnp.hstack(list(map(dot, centred, axes))) if len(widths) > 1 else None
     if rows is not None:
         covariance = dot(rows.T, rows)
     start = jax.random.normal(key, (bits, sum(widths)), covariance.dtype) / sum(widths) ** 0.5
-    a, p, objectives = factorise(start, covariance, **weights, iterations=iterations, widths=widths)
+    a, p, objectives = factorise(start, covariance, lam, mu, gamma, iterations, widths)
     # X is centred, so the mean of V, which is the threshold, is zero.
     projections = (dot(x, y.T) for x, y in zip(axes, each_view(by_view(p, widths)), strict=True))
-    function = from_views(list(map(linear_hash, each_view(normalize), means, projections)))
     codes = None if rows is None else sign(dot(rows, a.T))
-    return Trained(function, codes, {"objective": objectives})
-
-
-METHOD = Method(
-    "MFH",
-    train,
-    LinearHash,
-    for_linear,
-    {
-        "lam": positive(1.0, search=(0.1, 100)),
-        "mu": positive(100.0, search=(0.1, 1000)),
-        "gamma": positive(1e-3, search=(1e-4, 10)),
-        "iterations": count(25),
-        **ROW_OPTIONS,
-    },
-    supervised=False,
-)
+    return Trained(tuple(map(LinearHash.of, projections, means)), codes, {"objective": objectives})

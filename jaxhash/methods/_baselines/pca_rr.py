@@ -7,9 +7,8 @@ from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
-from jaxhash.methods.contract import ROW_OPTIONS, Method, Trained, for_linear
-from jaxhash.methods.functions import LinearHash, linear_hash
-from jaxhash.methods.training_set import TrainingSet
+from jaxhash.methods.define import define_method
+from jaxhash.methods.functions import LinearHash
 from jaxhash.solvers.subspace import centre, principal_axes
 
 
@@ -20,9 +19,7 @@ def start(key: Array, centred: Array, bits: int) -> tuple[Array, Array]:
     return directions, jax.random.orthogonal(key, bits, dtype=centred.dtype)[: directions.shape[1]]
 
 
-def train(key: Array, data: TrainingSet, bits: int, *, normalize: bool) -> Trained:
-    centred, mean = centre(data.device_features, normalize)
-    return Trained(linear_hash(normalize, mean, dot(*start(key, centred, bits))))
-
-
-METHOD = Method("PCA-RR", train, LinearHash, for_linear, ROW_OPTIONS, supervised=False)
+@define_method("PCA-RR", linear=True, supervised=False)
+def pca_rr(key: Array, features: Array, labels: None, bits: int) -> LinearHash:
+    centred, mean = centre(features)
+    return LinearHash.of(dot(*start(key, centred, bits)), mean)

@@ -5,7 +5,6 @@ It descends `‖Y − H W‖² + label_lam ‖W‖² + nu (‖H − V P − b‖
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,22 +13,19 @@ from jaxhash.base.arrays import dot, random_codes
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.base.per_view import each_view
-from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods.contract import (
-    KERNEL_OPTIONS,
-    LAM,
+    Count,
     Method,
+    NonNegative,
+    Positive,
     Trained,
-    count,
-    for_kernel,
-    non_negative,
-    positive,
 )
+from jaxhash.methods.define import define_method, traits
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
-from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import dcc, sylvester
 from jaxhash.solvers.class_equations import diagonal
+from jaxhash.solvers.kernel import KernelMap
 
 _SWEEPS = 10
 _PAPER = {"sigma": 0.4}  # on rows of unit length
@@ -72,31 +68,27 @@ def alternate(
 
 def method(title: str, update: CodeUpdate) -> Method:
     """SDH, or a variant that differs in the update of the codes."""
+    search = {"lam": (1e-5, 10), "nu": (1e-6, 1), "label_lam": (0.01, 1e4)}
 
+    @define_method(title, search, kernel=True, paper=_PAPER)
+    @traits(at_scale=True, shards=True)
     def train(
         key: Array,
-        data: TrainingSet,
+        kernel_map: KernelMap,
+        problem: Problem,
         bits: int,
         *,
-        anchors: int,
-        width: float,
-        normalize: bool,
-        sigma: float | None,
-        **options: Any,
+        lam: Positive = 0.01,
+        nu: NonNegative = 1e-5,
+        label_lam: Positive = 1.0,
+        iterations: Count = 5,
     ) -> Trained:
-        kernel_map, problem = kernel_problem(data, anchors, width, normalize, sigma)
-        codes, projection, intercept, flipped = alternate(update, key, problem, bits, **options)
+        codes, projection, intercept, flipped = alternate(
+            update, key, problem, bits, iterations, lam, nu, label_lam
+        )
         return Trained(KernelHash(kernel_map, projection, intercept), codes, {"flipped": flipped})
 
-    options = {
-        "lam": LAM,
-        "nu": non_negative(1e-5, search=(1e-6, 1)),
-        "label_lam": positive(1.0, search=(0.01, 1e4)),
-        "iterations": count(5),
-        "sigma": positive(None)._replace(added_later=True),
-        **KERNEL_OPTIONS,
-    }
-    return Method(title, train, KernelHash, for_kernel, options, _PAPER, shards=True)
+    return train
 
 
-METHOD = method("SDH", update_codes)
+sdh = method("SDH", update_codes)

@@ -21,7 +21,6 @@ from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.methods.contract import (
     KERNEL_OPTIONS,
-    LAM,
     MemoryEstimate,
     Method,
     Settings,
@@ -31,6 +30,7 @@ from jaxhash.methods.contract import (
     for_kernel,
     for_linear,
     non_negative,
+    positive,
 )
 from jaxhash.methods.functions import HashFunction, KernelHash
 from jaxhash.methods.training_set import TrainingSet
@@ -146,7 +146,7 @@ def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSe
     usual["normalize"] = settings["normalize"]
 
     def probe(rows: TrainingSet) -> HashFunction:
-        return train(key, rows, _PROBE_BITS, **usual).function
+        return each_view(train(key, rows, _PROBE_BITS, **usual).function)[0]
 
     return with_guesses(data, settings["normalize"], probe)
 
@@ -167,7 +167,7 @@ def estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryE
 _OPTIONS = {
     "alpha": non_negative(1.0, search=(0.01, 10)),
     "beta": non_negative(1e-5, search=(1e-6, 1)),
-    "lam": LAM,
+    "lam": positive(0.01, search=(1e-5, 10)),
     "label_coding": choice("binary", "signed"),
     "iterations": count(5),
     "sweeps": count(3),
@@ -179,15 +179,15 @@ _PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels
 _TRAITS: dict[str, Any] = {
     "choose_rows": choose_rows,
     "takes_codewords": True,
+    "views": None,
     "shards": True,
     "streams": True,
 }
 
-SINGLE = Method("S2DHMLR", train, KernelHash, estimate_memory, _OPTIONS, _PAPER, **_TRAITS)
+SINGLE = Method("S2DHMLR", train, estimate_memory, _OPTIONS, _PAPER, **_TRAITS)
 BOOSTED = Method(
     "S2D-boost",
     train,
-    KernelHash,
     estimate_memory,
     {**_OPTIONS, "runs": count(3), "selection": choice("retrieval", "balance")},
     {**_PAPER, "selection": "balance"},

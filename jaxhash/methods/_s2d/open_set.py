@@ -28,7 +28,6 @@ from jaxhash.methods.contract import (
     positive,
 )
 from jaxhash.methods.descent import BATCH, floats_drawn
-from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.precision import query_scores
 
@@ -177,7 +176,6 @@ def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> Memory
 METHOD = Method(
     "S2D-open",
     train,
-    LinearHash,
     _estimate_memory,
     {
         "shrinkage": positive(None),
@@ -186,6 +184,7 @@ METHOD = Method(
         "steps": count(400),
         **ROW_OPTIONS,
     },
+    linear=True,
     choose_rows=lambda key, data, settings: data,
     history={"loss": np.zeros(0)},
     shards=True,

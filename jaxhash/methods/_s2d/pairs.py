@@ -122,4 +122,5 @@ METHOD = replace(
     estimate_memory=_estimate_memory,
     options={**open_set.METHOD.options, **_OPTIONS},
     supervised=False,
+    views=None,
 )

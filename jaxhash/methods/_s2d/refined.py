@@ -38,7 +38,7 @@ from jaxhash.methods.descent import (
     has_few_rows,
     regularisation,
 )
-from jaxhash.methods.functions import HashFunction, KernelHash
+from jaxhash.methods.functions import HashFunction
 from jaxhash.methods.refinement import SAMPLE, Rows
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.precision import query_counts, scores_from_counts
@@ -342,7 +342,6 @@ def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> Memory
 METHOD = Method(
     "S2D-refine",
     train,
-    KernelHash,
     _estimate_memory,
     {
         **{name: option._replace(search=None) for name, option in boosted.BOOSTED.options.items()},
@@ -354,7 +353,7 @@ METHOD = Method(
     boosted.BOOSTED.paper,
     choose_rows=boosted.choose_rows,
     history={"loss": np.zeros(0), "held_out": np.zeros((0, 2)), "soft": False},
-    other_functions=(soft.SoftHash,),
+    views=None,
     takes_codewords=True,
     shards=True,
     streams=True,
