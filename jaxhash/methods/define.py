@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin
@@ -129,14 +130,15 @@ def traits(**declared: object) -> Callable[[Function], Function]:
     return decorate
 
 
+@dataclass(frozen=True)
 class _Call:
     """Calls a method's function as `Method.train` is called, and checks what it gives."""
 
-    def __init__(
-        self, function: Any, name: str, views: int | None, supervised: bool, at_scale: bool
-    ) -> None:
-        self.function, self.name, self.views = function, name, views
-        self.supervised, self.at_scale = supervised, at_scale
+    function: Callable[..., object]
+    name: str
+    views: int | None
+    supervised: bool
+    at_scale: bool
 
     def with_rows(
         self, key: Array, data: TrainingSet, bits: int, *, normalize: Any, **options: Any
