@@ -89,7 +89,7 @@ def call_with(function: Callable[..., object], settings: Any, args: argparse.Nam
     def report(line: str) -> None:
         say(Message(line).renamed(own_names))
 
-    given = {PYTHON_NAMES.get(name, name): x for name, x in dataclasses.asdict(settings).items()}
+    given = {PYTHON_NAMES.get(name, name): x for name, x in vars(settings).items()}
     given |= {"out": settings.folder, "report": report, "progress": not args.no_progress}
     with renaming(own_names):
         return function(**given)

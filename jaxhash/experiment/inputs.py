@@ -1,8 +1,15 @@
-"""From the arguments of a Python call to the data and the settings that a command would have."""
+"""From a Python call's arguments to the data, methods and settings that a command would have."""
 
+import importlib
 import os
-from collections.abc import Mapping
+import runpy
+import sys
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +22,10 @@ from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, join_views
 from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
 
 Chosen = TypeVar("Chosen", bound=ProtocolSettings)
+_siblings: set[str] = set()  # the modules that the latest file of a method imported from its folder
 
 
 def data_and_settings(
@@ -30,8 +39,20 @@ def data_and_settings(
     if isinstance(given.get("views"), dict):
         given["views"] = [f"{name}={source}" for name, source in given["views"].items()]
     options = {x: given.pop(x) for x in [*given] if x not in names and x != "features"}
-    if unknown := [name for name in options if name not in registry.OPTION_HELP]:
-        advice = suggestion(unknown[0], sorted(names), also=registry.OPTION_HELP)
+    known = set(registry.OPTION_HELP)
+
+    def loaded(method: Any) -> Any:
+        """A user's file runs only once. Built-in names stay as they are."""
+        if isinstance(method, list):
+            return [loaded(each) for each in method]
+        if callable(method) or (isinstance(method, str) and ":" in method):
+            method = resolve_method(method)
+            known.update(method.options, method.fixed)
+        return method
+
+    given |= {name: loaded(given[name]) for name in ("method", "methods") if name in given}
+    if unknown := [name for name in options if name not in known]:
+        advice = suggestion(unknown[0], sorted(names), also=sorted(known))
         raise InputError(f"there is no setting {unknown[0]!r}: {advice}, or a method's options")
     given["options"] = (given.get("options") or {}) | options
     if isinstance(features, str | os.PathLike):
@@ -70,3 +91,88 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list | range):
         return [_plain(each) for each in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def resolve_method(value: object) -> Method:
+    """The method of a built-in name, of `FILE.py:NAME` or of `MODULE:NAME`, or the one given.
+
+    This runs code, so the text must be the user's own, and never come from a stored file.
+    """
+    if not isinstance(value, str) or not (":" in value or value.endswith(".py")):
+        return registry.find(value)
+    source, _, name = (f"{value}:" if value.endswith(".py") else value).rpartition(":")
+    defined = _names_in(source)
+    if isinstance(found := defined.get(name), Method):
+        return found
+    if name in defined:
+        raise InputError(f"{value} is not a method: put @jaxhash.define_method() above a function")
+    methods = [key for key, each in defined.items() if isinstance(each, Method)]
+    if not methods:
+        raise InputError(f"{source} has no method: put @jaxhash.define_method() above a function")
+    if not name:
+        raise InputError(f"name the method after the file, as in {source}:{methods[0]}")
+    raise InputError(f"{source} has no method {name!r}: {suggestion(name, methods, 'it has')}")
+
+
+def _names_in(source: str) -> Mapping[str, object]:
+    path, is_file = Path(source).expanduser().absolute(), source.endswith(".py")
+    if is_file and not path.is_file():
+        raise InputError(f"there is no file {source} to take the method from")
+    if not is_file and not all(part.isidentifier() for part in source.split(".")):
+        raise InputError(f"a method is given as FILE.py:NAME or MODULE:NAME, not from {source!r}")
+    folder = path.resolve().parent if is_file else Path.cwd()
+    try:
+        with _importing_from(folder):
+            if is_file:
+                return runpy.run_path(str(path), run_name="jaxhash_method")
+            return vars(importlib.import_module(source))
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        modules = [x for x in frames if x.name == "<module>" and x.filename.endswith(".py")]
+        place = f" ({modules[0].filename}, line {modules[0].lineno})" if modules else ""
+        fault = f"cannot load {source}{place}: {type(error).__name__}: "
+        raise InputError(Message(fault, error)) from error
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """A block that finds the folder's modules first, and reads them anew from their source."""
+    while _siblings:
+        sys.modules.pop(_siblings.pop(), None)
+    importlib.invalidate_caches()
+    finder, was_listed = _SiblingFinder(folder), str(folder) in sys.path
+    sys.path.insert(0, str(folder))
+    sys.meta_path.insert(0, finder)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(finder)
+        sys.path.remove(str(folder))
+        if _siblings and not was_listed:  # for workers, and for imports within functions
+            sys.path.append(str(folder))
+
+
+class _SiblingFinder:
+    """Python trusts cached bytecode if an edit kept the file's size and its time in seconds."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def find_spec(self, name: str, path: Any, target: object = None) -> ModuleSpec | None:
+        own = self.folder / name.split(".")[0]
+        spec = None if own.name == "jaxhash" else PathFinder.find_spec(name, path)
+        if spec is None:
+            return None
+        place = Path(spec.origin or next(iter(spec.submodule_search_locations or ()), ""))
+        if place != own.with_suffix(".py") and not place.is_relative_to(own):
+            return None
+        _siblings.add(name)
+        if place.suffix != ".py":
+            return None
+        spec.loader = _SourceLoader(name, str(place))
+        return spec
+
+
+class _SourceLoader(SourceFileLoader):
+    def path_stats(self, path: str) -> Mapping[str, Any]:
+        raise OSError  # which tells `importlib` neither to read bytecode nor to write it

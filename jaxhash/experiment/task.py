@@ -1,6 +1,8 @@
 """A data set, and one split of it to be fitted and scored many times."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import permutations
@@ -19,8 +21,11 @@ from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.views import ViewName, Views, view_layouts
+from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.models.model import Model, encode, project
+from jaxhash.models.model_file import check_can_be_stored
 from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
 from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
@@ -30,6 +35,7 @@ from jaxhash.solvers import kernel
 from jaxhash.store.evaluation import first_results
 
 _ROWS_AT_ONCE = 32_768
+_ROWS_TO_CHECK = 256
 _MOST_FOR_FIRST_RESULTS = 2000, 200_000  # queries, and database rows
 _MOST_HASHED_DENSE = 1 << 32  # entries of a label matrix
 
@@ -121,8 +127,26 @@ class Task:
             keywords["standardize"] = False
         return (trainer or self.trainer).fit(progress=False, **keywords)
 
-    def training_rows(self) -> Dataset:
-        rows = self.split.train
+    def check_method(self, method: str | Method, **keywords: Any) -> None:
+        """Refuse a user's method whose model has a wrong shape or NaN, or cannot be saved.
+
+        It is fitted to a few rows, with the `keywords` of `fit`. If that fails, all the training
+        rows decide, since a sound method may need more than a few.
+        """
+        method, train = registry.find(method, len(self.data.views)), self.split.train
+        if method.definition is None or registry.is_built_in(method):
+            return
+        fit = None
+        if len(train) > _ROWS_TO_CHECK:
+            rows = np.random.default_rng(0).choice(train, _ROWS_TO_CHECK, replace=False)
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                trainer = Trainer(self.seed, self.training_rows(np.sort(rows)))
+                fit = self.fit(trainer, method=method, **keywords)
+        for model in models_of(fit or self.fit(method=method, **keywords)).values():
+            check_can_be_stored(model, method)
+
+    def training_rows(self, rows: np.ndarray | None = None) -> Dataset:
+        rows = self.split.train if rows is None else rows
         size = len(rows) * self.features[:1].nbytes
         check_fits(size, f"a copy of {len(rows):,} training rows", message("lower {train_size}"))
         labels: Any = self.labels[rows]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from optuna import Study, Trial
-from optuna.distributions import CategoricalDistribution
+from optuna.distributions import FloatDistribution
 from optuna.samplers import BaseSampler, TPESampler
 from optuna.trial import FrozenTrial
 
@@ -16,6 +16,7 @@ from jaxhash.experiment.storage import StudyStore
 from jaxhash.experiment.study import Params, Search, open_study, work
 from jaxhash.experiment.task import Task
 from jaxhash.methods import registry
+from jaxhash.methods.contract import Method
 
 WIDTHS = [0.25, 8.0]
 _RANDOM_TRIALS = 10  # before TPE takes over, as is Optuna's default
@@ -23,36 +24,41 @@ _BALANCE_ROWS = 20_000
 
 
 class Space(NamedTuple):
-    """Every range is searched on a log scale, over whole numbers if its ends are `int`."""
+    """A range is on a log scale if it is positive, and holds whole numbers if its ends are `int`."""
 
-    method: str
+    method: Method
     preset: str | None
     fixed: dict[str, Any]
     ranges: dict[str, tuple[Any, Any]]
-    choices: Mapping[str, tuple[Any, ...]] = {}  # for sizes, since each new size is compiled again
+    choices: Mapping[str, tuple[Any, ...]] = {}  # also for sizes, since each is compiled anew
 
     @property
     def searches(self) -> bool:
         return bool(self.ranges or self.choices)
 
     def fitted_to(self, study: Study) -> "Space":
-        """Optuna refuses a parameter that is a range in one trial and a choice in another."""
+        """Optuna refuses a parameter whose scale or list of values differs between trials."""
         trials = study.get_trials(deepcopy=False)
-        kinds = {name: x for trial in trials for name, x in trial.distributions.items()}
-        chosen = {name for name, x in kinds.items() if isinstance(x, CategoricalDistribution)}
-        if clash := sorted(chosen & set(self.ranges)):
-            raise InputError(
-                f"the study {study.study_name!r} was run with a fixed list of values for "
-                f"{clash[0]}, and cannot go on with a range: " + message("use another {name}")
-            )
-        free = {x: y for x, y in self.choices.items() if x in chosen or x not in kinds}
+        kinds: dict[str, Any] = {name: x for one in trials for name, x in one.distributions.items()}
+        lists = {name: x.choices for name, x in kinds.items() if hasattr(x, "choices")}
+        # A sweep lists the anchors unasked, so a study that had a range of them may go on.
+        free = {x: y for x, y in self.choices.items() if x != "anchors" or x in lists or x not in kinds}
+        for name in (x for x in (*self.ranges, *free) if x in kinds):
+            was = lists.get(name) or _scale(kinds[name].low)
+            now = free.get(name) or _scale(self.ranges[name][0])
+            if was != now:
+                was, now = (x if isinstance(x, str) else f"a fixed list {list(x)}" for x in (was, now))
+                raise InputError(
+                    f"the study {study.study_name!r} was run with {was} for {name}, and cannot go "
+                    f"on with {now}: " + message("use another {name}")
+                )
         return self._replace(choices=free)
 
     def suggest(self, trial: Trial) -> dict[str, Any]:
         params: dict[str, Any] = {}
         for name, (low, high) in self.ranges.items():
             draw: Any = trial.suggest_int if type(low) is int else trial.suggest_float
-            params[name] = draw(name, low, high, log=True)
+            params[name] = draw(name, low, high, log=low > 0)
         return params | {x: trial.suggest_categorical(x, y) for x, y in self.choices.items()}
 
     def values(self, preset: str | None) -> dict[str, Any]:
@@ -62,13 +68,18 @@ class Space(NamedTuple):
 
     def starts(self) -> dict[str, dict[str, Any]]:
         """The paper's values and our defaults, each moved into the ranges if it lies outside."""
+
+        def moved(name: str, value: Any) -> Any:
+            if name in self.choices:
+                return value if value in self.choices[name] else self.choices[name][0]
+            return min(max(value, self.ranges[name][0]), self.ranges[name][1])
+
         paper, defaults = (
             {
-                name: min(max(value, self.ranges[name][0]), self.ranges[name][1])
+                name: moved(name, value)
                 for name, value in self.values(preset).items()
-                if value is not None and name in self.ranges
+                if value is not None or name in self.choices
             }
-            | {name: values[0] for name, values in self.choices.items()}
             for preset in ("paper", None)
         )
         return (
@@ -80,29 +91,48 @@ class Space(NamedTuple):
         return {"method": self.method, "preset": self.preset, **self.fixed, **params}
 
 
+def _scale(low: float) -> str:
+    numbers = "whole numbers" if type(low) is int else "real numbers"
+    return f"a range of {numbers} on a {'log' if low > 0 else 'linear'} scale"
+
+
 def make_space(
-    method: str,
+    method: str | Method,
     preset: str | None = None,
     fixed: dict[str, Any] | None = None,
     ranges: dict[str, Any] | None = None,
     tune_width: bool = False,
+    views: int | None = None,
 ) -> Space:
-    """The method's own ranges without the `fixed` options. `ranges` overrides them."""
-    options, fixed, ranges = registry.find(method).options, fixed or {}, ranges or {}
+    """What the method searches on so many `views`, without the `fixed` options.
+
+    `ranges` overrides that. Two numbers are `[low, high]`, and any other list holds the choices.
+    """
+    method, fixed, ranges = registry.find(method, views), fixed or {}, ranges or {}
     ranges = {"width": WIDTHS, **ranges} if tune_width else ranges
     settings = registry.settings(method, preset, fixed)
     if both := [name for name in ranges if name in fixed]:
         raise InputError(f"{both[0]} is both fixed and searched")
-    searched = {name: x.search for name, x in options.items() if x.search and name not in fixed}
-    searched = {name: (float(low), float(high)) for name, (low, high) in searched.items()}
-    for name, ends in ranges.items():
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise InputError(f"the space of {name} must be [low, high], not {ends!r}")
-        low, high = (registry.settings(method, preset, {name: end})[name] for end in ends)
-        if type(low) not in (int, float) or not 0 < low <= high:
-            raise InputError(f"the space of {name} is a log scale, so needs 0 < low ≤ high: {ends}")
-        searched[name] = low, high
-    return Space(method, preset, {name: settings[name] for name in fixed}, searched)
+    free = {name: option for name, option in method.options.items() if name not in fixed}
+    searched = {name: x.search for name, x in free.items() if x.search}
+    choices = {name: x.choices for name, x in free.items() if x.choices}
+    for name, given in ranges.items():
+        if not isinstance(given, list) or len(given) < 2:
+            raise InputError(
+                f"the space of {name} must be [low, high] or a list of choices, not {given!r}"
+            )
+        values = [registry.settings(method, preset, {name: x})[name] for x in given]
+        kinds = set(map(type, values))
+        if len(values) > 2 or not kinds <= {int, float}:
+            choices[name] = tuple(values)
+            searched.pop(name, None)
+        elif values[0] > values[1]:
+            raise InputError(f"the space of {name} needs low ≤ high: {given}")
+        else:
+            kind = float if float in kinds else int
+            searched[name] = kind(values[0]), kind(values[1])
+            choices.pop(name, None)
+    return Space(method, preset, {name: settings[name] for name in fixed}, searched, choices)
 
 
 class Tuning:
@@ -189,5 +219,5 @@ class _Sampler(TPESampler):
 
 
 def _rounded(name: str, value: Any, among: Any) -> Any:
-    is_usual_width = name == "width" and [among.low, among.high] == WIDTHS
+    is_usual_width = name == "width" and among == FloatDistribution(WIDTHS[0], WIDTHS[1], log=True)
     return 2.0 ** round(np.log2(value)) if is_usual_width else value

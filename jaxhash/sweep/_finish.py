@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -30,7 +31,7 @@ def choice(plan: Plan, trial: FrozenTrial) -> dict[str, Any]:
         "best_params": trial.params,
         "options": plan.space.fixed,
         "preset": plan.space.preset,
-        "tuned_method": plan.space.method,
+        "tuned_method": plan.identity,
         "refinement_tried": plan.tries_refinement,
         **{key: plan.record[key] for key in ("unlabelled_rows",) if key in plan.record},
         # In results without this key, fixed options changed the paper's rows. They are made again.
@@ -54,7 +55,7 @@ class Verdict(TypedDict):
 def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tuple[Record, Any]:
     """The model's entry in the results, and the model, or one for each view."""
     winner = max([tuned, *others], key=lambda finalist: finalist.score)
-    keywords = winner.keywords
+    keywords, method = winner.keywords, winner.space.method
     verdicts: dict[str, Verdict] = {
         other.kind: Verdict(kept=other is winner, before=tuned.score, after=other.score)
         for other in others
@@ -64,8 +65,10 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
     fit = plan.test.fit(bits=bits, **keywords)
     codes = plan.test.database_codes(fit, reuse=False)
     test = plan.test.score(fit, codes)
-    digest = hashlib.sha256(json.dumps([plan.record, keywords], sort_keys=True).encode())
-    name = Path(f"{keywords['method']}-{bits}bits-{digest.hexdigest()[:8]}.npz")  # no other has it
+    stored = keywords | {"method": plan.identity_of(winner.space)}
+    digest = hashlib.sha256(json.dumps([plan.record, stored], sort_keys=True).encode())
+    stem = re.sub(r"[^\w-]", "", method.name)
+    name = Path(f"{stem}-{bits}bits-{digest.hexdigest()[:8]}.npz")  # no other has it
     models = models_of(fit)
     files = {view: str(view_file(name, view)) for view in models}
     for view, file in files.items() if plan.folder else ():
@@ -76,7 +79,8 @@ def finish(plan: Plan, tuned: Finalist, others: list[Finalist], bits: int) -> tu
         details = {"first_results": plan.test.first_results(fit.model)}
     unrefined = fit if winner is tuned else plan.test.fit(bits=bits, **tuned.keywords)
     entry: Record = {
-        "method": keywords["method"],
+        "method": method.name,
+        **({} if registry.is_built_in(method) else {"title": method.title}),
         "bits": bits,
         **choice(plan, tuned.trial),
         "rivals": follow_up_params(others),
@@ -111,8 +115,8 @@ def _baselines(plan: Plan, bits: int, unrefined: Fit | None) -> dict[str, Any]:
     """Test scores to set beside the winner's. They come after every choice, and decide nothing."""
     space, test = plan.space, plan.test
     fits = {"tuned, unrefined": unrefined} if unrefined else {}
-    method, published = registry.find(space.method), registry.settings(space.method, "paper", {})
-    weights = {name: published[name] for name, option in method.options.items() if option.search}
+    method, published = space.method, registry.settings(space.method, "paper", {})
+    weights = {name: published[name] for name, x in method.options.items() if x.search or x.choices}
     differ = any(value != method.options[name].default for name, value in weights.items())
     others = {
         "paper's values" if differ else "defaults": space.keywords(space.values("paper") | weights)
@@ -149,10 +153,10 @@ def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
 
 def _history(fit: Fit) -> dict[str, list[list[float]]]:
     """A curve for each run, of what was tracked by iteration. A long one is thinned."""
-    tracked = (name for name in ("objective", "flipped", "loss") if len(fit.history.get(name, ())))
+    tracked = (name for name in ("objective", "flipped", "loss") if np.ndim(fit.history.get(name)))
     curves = {name: np.atleast_2d(fit.history[name]) for name in tracked}
     return {
         name: runs[:, :: -(-runs.shape[1] // _HISTORY_POINTS)].tolist()
         for name, runs in curves.items()
-        if np.isfinite(runs).all()
+        if runs.ndim == 2 and runs.size and np.isfinite(runs).all()
     }

@@ -3,6 +3,7 @@
 A follow-up is a shorter study of another method, which may beat the best trial of `s2d-boost`.
 """
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -11,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import optuna
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import Caution, InputError, NumericalError, message
+from jaxhash.base.errors import Caution, InputError, NumericalError, message, warn
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
 from jaxhash.experiment.protocol import SCALING, Protocol, Record
@@ -75,20 +76,22 @@ class Plan:
                 message("SQLite takes one worker only: for more, leave out {storage} to use a ")
                 + "journal file, or give a postgresql:// URL"
             )
-        ours = settings.method == "s2d-boost" and not settings.preset
+        method = registry.find(settings.method)
+        ours = method is registry.find("s2d-boost") and not settings.preset
         given = {*settings.options, *settings.space}
         width = (
             ours and "width" not in given if settings.tune_width is None else settings.tune_width
         )
-        self.space = make_space(
-            settings.method, settings.preset, settings.options, settings.space, width
-        )
         self.protocol = Protocol(dataset or settings.load(), settings)
-        registry.find(settings.method, len(self.protocol.data.views))
+        self.views = len(self.protocol.data.views)
+        self.space = make_space(
+            method, settings.preset, settings.options, settings.space, width, self.views
+        )
+        self.identity = registry.identity(self.space.method)
         self.protocol.data.may_standardize &= record is None or SCALING in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
-            self.space = self.space._replace(choices={"anchors": _ANCHORS})
+            self.space = self.space._replace(choices={**self.space.choices, "anchors": _ANCHORS})
         self.budget = settings.trials if self.space.searches else 1
         self.has_follow_ups = ours and not self.test.learned
         self.tries_refinement = self.has_follow_ups and settings.refine
@@ -107,17 +110,27 @@ class Plan:
     def validates_on_unseen_classes(self) -> bool:
         return "validation" in self.record
 
+    def study_name(self, bits: int) -> str:
+        """That of a user's method holds the digest of its code, so an edit starts a new study."""
+        digest = self.identity.removeprefix(self.space.method.name)
+        return f"{self.settings.name or self.space.method.name}{digest}-{bits}bits"
+
+    def identity_of(self, space: Space) -> str:
+        """The follow-ups' methods are built in."""
+        return self.identity if space.method is self.space.method else space.method.name
+
     def follow(self, store: StudyStore, results: Record | None, say: Report) -> None:
         """Resume a study from an earlier release, without mixing two kinds of score in it.
 
         `results` is the protocol of the results in the folder, if there are any.
         """
-        names = {self.settings.study_name(bits) for bits in self.settings.bits}
-        names &= set(optuna.get_all_study_names(store.storage))
+        stored = optuna.get_all_study_names(store.storage)
+        self._tell_of_edits(stored)
+        names = set(map(self.study_name, self.settings.bits)).intersection(stored)
         studies = (optuna.load_study(study_name=name, storage=store.storage) for name in names)
         records = [x for study in studies if isinstance(x := study.user_attrs.get("jaxhash"), dict)]
         if "unlabelled_rows" in self.record and any("unlabelled_rows" not in x for x in records):
-            name = f"{self.settings.name or self.settings.method}-labelled"
+            name = f"{self.settings.name or self.space.method.name}-labelled"
             self.settings = replace(self.settings, name=name)
             fault = "stored trials counted unlabelled rows as misses"
             say(Caution(f"warning: {fault}: new ones go to {name}"))
@@ -127,12 +140,27 @@ class Plan:
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 
+    def _tell_of_edits(self, stored: Sequence[str]) -> None:
+        for name in map(self.study_name, self.settings.bits):
+            earlier = [x for x in stored if differ_in_code(x, name)]
+            if earlier and name not in stored:
+                warn(
+                    f"the code of {self.space.method.name} has changed since the study "
+                    f"{earlier[-1]}, so its trials go to a new study, {name}"
+                )
+
     def open(self, store: StudyStore, bits: int, follow_up: _FollowUp | None = None) -> Tuning:
         """The study of the method that is tuned, or of a follow-up."""
         space = follow_up.space if follow_up else self.space
-        name = self.settings.study_name(bits) + (f"-{follow_up.kind}" if follow_up else "")
-        record = self.record | {"method": space.method, "preset": space.preset, "bits": bits}
+        name = self.study_name(bits) + (f"-{follow_up.kind}" if follow_up else "")
+        record = self.record | {"method": self.identity_of(space), "preset": space.preset, "bits": bits}
         return Tuning(store, name, record, self.validation, space, bits, _ANOTHER_STUDY)
+
+
+def differ_in_code(first: str, second: str) -> bool:
+    """Whether two studies' names are those of one method, before and after an edit."""
+    bare = {re.sub(r"-[0-9a-f]{10}(?=-\d+bits$)", "-CODE", name) for name in (first, second)}
+    return first != second and len(bare) == 1
 
 
 def trials_done(tunings: Sequence[Tuning], budget: int) -> int:
@@ -157,7 +185,7 @@ def run_follow_ups(
     budget = max(plan.settings.trials // _TRIALS_EACH, 1) if tuned.score < _NEARLY_PERFECT else 1
     finalists = []
     for follow_up in _follow_ups(plan, tuned):
-        tuning, method = plan.open(store, bits, follow_up), follow_up.space.method
+        tuning, method = plan.open(store, bits, follow_up), follow_up.space.method.name
         try:
             shown = progress and trials_done([tuning], budget) < budget
             with counting_trials([tuning], budget, f"{bits} bits, {method}", shown) as show:
@@ -178,10 +206,9 @@ def _follow_ups(plan: Plan, tuned: Finalist) -> Iterator[_FollowUp]:
 
 
 def _space(plan: Plan, method: str, **more: Any) -> Space:
-    takes = registry.find(method).options
-    return make_space(
-        method, None, {x: y for x, y in plan.space.fixed.items() if x in takes}, **more
-    )
+    takes = registry.find(method, plan.views).options
+    fixed = {name: value for name, value in plan.space.fixed.items() if name in takes}
+    return make_space(method, None, fixed, views=plan.views, **more)
 
 
 def _refinement(plan: Plan, tuned: Params) -> _FollowUp:

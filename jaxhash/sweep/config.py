@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxhash.base import MOST_BITS
 from jaxhash.experiment.settings import ProtocolSettings, setting
+
+if TYPE_CHECKING:
+    from jaxhash.methods.contract import Method
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,13 @@ class SweepSettings(ProtocolSettings):
     trials: int = setting(
         30, int, "the total trials of each study; a repeated command resumes", "N"
     )
-    method: str = setting("s2d-boost", str, "the method to tune", "NAME")
+    method: "str | Method" = setting(
+        "s2d-boost",
+        str,
+        "the method to tune: a built-in name, or your own as FILE.py:NAME or MODULE:NAME",
+        "NAME",
+        or_method=True,
+    )
     preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
     metric: str = setting(
         "map", str, "the score that the trials maximise", choices=("map", "precision")
@@ -46,11 +55,8 @@ class SweepSettings(ProtocolSettings):
         None, str, "the folder for the results (default: runs/ and the data's name)", "DIR"
     )
     options: dict[str, Any] = setting(None, dict, "the method's options that stay fixed")
-    space: dict[str, Any] = setting(None, dict, "[low, high] for the options to search")
+    space: dict[str, Any] = setting(None, dict, "[low, high] or choices, for the options to search")
 
     @property
     def folder(self) -> Path:
         return Path(self.out or Path("runs", Path(self.data).stem or "sweep")).expanduser()
-
-    def study_name(self, bits: int) -> str:
-        return f"{self.name or self.method}-{bits}bits"

@@ -19,7 +19,7 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, reporter
-from jaxhash.base.text import TextRows, html_table, plain_table
+from jaxhash.base.text import TextRows, html_table, plain_table, printable
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Record, describe
@@ -181,7 +181,7 @@ def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: 
     def unfinished() -> bool:
         return trials_done(tunings, plan.budget) < plan.budget * len(tunings)
 
-    with counting_trials(tunings, plan.budget, plan.space.method, progress) as show:
+    with counting_trials(tunings, plan.budget, printable(plan.space.method.title), progress) as show:
         if plan.settings.workers > 1 and unfinished():
             try:
                 with _workers.running(plan.settings, plan.record) as workers:
