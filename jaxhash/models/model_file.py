@@ -2,36 +2,27 @@
 
 import pkgutil
 from collections.abc import Iterator, Mapping
-from dataclasses import is_dataclass
-from itertools import count, takewhile
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import jaxtyped
 
 from jaxhash.base.archive import read_archive, write_archive
-from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
-from jaxhash.base.scaling import Normalize, Scaling
 from jaxhash.data import FeatureSource
 from jaxhash.methods import provenance, registry
 from jaxhash.methods.contract import Method
-from jaxhash.methods.functions import ARRAY_TYPES, Head, KernelHash, LinearHash, Scaled, is_all_ours
+from jaxhash.methods.functions import is_all_ours
 from jaxhash.models.model import Model
-from jaxhash.solvers.kernel import KernelMap
+from jaxhash.models.named_arrays import UnknownTypeError, assemble, build, describe, named_arrays
 
 # Version 2 adds standardised columns, and 3 a user's own function. A model is written in the
 # earliest version that can hold it.
 FORMAT_VERSION = 3
 _NETWORKS = "jaxhash.images.networks:NETWORKS"
-_PARTS: dict[str, Any] = {  # our types that a user's function may be made of
-    f"jaxhash.{kind.__name__}": kind
-    for kind in (Scaled, Scaling, KernelMap, LinearHash, KernelHash, Head)
-}
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
 
 
@@ -99,7 +90,7 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = named_arrays(model.function)
     elif callable(model.function) and hasattr(model.function, "_fields"):
         arrays = {}
-        header["structure"] = _describe(model.function, "function", arrays, types)
+        header["structure"] = describe(model.function, "function", arrays, types)
     else:
         raise InputError(
             f"cannot save a {type(model.function).__name__}: a hash function must be a NamedTuple "
@@ -114,64 +105,10 @@ def check_can_be_stored(model: Model, method: Method) -> None:
     assemble_model(*model_parts(model), f"a model of {method.name} cannot be saved", method)
 
 
-def _describe(part: Any, key: str, arrays: dict[str, np.ndarray], types: dict[str, type]) -> Any:
-    """The JSON form of a user's function. It adds to the `arrays` and to the user's `types`."""
-    kind = type(part)
-    if part is None:
-        return None
-    if isinstance(part, ARRAY_TYPES):
-        key = f"{len(arrays)}.{key}"  # which no other array has, whatever the fields are called
-        arrays[key] = np.asarray(part)
-        return key
-    if kind in (tuple, list):
-        fields = {str(place): each for place, each in enumerate(part)}
-    elif hasattr(part, "_fields") or kind is Scaling:
-        fields = vars(part) if kind is Scaling else part._asdict()
-    elif kind is dict and all(isinstance(name, str) for name in part):
-        fields = part
-    else:
-        raise InputError(
-            f"cannot save {key}, which is a {kind.__name__}: a model can hold arrays, and "
-            "NamedTuples, tuples, lists and dicts of them"
-        )
-    name = f"jaxhash.{kind.__name__}" if kind in _PARTS.values() else kind.__name__
-    types[name] = kind
-    described = {x: _describe(y, f"{key}.{x}", arrays, types) for x, y in fields.items()}
-    return {"type": name, "fields": described}
-
-
-def _build(structure: Any, arrays: dict[str, np.ndarray], types: Mapping[str, Any]) -> Any:
-    """The inverse of `_describe`."""
-    if structure is None or isinstance(structure, str):
-        return structure and _finite(arrays[structure], structure)
-    name = structure["type"]
-    fields = {x: _build(y, arrays, types) for x, y in dict(structure["fields"]).items()}
-    if name in ("tuple", "list", "dict"):
-        return fields if name == "dict" else (list if name == "list" else tuple)(fields.values())
-    kind: Any = _PARTS.get(name) or types.get(name)
-    if kind is not Scaling and not hasattr(kind, "_fields"):
-        raise _UnknownTypeError(name, None)
-    if kind is not Scaling and set(kind._fields) != set(fields):
-        raise _UnknownTypeError(name, fields)
-    return kind(**fields)
-
-
-class _UnknownTypeError(Exception):
-    """A file names a type that the caller did not supply, or supplied with other fields."""
-
-
 def _kinds_of_function() -> Iterator[Any]:
     """The methods' hash functions, and then the whole networks, whose wing is loaded only now."""
     yield from registry.FUNCTIONS
     yield from (x.function for x in pkgutil.resolve_name(_NETWORKS).values())
-
-
-def named_arrays(tree: Any) -> dict[str, np.ndarray]:
-    """Each array of a pytree under the dotted names of its fields. `assemble` is the inverse."""
-    return {
-        jax.tree_util.keystr(fields, simple=True, separator="."): np.asarray(array)
-        for fields, array in jax.tree.leaves_with_path(tree)
-    }
 
 
 def assemble_model(
@@ -188,7 +125,7 @@ def assemble_model(
     types = provenance.classes(given.definition) if given and "structure" in header else {}
     try:
         return _assemble_model(header, arrays, failure, types)
-    except _UnknownTypeError as error:
+    except UnknownTypeError as error:
         (name, fields), made_by = error.args, header["method"]
     held = f"this model of {made_by!r} holds a {name!r}, which is not a type of jaxhash's"
     if given is None:
@@ -204,7 +141,7 @@ def assemble_model(
 def _function(header: dict[str, Any], arrays: dict[str, np.ndarray], types: Any) -> Any:
     """Unless the header has a structure, the arrays' names tell the kind of function."""
     if "structure" in header:
-        return _build(header["structure"], arrays, types)
+        return build(header["structure"], arrays, types)
     fields = {key.split(".")[0] for key in arrays}
     kind = next((x for x in _kinds_of_function() if set(x._fields) == fields), None)
     kind = kind or min(_kinds_of_function(), key=lambda x: len(set(x._fields) ^ fields))
@@ -241,33 +178,3 @@ def _output_shape(model: Model) -> tuple[int, ...]:
     if model._host is not None:
         return model._host(row).shape
     return jax.eval_shape(lambda function, rows: function(rows), model.function, row).shape
-
-
-def assemble(kind: Any, arrays: dict[str, np.ndarray], key: str) -> Any:
-    """What `kind` declares: an array, a NamedTuple, a tuple of any length, or one or None."""
-
-    def present(key: str) -> bool:
-        return any(f"{name}.".startswith(f"{key}.") for name in arrays)
-
-    if kind == Normalize:
-        kind = get_args(kind)[key not in arrays]
-    if hasattr(kind, "_fields") or is_dataclass(kind):
-        with jaxtyped("context"):  # within it, an axis name stands for one size
-            fields = get_type_hints(kind).items()
-            return kind(*(assemble(x, arrays, f"{key}.{name}".lstrip(".")) for name, x in fields))
-    if get_origin(kind) is tuple:
-        keys = takewhile(present, (f"{key}.{place}" for place in count()))
-        return tuple(assemble(get_args(kind)[0], arrays, key) for key in keys)
-    if type(None) in get_args(kind):
-        return assemble(get_args(kind)[0], arrays, key) if present(key) else None
-    array = _finite(arrays[key], key)
-    if not isinstance(array, kind.dtype[np.ndarray, kind.dim_str]):
-        raise ValueError(f"{key} is {array.dtype} of shape {array.shape}")
-    return array
-
-
-def _finite(stored: np.ndarray, key: str) -> np.ndarray:
-    array = np.array(widened(stored), np.float32 if stored.dtype.kind in "fV" else None)
-    if not np.isfinite(array).all():
-        raise ValueError(f"{key} is not finite")
-    return array

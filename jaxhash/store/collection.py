@@ -31,7 +31,8 @@ from jaxhash.models.compatible import (
     own_fingerprint,
 )
 from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
-from jaxhash.models.model_file import assemble, assemble_model, model_parts, named_arrays
+from jaxhash.models.model_file import assemble_model, model_parts
+from jaxhash.models.named_arrays import assemble, named_arrays
 from jaxhash.store import file
 from jaxhash.store.quantiser import MOST_DETAIL, Rotation
 from jaxhash.store.records import Filter, Records, Tags, own_ids, text_array

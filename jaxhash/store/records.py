@@ -59,9 +59,8 @@ class Records(NamedTuple):
     def items(self) -> list[Item]:
         """An `Item` for each. With no ids, they are numbered from 0."""
         ids = np.arange(len(self.numbers)) if self.ids is None else self.ids
-        pairs = zip(
-            ids if isinstance(ids, list) else ids.tolist(), self.numbers.tolist(), strict=True
-        )
+        names: list[Any] = ids if isinstance(ids, list) else ids.tolist()
+        pairs = zip(names, self.numbers.tolist(), strict=True)
         return [Item(name, *self.tags[number]) for name, number in pairs]
 
     def as_text(self) -> tuple[list[str], list[tuple[str, ...]]]:

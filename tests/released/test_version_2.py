@@ -10,6 +10,7 @@ import pytest
 
 import jaxhash
 from jaxhash.base import moved
+from tests.methods import own
 from tests.released import V1, V2
 
 FEATURES, LABELS = (np.load(V1 / "data.npz")[key] for key in ("features", "labels"))
@@ -102,3 +103,10 @@ def test_every_former_home_leads_to_a_present_one(former):
         return
     name, value = next((x, y) for x, y in vars(present).items() if inspect.isclass(y))
     assert getattr(importlib.import_module(f"jaxhash.{former}"), name) is value
+
+
+def test_a_users_own_type_gives_its_values():
+    folder = V1.with_name("v3")
+    values = jaxhash.project(jaxhash.load(folder / "own-type.npz", own.own_type), FEATURES)
+    expected = np.load(folder / "expected-own-type.npz")["values"]
+    np.testing.assert_allclose(values, expected, atol=1e-4)
