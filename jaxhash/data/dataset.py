@@ -67,6 +67,7 @@ class Dataset:
         feature_names: the name of each column of `features`, if the file names them all.
         feature_source: the network and image size, for features that jaxhash computed from images.
         image_root: for such features, the folder that the `ids` are relative to.
+        groups: a number or a name for each row. Studies keep a group on one side of every split.
 
     >>> from jaxhash import load_dataset
     >>> data = load_dataset("digits")
@@ -83,6 +84,7 @@ class Dataset:
     feature_names: tuple[str, ...] | None = None
     feature_source: FeatureSource | None = None
     image_root: str | None = None
+    groups: np.ndarray | None = None
 
     def select(self, rows: ArrayLike | slice) -> "Dataset":
         """Some of the rows, as a data set with no split.
@@ -98,7 +100,7 @@ class Dataset:
         >>> part.features.shape, part.labels.tolist(), part.ids.tolist()
         ((2, 64), [5, 7], [5, 7])
         """
-        return select_rows(self, rows, "features")
+        return select_rows(self, rows, "features", "groups")
 
 
 def select_rows(record: Record, rows: ArrayLike | slice, *arrays: str) -> Record:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxhash.base.checks import LabelsLike, as_count
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import Caution, InputError, message, warn
 from jaxhash.data.dataset import Split
+from jaxhash.data.groups import as_groups, first_rows, related
 from jaxhash.data.labels import Labels, as_labels
 
 _QUERIES = 1000
@@ -25,6 +27,7 @@ def make_split(
     queries: int | None = None,
     train_size: int | None = None,
     stored: Split | None = None,
+    groups: ArrayLike | None = None,
 ) -> Split:
     """Draw the split that a sweep with this seed uses: queries, a database and training rows.
 
@@ -36,19 +39,50 @@ def make_split(
         queries: how many queries to draw. By default a fifth of the labelled rows, up to 1,000.
         train_size: how many of the database's rows to train on. By default, all.
         stored: a file's own split, which is kept unless `queries` is given.
+        groups: a number or a name for each row `(n,)`, such as its patient. Queries and training
+            rows are then drawn in whole groups, so their numbers are rounded up. A `stored` split
+            that parts a group gets a warning.
 
     Returns:
         A `Split` of row numbers, for `Dataset.select` or for indexing arrays.
 
     Raises:
-        InputError: there are fewer than ten rows, or too few for these sizes.
+        InputError: there are fewer than ten rows, too few for these sizes, or a row has no group.
 
     >>> import jaxhash
     >>> split = make_split(jaxhash.load_dataset("digits").labels, queries=300, train_size=1000)
     >>> len(split.train), len(split.query), len(split.database)
     (1000, 300, 1497)
     """
-    labels, seed = as_labels(labels), as_count(seed, "the seed", low=0)
+    labels = as_labels(labels)
+    numbered = as_groups(groups, len(labels))
+    if stored is not None and queries is None and (fault := parted_groups(stored, numbered)):
+        warn(fault)
+    return draw_split(labels, seed, queries, train_size, stored, numbered)
+
+
+def parted_groups(stored: Split, groups: np.ndarray | None) -> Caution | None:
+    """A warning, if some of a stored split's queries share a group with its other rows."""
+    others = np.concatenate([stored.train, stored.database])
+    if groups is None or not (count := int(related(stored.query, others, groups).sum())):
+        return None
+    fault = (
+        "{:,} of the stored split's {:,} queries share a group with training or database rows, "
+        "so scores may be too high: to draw a split that keeps groups whole, pass {queries:N}"
+    )
+    return Caution(message(fault, count, len(stored.query)))
+
+
+def draw_split(
+    labels: Labels,
+    seed: int,
+    queries: int | None,
+    train_size: int | None,
+    stored: Split | None,
+    groups: np.ndarray | None,
+) -> Split:
+    """Do the work of `make_split`. Here and below, `groups` are as `as_groups` gives them."""
+    seed = as_count(seed, "the seed", low=0)
     queries = None if queries is None else as_count(queries, "queries")
     train_size = None if train_size is None else as_count(train_size, "the training size")
     if len(labels) < _FEWEST_ROWS:
@@ -61,18 +95,27 @@ def make_split(
             raise InputError(
                 f"{queries:,} queries leave nothing to train on: {len(eligible):,} rows have labels"
             )
-        rest = np.setdiff1d(order, eligible[:queries])
-        stored = Split(rest, np.sort(eligible[:queries]), rest)
+        query = _draw_queries(eligible, queries, groups, "queries")
+        rest = np.sort(order[~related(order, query, groups)])
+        stored = Split(rest, query, rest)
     if train_size is None:
         return stored
     if train_size > len(stored.train):
         raise InputError(
             f"the training size is {train_size:,}, but only {len(stored.train):,} rows are left"
         )
-    return stored._replace(train=np.sort(order[np.isin(order, stored.train)][:train_size]))
+    return stored._replace(
+        train=first_rows(order[np.isin(order, stored.train)], train_size, groups)
+    )
 
 
-def carve_validation(labels: Labels, split: Split, seed: int, queries: int | None = None) -> Split:
+def carve_validation(
+    labels: Labels,
+    split: Split,
+    seed: int,
+    queries: int | None = None,
+    groups: np.ndarray | None = None,
+) -> Split:
     """A split without the test queries, whose own queries come from the training rows."""
     generator = np.random.default_rng([seed, SplitDraw.VALIDATION_QUERIES])
     eligible = _labelled(labels, generator.permutation(split.train))
@@ -82,8 +125,10 @@ def carve_validation(labels: Labels, split: Split, seed: int, queries: int | Non
             f"{queries:,} validation queries leave nothing to train on: "
             f"{len(eligible):,} training rows have labels"
         )
-    query = np.sort(eligible[:queries])
-    train, database = (rows[~np.isin(rows, query)] for rows in (split.train, split.database))
+    query = _draw_queries(eligible, queries, groups, "validation queries")
+    train, database = (
+        rows[~related(rows, query, groups)] for rows in (split.train, split.database)
+    )
     return Split(train, query, database)
 
 
@@ -93,10 +138,12 @@ def hold_out_classes(
     seed: int,
     share: float,
     draw: SplitDraw = SplitDraw.UNSEEN_CLASSES,
+    groups: np.ndarray | None = None,
 ) -> tuple[Split, np.ndarray]:
     """Train on some classes, and retrieve among the rest (Sablayrolles et al., 2017).
 
-    No training row has an unseen class; every query and database row has.
+    Every query and database row has an unseen class. No training row has one, or shares a group
+    with a row that has.
     Gives the split and the unseen columns, which alone decide relevance.
     """
     present = np.flatnonzero(labels.sizes)
@@ -114,7 +161,21 @@ def hold_out_classes(
     for name, rows in split._asdict().items():
         if len(rows) == 0:
             raise InputError(f"holding out {count} classes leaves no {name} row")
-    return split, columns
+    train = split.train[~related(split.train, np.flatnonzero(unseen), groups)]
+    if len(train) == 0:
+        fault = "every group of training rows has one of the {} unseen classes: use smaller "
+        raise InputError(message(fault + "{groups}, or leave out {unseen_classes}", count))
+    return split._replace(train=train), columns
+
+
+def _draw_queries(
+    shuffled: np.ndarray, count: int, groups: np.ndarray | None, what: str
+) -> np.ndarray:
+    query = first_rows(shuffled, count, groups)
+    if len(query) == len(shuffled):
+        fault = "{groups} has too few groups: {:,} {} take them all, and leave nothing to train on"
+        raise InputError(message(fault, count, what))
+    return query
 
 
 def _labelled(labels: Labels, rows: np.ndarray) -> np.ndarray:

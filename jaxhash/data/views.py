@@ -79,6 +79,7 @@ def join_views(views: Mapping[str, Any]) -> Views:
         _common(datasets, "labels"),
         _common(datasets, "split"),
         classes=labelled.classes if labelled else None,
+        groups=_common(datasets, "groups"),
         views={name: FeatureLayout.of(views[name], matrix) for name, matrix in matrices.items()},
     )
 
@@ -97,7 +98,7 @@ def _side_by_side(matrices: list[np.ndarray]) -> np.ndarray:
 
 
 def _common(datasets: Mapping[str, Dataset], field: str) -> Any:
-    """The labels or the split, on which the views that have them must agree."""
+    """The labels, the groups or the split, on which the views that have them must agree."""
     found = {name: x for name, data in datasets.items() if (x := getattr(data, field)) is not None}
     first = next(iter(found), None)
     for name, value in found.items():

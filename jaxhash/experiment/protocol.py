@@ -4,7 +4,7 @@ The record is stored with every result, so that figures of two protocols are nev
 """
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -18,8 +18,9 @@ from jaxhash.base.errors import Caution, InputError, message
 from jaxhash.base.files import write_text
 from jaxhash.base.progress import Report
 from jaxhash.data import Dataset, Split
+from jaxhash.data.groups import as_groups, count_repeats, first_rows, related
 from jaxhash.data.labels import Labels
-from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
+from jaxhash.data.splits import carve_validation, draw_split, hold_out_classes, parted_groups
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
@@ -28,6 +29,8 @@ _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
 SCALING = "standardising"  # the record's key, where the columns differ in scale
 _FEWEST_CLASSES = 4  # to leave two out
+_MOST_CHECKED = 10_000  # queries, for copies among the other rows
+_HARMLESS_REPEATS, _HARMLESS_SHARE = 5, 0.02  # of the queries; real data often has a few
 ANOTHER_FOLDER: str = message("use another {out}")
 
 Record = dict[str, Any]  # as JSON holds it
@@ -41,6 +44,29 @@ class Protocol:
         if dataset.labels is None:
             raise InputError(message("{} has no labels: name them with {labels}", settings.data))
         self.data, self.settings = LabelledData(dataset), settings
+        self.groups = as_groups(dataset.groups, len(self.data.labels))
+        self._stored = dataset.split if settings.queries is None else None
+
+    def notes(self, test: Task, validation: Task | None = None) -> list[str]:
+        """What the reader found, and a warning if the queries are not new to the model."""
+        faults = [*self._repeats(test, "test")]
+        if self._stored is not None:  # a drawn split has the same repeats in both tasks
+            faults += self._repeats(validation, "validation") if validation else ()
+            faults += filter(None, [parted_groups(self._stored, self.groups)])
+        return [*self.data.dataset.notes, *(Caution("warning: ", fault) for fault in faults)]
+
+    def _repeats(self, task: Task, kind: str) -> Iterator[str]:
+        train, query, database = task.split
+        checked = query[:: -(-len(query) // _MOST_CHECKED)]
+        for view, features in self.data.apart(self.data.features).items():
+            count = count_repeats(features, checked, np.concatenate([train, database]))
+            if count > max(_HARMLESS_REPEATS, _HARMLESS_SHARE * len(checked)):
+                where = "" if view is None else f" in the view {view!r}"
+                yield (
+                    f"{count:,} of {len(checked):,} {kind} queries are exact copies of training "
+                    f"or database rows{where}, so scores may be too high: remove the repeated "
+                    + message("rows, or give related rows the same value in {groups}")
+                )
 
     def follow(self, stored: Sequence[Mapping[str, Any]], say: Report) -> bool:
         """Keep the columns raw if stored results were made so. Gives whether that is a change."""
@@ -64,10 +90,10 @@ class Protocol:
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
         settings, relevance = self.settings, self.data.labels
-        sizes = {"queries": settings.queries, "train_size": settings.train_size}
-        split = make_split(relevance, seed, **sizes, stored=self.data.dataset.split)
-        if settings.unseen_classes:
-            split, columns = hold_out_classes(relevance, split, seed, settings.unseen_classes)
+        sizes = settings.queries, settings.train_size
+        split = draw_split(relevance, seed, *sizes, self._stored, self.groups)
+        if share := settings.unseen_classes:
+            split, columns = hold_out_classes(relevance, split, seed, share, groups=self.groups)
             relevance = relevance.only(columns)
         learned = settings.database_codes == "learned"
         if learned and not np.array_equal(split.train, split.database):
@@ -82,11 +108,14 @@ class Protocol:
         """A task within `test`'s training rows and database, with no test query of any task."""
         split, queries = test.drawn, np.concatenate([task.drawn.query for task in (test, *others)])
         database = split.train if self.settings.unseen_classes else split.database
-        train, database = (rows[~np.isin(rows, queries)] for rows in (split.train, database))
+        groups = self.groups if self._stored is None else None  # a stored split may part them all
+        train, database = (
+            rows[~related(rows, queries, groups)] for rows in (split.train, database)
+        )
         if len(train) < 4:
             raise InputError("too few training rows are left for validation, beside the queries")
-        size = self.settings.validation_queries
-        inner = carve_validation(self.data.labels, Split(train, queries, database), test.seed, size)
+        size, outer = self.settings.validation_queries, Split(train, queries, database)
+        inner = carve_validation(self.data.labels, outer, test.seed, size, self.groups)
         return self._inner_task(test, inner, self.data.labels, len(database))
 
     def unseen_validation(self, test: Task) -> Task | None:
@@ -96,10 +125,10 @@ class Protocol:
         if not share or len(present) < _FEWEST_CLASSES:
             return None
         share, labels = min(share, 0.5), self.data.labels.only(present)
-        draw = SplitDraw.VALIDATION_CLASSES
-        split, columns = hold_out_classes(labels, Split(rows, rows, rows), test.seed, share, draw)
-        left_out = split._replace(train=split.query)
-        inner = carve_validation(labels, left_out, test.seed, self.settings.validation_queries)
+        draw, whole = SplitDraw.VALIDATION_CLASSES, Split(rows, rows, rows)
+        split, columns = hold_out_classes(labels, whole, test.seed, share, draw, self.groups)
+        left_out, size = split._replace(train=split.query), self.settings.validation_queries
+        inner = carve_validation(labels, left_out, test.seed, size, self.groups)
         inner = inner._replace(train=split.train)
         return self._inner_task(test, inner, labels.only(columns), len(split.database))
 
@@ -107,7 +136,9 @@ class Protocol:
         scoring = test.scoring
         if len(inner.database) > _MOST_VALIDATION_ROWS and not test.learned:
             generator = np.random.default_rng([test.seed, SplitDraw.VALIDATION_DATABASE])
-            rows = np.sort(generator.choice(inner.database, _MOST_VALIDATION_ROWS, replace=False))
+            drawn = _MOST_VALIDATION_ROWS if self.groups is None else len(inner.database)
+            rows = generator.choice(inner.database, drawn, replace=False)
+            rows = first_rows(rows, _MOST_VALIDATION_ROWS, self.groups)
             inner, scoring = (
                 inner._replace(database=rows),
                 scoring.scaled(len(rows) / size),
@@ -118,11 +149,10 @@ class Protocol:
         """What must be the same for two figures to be compared."""
         settings, split = self.settings, test.drawn
         unlabelled = int(np.sum(~self.data.labels.labelled))
-        stored = self.data.dataset.split is not None and settings.queries is None
         return {
             "data": Path(settings.data).name,
             "data_fingerprint": self.data.fingerprint,
-            "split": "stored" if stored else "random",
+            "split": "random" if self._stored is None else "stored",
             "split_fingerprint": fingerprint(*(rows.astype("<i8") for rows in split)),
             "train_size": len(split.train),
             "queries": len(split.query),
@@ -134,10 +164,15 @@ class Protocol:
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
+            **({} if self.groups is None else {"groups": _summary(self.groups)}),
             **({} if None in self.data.views else {"views": list(self.data.views)}),
             **({SCALING: "automatic"} if self.data.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
+
+
+def _summary(groups: np.ndarray) -> Record:
+    return {"count": len(np.unique(groups)), "fingerprint": fingerprint(groups.astype("<i8"))}
 
 
 class JsonFormat(NamedTuple):
@@ -175,7 +210,7 @@ def check_same(
         skipped.add("precision_at")  # it was computed from a database that included those rows
     differences = [
         f"{key.replace('_', ' ')} (was {stored.get(key)!r}, now {value!r})"
-        for key, value in wanted.items()
+        for key, value in {"groups": None, **wanted}.items()
         if key not in skipped and stored.get(key) != value
     ]
     if differences:
@@ -197,9 +232,11 @@ def describe(record: Mapping[str, Any]) -> str:
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
+    groups = f", {record['groups']['count']:,} groups" if "groups" in record else ""
     views = f" ({', '.join(record['views'])})" if "views" in record else ""
     return (
-        f"{record['data']}{views}: {record['queries']:,} test queries ({record['split']} split), "
+        f"{record['data']}{views}: {record['queries']:,} test queries "
+        f"({record['split']} split{groups}), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
         f"with {record['database_codes']} codes; {classes}; {describe_ties(record['ties'])}"
     ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")

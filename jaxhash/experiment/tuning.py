@@ -42,12 +42,16 @@ class Space(NamedTuple):
         kinds: dict[str, Any] = {name: x for one in trials for name, x in one.distributions.items()}
         lists = {name: x.choices for name, x in kinds.items() if hasattr(x, "choices")}
         # A sweep lists the anchors unasked, so a study that had a range of them may go on.
-        free = {x: y for x, y in self.choices.items() if x != "anchors" or x in lists or x not in kinds}
+        free = {
+            x: y for x, y in self.choices.items() if x != "anchors" or x in lists or x not in kinds
+        }
         for name in (x for x in (*self.ranges, *free) if x in kinds):
             was = lists.get(name) or _scale(kinds[name].low)
             now = free.get(name) or _scale(self.ranges[name][0])
             if was != now:
-                was, now = (x if isinstance(x, str) else f"a fixed list {list(x)}" for x in (was, now))
+                was, now = (
+                    x if isinstance(x, str) else f"a fixed list {list(x)}" for x in (was, now)
+                )
                 raise InputError(
                     f"the study {study.study_name!r} was run with {was} for {name}, and cannot go "
                     f"on with {now}: " + message("use another {name}")

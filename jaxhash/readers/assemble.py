@@ -15,6 +15,7 @@ from jaxhash.data.dataset import Dataset
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.families import (
     Family,
+    candidates,
     choose_features,
     choose_labels,
     class_names,
@@ -55,7 +56,8 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     families = group(entries)
     if not families:
         raise InputError("it holds no arrays")
-    label_family = choose_labels(families, options.labels)
+    taken = [] if options.labels else candidates(families, options.groups or NONE, "groups")
+    label_family = choose_labels([x for x in families if x not in taken], options.labels)
     feature_family = choose_features(families, options.features, label_family, options.codes)
     parts = _parts(feature_family, label_family)
     feature_entries = [feature_family.parts[part] for part in parts]
@@ -88,9 +90,11 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
             stored = stored.named(class_names(families, stored, matlab))
         values, classes = stored.for_dataset()
     ids, id_entries = item_ids(families, options.ids, counts, notes)
-    used = [*feature_entries, *label_entries, *id_entries, *(indices.values() if split else [])]
+    groups, group_entries = item_ids(families, options.groups or NONE, counts, notes, "groups")
+    used = [*feature_entries, *label_entries, *id_entries, *group_entries]
+    used += indices.values() if split else []
     notes += unused_notes(families, used, feature_entries[0], has_classes=classes is not None)
-    return Dataset(_join(features), values, split, ids, classes, (*renamed, *notes))
+    return Dataset(_join(features), values, split, ids, classes, (*renamed, *notes), groups=groups)
 
 
 def _parts(features: Family, labels: Family | None) -> list[str]:

@@ -131,10 +131,14 @@ def ambiguous(what: str, entries: list[Entry]) -> InputError:
 
 
 def item_ids(
-    families: list[Family], wanted: str | None, counts: Mapping[str, int], notes: list[str]
+    families: list[Family],
+    wanted: str | None,
+    counts: Mapping[str, int],
+    notes: list[str],
+    what: str = "ids",
 ) -> tuple[np.ndarray | None, list[Entry]]:
-    """Read a name for each row, and say from which arrays."""
-    found = candidates(families, wanted, "ids")
+    """Read each row's id or group, and say from which arrays."""
+    found = candidates(families, wanted, what)
     fitting = [
         family
         for family in found
@@ -146,7 +150,7 @@ def item_ids(
         raise InputError(
             message(
                 "{} ({}) does not have one value for each item",
-                Keyword("ids", found[0].first.key),
+                Keyword(what, found[0].first.key),
                 dimensions(found[0].first.shape),
             )
         )
@@ -157,7 +161,7 @@ def item_ids(
     if len(fitting) != 1:
         return None, []
     entries = [fitting[0].parts[part] for part in counts]
-    notes.append(Source(f"ids from {listing(entry.key for entry in entries)}"))
+    notes.append(Source(f"{what} from {listing(entry.key for entry in entries)}"))
     return np.concatenate([_names(entry) for entry in entries]), entries
 
 

@@ -1,4 +1,4 @@
-"""Labels that come in a file of their own: an array, a line for each item, or a table."""
+"""Labels or groups that come in a file of their own: an array, a line for each item, or a table."""
 
 import re
 from contextlib import suppress
@@ -67,6 +67,28 @@ def with_labels(
         ids=ids if dataset.ids is None else dataset.ids,
         notes=tuple(notes),
     )
+
+
+def with_groups(dataset: Dataset, path: Path, encoding: str | None = None) -> Dataset:
+    """Add the groups in `path`, which holds one array or one column, and nothing else."""
+    with naming(f"groups file {path}"):
+        if (kind := detect(path)) is Format.TABLE:
+            lines = "\n".join(x.strip() for x in read_lines(path, encoding)).rstrip().split("\n")
+            if all(re.search("[,;\t]", re.sub('"[^"]*"', "", line)) for line in lines):
+                raise InputError("it has several columns: keep only the groups")
+            is_heading = not is_number(lines[0]) and lines[0] not in lines[1:]
+            found = [lines[int(is_heading and len(lines) == len(dataset.features) + 1) :]]
+        elif kind in TABLES:
+            table = table_of(path, kind, Options(encoding=encoding))
+            rows = table.rows(list(range(len(table.names))))
+            found = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
+        else:
+            with opened(path, kind, "groups") as entries:
+                found = [np.squeeze(entry.read()) for entry in entries[:2]]  # type: ignore[misc]
+        if len(found) != 1:
+            raise InputError("it should hold one array or column, with the groups")
+    notes = (*dataset.notes, f"groups from {path}")
+    return replace(dataset, groups=np.asarray(found[0]), notes=notes)
 
 
 def _only_array(path: Path, kind: Format) -> np.ndarray | sparse.csr_array:

@@ -30,7 +30,7 @@ from jaxhash.readers.formats import (
     opened,
     table_of,
 )
-from jaxhash.readers.label_files import with_labels
+from jaxhash.readers.label_files import with_groups, with_labels
 from jaxhash.readers.messages import OfFeatures, Unread, naming, reworded
 from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS, Options, label_file
 from jaxhash.readers.shards import find_shards, join_shards
@@ -57,6 +57,7 @@ def load_dataset(
     decimal: str | None = None,
     label_separator: str | None = None,
     unlabelled: int | str | None = None,
+    groups: PathLike | None = None,
 ) -> Dataset:
     """Read features, labels and any stored split. What was found is in the result's `notes`.
 
@@ -76,6 +77,7 @@ def load_dataset(
         decimal: a table's decimal mark, "." or ",".
         label_separator: the character between several labels in one cell, "space" or "none".
         unlabelled: the class id that means "no label", such as -1. It is read as a blank is.
+        groups: the key, the column or the file that gives related rows the same value.
 
     Returns:
         A `Dataset` of all the file's rows, with features `(items, features)`.
@@ -88,7 +90,8 @@ def load_dataset(
     >>> load_dataset("digits").features.shape
     (1797, 64)
     """
-    return load(
+    groups_path = _label_file(groups)
+    dataset = load(
         path,
         features=features,
         labels=labels,
@@ -99,7 +102,9 @@ def load_dataset(
         decimal=decimal,
         label_separator=label_separator,
         unlabelled=unlabelled,
+        groups=None if groups is None or groups_path else os.fspath(groups),
     )
+    return with_groups(dataset, groups_path, encoding) if groups_path else dataset
 
 
 def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:

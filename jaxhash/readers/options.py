@@ -19,6 +19,7 @@ class Options:
     features: str | None = None
     labels: str | None = None
     ids: str | None = None
+    groups: str | None = None
     items: str | None = None
     encoding: str | None = None
     delimiter: str | None = None

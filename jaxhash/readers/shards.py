@@ -55,6 +55,7 @@ def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
         first,
         features=np.concatenate([part.features for part in parts]),
         ids=None if first.ids is None else np.concatenate([part.ids for part in parts]),  # type: ignore[misc]
+        groups=None if first.groups is None else np.concatenate([x.groups for x in parts]),  # type: ignore[misc]
         split=first.split and Split(*map(np.concatenate, zip(*splits, strict=True))),
         notes=(f"joined {len(paths):,} files, from {paths[0].name} to {paths[-1].name}",),
     )

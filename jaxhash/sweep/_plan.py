@@ -153,7 +153,11 @@ class Plan:
         """The study of the method that is tuned, or of a follow-up."""
         space = follow_up.space if follow_up else self.space
         name = self.study_name(bits) + (f"-{follow_up.kind}" if follow_up else "")
-        record = self.record | {"method": self.identity_of(space), "preset": space.preset, "bits": bits}
+        record = self.record | {
+            "method": self.identity_of(space),
+            "preset": space.preset,
+            "bits": bits,
+        }
         return Tuning(store, name, record, self.validation, space, bits, _ANOTHER_STUDY)
 
 

@@ -181,7 +181,9 @@ def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: 
     def unfinished() -> bool:
         return trials_done(tunings, plan.budget) < plan.budget * len(tunings)
 
-    with counting_trials(tunings, plan.budget, printable(plan.space.method.title), progress) as show:
+    with counting_trials(
+        tunings, plan.budget, printable(plan.space.method.title), progress
+    ) as show:
         if plan.settings.workers > 1 and unfinished():
             try:
                 with _workers.running(plan.settings, plan.record) as workers:

@@ -42,11 +42,12 @@ _SPLIT = re.compile(r"split|set|subset|partition")
 
 
 class ColumnRoles(NamedTuple):
-    """Column numbers, from 0. `ids` and `split` have one at most."""
+    """Column numbers, from 0. `ids`, `groups` and `split` have one at most."""
 
     features: list[int]
     labels: list[int]
     ids: list[int]
+    groups: list[int]
     split: list[int]
 
 
@@ -59,15 +60,15 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
     labels = _selected(table, options.labels, "labels")
     if options.labels is None:
         labels = _without(table.labels, features)
-    ids = _selected(table, options.ids, "ids")
-    if len(ids) > 1:
-        raise InputError(message("{ids} must name one column, not {}", titles(table, ids)))
+    ids, groups = (_one_column(table, getattr(options, x), x) for x in ("ids", "groups"))
+    if set(features) & set(groups):
+        raise InputError(message("{features} includes the groups: {}", titles(table, groups)))
     if shared := set(features) & {*labels, *ids}:
         raise InputError(
             message("{features} includes the labels or ids: {}", titles(table, sorted(shared)))
         )
 
-    free = _without(list(range(len(table.names))), features, labels, ids, table.labels)
+    free = _without(list(range(len(table.names))), features, labels, ids, groups, table.labels)
     free = [index for index in free if table.names[index] or table.column(index)]
     split = [index for index in free if _is_split(table, index)][:1]
     like_labels = [] if table.labels else named_labels(table, free)
@@ -84,7 +85,7 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
         raise InputError(
             message("no column is left for the features: check {delimiter} and {features}")
         )
-    return ColumnRoles(features, labels, ids, split)
+    return ColumnRoles(features, labels, ids, groups, split)
 
 
 def named_labels(table: Table, among: list[int]) -> list[int]:
@@ -160,6 +161,13 @@ def _selected(table: Table, wanted: str | None, option: str) -> list[int]:
     return [] if wanted is None or wanted == NONE else _select(table.names, wanted, option)
 
 
+def _one_column(table: Table, wanted: str | None, option: str) -> list[int]:
+    if len(found := _selected(table, wanted, option)) > 1:
+        fault = "{} must name one column, not {}"
+        raise InputError(message(fault, Keyword(option), titles(table, found)))
+    return found
+
+
 def _without(indices: list[int], *others: list[int]) -> list[int]:
     taken = set().union(*others)
     return [index for index in indices if index not in taken]
@@ -227,7 +235,7 @@ def whole_column(table: Table, options: Options) -> int | None:
         chosen = _select(table.names, options.features, "features")
         return chosen[0] if len(chosen) == 1 and options.codes else None
     taken = _selected(table, options.labels, "labels") + table.labels
-    taken += _selected(table, options.ids, "ids")
+    taken += _selected(table, options.ids, "ids") + _selected(table, options.groups, "groups")
     free = [i for i in range(len(table.names)) if i not in taken and table.column(i)]
     if cut := [i for i in free if all(map(_OPENING.fullmatch, table.column(i)))]:
         raise InputError(

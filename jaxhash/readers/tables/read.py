@@ -46,7 +46,7 @@ def read_table(table: Table, options: Options) -> Dataset:
     _refuse_image_list(table, options)
     whole = whole_column(table, options)
     columns = choose_columns(table, options, whole)
-    others = columns.labels + columns.ids + columns.split
+    others = columns.labels + columns.ids + columns.groups + columns.split
     notes = table.notes + _notes(table, columns)
     vectors = any(holds_vectors(table, index) for index in columns.features)
     if whole is not None and not vectors:  # a code, as one word
@@ -72,13 +72,15 @@ def read_table(table: Table, options: Options) -> Dataset:
         label_rows = [TableRow(line, cells[: len(columns.labels)]) for line, cells in rest]
         stored = labels_of(table, columns.labels, label_rows, options, notes)
         labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
-    ids = (
-        as_text(np.array([row.cells[len(columns.labels)] for row in rest])) if columns.ids else None
+    ids, groups = (
+        as_text(np.array([row.cells[others.index(found[0])] for row in rest])) if found else None
+        for found in (columns.ids, columns.groups)
     )
     split = _split(rest, notes) if columns.split else None
     names = tuple(table.names[index] for index in columns.features)
     named = all(names) and whole is None and not vectors
-    return Dataset(features, labels, split, ids, classes, tuple(notes), names if named else None)
+    titled = names if named else None
+    return Dataset(features, labels, split, ids, classes, tuple(notes), titled, groups=groups)
 
 
 def labels_of(
