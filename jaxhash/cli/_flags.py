@@ -4,13 +4,14 @@ import argparse
 import dataclasses
 import shlex
 import sys
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash.base.errors import InputError, Keyword, Message
+from jaxhash.base.errors import InputError, Keyword, LabelWarning, Message
 from jaxhash.base.text import printable
 from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, renaming, rule
 
@@ -96,6 +97,8 @@ def call_with(function: Callable[..., object], settings: Any, args: argparse.Nam
 
 
 def load_and_report(settings: DataSettings) -> Any:
+    # The notes say this, and training would say it again. `main` restores the filters.
+    warnings.filterwarnings("ignore", category=LabelWarning)
     dataset = settings.load()
     for note in dataset.notes:
         say(note)

@@ -15,14 +15,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxhash.base.checks import as_features
-from jaxhash.base.errors import InputError, Message, refuse_unused
+from jaxhash.base.errors import InputError, LabelWarning, Message, message, refuse_unused, warn
 from jaxhash.base.text import suggestion
 from jaxhash.data import Dataset
+from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, join_views
 from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method
+from jaxhash.readers.label_files import with_groups
+from jaxhash.readers.options import label_file
 
 Chosen = TypeVar("Chosen", bound=ProtocolSettings)
 _siblings: set[str] = set()  # the modules that the latest file of a method imported from its folder
@@ -33,6 +36,9 @@ def data_and_settings(
 ) -> tuple[Dataset, Chosen]:
     """A keyword that is not a setting is one of the methods' options, which then stays fixed."""
     names = {field.name for field in fields(kind)} - {"data", "features", "labels"}
+    groups = keywords.get("groups")
+    if not isinstance(groups, str | os.PathLike):  # the values, which are data and not a setting
+        keywords = keywords | {"groups": None}
     given = {name: _plain(value) for name, value in keywords.items()}
     if "features_key" in given:  # `features` is taken
         given["features"] = given.pop("features_key")
@@ -61,15 +67,18 @@ def data_and_settings(
             settings = read(kind, None, given)
             dataset = settings.load()
         notes = (x.renamed(PYTHON_NAMES) if isinstance(x, Message) else x for x in dataset.notes)
-        return replace(dataset, notes=tuple(notes)), settings
+        groups = dataset.groups if settings.groups else groups
+        return replace(dataset, notes=tuple(notes), groups=groups), settings
     marker = given.pop("unlabelled", None)
     with renaming(PYTHON_NAMES):
         reading = {field.name: given.get(field.name) for field in fields(TrainingData)}
         refuse_unused(reading, "on this data, since it says how to read a file")
-    return _dataset(features, labels, marker), read(kind, None, given | {"data": "your data"})
+    return _dataset(features, labels, marker, groups), read(
+        kind, None, given | {"data": "your data"}
+    )
 
 
-def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
+def _dataset(features: Any, labels: Any, marker: object, groups: Any) -> Dataset:
     dataset = join_views(features) if isinstance(features, Mapping) else features
     if not isinstance(dataset, Dataset):
         matrix = as_features(features)
@@ -79,7 +88,18 @@ def _dataset(features: Any, labels: Any, marker: object) -> Dataset:
     if dataset.labels is None:
         raise InputError("the labels are missing: give them as the second argument")
     parsed: Any = with_marker(as_labels(dataset.labels), marker)
-    return replace(dataset, labels=parsed)
+    if isinstance(groups, str | os.PathLike):
+        if (path := label_file(groups)) is None:
+            fault = "{groups} must be a value for each row, or a file, and there is no file {!r}"
+            raise InputError(message(fault, os.fspath(groups)))
+        dataset = with_groups(dataset, path)
+    elif groups is not None:
+        dataset = replace(dataset, groups=groups)
+    if len(matrix := as_features(dataset.features)) == len(parsed) and (
+        copies := describe_label_copies(matrix, parsed, dataset.feature_names)
+    ):
+        warn(copies, LabelWarning)  # once, since a study's fits do not
+    return replace(dataset, features=matrix, labels=parsed)
 
 
 def _plain(value: Any) -> Any:

@@ -4,7 +4,9 @@ The record is stored with every result, so that figures of two protocols are nev
 """
 
 import json
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -14,7 +16,7 @@ import numpy as np
 from jaxhash import __version__
 from jaxhash.base.archive import check_version, fingerprint
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import Caution, InputError, message
+from jaxhash.base.errors import Caution, InputError, LabelWarning, message
 from jaxhash.base.files import write_text
 from jaxhash.base.progress import Report
 from jaxhash.data import Dataset, Split
@@ -169,6 +171,13 @@ class Protocol:
             **({SCALING: "automatic"} if self.data.may_standardize else {}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
+
+
+@contextmanager
+def without_label_warnings() -> Iterator[None]:
+    """A block for a study's fits. Each would repeat what was said when the data was read."""
+    with warnings.catch_warnings(action="ignore", category=LabelWarning):
+        yield
 
 
 def _summary(groups: np.ndarray) -> Record:

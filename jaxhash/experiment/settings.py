@@ -6,14 +6,13 @@ keyword of the Python call.
 
 import math
 import tomllib
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from jaxhash.base.errors import InputError, Keyword, LabelWarning, Message
+from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import suggestion
 
 Declared = TypeVar("Declared")
@@ -149,12 +148,10 @@ class DataSettings:
         None, str, "the class id that means no label, such as -1 or unknown", "ID", or_number=True
     )
 
-    def load(self) -> Any:
+    def load(self, **more: str | None) -> Any:
         from jaxhash.readers.load import load_dataset, load_views
 
-        # The notes say this once. Training would say it again at every fit.
-        warnings.filterwarnings("ignore", category=LabelWarning)
-        keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)}
+        keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)} | more
         path, views = keywords.pop("data"), getattr(self, "views", None)
         return load_views(path, views, **keywords) if views else load_dataset(path, **keywords)
 
@@ -209,6 +206,9 @@ class ProtocolSettings(ScoreSettings, TrainingData):
     validation_queries: int | None = setting(
         None, int, "training rows set aside to score trials (default: a fifth, up to 1000)", "N"
     )
+    groups: str | None = setting(
+        None, str, "the key, column or file that marks related rows, which no split parts", "KEY"
+    )
     database_codes: str = setting(
         "re-encoded",
         str,
@@ -223,3 +223,6 @@ class ProtocolSettings(ScoreSettings, TrainingData):
         low=0.001,
         high=0.999,
     )
+
+    def load(self, **more: str | None) -> Any:
+        return super().load(groups=self.groups, **more)

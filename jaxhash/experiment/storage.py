@@ -1,6 +1,7 @@
 """Where studies are stored: the address, the lock that workers share, and who is still alive."""
 
 import json
+import logging
 import os
 import re
 import secrets
@@ -159,6 +160,20 @@ StudyStore = MemoryStore | ServerStore
 
 
 @contextmanager
+def quiet_optuna() -> Iterator[None]:
+    """A block in which Optuna logs nothing, since we report trials and errors ourselves."""
+    logger = logging.getLogger("optuna")
+    level = logger.level
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=ExperimentalWarning, module="optuna|jaxhash")
+        logger.setLevel(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            logger.setLevel(level)
+
+
+@contextmanager
 def open_store(
     address: Address, heartbeat: int = 20, reached: bool = False
 ) -> Iterator[StudyStore]:
@@ -166,34 +181,38 @@ def open_store(
 
     A server that is known to have been `reached` is waited for from the first connection on.
     """
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.CRITICAL)  # we report trials and errors ourselves
-    warnings.filterwarnings("ignore", category=ExperimentalWarning, module="optuna|jaxhash")
     store: StudyStore | None = None
     try:
-        if address.path is not None:
-            store = FileStore(address, address.path)
-        elif address.url is not None:
-            store = ServerStore(address.url, heartbeat, reached)
-        else:
-            store = MemoryStore()
-        yield store
+        with quiet_optuna():
+            if address.path is not None:
+                store = FileStore(address, address.path)
+            elif address.url is not None:
+                store = ServerStore(address.url, heartbeat, reached)
+            else:
+                store = MemoryStore()
+            yield store
     except (SQLAlchemyError, StorageInternalError) as error:
         cause = error.__cause__ if isinstance(error, StorageInternalError) else error
         reason = " ".join(address.scrub(str(getattr(cause, "orig", cause))).split())
         raise InputError(f"cannot use the database at {address}: {reason}") from None
     finally:
-        optuna.logging.set_verbosity(verbosity)
         if store is not None:
             store.close()
 
 
 def _open_journal(path: Path, lock: Path) -> JournalStorage:
-    backend = _JournalBackend(path, FileLock(lock))
+    backend = _JournalBackend(path, _JournalLock(lock))
     try:
         return JournalStorage(backend)
     except (ValueError, KeyError, TypeError, AssertionError) as error:
         raise InputError(f"{path} is damaged, or is not an Optuna journal: {error!r}") from None
+
+
+class _JournalLock(FileLock):
+    """It is pickled as its path, so an unpickled study shares the journal with the original."""
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (self.lock_file,)
 
 
 class _JournalBackend(JournalFileBackend):

@@ -15,12 +15,14 @@ import optuna
 from optuna import Study, Trial
 from optuna.exceptions import UpdateFinishedTrialError
 from optuna.samplers import BaseSampler
+from optuna.storages import InMemoryStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.archive import check_version
 from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.experiment._server import ServerStore
 from jaxhash.experiment.protocol import ANOTHER_FOLDER, check_same, metric_name
-from jaxhash.experiment.storage import StudyStore
+from jaxhash.experiment.storage import StudyStore, quiet_optuna
 
 FORMAT_VERSION = 1
 _ATTEMPTS = 3  # a point that kills its worker this often is given up
@@ -42,6 +44,20 @@ class Search(NamedTuple):
     starts: Mapping[str, Params]  # points, by name, that come before any that are sampled
 
 
+class _ServerStudy(Study):
+    """It is pickled as a copy in memory, since reaching the server again would take a password."""
+
+    def __init__(self, name: str, store: ServerStore) -> None:
+        super().__init__(name, store.storage)
+        self._server = store.storage
+
+    def __reduce__(self) -> tuple[type[Study], tuple[str, InMemoryStorage]]:
+        name, memory = self.study_name, InMemoryStorage()
+        with quiet_optuna():
+            optuna.copy_study(from_study_name=name, from_storage=self._server, to_storage=memory)
+        return Study, (name, memory)
+
+
 def open_study(
     store: StudyStore, name: str, identity: Mapping[str, Any], way_out: str = ANOTHER_FOLDER
 ) -> Study:
@@ -61,7 +77,7 @@ def open_study(
             check_same(stored, identity, f"cannot resume the study {name!r}, which", way_out)
         if study.metric_names is None:  # or the dashboard says "Objective 0"
             study.set_metric_names([f"validation {metric_name(identity['metric'], identity)}"])
-    return study
+    return _ServerStudy(name, store) if isinstance(store, ServerStore) else study
 
 
 def counted_trials(study: Study) -> list[FrozenTrial]:

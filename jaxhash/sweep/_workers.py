@@ -90,11 +90,12 @@ def _main(number: int) -> int:
 
     take_device(number)
 
+    from jaxhash.experiment.protocol import without_label_warnings
     from jaxhash.experiment.storage import open_store
     from jaxhash.sweep._plan import Plan
 
     try:
-        with explaining_exhaustion("a worker", _SMALLER):
+        with explaining_exhaustion("a worker", _SMALLER), without_label_warnings():
             with renaming(PYTHON_NAMES):  # as in `tune`, which raises our error
                 dataset = settings.load()
             plan = Plan(settings, record, dataset)

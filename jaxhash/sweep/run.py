@@ -22,7 +22,7 @@ from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import TextRows, html_table, plain_table, printable
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
-from jaxhash.experiment.protocol import Record, describe
+from jaxhash.experiment.protocol import Record, describe, without_label_warnings
 from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import best, counted_trials, fail_dead_trials
 from jaxhash.experiment.tuning import Tuning
@@ -110,6 +110,7 @@ def tune(
         **settings: any flag of `jaxhash sweep`, such as `method="sdh"`, `seed=1`, `refine=False` or
             `space={"lam": [1e-4, 1]}`. An option of the method, such as `anchors=500`, stays fixed.
             The key or the columns with a file's features are `features_key` here.
+            `groups`, with a value for each row, keeps related rows on one side of every split.
 
     Returns:
         A `TuneResult`, with the `model` and the Optuna `study`. It displays as tables of scores.
@@ -128,6 +129,8 @@ def tune(
     dataset, chosen = data_and_settings(SweepSettings, features, labels, given)
     if chosen.workers > 1 and not isinstance(features, str | os.PathLike):
         raise InputError("each worker reads the data for itself, so give it as the path of a file")
+    if chosen.workers > 1 and dataset.groups is not None and not chosen.groups:
+        raise InputError(message("each worker reads {groups} for itself: name a key or a file"))
     if chosen.workers > 1 and out is None:
         raise InputError(
             message("several workers share their study through files: pass {out:FOLDER}")
@@ -136,10 +139,11 @@ def tune(
     return _run(plan, report, progress)
 
 
+@without_label_warnings()
 def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     """Run or resume the sweep."""
     say, folder = reporter(report), plan.folder
-    for line in (*plan.protocol.data.dataset.notes, describe(plan.record)):
+    for line in (*plan.protocol.notes(plan.test, plan.validation), describe(plan.record)):
         say(line)
     if folder:
         check_writable(folder)

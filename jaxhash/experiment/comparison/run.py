@@ -32,7 +32,7 @@ from jaxhash.experiment.comparison.grids import (
 )
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
 from jaxhash.experiment.inputs import data_and_settings
-from jaxhash.experiment.protocol import Protocol, Record, describe
+from jaxhash.experiment.protocol import Protocol, Record, describe, without_label_warnings
 from jaxhash.experiment.storage import StudyStore, open_store, parse_address
 from jaxhash.experiment.study import best
 from jaxhash.experiment.task import Task
@@ -73,6 +73,7 @@ def compare_methods(
     return _run(dataset, chosen, reporter(report), progress)
 
 
+@without_label_warnings()
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
     methods = _checked_methods(settings, len(protocol.data.views))
@@ -82,7 +83,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
     record = protocol.record(tasks[settings.seed])
-    for line in (*protocol.data.dataset.notes, describe(record)):
+    for line in (*protocol.notes(tasks[settings.seed]), describe(record)):
         say(line)
     check_writable(folder)
     cells, outputs = Cells(folder, record), []

@@ -1,0 +1,176 @@
+"""Related rows stay on one side of every split, and exact repeats are noticed."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxhash
+from jaxhash import Dataset, InputError, Split, load_dataset, make_split
+from jaxhash.data import groups as grouping
+from jaxhash.data.views import join_views
+from jaxhash.experiment import protocol as protocols
+from jaxhash.experiment.protocol import Protocol
+from jaxhash.experiment.settings import ProtocolSettings
+
+_GENERATOR = np.random.default_rng(0)
+GROUPS = _GENERATOR.integers(0, 100, 400)
+LABELS = np.where(np.arange(400) % 40, GROUPS % 8, (GROUPS + 1) % 8)  # a few groups are mixed
+FEATURES = _GENERATOR.normal(size=(400, 8)).round(4)
+DATA = Dataset(FEATURES, LABELS, groups=GROUPS)
+QUICK = {"bits": 8, "trials": 1, "method": "pca-rr", "progress": False}
+
+
+def apart(rows, *others):
+    return len(rows) and not np.isin(GROUPS[rows], GROUPS[np.concatenate(others)]).any()
+
+
+def is_whole(rows):
+    return np.isin(GROUPS, GROUPS[rows]).sum() == len(rows)
+
+
+def notes(dataset, **settings):
+    protocol = Protocol(dataset, ProtocolSettings(**settings))
+    return " ".join(protocol.notes(test := protocol.test(0), protocol.validation(test)))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sizes_are_rounded_up_to_whole_groups(seed):
+    split = make_split(LABELS, seed, queries=50, train_size=120, groups=GROUPS)
+    assert apart(split.query, split.train, split.database)
+    assert all(map(is_whole, split))
+    largest = np.bincount(GROUPS).max()
+    assert 50 <= len(split.query) < 50 + largest
+    assert 120 <= len(split.train) < 120 + largest
+    renamed = make_split(LABELS, seed, queries=50, train_size=120, groups=[f"p{x}" for x in GROUPS])
+    assert all(map(np.array_equal, split, renamed))
+
+
+def test_groups_of_one_row_change_nothing():
+    splits = (make_split(LABELS, train_size=99, groups=x) for x in (None, np.arange(400)))
+    assert all(map(np.array_equal, *splits))
+
+
+def test_unlabelled_rows_of_a_query_group_are_not_trained_on():
+    split = make_split(np.where(np.arange(400) % 2, LABELS, np.nan), groups=GROUPS)
+    assert (split.query % 2).all()
+    assert apart(split.query, split.train)
+
+
+def test_a_group_with_most_rows_is_never_the_queries():
+    groups = np.maximum(np.arange(400) // 40, 7)
+    assert all(make_split(LABELS, x, queries=9, groups=groups).query[0] >= 320 for x in range(12))
+
+
+def test_validation_shares_no_group_with_any_seeds_queries(monkeypatch):
+    monkeypatch.setattr(protocols, "_MOST_VALIDATION_ROWS", 60)
+    protocol = Protocol(DATA, ProtocolSettings())
+    tests = tuple(protocol.test(seed) for seed in range(2))
+    inner = protocol.validation(tests[0], tests).split
+    assert apart(inner.query, inner.train, inner.database)
+    assert all(apart(test.split.query, *inner) for test in tests)
+    assert len(inner.database) < len(inner.train)
+    assert is_whole(inner.database)
+
+
+def test_unseen_classes_share_no_group_with_training():
+    protocol = Protocol(DATA, ProtocolSettings(unseen_classes=0.25))
+    test = protocol.test(0)
+    for train, query, database in (test.split, protocol.unseen_validation(test).split):
+        assert apart(train, query, database)
+        assert apart(query, database)
+
+
+def test_a_stored_split_that_parts_a_group_is_kept_with_a_warning():
+    stored = Split(np.arange(300), np.arange(300, 400), np.arange(300))
+    with pytest.warns(UserWarning, match="100 queries share a group"):
+        assert make_split(LABELS, stored=stored, groups=GROUPS) is stored
+    assert "share a group" in notes(replace(DATA, split=stored))
+    assert not notes(replace(DATA, split=stored), queries=50)
+    assert not notes(replace(DATA, split=make_split(LABELS, groups=GROUPS)))
+
+
+@pytest.mark.parametrize(
+    ("groups", "fault"),
+    [
+        (GROUPS[1:], r"each of the 400 rows, but has the shape \(399,\)"),
+        ([*GROUPS[1:], None], "no value for row 399"),
+        (np.r_[np.nan, GROUPS[1:]], "no value for row 0"),
+        (np.zeros(400), "all rows in one group"),
+        (np.arange(400) < 5, "too few groups"),
+        ("patient", "there is no file 'patient'"),
+    ],
+)
+def test_bad_groups(groups, fault):
+    with pytest.raises(InputError, match=fault):
+        jaxhash.tune(FEATURES, LABELS, groups=groups, **QUICK)
+
+
+@pytest.fixture
+def table(tmp_path):
+    header = ",".join([*(f"f{x}" for x in range(8)), "patient", "label"])
+    np.savetxt(
+        tmp_path / "d.csv", np.c_[FEATURES, GROUPS, LABELS], "%g", ",", header=header, comments=""
+    )
+    return tmp_path / "d.csv"
+
+
+def test_groups_are_read_from_a_column_a_key_or_a_file(table, tmp_path):
+    np.savez(arrays := tmp_path / "d.npz", x=FEATURES, y=LABELS, patient=GROUPS)
+    np.save(tmp_path / "g.npy", GROUPS)
+    np.savetxt(tmp_path / "g.txt", GROUPS, "ward %d", header="who", comments="")
+    sources = (table, "patient"), (arrays, "patient"), *((arrays, x) for x in tmp_path.glob("g.*"))
+    for path, groups in sources:
+        data = load_dataset(path, groups=groups)
+        assert data.features.shape == (400, 8)
+        assert np.array_equal(*(grouping.as_groups(x, 400) for x in (data.groups, GROUPS)))
+    assert np.array_equal(data.select([3, 1]).groups, data.groups[[3, 1]])
+    for path, keywords, fault in [
+        (table, {"groups": "patient", "features": "f0:patient"}, "features includes the groups"),
+        (table, {"groups": "f*"}, "groups must name one column"),
+        (arrays, {"groups": "ward"}, 'groups="ward" is not among the arrays'),
+        (arrays, {"groups": table}, "several columns"),
+        (table, {"groups": arrays}, "one array or column"),
+    ]:
+        with pytest.raises(InputError, match=fault):
+            load_dataset(path, **keywords)
+
+
+def test_a_study_resumes_only_with_the_same_groups(table, tmp_path, command):
+    flags = "sweep", "--data", table, "--method", "pca-rr", "--bits", 8, "--out", tmp_path / "run"
+    assert f"{len(set(GROUPS))} groups" in command(*flags, "--groups", "patient")
+    assert "groups" in json.loads((tmp_path / "run/results.json").read_text())["protocol"]
+    same = {"features_key": "f*", "out": tmp_path / "run", **QUICK}
+    jaxhash.tune(table, groups=-GROUPS, **same)
+    for other in (None, GROUPS // 2):
+        with pytest.raises(InputError, match=r"differs in .*groups"):
+            jaxhash.tune(table, groups=other, **same)
+    with pytest.raises(InputError, match="each worker reads groups"):
+        jaxhash.tune(table, groups=GROUPS, workers=2, **same)
+
+
+def test_repeats_are_counted_across_blocks(monkeypatch):
+    monkeypatch.setattr(grouping, "_BYTES_AT_ONCE", 1000)
+    features, rows, among = np.asfortranarray(FEATURES[GROUPS]), np.arange(90), np.arange(300, 400)
+    expected = np.isin(GROUPS[rows], GROUPS[among]).sum()
+    assert grouping.count_repeats(features, rows, among) == expected > 0
+
+
+def test_many_repeats_get_a_warning_and_a_few_do_not():
+    copies = replace(DATA, features=FEATURES[GROUPS])
+    assert "exact copies" in notes(replace(copies, groups=None))
+    assert not notes(copies)
+    few, split = FEATURES.copy(), make_split(LABELS)
+    few[split.query[:5]] = few[split.train[:5]]
+    assert not notes(Dataset(few, LABELS))
+    views = join_views({"image": copies.features, "text": FEATURES})
+    assert notes(replace(views, labels=LABELS)).count("in the view") == 1
+
+
+def test_tune_and_compare_warn_of_repeats(tmp_path, caplog):
+    jaxhash.tune(FEATURES[GROUPS], LABELS, **QUICK)
+    quick = {"methods": ["pca-rr"], "bits": [8], "seeds": 1, "trials": 0, "progress": False}
+    jaxhash.compare_methods(FEATURES[GROUPS], LABELS, out=tmp_path / "a", **quick)
+    jaxhash.compare_methods(FEATURES[GROUPS], LABELS, out=tmp_path / "b", groups=GROUPS, **quick)
+    assert caplog.text.count("test queries are exact copies") == 2
