@@ -139,8 +139,9 @@ def test_groups_are_read_from_a_column_a_key_or_a_file(table, tmp_path):
 
 def test_a_study_resumes_only_with_the_same_groups(table, tmp_path, command):
     flags = "sweep", "--data", table, "--method", "pca-rr", "--bits", 8, "--out", tmp_path / "run"
-    assert f"{len(set(GROUPS))} groups" in command(*flags, "--groups", "patient")
-    assert "groups" in json.loads((tmp_path / "run/results.json").read_text())["protocol"]
+    command(*flags, "--groups", "patient")
+    record = json.loads((tmp_path / "run/results.json").read_text())["protocol"]
+    assert "(random split, 100 groups)" in protocols.describe(record)
     same = {"features_key": "f*", "out": tmp_path / "run", **QUICK}
     jaxhash.tune(table, groups=-GROUPS, **same)
     for other in (None, GROUPS // 2):

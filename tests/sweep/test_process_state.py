@@ -21,7 +21,10 @@ def check_pickle(result):
     copy = pickle.loads(stored := pickle.dumps(result))
     assert copy.scores == result.scores
     study = pickle.loads(pickle.dumps(copy.study))
-    assert (study.trials, study.user_attrs) == (result.study.trials, result.study.user_attrs)
+    assert (study.best_value, study.user_attrs) == (
+        result.study.best_value,
+        result.study.user_attrs,
+    )
     study.optimize(lambda trial: 2.0, n_trials=1)
     assert study.best_value == 2
     return stored

@@ -67,7 +67,9 @@ def test_a_wrong_argument_is_named_as_python_names_it(keywords, cause):
 
 def test_a_file_is_spoken_of_in_the_callers_own_names(command, data_file, tmp_path, monkeypatch):
     note = Caution(message("warning: choose among {data} with {features:KEY}"))
-    monkeypatch.setattr(DataSettings, "load", lambda _: Dataset(FEATURES, LABELS, notes=(note,)))
+    monkeypatch.setattr(
+        DataSettings, "load", lambda _, **__: Dataset(FEATURES, LABELS, notes=(note,))
+    )
     lines = []
     jaxhash.tune(data_file, trials=1, report=lines.append, **QUICK)
     assert lines[0] == "warning: choose among features with features_key=KEY"
@@ -77,7 +79,7 @@ def test_a_file_is_spoken_of_in_the_callers_own_names(command, data_file, tmp_pa
     command(*quick(data_file, tmp_path, trials=1))
     assert said[0] == "warning: choose among --data with --features KEY"
 
-    def refuse(_):
+    def refuse(_, **__):
         raise jaxhash.InputError(note)
 
     monkeypatch.setattr(DataSettings, "load", refuse)
