@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 
 TextRows = Sequence[Sequence[str]]
+Places = Collection[tuple[int, int]]  # cells of a table, by row and column
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {
@@ -18,8 +19,13 @@ _LATEX |= {
     "|": r"\textbar{}",
     '"': r"\texttt{\char34}",
 }
-_LATEX |= {"±": r"$\pm$", "α": r"$\alpha$", "β": r"$\beta$", "λ": r"$\lambda$"}
-_LATEX |= {"[": "{[}", "]": "{]}"} | {mark: "\\" + mark for mark in "&%$#_{}"}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_LATEX |= {chr(ord("α") + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split())}
+_LATEX |= {"\N{GREEK SMALL LETTER OMICRON}": "$o$", "±": r"$\pm$", "`": r"\textasciigrave{}"}
+_LATEX |= {mark: f"{{{mark}}}" for mark in "[]*"} | {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
 def printable(text: object) -> str:
@@ -37,7 +43,8 @@ def markdown(text: object) -> str:
 
 
 def latex(text: object) -> str:
-    return "".join(_LATEX.get(mark, mark) for mark in printable(text))
+    escaped = "".join(_LATEX.get(mark, mark) for mark in printable(text))
+    return re.sub("-(?=-)", "-{}", escaped)  # or two hyphens would become a dash
 
 
 def csv_table(rows: Sequence[Sequence[object]]) -> str:
@@ -71,17 +78,34 @@ def html_table(rows: TextRows) -> str:
     return f"<table>{line('th', rows[0])}{''.join(line('td', row) for row in rows[1:])}</table>"
 
 
-def latex_table(rows: TextRows, caption: str) -> str:
+def latex_table(
+    rows: TextRows, caption: str, label: str, bold: Places = (), daggers: Places = ()
+) -> str:
     """It needs the booktabs package."""
-    header, *body = (" & ".join(map(latex, row)) + r" \\" for row in rows)
-    opening = [r"\begin{table*}", r"\centering", rf"\caption{{{latex(caption)}}}"]
-    tabular = [
-        rf"\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}",
-        r"\toprule",
-        header,
-        r"\midrule",
-    ]
+
+    def cell(row: int, column: int) -> str:
+        text = latex(rows[row][column]) + r"$^\dagger$" * ((row, column) in daggers)
+        return rf"\textbf{{{text}}}" if (row, column) in bold else text
+
+    width = len(rows[0])
+    header, *body = (
+        " & ".join(cell(row, column) for column in range(width)) + r" \\"
+        for row in range(len(rows))
+    )
+    opening = [r"\begin{table*}", r"\centering", _latex_caption(caption, f"tab:{label}")]
+    tabular = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}", r"\toprule", header, r"\midrule"]
     return "\n".join([*opening, *tabular, *body, r"\bottomrule", r"\end{tabular}", r"\end{table*}"])
+
+
+def latex_figure(name: str, caption: str) -> str:
+    """The picture in `name`.pdf. It needs the graphicx package."""
+    picture = rf"\includegraphics[width=\linewidth]{{{name}.pdf}}"
+    below = _latex_caption(caption, f"fig:{name}")
+    return "\n".join([r"\begin{figure*}", r"\centering", picture, below, r"\end{figure*}"])
+
+
+def _latex_caption(caption: str, label: str) -> str:
+    return rf"\caption{{{latex(caption)}}}\label{{{label}}}"
 
 
 def some(names: Sequence[object]) -> str:

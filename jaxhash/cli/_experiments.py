@@ -2,19 +2,19 @@
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from jaxhash.base.errors import InputError, NoEffectError, refuse_unused
 from jaxhash.base.text import plain_table
 from jaxhash.cli._flags import Command, add_config, call_with, say
-from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
 from jaxhash.experiment.settings import read
 from jaxhash.sweep.config import SweepSettings
 
-_BY_METHOD = ("table", "precision")
 _USED_BY = {
-    "methods": _BY_METHOD,
-    "trials": _BY_METHOD,
+    "methods": BY_METHOD,
+    "trials": BY_METHOD,
     "bits": ("table", "ablation"),
     "precision_bits": ("precision",),
 }
@@ -67,10 +67,13 @@ def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
 def _run_compare(args: argparse.Namespace) -> None:
     settings = read(CompareSettings, args.config, vars(args))
     _refuse_idle(args, _unused_by_compare(settings))
-    _check_options(settings, args.options or {})
 
     from jaxhash import compare_methods
+    from jaxhash.experiment.inputs import resolve_method
 
+    if settings.methods:
+        settings = replace(settings, methods=tuple(map(resolve_method, settings.methods)))
+    _check_options(settings, args.options or {})
     print(call_with(compare_methods, settings, args))
 
 
@@ -82,9 +85,9 @@ def _unused_by_compare(settings: CompareSettings) -> dict[str, str]:
         for name, users in _USED_BY.items()
         if chosen.isdisjoint(users)
     }
-    if not (settings.trials and chosen.intersection(_BY_METHOD)) and "sensitivity" not in chosen:
+    if not (settings.trials and chosen.intersection(BY_METHOD)) and "sensitivity" not in chosen:
         idle["validation_queries"] = "when nothing is tuned"
-        if chosen.isdisjoint(("runs", "ablation")):
+        if chosen.isdisjoint(("precision-recall", "runs", "ablation")):
             idle["focus_bits"] = "on the table and the precision figure when --trials is 0"
     return idle
 
@@ -92,17 +95,15 @@ def _unused_by_compare(settings: CompareSettings) -> dict[str, str]:
 def _check_options(settings: CompareSettings, options: dict[str, object]) -> None:
     from jaxhash.methods import registry
 
-    methods = {name for chosen in settings.experiments for name in _OWN_METHODS.get(chosen, ())}
-    if set(settings.experiments).intersection(_BY_METHOD):
-        methods.update(
-            settings.methods
-            or registry.usually_compared(len(settings.views) if settings.views else 1)
-        )
-    taken = {name for method in methods for name in registry.find(method).options}
+    views, chosen = len(settings.views) if settings.views else 1, settings.experiments
+    methods = [registry.find(name) for each in chosen for name in _OWN_METHODS.get(each, ())]
+    if set(chosen).intersection(BY_METHOD):
+        methods += map(registry.find, settings.methods or registry.usually_compared(views))
+    taken = {name for method in methods for name in method.options}
     if idle := [name for name in options if name not in taken]:
         raise NoEffectError(
             f"--set {idle[0]} has no effect: no method takes the option {idle[0]!r} among "
-            f"{', '.join(sorted(methods))}"
+            f"{', '.join(sorted({method.name for method in methods}))}"
         )
 
 

@@ -3,6 +3,7 @@
 import io
 import warnings
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -30,8 +31,17 @@ def use_log_scale(*sides: Axis) -> None:
 
 
 def png(axes: Axes) -> bytes:
+    return _saved(axes, "png", {"Software": None})
+
+
+def pdf(axes: Axes) -> bytes:
+    with rc_context({"pdf.fonttype": 42}):  # many publishers refuse the default, Type 3 fonts
+        return _saved(axes, "pdf", {"Creator": None, "Producer": None, "CreationDate": None})
+
+
+def _saved(axes: Axes, kind: str, metadata: dict[str, None]) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # a script with no font
-        axes.figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})  # type: ignore[union-attr]
+        axes.figure.savefig(buffer, format=kind, dpi=130, metadata=metadata)  # type: ignore[union-attr]
     return buffer.getvalue()

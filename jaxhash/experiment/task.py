@@ -167,14 +167,16 @@ class Task:
 
     def score(self, fit: Fit, database_codes: dict[ViewName, np.ndarray] | None = None) -> Scores:
         """With several views, the mean over all directions."""
-        database, queries = database_codes or self.database_codes(fit), self._queries(fit, encode)
-        scores = {
-            f"{asking} to {found}": self.scoring(
-                Ranking(queries[asking], database[found], *self._relevance())
-            )
+        rankings = self.rankings(fit, database_codes or self.database_codes(fit))
+        return mean_scores({name: self.scoring(ranking) for name, ranking in rankings.items()})
+
+    def rankings(self, fit: Fit, database_codes: dict[ViewName, np.ndarray]) -> dict[str, Ranking]:
+        """One for each direction."""
+        queries, relevance = self._queries(fit, encode), self._relevance()
+        return {
+            f"{asking} to {found}": Ranking(queries[asking], database_codes[found], *relevance)
             for asking, found in self.data.directions
         }
-        return mean_scores(scores)
 
     def asymmetric_map(self, fit: Fit, database_codes: dict[ViewName, np.ndarray]) -> float:
         values, rest = self._queries(fit, project), (*self._relevance(), *self.scoring[:2])

@@ -1,15 +1,22 @@
 import csv
+import json
 import re
 
 import numpy as np
+import optuna
 import pytest
+from scipy import stats
 
 import jaxhash
+from jaxhash.base.files import write_text
 from jaxhash.cli import main
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
-from jaxhash.experiment.comparison.grids import Cells
+from jaxhash.experiment.comparison.grids import Cells, precision_at_recall
+from jaxhash.experiment.comparison.significance import against_the_best
+from jaxhash.experiment.inputs import resolve_method
 from jaxhash.experiment.protocol import Protocol
+from jaxhash.experiment.storage import open_store, parse_address
 from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small
 from tests.sweep.support import trials_in
@@ -130,3 +137,170 @@ def test_another_protocols_study_is_refused_without_a_sweeps_flags(command, data
 def test_a_damaged_file_is_named(command, data_file, tmp_path, content):
     (tmp_path / "protocol.json").write_text(content)
     assert "protocol.json is damaged" in command(*quick(data_file, tmp_path), fails=True)
+
+
+OWN = """
+import jax
+import jax.numpy as jnp
+import jaxhash
+
+@jaxhash.define_method(title="Mine", search={"ridge": (1e-4, 10.0)}, linear=True)
+def mine(key, features, labels, bits, *, ridge=0.1, centred=True, precision=1):
+    codes = labels @ jax.random.rademacher(key, (labels.shape[1], bits), float)
+    mean = features.mean(0) * centred
+    rows = features - mean[None]
+    gram = rows.T @ rows + ridge * jnp.eye(rows.shape[1])
+    return jaxhash.LinearHash.of(jnp.linalg.solve(gram, rows.T @ codes), mean)
+
+raw = jaxhash.variant(mine, "Not centred", centred=False)
+"""
+
+
+@pytest.fixture
+def own(tmp_path):
+    (tmp_path / "own.py").write_text(OWN)
+    return tmp_path / "own.py"
+
+
+def compare(out, methods, data=None, **settings):
+    sizes = {"bits": [12], "precision_bits": [12], "focus_bits": 12, "seeds": 2, "trials": 0}
+    settings = sizes | {"progress": False} | settings
+    jaxhash.compare_methods(*data or blobs(376), out=out, methods=methods, **settings)
+    return records(out / f"{settings.get('experiments', ['table'])[0]}.csv")
+
+
+def stored_cells(out):
+    return [json.loads(path.read_text()) for path in (out / "cells").glob("*seed0.json")]
+
+
+def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, own, tmp_path):
+    methods = "pca-rr", f"{own}:mine", f"{own}:raw"
+    fixed = "--set", "centred=true", "--set", "precision=7"
+    command(*quick(data_file, tmp_path, *methods), "--trials", 2, *fixed)
+    assert [x["method"] for x in records(tmp_path / "table.csv")] == [
+        "PCA-RR",
+        "Mine",
+        "Not centred",
+    ]
+    names = {x["method"].split("-")[0]: x for x in stored_cells(tmp_path)}
+    assert names["mine"]["options"]["centred"] and "centred" not in names["not"]["options"]
+    assert names["mine"]["options"]["precision"] == 7 and names["mine"]["precision"] <= 1
+    with open_store(parse_address(None, tmp_path)) as store:
+        assert [x.n_trials for x in optuna.get_all_study_summaries(store.storage)] == [2, 2]
+    assert list(json.loads((tmp_path / "tuned.json").read_text()))[1:] == ["mine", "not-centred"]
+    caption = (tmp_path / "table.md").read_text()
+    assert "(not tuned: PCA-RR)" in caption and "every method" not in caption
+    assert "precision=7" in caption and "anchors" not in caption
+
+
+def test_only_an_edit_is_fitted_again(own, tmp_path, monkeypatch):
+    def run():
+        return compare(tmp_path, [f"{own}:mine"], trials=2, experiments=["precision"])[0]["mean"]
+
+    first = run()
+    assert "every method tuned by 2 trials" in (tmp_path / "precision.md").read_text()
+    own.write_text("# A comment.\n" + OWN)
+    with monkeypatch.context() as patch:
+        patch.setattr(jaxhash.Trainer, "fit", None)
+        assert run() == first
+    own.write_text(OWN.replace("(1e-4, 10.0)", "(20.0, 30.0)"))
+    run()
+    assert json.loads((tmp_path / "tuned.json").read_text())["mine"]["ridge"] >= 20
+    own.write_text(OWN.replace("codes = labels @", "codes = labels[::-1] * labels @"))
+    assert run() != first
+
+
+def test_a_broken_method_or_a_repeated_title_is_refused_first(own, tmp_path):
+    own.write_text(OWN.replace("[1], bits)", "[1], 12)"))
+    with pytest.raises(jaxhash.InputError, match="mine"):
+        compare(tmp_path, ["fsdh", f"{own}:mine"], bits=[12, 16], trials=2)
+    for title in ("S2D-boost", "S2D-boost,  paper preset"):
+        with pytest.raises(jaxhash.InputError, match="two rows have the title 'S2D-boost"):
+            compare(tmp_path, ["s2d-boost", jaxhash.variant("fsdh", title)], trials=2)
+    assert not (tmp_path / "study.log").exists() and not (tmp_path / "cells").exists()
+
+
+def test_a_variant_may_fix_the_papers_options(tmp_path):
+    published = jaxhash.variant("fsdh", "As published", preset="paper", anchors=40)
+    assert float(compare(tmp_path, [published], seeds=1, anchors=9)[0]["mean"]) > 0.7
+    text = (tmp_path / "table.tex").read_text()
+    assert "untuned; one run" in text and "deviation" not in text and "dagger" not in text
+
+
+def test_a_title_stays_text(own, tmp_path):
+    title = "_../$\\x{ & 5% \N{GREEK SMALL LETTER GAMMA}"
+    methods = [jaxhash.variant(resolve_method(f"{own}:mine"), x) for x in (title, "=1", "*--")]
+    rows = compare(tmp_path, methods, experiments=["precision"])
+    assert [x["method"] for x in rows] == [title, "'=1", "*--"]
+    assert [x["p_value"] for x in rows] == ["", "1.0", "1.0"]
+    table = (tmp_path / "precision.tex").read_text()
+    assert r"\_../\$\textbackslash{}x\{ \& 5\% $\gamma$ & \textbf" in table
+    assert "\n{*}-{}- & " in table and r"\label{tab:precision}" in table
+    assert (tmp_path / "precision.pdf").read_bytes().startswith(b"%PDF")
+    figure = (tmp_path / "precision.figure.tex").read_text()
+    assert "{precision.pdf}" in figure and "error bars" in figure
+
+
+def test_p_values_are_paired_and_corrected():
+    best = np.array([0.9, 0.7, 0.8, 0.6])
+    gaps = [[0.01, 0.011, 0.012, 0.013], [0.02, -0.01, 0.03, 0.0], [0.02, 0.03, 0.05, 0.04]]
+    rows = [best - gap for gap in gaps]
+    clear, doubtful, middling = (stats.ttest_rel(best, row).pvalue for row in rows)
+    means = against_the_best([*rows, best, [0.99, np.nan, 0.99, 0.99]])
+    assert [x.p_value for x in means[:3]] == pytest.approx([3 * clear, doubtful, 2 * middling])
+    assert [x.rivals_the_best for x in means] == [False, True, False, False, False]
+    assert means[3].is_best and means[3].p_value is None and str(means[4]) == "failed"
+    twins = against_the_best([best, rows[0], rows[0]])
+    assert twins[1].p_value == twins[2].p_value == pytest.approx(2 * clear)
+    assert [x.p_value for x in against_the_best([best, best, best - 0.1])] == [None, 1, None]
+    assert [x.p_value for x in against_the_best([[0.5], [0.4]])] == [None, None]
+
+
+def test_the_latex_marks_the_best_and_its_rivals(tmp_path, monkeypatch):
+    scores = {"sh": [0.2, 0.11], "pca-rr": [0.9, 0.8], "pca-itq": [0.8, 0.85]}
+
+    def fill(self, cell, task):
+        record = {
+            "map": scores[cell.entrant.identity][cell.seed],
+            "chance": 0,
+            "database_codes": "",
+        }
+        write_text(self._path(cell), json.dumps({"format_version": 1, **record}))
+
+    monkeypatch.setattr(Cells, "fill", fill)
+    compare(tmp_path, list(scores))
+    text = (tmp_path / "table.tex").read_text()
+    assert r"SH & 0.155 $\pm$ 0.064 &" in text and r"RR & \textbf{0.850 $\pm$ 0.071} &" in text
+    assert r"ITQ & 0.825 $\pm$ 0.035$^\dagger$ &" in text and "Holm" in text
+
+
+def test_precision_at_recall_follows_the_ranking():
+    one_by_one = np.array([[[1, 0], [0, 1], [1, 0], [0, 0], [1, 0], [0, 1], [1, 0]]], float)
+    assert precision_at_recall(one_by_one, 0.5) == pytest.approx(1 / 2)
+    assert precision_at_recall(one_by_one, 1.0) == pytest.approx(2 / 5)
+    tied, no_hit = [[0, 2], [6, 2]], [[5, 0], [5, 0]]
+    assert precision_at_recall(np.array([tied, no_hit], float), 0.75) == pytest.approx(3 / 6 / 2)
+
+
+def test_a_cell_with_no_curve_is_fitted_again_only_for_one(tmp_path):
+    compare(tmp_path, ["pca-rr"], seeds=1)
+    (path,) = (tmp_path / "cells").glob("*seed0.json")
+    path.write_text(path.read_text().replace("by_recall", "other"))
+    (table,) = compare(tmp_path, ["pca-rr"], seeds=1)
+    assert "by_recall" not in path.read_text()
+    rows = compare(tmp_path, ["pca-rr"], seeds=1, experiments=["precision-recall"])
+    assert np.mean([float(x["mean"]) for x in rows]) == pytest.approx(
+        float(table["mean"]), abs=0.05
+    )
+    assert "error bars" not in (tmp_path / "precision-recall.md").read_text()
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_default_that_is_given_is_not_one_that_is_left_out(tmp_path, order):
+    labels, noise = np.arange(400) % 4, np.random.default_rng(0).normal(size=(400, 3))
+    data = ((labels[:, None] + 1 + 0.15 * noise) * [1, 1e3, 1e-2]).astype("f4"), labels
+    left_out, given = [
+        float(compare(tmp_path, ["fsdh"], data, seeds=1, anchors=40, **options)[0]["mean"])
+        for options in [{}, {"normalize": True}][::order]
+    ][::order]
+    assert left_out > given + 0.1

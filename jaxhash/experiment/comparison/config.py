@@ -2,12 +2,16 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxhash.base import MOST_BITS
 from jaxhash.experiment.settings import ProtocolSettings, setting
 
-EXPERIMENTS = ("table", "precision", "sensitivity", "runs", "ablation")
+if TYPE_CHECKING:
+    from jaxhash.methods.contract import Method
+
+BY_METHOD = ("table", "precision", "precision-recall")  # a row for each of the chosen methods
+EXPERIMENTS = (*BY_METHOD, "sensitivity", "runs", "ablation")
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,14 @@ class CompareSettings(ProtocolSettings):
         several=True,
         choices=EXPERIMENTS,
     )
-    methods: tuple[str, ...] | None = setting(
+    methods: "tuple[str | Method, ...] | None" = setting(
         None,
         str,
-        "the methods in the table and the precision figure (default: all)",
+        "the rows of the table and the precision figures: built-in names, or your own as "
+        "FILE.py:NAME or MODULE:NAME (default: the usual built-in ones)",
         "NAME",
         several=True,
+        or_method=True,
     )
     bits: tuple[int, ...] = setting(
         (12, 24, 32, 48),
@@ -48,7 +54,7 @@ class CompareSettings(ProtocolSettings):
     focus_bits: int = setting(
         32,
         int,
-        "the one length for tuning, sensitivity, runs and asymmetric search",
+        "the one length for tuning, precision-recall, sensitivity, runs and asymmetric search",
         "L",
         high=MOST_BITS,
     )

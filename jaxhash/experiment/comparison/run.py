@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -17,27 +17,29 @@ from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.progress import Report, reporter
+from jaxhash.base.text import repeated
 from jaxhash.data import Dataset
-from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
 from jaxhash.experiment.comparison.grids import (
     ALPHAS,
     DECADES,
     GRIDS,
     Cells,
+    Entrant,
     Grid,
     GridCell,
     by_direction,
-    shared_options,
+    in_rows,
     stored_protocol,
 )
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
-from jaxhash.experiment.inputs import data_and_settings
+from jaxhash.experiment.inputs import data_and_settings, resolve_method
 from jaxhash.experiment.protocol import Protocol, Record, describe, without_label_warnings
 from jaxhash.experiment.storage import StudyStore, open_store, parse_address
 from jaxhash.experiment.study import best
 from jaxhash.experiment.task import Task
 from jaxhash.experiment.tuning import Space, Tuning, make_space
-from jaxhash.methods import registry
+from jaxhash.methods import provenance, registry
 
 
 def compare_methods(
@@ -56,12 +58,14 @@ def compare_methods(
         out: the folder for the tables, the figures and every fit's score. A repeated call resumes.
         **settings: any flag of `jaxhash compare`, such as `methods=["sdh", "s2d-boost"]` or
             `seeds=3`. An option such as `anchors=500` is fixed for every method that takes it.
+            `methods` may also hold your own methods, and a `variant` of any. Each is a row.
 
     Returns:
         The tables, as text. The folder has them as Markdown, CSV and LaTeX.
 
     Raises:
-        InputError: the data or a setting cannot be used, or `out` holds results of other data.
+        InputError: the data, a setting or a method cannot be used, or `out` holds results of
+            other data.
 
     >>> import tempfile
     >>> quick = {"methods": ["pca-rr"], "bits": [12], "seeds": 1, "progress": False}
@@ -76,7 +80,7 @@ def compare_methods(
 @without_label_warnings()
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
-    methods = _checked_methods(settings, len(protocol.data.views))
+    entrants = _entrants(settings, len(protocol.data.views))
     if stored := stored_protocol(folder):
         protocol.follow([stored], say)
     tasks = {
@@ -87,53 +91,76 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         say(line)
     check_writable(folder)
     cells, outputs = Cells(folder, record), []
+    _try_own_methods(entrants, settings, tasks[settings.seed], cells)
 
-    tuned: dict[str, Any] = {method: {} for method in methods}
-    tuning = settings.trials and {"table", "precision"} & set(settings.experiments)
+    tuning = settings.trials and entrants
     if tuning or "sensitivity" in settings.experiments:
         validation = protocol.validation(tasks[settings.seed], tuple(tasks.values()))
         address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
             studies = _Studies(store, settings, validation, record, bar.update)
-            for method in methods if tuning else ():
-                bar.set_description(f"tuning {method}")
-                tuned[method] = studies.tune(method)
+            for number, entrant in enumerate(entrants if tuning else ()):
+                bar.set_description(f"tuning {entrant.stem}")
+                entrants[number] = entrant._replace(tuned=studies.tune(entrant))
             for other in ("beta", "lam") if "sensitivity" in settings.experiments else ():
                 bar.set_description(f"alpha against {other}")
                 scores = studies.sensitivity(other)
                 outputs.append(write_sensitivity(settings, record, validation, other, scores))
         validation.release()
         if tuning:
+            shared = repeated([x.method.name for x in entrants])
+            tuned = {
+                x.identity if x.method.name in shared else x.method.name: x.tuned for x in entrants
+            }
             write_text(folder / "tuned.json", json.dumps(tuned, indent=1) + "\n")
         say(f"to inspect the studies: {address.dashboard_command()}")
 
-    grids = {name: GRIDS[name](settings, tuned) for name in settings.experiments if name in GRIDS}
+    grids = {x: GRIDS[x](settings, entrants) for x in settings.experiments if x in GRIDS}
     if "table" in grids:
         grids["table"] = by_direction(grids["table"], protocol.data.directions)
     _fill(cells, list(grids.values()), tasks, progress)
-    outputs += [write_grid(folder / name, grid, cells, record) for name, grid in grids.items()]
+    outputs += [write_grid(settings, name, grid, cells, record) for name, grid in grids.items()]
     return "\n\n".join(outputs)
 
 
-def _checked_methods(settings: CompareSettings, views: int) -> list[str]:
-    methods = list(settings.methods or registry.usually_compared(views))
-    for method in (*methods, "s2d-refine"):
-        registry.find(method, views)
-        registry.settings(method, None, shared_options(settings, method))
-    known = {name for method in registry.METHODS.values() for name in method.options}
+def _entrants(settings: CompareSettings, views: int) -> list[Entrant]:
+    """The chosen methods, or none if no experiment has a row for each."""
+    methods = [resolve_method(x) for x in settings.methods or registry.usually_compared(views)]
+    entrants = [Entrant.of(method, settings.options, views) for method in methods]
+    Entrant.of("s2d-refine", settings.options, views)  # it has the other experiments' options
+    known = {x for each in (*registry.METHODS.values(), *methods) for x in each.options}
+    known |= {name for method in methods for name in method.fixed}
     if unknown := [name for name in settings.options if name not in known]:
         raise InputError(f"no method takes the option {unknown[0]!r}")
-    return methods
+    if twice := repeated([" ".join(x.title.split()) for x in in_rows(entrants)]):
+        raise InputError(f"two rows have the title {twice[0]!r}: give each method its own")
+    return entrants if set(BY_METHOD).intersection(settings.experiments) else []
+
+
+def _try_own_methods(
+    entrants: Sequence[Entrant], settings: CompareSettings, task: Task, cells: Cells
+) -> None:
+    """Refuse a broken method at once. One that has stored cells has passed this before."""
+    lengths = [
+        *settings.bits * ("table" in settings.experiments),
+        *settings.precision_bits * ("precision" in settings.experiments),
+        *[settings.focus_bits]
+        * bool(settings.trials or "precision-recall" in settings.experiments),
+    ]
+    for entrant in entrants:
+        for bits in () if cells.has_any(entrant) else {min(lengths), max(lengths)}:
+            task.check_method(entrant.method, bits=bits, **entrant.given)
+    task.release()
 
 
 def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: bool) -> None:
     """Seed by seed, so that one kernel matrix serves all of a seed's cells."""
-    rows = [row for grid in grids for row in grid.rows]
-    asked: list[GridCell] = [
-        cell for row in rows for seeds in row.columns.values() for cell in seeds
-    ]
-    asked += [row.timing for row in rows if row.timing]
-    wanted = {cell.name: cell for cell in sorted(asked, key=lambda cell: cell.asymmetric)}
+    wanted: dict[str, GridCell] = {}
+    for row in (row for grid in grids for row in grid.rows):
+        for cell in itertools.chain(*row.columns.values()):
+            needs = wanted.get(cell.name, cell).needs | {row.score}
+            wanted[cell.name] = cell._replace(needs=needs)
+        wanted |= {row.timing.name: row.timing} if row.timing else {}
     missing = [cell for cell in wanted.values() if cells.get(cell) is None]
     missing.sort(key=lambda cell: (cell.timed, cell.seed))
     done = len(wanted) - len(missing)
@@ -141,7 +168,7 @@ def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: 
         missing, total=len(wanted), initial=done, unit="fit", disable=not (progress and missing)
     ) as bar:
         for cell in bar:
-            bar.set_description(f"seed {cell.seed}, {cell.keywords['method']}")
+            bar.set_description(f"seed {cell.seed}, {cell.entrant.stem}")
             for seed, task in tasks.items():
                 if seed != cell.seed:
                     task.release()
@@ -157,12 +184,15 @@ class _Studies(NamedTuple):
     record: Record
     after_each: Callable[[], object]
 
-    def tune(self, method: str) -> dict[str, Any]:
+    def tune(self, entrant: Entrant) -> dict[str, Any]:
         """The best options within the budget. The first trials are the published ones and ours."""
-        space = make_space(method, fixed=shared_options(self.settings, method))
+        space = make_space(entrant.method, fixed=dict(entrant.given))
         if not space.searches:
             return {}
-        tuning = self._open(method, space, "map")
+        subject = entrant.identity
+        if not registry.is_built_in(entrant.method):  # edited ranges need a new study too
+            subject += f"-{provenance.digest(space.ranges, space.choices)}"
+        tuning = self._open(subject, space, "map")
         tuning.run(self.settings.trials, self.after_each)
         with suppress(NumericalError):  # its cells will then say why it fails
             return best(tuning.study, self.settings.trials).params
@@ -171,9 +201,11 @@ class _Studies(NamedTuple):
     def sensitivity(self, other: str) -> np.ndarray:
         """The paper preset's precision, with α by row and `other` by column. NaN if it fails."""
         grid = {"alpha": ALPHAS, other: DECADES}
-        fixed = shared_options(self.settings, "s2dhmlr")
-        fixed = {name: value for name, value in fixed.items() if name not in grid}
-        space = Space("s2dhmlr", "paper", fixed, {name: (x[0], x[-1]) for name, x in grid.items()})
+        single = Entrant.of("s2dhmlr", self.settings.options)
+        fixed = {name: value for name, value in single.given.items() if name not in grid}
+        space = Space(
+            single.method, "paper", fixed, {name: (x[0], x[-1]) for name, x in grid.items()}
+        )
         tuning = self._open(f"alpha-{other}", space, "precision")
         # Queued by name, so that a point whose worker was killed is not taken as visited.
         points = {
