@@ -1,5 +1,7 @@
 """The equation `A W + W (α Yᵀ Y + λ I) = C`, where `Yᵀ Y` may be too large to decompose."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -7,6 +9,10 @@ from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.blocks import first_rows, total
 from jaxhash.base.label_matrix import LabelMatrix, LabelSets, class_sizes, sum_by_class, sum_by_row
 from jaxhash.solvers import sylvester
+from jaxhash.solvers.implicit import differentiable
+
+_DERIVATIVE_STEPS = 200  # its target also lies where A vanishes, and there the steps gain less
+_Equation = tuple[sylvester.Spectrum, sylvester.Spectrum, Scalar, LabelMatrix, Scalar]
 
 
 def diagonal(values: Array) -> sylvester.Spectrum:
@@ -42,10 +48,30 @@ def solve(
     solve with that diagonal as preconditioner. A's eigenvalues are about the number of rows, so a
     few steps are enough.
     """
+    solver = differentiable(partial(_descend, iterations=iterations), _left_side, _invert)
+    return solver((left, right, lam, labels, alpha), target)
+
+
+def _left_side(equation: _Equation, solution: Array) -> Array:
+    left, _, lam, labels, alpha = equation
+    by_labels = alpha * total(_gram_times, labels, solution.T).T
+    return sylvester.times(left, solution) + by_labels + lam * solution
+
+
+def _invert(equation: _Equation, target: Array) -> Array:
+    scale = abs(target).max() + jnp.finfo(target.dtype).tiny  # a derivative may be of any size
+    return scale * _descend(equation, target / scale, _DERIVATIVE_STEPS, any_target=True)
+
+
+def _descend(
+    equation: _Equation, target: Array, iterations: int, any_target: bool = False
+) -> Array:
+    left, right, lam, labels, alpha = equation
     shifts = left.values[:, None] + lam
     noise = 4 * jnp.finfo(shifts.dtype).eps * left.values.max()  # as `sylvester.solve` drops it
     curvature = left.values[:, None] + right.values[None]
-    inverse = jnp.where(curvature > noise, 1 / (curvature + lam), 0)
+    kept = (curvature + lam if any_target else curvature) > noise
+    inverse = jnp.where(kept, 1 / (curvature + lam), 0)
 
     def inner(first: Array, second: Array) -> Array:
         return jnp.sum(first * second, axis=1, keepdims=True)
@@ -57,12 +83,15 @@ def solve(
         solution, rest, direction = carry
         image = shifts * direction + alpha * total(_gram_times, labels, direction.T).T
         size = inner(rest, inverse * rest)
+        size = jnp.where(size > solved, size, 0)
         length = ratio(size, inner(direction, image))
         rest = rest - length * image
         onward = inverse * rest + ratio(inner(rest, inverse * rest), size) * direction
         return solution + length * direction, rest, onward
 
     rotated = dot(left.vectors.T, target)
+    # A row stops once it is solved, since many more steps would underflow and then diverge.
+    solved = jnp.finfo(shifts.dtype).eps ** 2 * inner(rotated, inverse * rotated) * any_target
     start = jnp.zeros_like(rotated), rotated, inverse * rotated
     return dot(left.vectors, lax.fori_loop(0, iterations, step, start)[0])
 

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -17,6 +18,7 @@ from jaxhash.base.arrays import Scalar, dot, even_blocks
 from jaxhash.base.blocks import total
 from jaxhash.base.compiling import jit
 from jaxhash.base.sharding import BY_ROW, SHARED, summed_over_shards
+from jaxhash.solvers.implicit import differentiable
 from jaxhash.solvers.subspace import strongest_directions
 
 __all__ = ["Factorisation", "factorise", "solve"]
@@ -26,6 +28,8 @@ _SAMPLE = 1024
 
 class Factorisation(NamedTuple):
     """A basis B in which `Vᵀ V` is diagonal, so that `V B / sqrt(values)` is orthonormal.
+
+    Differentiate it only through `solve`. The fields have no derivatives of their own.
 
     Attributes:
         basis: B, which is orthonormal but for a few shrunk directions: `Bᵀ B = I − A Aᵀ`.
@@ -66,9 +70,22 @@ def factorise(
     [2.0, 1.0]
     """
     sample = features[:: max(1, len(features) // _SAMPLE)] if sample is None else sample
-    shrinkage = find_shrinkage(sample)
-    gram = total(summed_over_shards(shrunk_gram, mesh, (SHARED, BY_ROW)), shrinkage, features)
-    return Factorisation(*diagonalise(shrinkage, gram))
+    shrinkage, fixed = find_shrinkage(lax.stop_gradient(sample)), lax.stop_gradient(features)
+    gram = total(summed_over_shards(shrunk_gram, mesh, (SHARED, BY_ROW)), shrinkage, fixed)
+    basis, *rest = diagonalise(shrinkage, gram)
+    return Factorisation(_carrying_gram(basis, features), *rest)
+
+
+@jax.custom_jvp
+def _carrying_gram(basis: Array, features: Array) -> Array:
+    """The basis, whose derivative is replaced by that of `Vᵀ V`, which is what `solve` needs."""
+    return basis
+
+
+@_carrying_gram.defjvp
+def _gram_change(given: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    half = dot(given[1].T, changes[1]).astype(given[0].dtype)
+    return _carrying_gram(*given), half + half.T
 
 
 @jit
@@ -91,7 +108,17 @@ def solve(
     >>> solve(factorise(features), features.T @ targets, lam=1.0).round(4).tolist()
     [[2.0]]
     """
-    basis, values, coupling, kept = factorisation
+    return differentiable(_invert, _left_side, _invert)((factorisation, lam), moments)
+
+
+def _left_side(equation: tuple[Factorisation, Scalar], solution: Array) -> Array:
+    """It has the derivative of `(Vᵀ V + λ I) X`, though not its value: see `_carrying_gram`."""
+    factorisation, lam = equation
+    return dot(factorisation.basis, solution) + lam * solution
+
+
+def _invert(equation: tuple[Factorisation, Scalar], moments: Array) -> Array:
+    (basis, values, coupling, kept), lam = equation
     diagonal = (values + lam)[:, None]
     plain = dot(basis.T, moments) / diagonal
     capacitance = jnp.diag(kept) + dot(coupling.T, coupling * (values[:, None] / diagonal))
