@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import namespace
@@ -29,6 +30,31 @@ def as_field(normalize: Any) -> Normalize:
     return jax.tree.map(jnp.asarray, normalize)
 
 
+Flags = tuple[tuple[Any, bool], ...]  # each one's path in a hash function, and its value
+
+
+def without_flags(function: Any) -> tuple[Any, Flags]:
+    """A hash function with None for each known boolean of a `Normalize`, and those booleans."""
+    flags = []
+
+    def take(path: Any, leaf: Any) -> Any:
+        is_named = path and getattr(path[-1], "name", None) in ("normalize", "unit_rows")
+        is_known = isinstance(leaf, np.ndarray | Array) and not isinstance(leaf, jax.core.Tracer)
+        if not (is_named and is_known and leaf.shape == () and leaf.dtype == bool):
+            return leaf
+        flags.append((path, bool(leaf)))
+        return None
+
+    rest = jax.tree.map_with_path(take, function)
+    return rest if flags else function, tuple(flags)
+
+
+def with_flags(function: Any, flags: Flags) -> Any:
+    """The inverse of `without_flags`."""
+    arrays = {path: np.array(value) for path, value in flags}
+    return jax.tree.map_with_path(arrays.get, function, is_leaf=lambda leaf: leaf is None)
+
+
 def unit_rows(normalize: Any) -> Any:
     """Whether rows end at unit length."""
     return normalize.unit_rows if isinstance(normalize, Scaling) else normalize
@@ -41,7 +67,10 @@ def scale_rows(rows: Any, normalize: Any) -> Any:
     if isinstance(normalize, Scaling):
         rows = (rows - normalize.centre[None]) / normalize.spread[None]
         rows = xp.clip(rows, -normalize.limit, normalize.limit)
-    peak = xp.abs(rows).max(1, keepdims=True)
+    constant: Any = jax.lax.stop_gradient if xp is jnp else np.asarray
+    peak = constant(xp.abs(rows).max(1, keepdims=True))  # it cancels
     bounded = rows / xp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
-    length = xp.sqrt(xp.sum(bounded * bounded, axis=1, keepdims=True))
-    return xp.where(unit_rows(normalize), bounded / xp.maximum(length, 1), rows)
+    squares = xp.sum(bounded * bounded, axis=1, keepdims=True)
+    length = xp.sqrt(xp.where(squares > 0, squares, 1))  # the root has no derivative at zero
+    length = length + constant(xp.maximum(1 - length, 0))  # only rounding leaves it below 1
+    return xp.where(unit_rows(normalize), bounded / length, rows)

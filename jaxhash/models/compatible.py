@@ -32,7 +32,7 @@ def code_space(model: Model) -> str | None:
 def own_fingerprint(model: Model) -> str:
     """That of the model's arrays, which is computed once."""
     if "_fingerprint" not in vars(model):
-        vars(model)["_fingerprint"] = fingerprint(*jax.tree.leaves(model))
+        vars(model)["_fingerprint"] = fingerprint(*jax.tree.leaves(model.function))
     return vars(model)["_fingerprint"]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError
 from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
-from jaxhash.base.scaling import Normalize, scale_rows, unit_rows
+from jaxhash.base.scaling import Normalize, scale_rows, unit_rows, with_flags, without_flags
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.views import column_names
@@ -32,7 +32,6 @@ _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
 _FEW_ROWS, _FEW_ROWS_ON_A_CPU = 64, 20_000  # NumPy encodes so many sooner than JAX would
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
     """A hash function, as a pytree of arrays. `fit` and `load` give one.
@@ -57,16 +56,12 @@ class Model:
     """
 
     function: HashFunction = field(repr=False)
-    method: str = field(metadata={"static": True})
-    bits: int = field(metadata={"static": True})
-    dimensions: int = field(metadata={"static": True})
-    feature_names: tuple[str, ...] | None = field(
-        default=None, repr=False, metadata={"static": True}
-    )
-    feature_source: FeatureSource | None = field(
-        default=None, repr=False, metadata={"static": True}
-    )
-    code_space: str | None = field(default=None, repr=False, metadata={"static": True})
+    method: str
+    bits: int
+    dimensions: int
+    feature_names: tuple[str, ...] | None = field(default=None, repr=False)
+    feature_source: FeatureSource | None = field(default=None, repr=False)
+    code_space: str | None = field(default=None, repr=False)
 
     @property
     def _host(self) -> HostFunction | None:
@@ -76,6 +71,20 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+
+def _flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
+    """`normalize` is static, like the fields that describe the model, so `jax.grad` accepts it."""
+    function, flags = without_flags(model.function)
+    described = (getattr(model, each.name) for each in fields(model)[1:])
+    return [(jax.tree_util.GetAttrKey("function"), function)], (flags, *described)
+
+
+def _unflatten(static: tuple[Any, ...], children: Any) -> Model:
+    return Model(with_flags(children[0], static[0]), *static[1:])
+
+
+jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)
 
 
 def check_is_model(model: object) -> None:

@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -78,7 +79,8 @@ def load(path: PathLike, method: str | Method | None = None) -> Model:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     model = assemble_model(header, arrays, f"the model file {path} is damaged", method)
     if jax_is_usable():
-        model = jax.block_until_ready(jax.tree.map(jnp.asarray, model))
+        function = jax.block_until_ready(jax.tree.map(jnp.asarray, model.function))
+        model = replace(model, function=function)
     return model
 
 
