@@ -58,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _interruptible(), warnings.catch_warnings(), explained, aliasing(command.aliases):
             warnings.showwarning = lambda message, *_, **__: say(Message("warning: ", message))
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             command.run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`

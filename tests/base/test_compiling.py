@@ -1,5 +1,9 @@
+import importlib
 import os
 import signal
+import sys
+import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base import compiling, progress
+from jaxhash.base import cache, compiling, progress
 from tests.support import BY_BALANCE, blobs, compilations, hidden_rule, small, start
 
 
@@ -95,3 +99,60 @@ jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
     assert "cache_misses" in first
     assert "cache_hits" in second
     assert "cache_misses" not in second
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists mappings")
+def test_programs_are_released_before_mappings_run_out():
+    script = """
+import jax, numpy as np
+from jaxhash.base import compiling
+ours, theirs = compiling.jit(lambda x: x + 1), jax.jit(lambda x: x * 2)
+ours(np.ones(1))
+limit, count = compiling._mappings()[0] + 60, compiling._mappings
+compiling._mappings = lambda: (count()[0], limit)
+for size in range(2, 62):  # each program takes at least three mappings
+    if size < 32:
+        ours(np.ones(size))
+    else:
+        with compiling.short_work():  # as in the fit of a user's method
+            theirs(np.ones(size))
+    assert count()[0] < limit, size
+print("bounded")
+"""
+    printed = start("-c", script).communicate(timeout=120)[0]
+    assert printed.endswith("bounded\n"), printed
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Programs of ten bytes, written in order, of which the first was read last."""
+    monkeypatch.setattr(cache, "_LIMITS", {})
+    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
+    monkeypatch.setattr(cache, "sys", SimpleNamespace(modules={}))  # JAX keeps its own folder
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    for number in range(4):
+        path = tmp_path / f"{number}-{'a' * 64}-cache"
+        path.write_bytes(bytes(10))
+        os.utime(path, (number or 9, number))
+    (tmp_path / "my-cache").write_bytes(bytes(100))
+    return tmp_path
+
+
+def test_the_cache_loses_its_least_recently_used_programs(folder):
+    def left(*arguments, **keywords):
+        jaxhash.enable_compilation_cache(*arguments, **keywords)
+        return "".join(sorted(path.name[0] for path in folder.iterdir()))
+
+    assert left() == "0123m"  # JAX's own setting chose the folder
+    assert left(folder) == "03m"
+    assert left(max_bytes=10) == "0m"
+    with pytest.raises(jaxhash.InputError, match="max_bytes"):
+        left(max_bytes=-1)
+
+
+def test_the_cache_and_imports_leave_the_warning_filters(folder):
+    with warnings.catch_warnings():
+        warnings.resetwarnings()
+        jaxhash.enable_compilation_cache(folder)
+        importlib.reload(importlib.import_module("jaxhash.sweep"))
+        assert not warnings.filters
