@@ -11,7 +11,7 @@ import pytest
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-NEEDS_STORES = "stores.md"  # tests/data/test_export.py runs its examples against the real stores
+NEEDS_STORES = "stores.md"  # tests/store/test_export.py runs its examples against the real stores
 DECIMAL = re.compile(r"\d+\.\d+")
 
 
