@@ -3,6 +3,7 @@
 import pickle
 import sys
 import textwrap
+from collections import namedtuple
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -200,7 +201,7 @@ def test_an_own_type_comes_from_the_method_that_is_passed_and_from_nowhere_else(
         jaxhash.load(tmp_path / "m.npz")
     with pytest.raises(InputError, match="linear uses no NamedTuple of that name"):
         jaxhash.load(tmp_path / "m.npz", own.linear)
-    edited = NamedTuple("Squashed", [("centre", object)])
+    edited = namedtuple("Squashed", ["centre"])
     with pytest.raises(InputError, match="fields have changed: they were mean, layers, unused"):
         jaxhash.load(tmp_path / "m.npz", define_method()(lambda k, x, y, b: edited))
 
