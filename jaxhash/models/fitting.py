@@ -103,7 +103,7 @@ def fit_views(
         views: each view's features `(n, d)` or `Dataset`, by name. The widths may differ, but row i
             must be the same item in every view.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. s2d-open and mfh use none.
-        method: "s2d-boost", "s2d-refine", "s2dhmlr", or the baselines "dlfh" and "mfh". Without
+        method: "s2d-boost", "s2d-refine", "s2dhmlr", or a baseline: "dlfh", "scm", "mfh". Without
             labels, "s2d-open" learns to find each row's partner in the other views.
         mesh, stream: as in `fit` for one view. Several views are trained on one device, in memory.
         bits, preset, unlabelled, compatible_with, progress: as in `fit`.

@@ -1,4 +1,4 @@
-"""Centring, principal components, a matrix's strongest directions, and ITQ's rotation."""
+"""Centring, principal components, whitening, the strongest directions, and ITQ's rotation."""
 
 from functools import partial
 
@@ -26,6 +26,16 @@ def principal_axes(centred: Array) -> sylvester.Spectrum:
     """The spectrum of `Xᵀ X`, largest first."""
     values, vectors = sylvester.decompose(dot(centred.T, centred))
     return sylvester.Spectrum(values[::-1], vectors[:, ::-1])
+
+
+def whitening(rows: Array, lam: float) -> Array:
+    """A basis A with `Aᵀ (Xᵀ X + λ I) A = I`, but with zeros where X holds only rounding.
+
+    It comes from X itself, since forming `Xᵀ X` would lose half the digits.
+    """
+    _, strengths, axes = jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"), full_matrices=False)
+    is_real = strengths > 100 * jnp.finfo(rows.dtype).eps * strengths[0]
+    return axes.T * jnp.where(is_real, lax.rsqrt(strengths**2 + lam), 0)
 
 
 @partial(jit, static_argnames="iterations")

@@ -6,11 +6,14 @@ import pytest
 
 import jaxhash
 from jaxhash.experiment.tuning import make_space
-from jaxhash.methods.registry import METHODS
+from jaxhash.methods.registry import METHODS, usually_compared
 from tests.support import blobs, constant_score, score, small, tags
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method",
+    [x if x in usually_compared(1) else pytest.param(x, marks=pytest.mark.slow) for x in METHODS],
+)
 def test_contract(method, tmp_path):
     features, labels = blobs()
     model = jaxhash.fit(jax.random.key(0), features, labels, **small(method))

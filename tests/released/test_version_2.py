@@ -45,6 +45,12 @@ def test_a_view_keeps_its_code_space(view, columns):
     np.testing.assert_array_equal(codes, EXPECTED[f"view-{view}"])
 
 
+@pytest.mark.parametrize("path", sorted(V2.parent.glob("v2-later/models/*")), ids=lambda x: x.stem)
+def test_a_model_of_a_later_method_gives_its_codes(path):
+    codes = jaxhash.encode(jaxhash.load(path), FEATURES)
+    np.testing.assert_array_equal(codes, np.load(path.parents[1] / "expected.npz")[path.stem])
+
+
 def test_a_pickled_model_of_each_kind_equals_its_file():
     models = unpickled("models")
     assert len(models) == 9

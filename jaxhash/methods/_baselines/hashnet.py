@@ -1,0 +1,24 @@
+"""The loss of HashNet (Cao et al., 2017), on a head."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxhash.base.arrays import dot
+from jaxhash.methods.contract import Positive
+from jaxhash.methods.heads import define_head
+
+_STAGES = 10
+
+
+@define_head("HashNet (head on fixed features)", {"scale": (0.03, 1)})
+def hashnet(outputs: Array, labels: Array, progress: Array, *, scale: Positive = 0.1) -> Array:
+    """`softplus(θ) − s θ` with `θ = scale · hᵢ·hⱼ`, where `h = tanh(√stage · u)` nears the sign.
+
+    The similar pairs weigh as much in all as the dissimilar ones.
+    """
+    stage = jnp.minimum(jnp.floor(_STAGES * progress) + 1, _STAGES)
+    codes = jnp.tanh(jnp.sqrt(stage) * outputs)
+    theta, similar = scale * dot(codes, codes.T), dot(labels, labels.T) > 0
+    counts = jnp.where(similar, similar.sum(), (~similar).sum())
+    return jnp.sum((jax.nn.softplus(theta) - similar * theta) / counts)

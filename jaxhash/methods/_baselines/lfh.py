@@ -1,0 +1,61 @@
+"""Latent factor hashing (Zhang et al., 2014).
+
+Real factors U maximise the likelihood of S, which says which rows share a label, under
+`sigmoid(U Uᵀ / 2)` and a normal prior of variance β. The features are then regressed on them.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import dot
+from jaxhash.base.compiling import jit
+from jaxhash.methods.contract import Count, Positive, Trained
+from jaxhash.methods.define import define_method
+from jaxhash.methods.functions import LinearHash
+from jaxhash.solvers import ridge, sylvester
+from jaxhash.solvers.subspace import centre, principal_axes
+
+
+def update(factors: Array, labels: Array, sampled: Array, beta: float) -> Array:
+    """Move the other rows to the top of a quadratic lower bound, given the `sampled` rows."""
+    fixed, similar = factors[sampled], dot(labels, labels[sampled].T) > 0
+    gradient = dot(similar - jax.nn.sigmoid(dot(factors, fixed.T) / 2), fixed) - factors / beta
+    values, vectors = sylvester.decompose(dot(fixed.T, fixed) / 8)
+    move = dot(dot(gradient, vectors) / (values + 1 / beta), vectors.T)
+    return factors + move.at[sampled].set(0)
+
+
+@partial(jit, static_argnames=("bits", "iterations"))
+def _train(
+    key: Array, features: Array, labels: Array, bits: int, iterations: int, beta: float, lam: float
+) -> tuple[LinearHash, Array]:
+    (items, width), keys = features.shape, jax.random.split(key, iterations + 1)
+
+    def iterate(factors: Array, key: Array) -> tuple[Array, None]:
+        sampled = lax.top_k(jax.random.uniform(key, (items,)), min(bits, -(-items // 2)))[1]
+        return update(factors, labels, sampled, beta), None
+
+    centred, mean = centre(features)
+    axes = principal_axes(centred).vectors[:, :bits]
+    # Bits beyond the features start from random directions.
+    others = jax.random.normal(keys[0], (width, bits - axes.shape[1]), axes.dtype) / width**0.5
+    factors = lax.scan(iterate, dot(centred, jnp.hstack([axes, others])), keys[1:])[0]
+    projection = ridge.solve(ridge.factorise(centred), dot(centred.T, factors), lam * items / width)
+    return LinearHash.of(projection, mean), factors
+
+
+@define_method("LFH", {"lam": (1e-4, 10), "prior": (3, 300)}, linear=True)
+def lfh(
+    key: Array,
+    features: Array,
+    labels: Array,
+    bits: int,
+    *,
+    lam: Positive = 1.0,  # in rows per feature
+    prior: Positive = 30.0,  # β L
+    iterations: Count = 50,
+) -> Trained:
+    return Trained(*_train(key, features, labels, bits, iterations, prior / bits, lam))

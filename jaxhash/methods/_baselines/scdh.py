@@ -1,0 +1,74 @@
+"""Strongly constrained discrete hashing (Chen et al., 2020).
+
+It descends `‖L S − B Zᵀ‖² + alpha ‖B − Z‖² + nu (‖B − V P − b‖² + lam ‖P‖²)`, where Z is real,
+with balanced and uncorrelated columns. The paper's λ is `nu`, and its β is `nu · lam`.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxhash.base.arrays import dot, random_codes, sign
+from jaxhash.base.compiling import jit
+from jaxhash.methods.contract import Count, NonNegative, Positive, Trained
+from jaxhash.methods.define import define_method
+from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
+from jaxhash.solvers.kernel import KernelMap
+
+_SEARCH = {"lam": (1e-5, 10), "alpha": (0.01, 1e4), "nu": (0.1, 1e4)}
+
+
+def times_similarity(labels: Array, matrix: Array) -> Array:
+    """`S @ matrix` without forming S, which is twice the cosine between label rows, less 1."""
+    unit = labels * lax.rsqrt(jnp.maximum(labels.sum(1, keepdims=True), 1))
+    return 2 * dot(unit, dot(unit.T, matrix)) - matrix.sum(0)
+
+
+def nearest_uncorrelated(key: Array, target: Array) -> Array:
+    """The Z nearest to `target` with `Zᵀ 1 = 0` and `Zᵀ Z = n I`, as far as n rows allow.
+
+    That is the centred target's polar factor, completed at random where it lacks rank.
+    """
+    left, strengths, right = jnp.linalg.svd(target - target.mean(0), full_matrices=False)
+    random = jax.random.normal(key, left.shape, left.dtype)
+    left = jnp.where(strengths > 1e-5 * strengths[0], left, random)
+    basis, triangle = jnp.linalg.qr(jnp.hstack([jnp.ones_like(left[:, :1]), left]))
+    basis = (basis * sign(jnp.diag(triangle)))[:, 1:]
+    return len(target) ** 0.5 * dot(basis, right[: basis.shape[1]])
+
+
+@partial(jit, static_argnames=("bits", "iterations"))
+def _train(
+    key: Array, problem: Problem, bits: int, iterations: int, lam: float, alpha: float, nu: float
+) -> tuple[Array, Array, Array]:
+    features, labels = jnp.asarray(problem.features), jnp.asarray(problem.labels)
+    regress = partial(update_projection, problem, hyper=Hyperparameters(lam=lam))
+
+    def step(codes: Array, key: Array) -> tuple[Array, None]:
+        projection, intercept = regress(codes)
+        real = nearest_uncorrelated(key, bits * times_similarity(labels, codes) + alpha * codes)
+        fitted = dot(features, projection) + intercept
+        return sign(bits * times_similarity(labels, real) + alpha * real + nu * fitted), None
+
+    keys = jax.random.split(key, iterations + 1)
+    codes = lax.scan(step, random_codes(keys[0], problem.rows, bits), keys[1:])[0]
+    return codes, *regress(codes)
+
+
+@define_method("SCDH", _SEARCH, kernel=True)
+def scdh(
+    key: Array,
+    kernel_map: KernelMap,
+    problem: Problem,
+    bits: int,
+    *,
+    lam: Positive = 0.1,
+    alpha: NonNegative = 0.1,
+    nu: NonNegative = 10.0,
+    iterations: Count = 10,
+) -> Trained:
+    codes, projection, intercept = _train(key, problem, bits, iterations, lam, alpha, nu)
+    return Trained(KernelHash(kernel_map, projection, intercept), codes)
