@@ -12,6 +12,7 @@ from collections.abc import Collection, Sequence
 TextRows = Sequence[Sequence[str]]
 Places = Collection[tuple[int, int]]  # cells of a table, by row and column
 
+_PAGE_WIDTH = 95  # in characters of a table
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {
     "<": r"\textless{}",
@@ -81,7 +82,7 @@ def html_table(rows: TextRows) -> str:
 def latex_table(
     rows: TextRows, caption: str, label: str, bold: Places = (), daggers: Places = ()
 ) -> str:
-    """It needs the booktabs package."""
+    """It needs the booktabs package, and graphicx if it is so wide that it must be shrunk."""
 
     def cell(row: int, column: int) -> str:
         text = latex(rows[row][column]) + r"$^\dagger$" * ((row, column) in daggers)
@@ -94,7 +95,10 @@ def latex_table(
     )
     opening = [r"\begin{table*}", r"\centering", _latex_caption(caption, f"tab:{label}")]
     tabular = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}", r"\toprule", header, r"\midrule"]
-    return "\n".join([*opening, *tabular, *body, r"\bottomrule", r"\end{tabular}", r"\end{table*}"])
+    tabular += [*body, r"\bottomrule", r"\end{tabular}"]
+    if max(map(len, plain_table(rows).splitlines())) > _PAGE_WIDTH:
+        tabular = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
+    return "\n".join([*opening, *tabular, r"\end{table*}"])
 
 
 def latex_figure(name: str, caption: str) -> str:

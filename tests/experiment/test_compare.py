@@ -12,11 +12,12 @@ from jaxhash.base.files import write_text
 from jaxhash.cli import main
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
-from jaxhash.experiment.comparison.grids import Cells, precision_at_recall
+from jaxhash.experiment.comparison.grids import Cells, Entrant, GridCell, precision_at_recall
 from jaxhash.experiment.comparison.significance import against_the_best
 from jaxhash.experiment.inputs import resolve_method
 from jaxhash.experiment.protocol import Protocol
 from jaxhash.experiment.storage import open_store, parse_address
+from jaxhash.methods import registry
 from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small
 from tests.sweep.support import trials_in
@@ -292,6 +293,7 @@ def test_a_cell_with_no_curve_is_fitted_again_only_for_one(tmp_path):
     assert np.mean([float(x["mean"]) for x in rows]) == pytest.approx(
         float(table["mean"]), abs=0.05
     )
+    assert "resizebox" in (tmp_path / "precision-recall.tex").read_text()
     assert "error bars" not in (tmp_path / "precision-recall.md").read_text()
 
 
@@ -304,3 +306,10 @@ def test_a_default_that_is_given_is_not_one_that_is_left_out(tmp_path, order):
         for options in [{}, {"normalize": True}][::order]
     ][::order]
     assert left_out > given + 0.1
+
+
+def test_the_default_for_one_view_is_not_that_for_several():
+    one, several = (registry.settings("s2d-open", None, {}, views) for views in (1, 2))
+    given = {name: one[name] for name in several if one.get(name, several[name]) != several[name]}
+    cell = GridCell(Entrant.of("s2d-open", given, views=2), 12, 0)
+    assert given and cell.is_answered_by(given) and not cell.is_answered_by({})

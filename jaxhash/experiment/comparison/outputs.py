@@ -72,7 +72,10 @@ def write_grid(
     table = ResultTable(caption("mean ± deviation of {}"), shown, records, best, rivals, key)
     if not grid.drawn:
         return _write(settings.folder / name, table, protocol)
-    figure = _curves(grid, means, metric), caption("mean of {}, with error bars of one deviation")
+    figure = (
+        _curves(grid, means, metric),
+        caption("mean of {}, with error bars of one standard deviation"),
+    )
     return _write(settings.folder / name, table, protocol, figure)
 
 
@@ -156,7 +159,7 @@ def _records(
 def _key(means: list[Means], by_direction: bool) -> str:
     """What the LaTeX's bold and daggers mean."""
     others = [x for row in means for x in row.values() if x.deviation is not None and not x.is_best]
-    key = f" The best of each column{' and direction' * by_direction} is in bold."
+    key = f" The best score of each column{' and direction' * by_direction} is in bold."
     if any(mean.p_value is not None for mean in others):
         key += (
             " A dagger marks what is not significantly worse (two-sided paired t-test over the "
