@@ -4,6 +4,7 @@ import argparse
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxhash.base.errors import InputError, NoEffectError, refuse_unused
 from jaxhash.base.text import plain_table
@@ -11,6 +12,9 @@ from jaxhash.cli._flags import Command, add_config, call_with, say
 from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
 from jaxhash.experiment.settings import read
 from jaxhash.sweep.config import SweepSettings
+
+if TYPE_CHECKING:
+    from jaxhash.methods.contract import Method
 
 _USED_BY = {
     "methods": BY_METHOD,
@@ -31,16 +35,19 @@ def _add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _run_sweep(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
-    _refuse_idle(args, _unused_by_sweep(settings))
     if settings.workers > 1:  # or this process would take most of the first worker's GPU
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     from jaxhash import tune
+    from jaxhash.experiment.inputs import resolve_method
 
+    method = resolve_method(settings.method)
+    _refuse_idle(args, _unused_by_sweep(settings, method))
+    settings = replace(settings, method=method)
     print(call_with(tune, settings, args))
 
 
-def _unused_by_sweep(settings: SweepSettings) -> dict[str, str]:
+def _unused_by_sweep(settings: SweepSettings, method: "Method") -> dict[str, str]:
     """The settings that have no effect on this sweep, and why."""
     from jaxhash.experiment.storage import parse_address
     from jaxhash.experiment.tuning import make_space
@@ -51,8 +58,10 @@ def _unused_by_sweep(settings: SweepSettings) -> dict[str, str]:
     if settings.method != "s2d-boost" or settings.preset:
         idle["refine"] = "unless the method is s2d-boost, with no --preset"
         searched = settings.options, settings.space, bool(settings.tune_width)
-        if not make_space(settings.method, settings.preset, *searched).searches:
-            idle["trials"] = f"on {settings.method}, which has no option left to search"
+        if not make_space(
+            method, settings.preset, *searched, views=len(settings.views or [None])
+        ).searches:
+            idle["trials"] = f"on {method.name}, which has no option left to search"
     elif settings.database_codes == "learned":
         idle["refine"] = "with --database-codes learned"
     return idle

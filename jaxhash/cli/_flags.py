@@ -83,6 +83,27 @@ def add_options(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
 
 
+def add_method(parser: argparse.ArgumentParser, more: str = "", name: str = "method") -> None:
+    """`--method`, for a command that loads a model or a collection."""
+    help = "the method that made the model, if its hash function is of your own type"
+    parser.add_argument(flag(name), metavar="FILE.py:NAME", help=help + more)
+
+
+def given_method(args: argparse.Namespace, name: str = "method") -> Any:
+    """The `Method` that the flag names, or None. Its file runs only once."""
+    from jaxhash.experiment.inputs import resolve_method
+
+    if (value := getattr(args, name)) is not None:
+        setattr(args, name, resolve_method(value))
+    return getattr(args, name)
+
+
+def load_model(args: argparse.Namespace, path: Path) -> Any:
+    from jaxhash import load
+
+    return load(path.expanduser(), given_method(args))
+
+
 def call_with(function: Callable[..., object], settings: Any, args: argparse.Namespace) -> object:
     """Call `tune` or `compare_methods`. Its notes and errors name the command's settings."""
     own_names = {theirs: ours for ours, theirs in PYTHON_NAMES.items()}
@@ -148,7 +169,13 @@ class _Pairs(argparse.Action):
         name, equals, text = pair.partition("=")
         if not equals:
             parser.error(f"{flag} takes NAME=VALUE, not {pair!r}")
-        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | {name: _value(text)})
+        pairs, value = getattr(namespace, self.dest) or {}, _value(text)
+        if name in pairs:
+            say(
+                f"warning: {flag} gives {name} more than once, and only the last value counts: to "
+                "compare values, make a method of each with jaxhash.variant"
+            )
+        setattr(namespace, self.dest, pairs | {name: value})
 
 
 def _value(text: str) -> object:

@@ -11,10 +11,14 @@ from jaxhash.base.text import plain_table
 from jaxhash.cli._flags import (
     READING,
     Command,
+    add_method,
     add_options,
     add_settings,
+    aliasing,
     given,
+    given_method,
     load_and_report,
+    load_model,
     say,
 )
 from jaxhash.cli._sources import add_image_flags
@@ -45,12 +49,13 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bits", type=int, metavar="L", help=help)
     help = "a codes file, an index or a collection, with labels, whose codes must stay valid"
     add("--compatible-with", type=Path, metavar="FILE", help=help)
+    add_method(parser, ", for a collection in --compatible-with", "stored_method")
     add(
         "--method",
         default="s2d-boost",
         metavar="NAME",
         help="s2d-boost (the default), s2d-refine (slower and better), s2d-open (for classes "
-        "unseen in training), s2dhmlr, or a baseline",
+        "unseen in training), s2dhmlr, a baseline, or your own as FILE.py:NAME or MODULE:NAME",
     )
     add("--preset", choices=["paper"], help="the method as published, in place of our defaults")
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
@@ -72,14 +77,20 @@ def _run_fit(args: argparse.Namespace) -> None:
     inputs = [args.data, args.labels, args.compatible_with]
     inputs += [view.rpartition("=")[2] for view in args.views or ()]
     check_output(args.out, inputs)
+    if not args.compatible_with:
+        refuse_unused(given(args, ["stored_method"]), "without --compatible-with")
+    method = given_method(args)
     dataset = load_and_report(read(TrainingData, None, vars(args)))
     files = {view: view_file(args.out, view) for view in (dataset.views if args.views else [""])}
     for file in files.values():
         check_output(file, inputs)
     options = given(args, _OPTIONS) | (args.options or {})
-    registry.settings(args.method, args.preset, options)
+    registry.settings(method, args.preset, options, len(files))
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
-    options["compatible_with"] = args.compatible_with and stored_codes(args.compatible_with)
+    if args.compatible_with:
+        with aliasing({"method": "stored_method"}):
+            maker = given_method(args, "stored_method")
+            options["compatible_with"] = stored_codes(args.compatible_with, maker)
     start = time.perf_counter()
     models = (
         fit_views(args.seed, dataset, **options)
@@ -90,7 +101,7 @@ def _run_fit(args: argparse.Namespace) -> None:
     facts = f"{rows:,} rows, {time.perf_counter() - start:.1f} s"
     for view, model in models.items():
         save(model, files[view])
-        print(f"wrote {files[view]}: {args.method}, {model.bits} bits, {facts}")
+        print(f"wrote {files[view]}: {model.method}, {model.bits} bits, {facts}")
     if len(models) > 1 and dataset.split and dataset.labels is not None:
         _print_scores(dataset, models)
 
@@ -128,15 +139,16 @@ def _add_encode_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep the real values too, which the queries of --asymmetric need",
     )
+    add_method(parser)
     add_image_flags(parser)
 
 
 def _run_encode(args: argparse.Namespace) -> None:
-    from jaxhash import encode_items, load, write_codes
+    from jaxhash import encode_items, write_codes
     from jaxhash.images.encoding import image_size
 
     check_output(args.out, [args.model, args.data, args.labels])
-    model = load(args.model)
+    model = load_model(args, args.model)
     if image_size(model):
         refuse_unused(given(args, READING), "with a model of images")
     else:

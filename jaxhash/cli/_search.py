@@ -7,7 +7,17 @@ from typing import Any
 from jaxhash.base.errors import InputError, refuse_unused
 from jaxhash.base.files import check_output, write_text
 from jaxhash.base.text import csv_table, plain_table
-from jaxhash.cli._flags import Command, aliasing, flag, given, given_ids, say
+from jaxhash.cli._flags import (
+    Command,
+    add_method,
+    aliasing,
+    flag,
+    given,
+    given_ids,
+    given_method,
+    load_model,
+    say,
+)
 from jaxhash.cli._sources import (
     OF_BOTH_SIDES,
     OF_EACH_SIDE,
@@ -50,6 +60,7 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
     )
     help = "for a collection, the model that encodes queries from another view"
     add("--query-model", type=Path, metavar="MODEL.npz", help=help)
+    add_method(parser)
     add("--out", type=Path, metavar="FILE.csv", help="write the results here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
     add("--images", type=Path, metavar="DIR", help="where the database's images are, if they moved")
@@ -86,10 +97,12 @@ def _run_search(args: argparse.Namespace) -> None:
     kind = kind_of(path := args.database.expanduser())
     if not (args.queries and kind == "collection"):
         refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
+    if kind != "collection":
+        refuse_unused(given(args, ["method"]), "without a collection")
     if kind in ("collection", "index"):
         _check_stored_flags(args, with_article(kind))
         search = _search_collection if kind == "collection" else _search_index
-        answers, labelled, asking = search(args, open_as(path, kind))
+        answers, labelled, asking = search(args, open_as(path, kind, given_method(args)))
     else:
         answers, labelled, asking = _search_codes_file(args)
     queries_labelled = asking is None or asking.labels is not None
@@ -111,7 +124,6 @@ def _check_stored_flags(args: argparse.Namespace, what: str) -> None:
 
 
 def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
-    from jaxhash import load
     from jaxhash.store.collection import answers
     from jaxhash.store.stored import store_of
 
@@ -123,7 +135,7 @@ def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
         ids = state.ids_from_text(args.like)
         return answers(collection, ids, collection.like(ids, *settings, **options)), labelled, None
     reading = given(args, OF_BOTH_SIDES) | {x: getattr(args, y) for x, y in _FOR_FEATURES.items()}
-    model = load(args.query_model.expanduser()) if args.query_model else collection.model
+    model = load_model(args, args.query_model) if args.query_model else collection.model
     with aliasing(_FOR_FEATURES):
         dataset = read_features(None, args.queries, model, reading)
     queries = dataset.select(_query_rows(args, dataset, len(dataset.features)))

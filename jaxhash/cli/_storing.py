@@ -10,7 +10,17 @@ from typing import Any
 from jaxhash.base.errors import InputError, refuse_unused
 from jaxhash.base.files import check_output
 from jaxhash.base.text import plain_table, some
-from jaxhash.cli._flags import READING, Command, add_settings, given, given_ids, say
+from jaxhash.cli._flags import (
+    READING,
+    Command,
+    add_method,
+    add_settings,
+    given,
+    given_ids,
+    given_method,
+    load_model,
+    say,
+)
 from jaxhash.cli._sources import (
     OF_ONE_FILE,
     add_all_rows,
@@ -30,6 +40,7 @@ def _add_collection_arguments(parser: argparse.ArgumentParser) -> None:
     help = "the file, which is made if it is missing; with no other flag, it is described"
     parser.add_argument("collection", type=Path, metavar="COLLECTION", help=help)
     _add_changes(parser, "SOURCE", "files of features, folders of images, or single images")
+    add_method(parser, "; with no --model, a new collection is trained with it")
     add_all_rows(parser)
     add_image_flags(parser)
     add = parser.add_argument_group("making a new collection").add_argument
@@ -60,30 +71,31 @@ def _run_collection(args: argparse.Namespace) -> None:
         refuse_unused({"same_features": args.same_features is not None}, "without --switch-model")
     elif not path.exists():
         raise InputError(f"there is no collection {path} to switch: make it with --model")
+    method = given_method(args)
     if _asks_for_change(args, path, "collection") or args.switch_model:
-        collection = _change(args, path, "collection", _extended_collection)
+        collection = _change(args, path, "collection", _extended_collection, method)
         print(f"wrote {path}: {len(collection):,} items, {path.stat().st_size / 1e6:,.1f} MB")
     else:
-        _describe(path, "collection")
+        _describe(path, "collection", method)
 
 
 def _extended_collection(args: argparse.Namespace, collection: Any, report: list[str]) -> Any:
-    from jaxhash import Collection, load
+    from jaxhash import Collection
 
     if collection is not None:
         refuse_unused(given(args, _WHEN_NEW), "on a collection that exists")
     if args.model:
         refuse_unused(given(args, ["bits"]), "with --model")
     if args.switch_model:
-        new = load(args.switch_model.expanduser())
+        new = load_model(args, args.switch_model)
         collection = collection.with_model(new, same_features=args.same_features)
         report.append(f"switched to {args.switch_model}, with detail {collection.detail}")
-    model = args.model and load(args.model.expanduser())
+    model = args.model and load_model(args, args.model)
     for source in args.add or ():
         expecting = model if collection is None else collection.model
         dataset = read_features(args, source, expecting, given(args, READING))
         if collection is None:
-            model = model or _trained(dataset, 32 if args.bits is None else args.bits)
+            model = model or _trained(dataset, 32 if args.bits is None else args.bits, args.method)
             model = replace(model, feature_source=model.feature_source or dataset.feature_source)
             collection = Collection(model, **given(args, ["detail"]))
         rows = database_rows(args, source, dataset.split, len(dataset.features))
@@ -93,9 +105,11 @@ def _extended_collection(args: argparse.Namespace, collection: Any, report: list
     return collection
 
 
-def _trained(dataset: Any, bits: int) -> Any:
+def _trained(dataset: Any, bits: int, chosen: Any) -> Any:
     from jaxhash import fit
 
+    if chosen:
+        return fit(0, dataset, bits=bits, method=chosen)
     method = "s2d-boost" if dataset.labels is not None else "pca-itq"
     reason = "" if dataset.labels is not None else ", since there are no labels"
     say(f"training {method} at {bits} bits{reason} (--model takes a model of your own)")
@@ -164,6 +178,7 @@ def _change(
     path: Path,
     kind: str,
     extended: Callable[[argparse.Namespace, Any, list[str]], Any],
+    method: Any = None,
 ) -> Any:
     """Remove items and then add others. Each step is reported once the file has been written."""
     from jaxhash.store.stored import change_file, store_of
@@ -177,7 +192,7 @@ def _change(
             report.append(f"removed {len(ids):,}")
         return extended(args, held, report)
 
-    held = change_file(path, kind, change)
+    held = change_file(path, kind, change, method)
     print(*report, sep="\n")
     return held
 
@@ -190,10 +205,10 @@ def _added(ids: Any, source: Path, has_ids: bool, by_rows: bool = False) -> str:
     return f"{line}, which has no ids: they are numbered {span}"
 
 
-def _describe(path: Path, kind: str) -> None:
+def _describe(path: Path, kind: str, method: Any = None) -> None:
     from jaxhash.store.stored import open_as, store_of
 
-    held: Any = open_as(path, kind)
+    held: Any = open_as(path, kind, method)
     state = store_of(held).state
     items = state.records(state.listed()).items()
     facts = {
@@ -231,6 +246,7 @@ def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
         "in FILE.sql; or a Parquet file",
     )
     add("--table", metavar="NAME", help="the PostgreSQL table to create (default: codes)")
+    add_method(parser)
     add_one_file(parser)
 
 
@@ -244,9 +260,11 @@ def _run_export(args: argparse.Namespace) -> None:
     path, out = args.source.expanduser(), args.out.expanduser()
     for suffix in ("", ".jsonl", ".sql"):
         check_output(Path(f"{out}{suffix}"), [path, args.labels])
-    if (kind := kind_of(path)) in ("index", "collection"):
+    if (kind := kind_of(path)) != "collection":
+        refuse_unused(given(args, ["method"]), "without a collection")
+    if kind in ("index", "collection"):
         refuse_unused(given(args, OF_ONE_FILE), f"on {with_article(kind)}")
-        source: Any = open_as(path, kind)
+        source: Any = open_as(path, kind, given_method(args))
         count, bits = len(source), store_of(source).bits
     else:
         codes, rows = read_codes_to_store(args, path)

@@ -123,7 +123,9 @@ class Task:
 
     def fit(self, trainer: Trainer | None = None, **keywords: Any) -> Fit:
         """With the task's own trainer, unless another is given."""
-        if not self.data.may_standardize and keywords.get("standardize", "auto") == "auto":
+        is_free = "standardize" not in getattr(keywords.get("method"), "fixed", ())
+        is_automatic = is_free and keywords.get("standardize", "auto") == "auto"
+        if is_automatic and not self.data.may_standardize:
             keywords["standardize"] = False
         return (trainer or self.trainer).fit(progress=False, **keywords)
 

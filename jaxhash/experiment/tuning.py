@@ -24,7 +24,7 @@ _BALANCE_ROWS = 20_000
 
 
 class Space(NamedTuple):
-    """A range is on a log scale if it is positive, and holds whole numbers if its ends are `int`."""
+    """A positive range has a log scale. One whose ends are `int` holds whole numbers."""
 
     method: Method
     preset: str | None

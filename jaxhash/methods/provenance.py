@@ -27,6 +27,7 @@ _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, PathLike)
 _WRITES = {"STORE_SUBSCR", "append", "extend", "add", "update", "setdefault"}
 _NOT_BEHAVIOUR = {"__doc__", "__module__", "__qualname__", "__firstlineno__", "__annotations__"}
+_NOT_BEHAVIOUR |= {"__slotnames__"}  # which a class gains when one of its objects is pickled
 _logs: dict[int, object] = {}  # by id; holding them keeps the ids from being used again
 
 

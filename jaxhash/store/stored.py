@@ -12,6 +12,7 @@ from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import from_pairs
+from jaxhash.methods.contract import Method
 from jaxhash.models.compatible import code_space
 from jaxhash.readers.codes.pairs import read_codes
 from jaxhash.store import file
@@ -23,17 +24,17 @@ from jaxhash.store.state import State, Store
 Held = Collection | Store  # what a collection's file holds, or an index's
 
 
-def open_stored(path: PathLike) -> Held | Codes:
+def open_stored(path: PathLike, method: str | Method | None = None) -> Held | Codes:
     """Whichever of the three the file holds."""
     path = Path(path).expanduser()
     kind = kind_of(path)
-    return open_as(path, kind) if kind in ("index", "collection") else read_codes(path)
+    return open_as(path, kind, method) if kind in ("index", "collection") else read_codes(path)
 
 
-def open_as(path: Path, kind: str) -> Held:
-    """A file that must be of this `kind`: "collection" or "index"."""
+def open_as(path: Path, kind: str, method: str | Method | None = None) -> Held:
+    """A file that must be of this `kind`: "collection" or "index". `method` is as in `load`."""
     if kind == "collection":
-        return Collection.load(path)
+        return Collection.load(path, method)
     stored, _ = file.read(path)
     stored.check()
     with file.checking(path):
@@ -51,7 +52,9 @@ def store_of(held: Held) -> Store:
     return held._store if isinstance(held, Collection) else held
 
 
-def change_file(path: Path, kind: str, change: Callable[[Held | None], Held]) -> Held:
+def change_file(
+    path: Path, kind: str, change: Callable[[Held | None], Held], method: Method | None = None
+) -> Held:
     """Replace a file by what `change` makes of its contents, or of None if there is no file yet.
 
     Processes that change one file wait for each other, so that no change is lost.
@@ -61,7 +64,7 @@ def change_file(path: Path, kind: str, change: Callable[[Held | None], Held]) ->
     check_output(path, [])
     target = path.resolve()  # a link shares its file's lock
     with FileLock(target.with_name(f".{target.name[:200]}.lock")):
-        held = change(open_as(path, kind) if path.exists() else None)
+        held = change(open_as(path, kind, method) if path.exists() else None)
         if isinstance(held, Collection):
             held.save(path)
         else:
@@ -90,11 +93,12 @@ def typed_filter(
     return wanted
 
 
-def stored_codes(source: Collection | PathLike) -> Codes:
+def stored_codes(source: Collection | PathLike, method: str | Method | None = None) -> Codes:
     """The codes of a collection, an index file or a codes file, for `fit`'s `compatible_with`.
 
     Args:
         source: a collection, or the path of any of the three.
+        method: as in `jaxhash.load`, for a collection whose hash function is of your own type.
 
     Returns:
         `Codes` with the items' labels and the fingerprint of their code space. Of a codes file
@@ -115,7 +119,7 @@ def stored_codes(source: Collection | PathLike) -> Codes:
     """
     if not isinstance(source, Collection | str | os.PathLike):
         raise InputError(f"expected a collection or a path, not {type(source).__name__}")
-    held = source if isinstance(source, Collection) else open_stored(source)
+    held = source if isinstance(source, Collection) else open_stored(source, method)
     if isinstance(held, Codes):
         queries = held.split.query if held.split else np.arange(0)
         return held.select(np.setdiff1d(np.arange(len(held.codes)), queries))

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import optuna
 from optuna.trial import FrozenTrial
 
-from jaxhash.base.errors import Caution, InputError, NumericalError, message, warn
+from jaxhash.base.errors import Caution, InputError, NumericalError, message
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
 from jaxhash.experiment.protocol import SCALING, Protocol, Record
@@ -66,8 +66,12 @@ class Plan:
         record: Record | None = None,
         dataset: Dataset | None = None,
         writes: bool = True,
+        identity: str | None = None,
     ) -> None:
-        """A worker is given its parent's `record`, which takes a pass over all the features."""
+        """A worker is given its parent's `record`, which takes a pass over all the features.
+
+        It is given the method's `identity` too, which may differ for a pickled copy.
+        """
         self.settings = settings
         self.folder = settings.folder if writes else None
         self.address = parse_address(settings.storage, self.folder)
@@ -87,7 +91,7 @@ class Plan:
         self.space = make_space(
             method, settings.preset, settings.options, settings.space, width, self.views
         )
-        self.identity = registry.identity(self.space.method)
+        self.identity = identity or registry.identity(self.space.method)
         self.protocol.data.may_standardize &= record is None or SCALING in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
@@ -115,6 +119,12 @@ class Plan:
         digest = self.identity.removeprefix(self.space.method.name)
         return f"{self.settings.name or self.space.method.name}{digest}-{bits}bits"
 
+    def check_method(self) -> None:
+        """Refuse a faulty method of the user's, before any study or file is made."""
+        first = self.space.keywords(self.space.starts()["defaults"])
+        for bits in self.settings.bits:
+            self.validation.check_method(bits=bits, **first)
+
     def identity_of(self, space: Space) -> str:
         """The follow-ups' methods are built in."""
         return self.identity if space.method is self.space.method else space.method.name
@@ -125,7 +135,7 @@ class Plan:
         `results` is the protocol of the results in the folder, if there are any.
         """
         stored = optuna.get_all_study_names(store.storage)
-        self._tell_of_edits(stored)
+        self._tell_of_edits(stored, say)
         names = set(map(self.study_name, self.settings.bits)).intersection(stored)
         studies = (optuna.load_study(study_name=name, storage=store.storage) for name in names)
         records = [x for study in studies if isinstance(x := study.user_attrs.get("jaxhash"), dict)]
@@ -140,14 +150,14 @@ class Plan:
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 
-    def _tell_of_edits(self, stored: Sequence[str]) -> None:
+    def _tell_of_edits(self, stored: Sequence[str], say: Report) -> None:
+        if registry.is_built_in(self.space.method):
+            return
         for name in map(self.study_name, self.settings.bits):
-            earlier = [x for x in stored if differ_in_code(x, name)]
+            earlier = [x for x in stored if _without_digest(x) == _without_digest(name)]
             if earlier and name not in stored:
-                warn(
-                    f"the code of {self.space.method.name} has changed since the study "
-                    f"{earlier[-1]}, so its trials go to a new study, {name}"
-                )
+                edit = f"the code of {self.space.method.name} differs from that of {earlier[-1]}"
+                say(Caution(f"warning: {edit}, so a new study starts: {name}"))
 
     def open(self, store: StudyStore, bits: int, follow_up: _FollowUp | None = None) -> Tuning:
         """The study of the method that is tuned, or of a follow-up."""
@@ -161,10 +171,8 @@ class Plan:
         return Tuning(store, name, record, self.validation, space, bits, _ANOTHER_STUDY)
 
 
-def differ_in_code(first: str, second: str) -> bool:
-    """Whether two studies' names are those of one method, before and after an edit."""
-    bare = {re.sub(r"-[0-9a-f]{10}(?=-\d+bits$)", "-CODE", name) for name in (first, second)}
-    return first != second and len(bare) == 1
+def _without_digest(study: str) -> str:
+    return re.sub(r"-[0-9a-f]{10}(?=-\d+bits$)", "-CODE", study)
 
 
 def trials_done(tunings: Sequence[Tuning], budget: int) -> int:

@@ -62,12 +62,13 @@ def study_figures(study: Study) -> Iterator[tuple[str, Axes]]:
     names = [
         x for x in names if not isinstance(trials[-1].distributions[x], CategoricalDistribution)
     ]
+    logs = {name for name in names if getattr(trials[-1].distributions[name], "log", False)}
     for other in names[1:]:
         pair = [SYMBOLS.get(name, name) for name in (names[0], other)]
-        yield f"{pair[0]}–{pair[1]} surface", _surface(trials, names[0], other)
+        yield f"{pair[0]}–{pair[1]} surface", _surface(trials, names[0], other, logs)
     if len(names) == 1:
         axes = new_axes(SYMBOLS.get(names[0], names[0]), "validation score")
-        axes.semilogx(*_points(trials, names), "o")
+        (axes.semilogx if logs else axes.plot)(*_points(trials, names), "o")
         yield f"Effect of {axes.get_xlabel()}", axes
 
 
@@ -121,23 +122,28 @@ def _importance(study: Study) -> Axes:
     return axes
 
 
-def _surface(trials: Sequence[FrozenTrial], first: str, second: str) -> Axes:
+def _surface(trials: Sequence[FrozenTrial], first: str, second: str, logs: set[str]) -> Axes:
     """The trials, over a smoothing of them. The worst fifth share one colour, to leave contrast."""
     x, y, values = _points(trials, (first, second))
     axes = new_axes(SYMBOLS.get(first, first), SYMBOLS.get(second, second))
     low, high = np.quantile(values, 0.2), values.max()
     colours: dict[str, Any] = {"vmin": min(low, high - 1e-4), "vmax": high}
-    grid = np.meshgrid(*(np.geomspace(side.min() / 1.3, side.max() * 1.3, 60) for side in (x, y)))
-    squares = sum(
-        (np.log(mesh[..., None] / side) / np.log(mesh.max() / mesh.min())) ** 2
-        for mesh, side in zip(grid, (x, y), strict=True)
-    )
+    (across, x_gaps), (up, y_gaps) = _mesh(x, first in logs), _mesh(y, second in logs)
+    grid, squares = np.meshgrid(across, up), x_gaps**2 + y_gaps[:, None] ** 2
     weights = np.exp(-squares / (2 * 0.1**2))
     axes.pcolormesh(
         *grid, weights @ values.clip(low) / weights.sum(2), shading="gouraud", **colours
     )
     dots = axes.scatter(x, y, c=values, edgecolors="white", **colours)
     axes.plot(x[values.argmax()], y[values.argmax()], "r*", markersize=13)
-    use_log_scale(axes.xaxis, axes.yaxis)
+    use_log_scale(*(side for side, x in ((axes.xaxis, first), (axes.yaxis, second)) if x in logs))
     axes.figure.colorbar(dots, label="validation score", extend="min")
     return axes
+
+
+def _mesh(side: np.ndarray, log: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Points along one axis, and the distance of each from each trial, as a share of the axis."""
+    places = np.log(side) if log else side
+    margin = np.log(1.3) if log else np.ptp(places) / 20 or 1
+    mesh = np.linspace(places.min() - margin, places.max() + margin, 60)
+    return np.exp(mesh) if log else mesh, (mesh[:, None] - places) / np.ptp(mesh)

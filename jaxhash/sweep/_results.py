@@ -25,6 +25,7 @@ from jaxhash.sweep._plan import Plan
 _NAME = "results.json"
 _STORED = JsonFormat(1, "move it, or " + ANOTHER_FOLDER)
 _CLASSES_IN_NOTE = 20
+_OUTDATED = " (earlier code)"
 _SEARCHES = {
     "floats": "the features, without hashing",
     "codes": "the codes alone",
@@ -48,11 +49,22 @@ def stored_entries(folder: Path, protocol: Record) -> dict[str, Record]:
 
 
 def store_entry(folder: Path, protocol: Record, entry: Record) -> dict[str, Record]:
-    """Store `entry` in place of its study's earlier one, and give all the entries."""
+    """Store `entry` in place of its study's earlier one, and give all the entries.
+
+    Those that the same method gave with other code are marked as outdated.
+    """
     with FileLock(folder / f".{_NAME}.lock"):
         entries = stored_entries(folder, protocol) | {entry["study"]: entry}
+        for other in entries.values():
+            if "title" in other and _series(other) == _series(entry):
+                other["outdated"] = other["tuned_method"] != entry["tuned_method"]
         _STORED.write(folder / _NAME, {"protocol": protocol, "results": list(entries.values())})
     return entries
+
+
+def _series(entry: Record) -> tuple[str, str]:
+    """What the studies of a user's method share, whatever their code and their bits."""
+    return entry["method"], entry["study"].rsplit("-", 2)[0]
 
 
 def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[list[str]]:
@@ -64,7 +76,9 @@ def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[l
         params = ", ".join(
             _shown(*pair) for pair in (entry.get("params") or entry["best_params"]).items()
         )
-        for name, scores in {f"tuned {entry['method']}": entry, **entry["baselines"]}.items():
+        tuned = f"tuned {entry.get('title', entry['method'])}"
+        for name, scores in {tuned: entry, **entry["baselines"]}.items():
+            name += _OUTDATED if entry.get("outdated") else ""
             maps = scores["test_map"], *(scores["test_map_by_direction"][x] for x in directions)
             figures = [f"{score:z.4f}" for score in (*maps, scores["test_precision"])]
             rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
@@ -78,7 +92,8 @@ def first_result_rows(entries: Sequence[Record]) -> list[list[str]]:
         for name, scores in entry.get("first_results", {}).get("searches", {}).items():
             *precisions, size = scores.values()
             figures = [*(f"{precision:z.4f}" for precision in precisions), f"{size:,}"]
-            rows.append([str(entry["bits"]), _SEARCHES[name], *figures])
+            search = _SEARCHES[name] + (_OUTDATED if entry.get("outdated") else "")
+            rows.append([str(entry["bits"]), search, *figures])
     return rows and [["bits", "search", "precision@1", "precision@10", "bytes an item"], *rows]
 
 
@@ -89,6 +104,8 @@ def _shown(name: str, value: object) -> str:
 def remarks(entry: Record) -> list[str]:
     failed = f" ({entry['failed_trials']} failed)" if entry["failed_trials"] else ""
     lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
+    if entry.get("outdated"):
+        lines.append(f"these figures are from earlier code of {entry['title']}")
     for kind, title in (("refinement", "refinement"), ("open", "s2d-open")):
         if tried := entry.get(kind):
             verdict = "kept" if tried["kept"] else "not kept"
@@ -146,6 +163,7 @@ def leave_note(study: Study, plan: Plan) -> None:
     paragraphs = [
         f"Study {study.study_name}. Trials maximise {metric_name(record['metric'], record)} on "
         f"{record['validation_queries']:,} validation queries, from the training rows{left_out}.",
+        f"Method: {plan.space.method.title}.",
         f"Protocol: {describe(record)}.",
         f"Classes: {', '.join(names[:_CLASSES_IN_NOTE])}{more}.",
     ]

@@ -1,15 +1,19 @@
 """Worker processes and their devices. Each is a new interpreter, as JAX cannot run after a fork."""
 
-import dataclasses
 import json
 import os
+import pickle
+import pickletools
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from subprocess import PIPE, Popen
 from typing import Any
+
+import cloudpickle
 
 from jaxhash.base.errors import USER_ERRORS, InputError, Keyword, Message, message
 from jaxhash.base.memory import cores, explaining_exhaustion
@@ -23,17 +27,50 @@ if sys.platform == "win32":
     _APART: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 else:
     _APART: dict[str, Any] = {"process_group": 0}
+OTHER_CODE = 3  # a worker's exit code, if the method that it loads is not its parent's
+_INSTALLED = sys.prefix, sys.base_prefix
 _SMALLER = message("lower {workers}, {train_size} or {bits}, or set JAX_PLATFORMS=cpu")
 _VISIBLE = ("HIP_VISIBLE_DEVICES", "CUDA_VISIBLE_DEVICES")  # ROCm reads both, and prefers the first
 
 
+def packed(settings: SweepSettings, identity: str) -> dict[str, Any]:
+    """The settings as JSON. A user's method is pickled, since a notebook's has no file."""
+    from jaxhash.methods import registry
+
+    method = registry.find(settings.method)
+    if settings.workers == 1 or registry.is_built_in(method):
+        return vars(settings) | {"method": method.name}
+    try:
+        pickled = cloudpickle.dumps(vars(method))
+    except Exception as error:  # which the objects that it uses choose
+        fault = "{} cannot be sent to other processes ({}): use {workers:1}"
+        raise InputError(message(fault, method.name, error)) from error
+    return vars(settings) | {"method": [pickled.hex(), identity, _imported_by(pickled, method)]}
+
+
+def _imported_by(pickled: bytes, method: Any) -> dict[str, str]:
+    """A digest of each thing that the pickle only names, and a worker reads from a user's file."""
+    from jaxhash.methods import provenance
+
+    provenance.notice_logs(method.definition)
+    words = {word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)}
+    digests = {}
+    for name in words.intersection(sys.modules) - {"__main__"}:
+        held = vars(sys.modules[name])
+        is_installed = (held.get("__file__") or sys.prefix).startswith(_INSTALLED)
+        if not is_installed and name.split(".")[0] != "jaxhash":
+            used = (word for word in words.intersection(held) if not word.startswith("__"))
+            digests |= {f"{name}.{word}": provenance.digest(None, held[word]) for word in used}
+    return digests
+
+
 @contextmanager
-def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Popen[bytes]]]:
-    """Start the workers, and see that none outlives the block."""
+def running(fields: dict[str, Any], record: dict[str, Any]) -> Iterator[list[Popen[bytes]]]:
+    """Start the workers with the `packed` settings, and see that none outlives the block."""
     import jax
 
-    devices = environments(settings.workers, jax.local_devices(), os.environ)
-    share = max(cores() // settings.workers, 1)
+    devices = environments(fields["workers"], jax.local_devices(), os.environ)
+    share = max(cores() // fields["workers"], 1)
     environment = {
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes most of a GPU
         **os.environ,
@@ -49,7 +86,7 @@ def running(settings: SweepSettings, record: dict[str, Any]) -> Iterator[list[Po
             workers.append(worker)
             assert worker.stdin is not None
             # The settings may hold a password, which an argument would show to every user.
-            worker.stdin.write(json.dumps([dataclasses.asdict(settings), record]).encode() + b"\n")
+            worker.stdin.write(json.dumps([fields, record]).encode() + b"\n")
             worker.stdin.flush()
         yield workers
     finally:
@@ -92,13 +129,25 @@ def _main(number: int) -> int:
 
     from jaxhash.experiment.protocol import without_label_warnings
     from jaxhash.experiment.storage import open_store
+    from jaxhash.methods.contract import Method
     from jaxhash.sweep._plan import Plan
 
     try:
-        with explaining_exhaustion("a worker", _SMALLER), without_label_warnings():
+        with (
+            explaining_exhaustion("a worker", _SMALLER),
+            without_label_warnings(),
+            redirect_stdout(sys.stderr),  # or a method that prints would fill the pipe
+        ):
+            identity = None
+            if isinstance(fields["method"], list):
+                text, identity, expected = fields["method"]
+                settings = replace(settings, method=Method(**pickle.loads(bytes.fromhex(text))))
+                found = _imported_by(bytes.fromhex(text), settings.method)
+                if any(expected.get(name, digest) != digest for name, digest in found.items()):
+                    return OTHER_CODE
             with renaming(PYTHON_NAMES):  # as in `tune`, which raises our error
                 dataset = settings.load()
-            plan = Plan(settings, record, dataset)
+            plan = Plan(settings, record, dataset, identity=identity)
             with open_store(plan.address, settings.heartbeat, reached=True) as store:
                 for bits in settings.bits:
                     plan.open(store, bits).run(plan.budget, after_each=lambda: None)

@@ -8,18 +8,17 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from html import escape
-from pathlib import Path
 from typing import Any
 
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import Caution, InputError, message
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, reporter
-from jaxhash.base.text import TextRows, html_table, plain_table, printable
+from jaxhash.base.text import TextRows, html_table, plain_table
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings
 from jaxhash.experiment.protocol import Record, describe, without_label_warnings
@@ -41,6 +40,11 @@ from jaxhash.sweep._results import (
     summarise,
 )
 from jaxhash.sweep.config import SweepSettings
+
+_OTHER_CODE = Caution(
+    "warning: this process runs the trials alone, since the workers found other code for the "
+    "method: a module that it uses has changed since it was imported"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +113,7 @@ def tune(
         progress: whether to show progress bars.
         **settings: any flag of `jaxhash sweep`, such as `method="sdh"`, `seed=1`, `refine=False` or
             `space={"lam": [1e-4, 1]}`. An option of the method, such as `anchors=500`, stays fixed.
+            `method` may be your own, from `define_method`, or the text "FILE.py:NAME".
             The key or the columns with a file's features are `features_key` here.
             `groups`, with a value for each row, keeps related rows on one side of every split.
 
@@ -145,6 +150,8 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     say, folder = reporter(report), plan.folder
     for line in (*plan.protocol.notes(plan.test, plan.validation), describe(plan.record)):
         say(line)
+    sent = _workers.packed(plan.settings, plan.identity)
+    plan.check_method()
     if folder:
         check_writable(folder)
     with open_store(plan.address, plan.settings.heartbeat) as store, compiling_search():
@@ -154,7 +161,7 @@ def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
         studies = {tuning.bits: tuning.study for tuning in tunings}
         for study in studies.values() if folder else ():
             leave_note(study, plan)
-        _run_trials(plan, store, tunings, progress)
+        _run_trials(plan, store, tunings, sent, say, progress)
         entries, models = {}, {}
         for tuning in tunings:
             bits, entry = tuning.bits, stored.get(tuning.study.study_name, {})
@@ -172,7 +179,7 @@ def _finished(
 ) -> tuple[Record, Model]:
     """The stored `entry` and its model, unless the trials now lead to another."""
     trial = best(tuning.study)
-    model = _stored_model(entry, choice(plan, trial), plan.folder)
+    model = _stored_model(entry, choice(plan, trial), plan)
     if model is None or "rivals" in entry:  # a finished result that had none stays finished
         tuned = Finalist("tuned", plan.space, trial)
         others = run_follow_ups(plan, tuning.store, tuning.bits, tuned, say, progress)
@@ -181,21 +188,23 @@ def _finished(
     return entry | _tally(tuning.study, trial), model
 
 
-def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: bool) -> None:
+def _run_trials(
+    plan: Plan, store: StudyStore, tunings: list[Tuning], sent: Record, say: Report, progress: bool
+) -> None:
     def unfinished() -> bool:
         return trials_done(tunings, plan.budget) < plan.budget * len(tunings)
 
-    with counting_trials(
-        tunings, plan.budget, printable(plan.space.method.title), progress
-    ) as show:
+    with counting_trials(tunings, plan.budget, plan.space.method.name, progress) as show:
         if plan.settings.workers > 1 and unfinished():
             try:
-                with _workers.running(plan.settings, plan.record) as workers:
+                with _workers.running(sent, plan.record) as workers:
                     # Once the trials are done, a worker that is paused must not be waited for.
                     while unfinished() and any(worker.poll() is None for worker in workers):
                         time.sleep(0.3)
                         show()
-                    if unfinished():
+                    if any(worker.returncode == _workers.OTHER_CODE for worker in workers):
+                        say(_OTHER_CODE)
+                    elif unfinished():
                         raise InputError(_workers.failure(workers))
             finally:
                 with suppress(OSError), store.turn():
@@ -206,12 +215,15 @@ def _run_trials(plan: Plan, store: StudyStore, tunings: list[Tuning], progress: 
         show()
 
 
-def _stored_model(entry: Record, chosen: dict[str, object], folder: Path | None) -> Model | None:
+def _stored_model(entry: Record, chosen: dict[str, object], plan: Plan) -> Model | None:
+    folder, method = plan.folder, plan.space.method
     if folder is None or any(key not in entry or entry[key] != x for key, x in chosen.items()):
         return None
     try:
-        views: Any = {view: load(folder / file) for view, file in entry.get("models", {}).items()}
-        return views or load(folder / entry["model"])
+        views: Any = {
+            view: load(folder / file, method) for view, file in entry.get("models", {}).items()
+        }
+        return views or load(folder / entry["model"], method)
     except (InputError, OSError, KeyError, TypeError, AttributeError):
         return None
 

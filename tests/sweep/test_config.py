@@ -47,7 +47,7 @@ def test_every_setting_is_documented():
         ("ties = 'none'", "ties must be one of"),
         ("trials =", "not valid TOML"),
         ("[space]\ngamma = [1, 2]", "does not take the option 'gamma'"),
-        ("[space]\nalpha = [0, 2]", "log scale"),
+        ("[space]\nalpha = [2, 1]", "needs low ≤ high"),
         ("[space]\nalpha = 3", "must be [low, high]"),
         ("[options]\nlam = 0", "lam must be positive"),
         ("[options]\nlam = 1\n[space]\nlam = [1, 2]", "both fixed and searched"),
@@ -69,4 +69,4 @@ def test_a_damaged_file_gives_settings_or_an_error(tmp_path_factory, data):
     except InputError as error:
         assert len(str(error)) > 15
     else:
-        assert all(0 < low <= high for low, high in space.ranges.values())
+        assert all(0 <= low <= high for low, high in space.ranges.values())

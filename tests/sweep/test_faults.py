@@ -152,7 +152,7 @@ def test_a_workers_error_keeps_the_settings_that_it_names(data_file, tmp_path):
     settings = SweepSettings(data=str(data_file), out=str(tmp_path), bits=(12,))
     with open_store(parse_address(None, tmp_path)) as store:
         Plan(settings).open(store, 12)
-    with _workers.running(replace(settings, seed=1), None) as workers:
+    with _workers.running(_workers.packed(replace(settings, seed=1), "s2d-boost"), None) as workers:
         wait_until(lambda: workers[0].poll() is not None)
         error = _workers.failure(workers)
     assert error.endswith("use another out, name or storage")
