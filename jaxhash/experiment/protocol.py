@@ -6,7 +6,7 @@ The record is stored with every result, so that figures of two protocols are nev
 import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -173,11 +173,9 @@ class Protocol:
         }
 
 
-@contextmanager
-def without_label_warnings() -> Iterator[None]:
+def without_label_warnings() -> AbstractContextManager[None]:
     """A block for a study's fits. Each would repeat what was said when the data was read."""
-    with warnings.catch_warnings(action="ignore", category=LabelWarning):
-        yield
+    return warnings.catch_warnings(action="ignore", category=LabelWarning)
 
 
 def _summary(groups: np.ndarray) -> Record:

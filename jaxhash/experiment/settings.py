@@ -148,7 +148,7 @@ class DataSettings:
         None, str, "the class id that means no label, such as -1 or unknown", "ID", or_number=True
     )
 
-    def load(self, **more: str | None) -> Any:
+    def load(self, **more: Any) -> Any:
         from jaxhash.readers.load import load_dataset, load_views
 
         keywords = {key.name: getattr(self, key.name) for key in fields(DataSettings)} | more

@@ -141,10 +141,10 @@ def tune(
             message("several workers share their study through files: pass {out:FOLDER}")
         )
     plan = Plan(chosen, dataset=dataset, writes=out is not None)
-    return _run(plan, report, progress)
+    with without_label_warnings():
+        return _run(plan, report, progress)
 
 
-@without_label_warnings()
 def _run(plan: Plan, report: Report | None, progress: bool) -> TuneResult:
     """Run or resume the sweep."""
     say, folder = reporter(report), plan.folder

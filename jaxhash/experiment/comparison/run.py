@@ -74,10 +74,10 @@ def compare_methods(
     ['method', '12', 'bits']
     """
     dataset, chosen = data_and_settings(CompareSettings, features, labels, settings | {"out": out})
-    return _run(dataset, chosen, reporter(report), progress)
+    with without_label_warnings():
+        return _run(dataset, chosen, reporter(report), progress)
 
 
-@without_label_warnings()
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
     entrants = _entrants(settings, len(protocol.data.views))
