@@ -72,7 +72,7 @@ def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
 
     @wraps(function)
     def traced(*arguments: Any, **keywords: Any) -> Any:
-        if not jax.config.jax_disable_jit:
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             _PROGRAMS.have_grown = True
         return usual_promotion(function)(*arguments, **keywords)
 

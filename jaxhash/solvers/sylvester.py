@@ -70,7 +70,9 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 @_eigh.defjvp
 @usual_promotion
-def _eigh_change(given: tuple[Array], changes: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _eigh_change(
+    given: tuple[Array], changes: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The change of the values and vectors from which `times` recovers that of the matrix.
 
     Vectors with distinct values turn, as usual. Those with close values would have to turn
