@@ -31,7 +31,8 @@ def public():
         for name, value in exported(module).items():
             if callable(value):
                 found.setdefault(value, f"{module}.{name}")
-            for member, method in vars(value).items() if inspect.isclass(value) else ():
+            is_open = inspect.isclass(value) and value is not jaxhash.Method
+            for member, method in vars(value).items() if is_open else ():
                 if inspect.isfunction(method) and not member.startswith("_"):
                     found.setdefault(method, f"{module}.{name}.{member}")
     return [pytest.param(value, id=name) for value, name in found.items()]
@@ -62,6 +63,8 @@ def quoted(text):
 @pytest.mark.parametrize("value", public())
 def test_help_gives_types_arguments_and_an_example(value):
     annotations, text = declared(value), value.__doc__ or ""
+    if value is jaxhash.Method:  # whose other fields are private
+        annotations = {name: annotations[name] for name in ("name", "title")}
     vague = [x for x, y in annotations.items() if not y or re.search(r"\bAny\b", ast.unparse(y))]
     vague += [x for x, y in inspect.get_annotations(inspect.unwrap(value)).items() if y is Any]
     assert vague == []
