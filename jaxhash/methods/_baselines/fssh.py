@@ -59,14 +59,14 @@ def learn_factors(
     return lax.fori_loop(0, iterations, step, (first, jnp.zeros_like(first)))
 
 
-@define_method("FSSH", _SEARCH, kernel=True)
+@define_method("FSSH", _SEARCH, kernel=True, paper={"lam": 1.0})
 def fssh(
     key: Array,
     kernel_map: KernelMap,
     problem: Problem,
     bits: int,
     *,
-    lam: Positive = 1.0,
+    lam: Positive = 0.01,
     mu: Positive = 1e4,
     nu: Positive = 0.01,
     iterations: Count = 5,

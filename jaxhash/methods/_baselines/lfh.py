@@ -18,6 +18,8 @@ from jaxhash.methods.functions import LinearHash
 from jaxhash.solvers import ridge, sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
 
+_SEARCH = {"lam": (1e-4, 10), "prior": (10, 3000)}
+
 
 def update(factors: Array, labels: Array, sampled: Array, beta: float) -> Array:
     """Move the other rows to the top of a quadratic lower bound, given the `sampled` rows."""
@@ -47,15 +49,15 @@ def _train(
     return LinearHash.of(projection, mean), factors
 
 
-@define_method("LFH", {"lam": (1e-4, 10), "prior": (3, 300)}, linear=True)
+@define_method("LFH", _SEARCH, linear=True, paper={"lam": 1.0, "prior": 30.0})
 def lfh(
     key: Array,
     features: Array,
     labels: Array,
     bits: int,
     *,
-    lam: Positive = 1.0,  # in rows per feature
-    prior: Positive = 30.0,  # β L
+    lam: Positive = 0.01,  # in rows per feature
+    prior: Positive = 300.0,  # β L
     iterations: Count = 50,
 ) -> Trained:
     return Trained(*_train(key, features, labels, bits, iterations, prior / bits, lam))
