@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxhash
+from jaxhash.base.errors import NumericalError
 from jaxhash.base.files import write_text
 from jaxhash.cli import main
 from jaxhash.data.labels import as_labels
@@ -313,3 +314,14 @@ def test_the_default_for_one_view_is_not_that_for_several():
     given = {name: one[name] for name in several if one.get(name, several[name]) != several[name]}
     cell = GridCell(Entrant.of("s2d-open", given, views=2), 12, 0)
     assert given and cell.is_answered_by(given) and not cell.is_answered_by({})
+
+
+def test_failed_rows_are_written_and_drawn(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise NumericalError("no")
+
+    monkeypatch.setattr(jaxhash.Trainer, "fit", fail)
+    rows = compare(tmp_path, ["fsdh", "sh"], trials=1, experiments=["precision-recall"])
+    assert {(x["mean"], x["p_value"]) for x in rows} == {("", "")}
+    text = (tmp_path / "precision-recall.md").read_text()
+    assert "failed" in text and "untuned" in text and "deviation" not in text

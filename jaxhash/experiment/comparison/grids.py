@@ -166,7 +166,7 @@ def _score(cell: GridCell, task: Task) -> Record:
     codes = task.database_codes(fitted)
     rankings = task.rankings(fitted, codes)
     scores = mean_scores({name: task.scoring(ranking) for name, ranking in rankings.items()})
-    record = {
+    record: Record = {
         "map": scores.map,
         **scores.by_direction,
         "precision": scores.precision,

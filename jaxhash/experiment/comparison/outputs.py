@@ -244,7 +244,7 @@ def _curves(grid: Grid, means: list[Means], metric: str) -> Axes:
     axes.set_xticks(columns, map(str, columns))
     axes.grid(alpha=0.25)
     _, order, handles = zip(*sorted(lines), strict=True)
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     legend = axes.legend(handles, ["."] * len(order), frameon=False, fontsize=9, **place)
     # Set afterwards, or Matplotlib would drop a title that starts with _ and typeset one with $.
     for text, number in zip(legend.get_texts(), order, strict=True):
