@@ -60,14 +60,14 @@ def learn_projection(
     return dot(basis, directions.T), errors
 
 
-@define_method("KSH", {"lam": (1e-4, 10)}, kernel=True, paper={"lam": 0.0})
+@define_method("KSH", {"lam": (0.01, 100)}, kernel=True, paper={"lam": 0.0})
 def ksh(
     key: Array,
     kernel_map: KernelMap,
     problem: Problem,
     bits: int,
     *,
-    lam: NonNegative = 0.1,
+    lam: NonNegative = 1.0,
     sample: Count = 2000,
     steps: Count = 50,
 ) -> Trained:
