@@ -153,7 +153,9 @@ def _by_class(plan: Plan, scores: Scores) -> list[dict[str, Any]]:
 
 def _history(fit: Fit) -> dict[str, list[list[float]]]:
     """A curve for each run, of what was tracked by iteration. A long one is thinned."""
-    tracked = (name for name in ("objective", "flipped", "loss") if np.ndim(fit.history.get(name)))
+    tracked = (
+        name for name in ("objective", "flipped", "loss") if np.ndim(fit.history.get(name, 0))
+    )
     curves = {name: np.atleast_2d(fit.history[name]) for name in tracked}
     return {
         name: runs[:, :: -(-runs.shape[1] // _HISTORY_POINTS)].tolist()

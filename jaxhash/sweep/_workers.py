@@ -54,7 +54,7 @@ def _imported_by(pickled: bytes, method: Any) -> dict[str, str]:
 
     provenance.notice_logs(method.definition)
     words = {word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)}
-    digests = {}
+    digests: dict[str, str] = {}
     for name in words.intersection(sys.modules) - {"__main__"}:
         held = vars(sys.modules[name])
         is_installed = (held.get("__file__") or sys.prefix).startswith(_INSTALLED)
