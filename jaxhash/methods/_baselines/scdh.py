@@ -55,7 +55,8 @@ def _train(
 
     keys = jax.random.split(key, iterations + 1)
     codes = lax.scan(step, random_codes(keys[0], problem.rows, bits), keys[1:])[0]
-    return codes, *regress(codes)
+    projection, intercept = regress(codes)
+    return codes, projection, intercept
 
 
 @define_method("SCDH", _SEARCH, kernel=True)
