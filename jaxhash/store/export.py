@@ -41,13 +41,6 @@ COMMIT;
 -- For faster, approximate answers:
 -- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
 """
-_TWO_STAGES = """
--- The two-stage search of a jaxhash collection, where $1 is the query's code and $2 its vector:
--- WITH shortlist AS (SELECT id, embedding, code <~> $1::varbit AS hamming FROM {table}
---                    ORDER BY hamming FETCH FIRST 1500 ROWS WITH TIES)
--- SELECT id, (embedding <-> $2::vector) ^ 2 / 2 * (1 + 2 * hamming / {bits}) AS distance
--- FROM shortlist ORDER BY distance LIMIT 10;
-"""
 
 
 class Exported(NamedTuple):
@@ -188,7 +181,6 @@ def write_pgvector(items: Exported, path: Path, script_path: Path, table: str) -
     if items.vectors is not None:
         if items.dimensions > _MOST_DIMENSIONS:
             raise InputError(f"pgvector holds at most {_MOST_DIMENSIONS:,} features in a vector")
-        script += _TWO_STAGES.format(**names)
         form = f"[{','.join(['%.5g'] * items.dimensions)}]"
         columns.append(form % tuple(row) for chunk in items.vectors for row in chunk.tolist())
     with replacing(path) as file, replacing(script_path) as script_file:

@@ -13,7 +13,7 @@ from jaxhash.data.codes import Codes, write_codes
 from jaxhash.store.export import Exported, write_lancedb, write_pgvector
 from jaxhash.store.records import Records
 from tests.released import V1
-from tests.support import ROOT, blobs
+from tests.support import blobs
 
 IDS = ["007", "7", "a\tb", "a\nb\r", "c:\\new\\", 'it\'s "x"', "\\N", "\\.", "=cmd", "NULL", ""]
 IDS += ["{a,b}", " é猫 "]
@@ -116,47 +116,13 @@ def test_parquet_keeps_nul_and_refuses_what_is_not_unicode(tmp_path):
     assert parquet.read_table(path).to_pylist() == [{"id": "a\0b", "labels": [], "code": [1, 2]}]
 
 
-@pytest.fixture
-def two_stages(tmp_path, monkeypatch, command):
-    """A saved collection, a query's code and vector, and its distances by id."""
-    monkeypatch.chdir(tmp_path)
-    collection, rows = (
-        jaxhash.Collection(jaxhash.load(V1 / "models/s2d-boost.npz"), 8),
-        blobs(3000)[0],
-    )
-    collection.add(rows[1:])
-    collection.save("c")
-    (distances,), (ids,) = collection.search(rows[:1])
-    asking = jaxhash.encode(collection.model, rows[:1])[0], collection.vectors(rows[:1])[0]
-    return *asking, pytest.approx(dict(zip(map(str, ids), distances, strict=True)), abs=0.003)
-
-
-def documented(heading):
-    """The Python example of a section of the manual."""
-    section = (ROOT / "docs/stores.md").read_text("utf-8").split(f"# {heading}\n")[1]
-    return section.split("```python\n")[1].split("```")[0]
-
-
-@pytest.mark.slow
-def test_the_documented_two_stages_in_lancedb(two_stages, command):
-    lancedb, parquet = pytest.importorskip("lancedb"), pytest.importorskip("pyarrow.parquet")
-    code, vector, expected = two_stages
-    command("export", "c", "--to", "lancedb", "--out", "out.parquet")
-    table = lancedb.connect("lance").create_table("photos", parquet.read_table("out.parquet"))
-    names = {"table": table, "code": code, "vector": vector, "bits": 12}
-    exec(documented("Two stages in LanceDB"), names)
-    assert dict(names["results"]) == expected
-
-
-@pytest.mark.slow
-def test_the_documented_two_stages_in_pgvector(two_stages, command, pgvector):
-    (code, vector, expected), psycopg = two_stages, pytest.importorskip("psycopg")
-    command("export", "c", "--to", "pgvector", "--out", "rows", "--table", "photos")
-    load = [pgvector.psql, "-X", pgvector.url, "-f", "rows.sql"]
-    subprocess.run(load, input=Path("rows").read_bytes(), check=True)
-    with psycopg.connect(pgvector.url) as connection:
-        names = {"connection": connection, "code": code, "vector": vector, "bits": 12}
-        exec(documented("Two stages in pgvector"), names)
-        commented = Path("rows.sql").read_text().split("its vector:")[1].replace("-- ", "")
-        again = psycopg.RawCursor(connection).execute(commented, names["asking"]).fetchall()
-    assert dict(names["results"]) == dict(again) == expected
+def test_a_collection_gives_its_features_beside_its_codes(tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    collection, rows = jaxhash.Collection(jaxhash.load(V1 / "models/s2d-boost.npz"), 8), blobs()[0]
+    collection.add(rows)
+    jaxhash.export(collection, tmp_path / "table", "lancedb")
+    copy, script = jaxhash.export(collection, tmp_path / "rows", "pgvector")
+    assert "code bit(12) NOT NULL, embedding vector(10) NOT NULL" in script.read_text()
+    in_copy = [json.loads(line.split("\t")[3]) for line in copy.read_text().splitlines()]
+    for found in (in_copy, parquet.read_table(tmp_path / "table")["vector"].to_pylist()):
+        np.testing.assert_allclose(found, rows / np.linalg.norm(rows, axis=1)[:, None], atol=0.03)
