@@ -26,6 +26,7 @@ from .methods.functions import KernelHash as KernelHash
 from .methods.functions import LinearHash as LinearHash
 from .methods.heads import define_head as define_head
 from .methods.registry import variant as variant
+from .models.embedding import embed as embed
 from .models.fitting import METHODS as METHODS
 from .models.fitting import fit as fit
 from .models.fitting import fit_views as fit_views

@@ -20,6 +20,7 @@ class ModelDraw(IntEnum):
     BATCHES = 8
     CODEWORDS = 9
     NEW_CLASSES = 10  # codewords for classes that stored codes lack
+    SUMMARY = 20  # rows of which a model keeps statistics
 
 
 class SplitDraw(IntEnum):

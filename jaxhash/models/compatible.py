@@ -108,7 +108,7 @@ def compatible_codewords(
     A stored class keeps its codes. A new class gets a codeword that is far from all the others.
     """
     theirs = as_labels(stored.labels)
-    old = _class_codewords(stored, theirs)
+    old = class_codewords(stored.codes, stored.bits or 0, theirs.matrix)
     places = _matches(labels, classes, theirs, stored.classes)
     codewords, new = old[places], places < 0
     old = old[theirs.sizes > 0]
@@ -116,15 +116,18 @@ def compatible_codewords(
     return codewords
 
 
-def _class_codewords(stored: Codes, labels: Labels) -> np.ndarray:
+def class_codewords(codes: np.ndarray, bits: int, labels: sparse.csr_array) -> np.ndarray:
     """The regression of the codes on the labels. With one label a row, it is each class's mean."""
-    matrix = labels.matrix.astype(np.float64)
-    gram = matrix.T @ matrix + _RIDGE * sparse.eye_array(labels.classes)
-    scaling, columns = sparse.diags_array(1 / gram.diagonal()), []
-    for bit in range(stored.bits or 0):
-        signs = 2.0 * (stored.codes[:, bit // 8] >> bit % 8 & 1) - 1
-        columns.append(cg(gram, matrix.T @ signs, M=scaling, maxiter=200)[0])
-    return np.stack(columns, axis=1).astype(np.float32)
+    matrix = labels.astype(np.float64)
+    gram = (matrix.T @ matrix + _RIDGE * sparse.eye_array(labels.shape[1])).tocsr()
+    scaling, codewords = (
+        sparse.diags_array(1 / gram.diagonal()),
+        np.zeros((gram.shape[0], bits), "f4"),
+    )
+    for bit in range(bits if len(codewords) else 0):
+        signs = 2.0 * (codes[:, bit // 8] >> bit % 8 & 1) - 1
+        codewords[:, bit] = cg(gram, matrix.T @ signs, M=scaling, maxiter=200)[0]
+    return codewords
 
 
 def _matches(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,20 @@ _CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
 _FEW_ROWS, _FEW_ROWS_ON_A_CPU = 64, 20_000  # NumPy encodes so many sooner than JAX would
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TrainingSummary:
+    """What a collection and `embed` need to know of the training rows. `embedding` makes it."""
+
+    value_scale: Float[Array, ""]  # the root mean square of `project`'s values
+    spread: Float[Array, ""]  # the total variance of the scaled rows
+    axes: Float[Array, "features axes"]  # their principal axes
+    codewords: Float[Array, "classes bits"]  # an item's code is the sign of its classes' sum
+    disagreement: Float[Array, "2"]  # of those codes with the predicted ones, and by chance
+    classes: tuple[str, ...] = field(metadata={"static": True})  # the codewords' names
+    class_ids: tuple[str, ...] = field(metadata={"static": True})  # and their ids or columns
+
+
 @dataclass(frozen=True)
 class Model:
     """A hash function, as a pytree of arrays. `fit` and `load` give one.
@@ -47,6 +61,8 @@ class Model:
         code_space: a fingerprint that is shared by models whose codes can be compared, as from
             `fit_views` or `compatible_with`. It is None for a model that stands alone, and
             "unknown" if the model was made compatible with codes of unknown origin.
+        summary: what `fit` noted of the training rows, for a collection and for `embed`. Its
+            contents are private. Without it, they use estimates.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -62,6 +78,7 @@ class Model:
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
     feature_source: FeatureSource | None = field(default=None, repr=False)
     code_space: str | None = field(default=None, repr=False)
+    summary: TrainingSummary | None = field(default=None, repr=False)
 
     @property
     def _host(self) -> HostFunction | None:
@@ -76,12 +93,14 @@ class Model:
 def _flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
     """`normalize` is static, like the fields that describe the model, so `jax.grad` accepts it."""
     function, flags = without_flags(model.function)
-    described = (getattr(model, each.name) for each in fields(model)[1:])
-    return [(jax.tree_util.GetAttrKey("function"), function)], (flags, *described)
+    described = (getattr(model, each.name) for each in fields(model)[1:-1])
+    keys = map(jax.tree_util.GetAttrKey, ("function", "summary"))
+    return list(zip(keys, (function, model.summary), strict=True)), (flags, *described)
 
 
 def _unflatten(static: tuple[Any, ...], children: Any) -> Model:
-    return Model(with_flags(children[0], static[0]), *static[1:])
+    function, summary = children
+    return replace(Model(with_flags(function, static[0]), *static[1:]), summary=summary)
 
 
 jax.tree_util.register_pytree_with_keys(Model, _flatten, _unflatten)

@@ -3,7 +3,7 @@
 import pkgutil
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_type_hints
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,14 @@ from jaxhash.data import FeatureSource
 from jaxhash.methods import provenance, registry
 from jaxhash.methods.contract import Method
 from jaxhash.methods.functions import is_all_ours
-from jaxhash.models.model import Model
+from jaxhash.models.model import Model, TrainingSummary
 from jaxhash.models.named_arrays import UnknownTypeError, assemble, build, describe, named_arrays
 
 # Version 2 adds standardised columns, and 3 a user's own function. A model is written in the
 # earliest version that can hold it.
 FORMAT_VERSION = 3
 _NETWORKS = "jaxhash.images.networks:NETWORKS"
+_SUMMARY = "summary."  # which earlier releases pass over
 _HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
 
 
@@ -98,6 +99,9 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"cannot save a {type(model.function).__name__}: a hash function must be a NamedTuple "
             "of arrays with a __call__"
         )
+    if model.summary is not None:
+        header["classes"] = model.summary.classes, model.summary.class_ids
+        arrays |= {_SUMMARY + name: x for name, x in named_arrays(model.summary).items()}
     _assemble_model(header, arrays, "the model cannot be saved", types)
     return header, arrays
 
@@ -144,10 +148,25 @@ def _function(header: dict[str, Any], arrays: dict[str, np.ndarray], types: Any)
     """Unless the header has a structure, the arrays' names tell the kind of function."""
     if "structure" in header:
         return build(header["structure"], arrays, types)
-    fields = {key.split(".")[0] for key in arrays}
+    fields = {key.split(".")[0] for key in arrays if not key.startswith(_SUMMARY)}
     kind = next((x for x in _kinds_of_function() if set(x._fields) == fields), None)
     kind = kind or min(_kinds_of_function(), key=lambda x: len(set(x._fields) ^ fields))
     return assemble(kind, arrays, key="")
+
+
+def _summary(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> TrainingSummary | None:
+    if "classes" not in header:
+        return None
+    names, ids = (tuple(map(str, each)) for each in header["classes"])
+    kinds = list(get_type_hints(TrainingSummary).items())[:-2]
+    fields = [assemble(kind, arrays, _SUMMARY + name) for name, kind in kinds]
+    summary = TrainingSummary(*fields, classes=names, class_ids=ids)  # type: ignore[misc]
+    shapes = len(summary.axes), len(ids), *summary.codewords.shape
+    if shapes != (header["dimensions"], len(names), len(names), header["bits"]):
+        raise ValueError("its summary does not suit it")
+    if not (summary.value_scale > 0 and summary.spread > 0):
+        raise ValueError("its summary has a scale that is not positive")
+    return summary
 
 
 def _assemble_model(
@@ -163,9 +182,8 @@ def _assemble_model(
         source = header.get("feature_source") and FeatureSource(*header["feature_source"])
         if not isinstance(space := header.get("code_space"), str | None):
             raise ValueError(f"its code space is {space!r}")
-        model = Model(
-            _function(header, arrays, types), method, bits, dimensions, names, source, space
-        )
+        function, summary = _function(header, arrays, types), _summary(header, arrays)
+        model = Model(function, method, bits, dimensions, names, source, space, summary)
         if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:

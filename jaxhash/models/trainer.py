@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -43,6 +44,7 @@ from jaxhash.models._checks import (
     must_stream,
 )
 from jaxhash.models.compatible import UNKNOWN_SPACE, as_stored, compatible_codewords
+from jaxhash.models.embedding import summarise
 from jaxhash.models.model import Model, encode
 from jaxhash.models.standardizing import Judge, choose_scaling
 from jaxhash.retrieval import pack
@@ -176,7 +178,7 @@ class Trainer:
         for model, learned, view in zip(models, codes, each_view(rows.views), strict=True):
             check_usable(model, learned, view)
         return Fit(
-            self._by_view(models),
+            self._by_view(self._summarised(models, codes, rows)),
             self._codes_of_all_rows(models, codes, rows),
             self._history(chosen, trained, rows),
         )
@@ -238,6 +240,19 @@ class Trainer:
             return [None] * views
         codes = trained.codes if type(trained.codes) is tuple else [trained.codes] * views
         return [pack_signs(np.asarray(own)[: len(rows)]) for own in codes]
+
+    def _summarised(
+        self, models: list[Model], codes: Sequence[np.ndarray | None], rows: TrainingSet
+    ) -> list[Model]:
+        labels = self._data.labels
+        names, ids = (
+            labels.named(self._classes).class_names(),
+            replace(labels, names=None).class_names(),
+        )
+        return [
+            replace(model, summary=summarise(model, view, learned, names, ids))
+            for model, learned, view in zip(models, codes, each_view(rows.views), strict=True)
+        ]
 
     def _codes_of_all_rows(
         self, models: list[Model], codes: Sequence[np.ndarray | None], rows: TrainingSet

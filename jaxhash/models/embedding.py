@@ -1,0 +1,229 @@
+"""What a model's values say beyond their signs: soft codes, and vectors for any vector store.
+
+A soft code is `t = tanh(3 v / s)`, where v is `project`'s values and s is their root mean square on
+the training rows. A bit that the model is unsure of is then near zero, and counts for little.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from jaxhash.base.archive import fingerprint
+from jaxhash.base.arrays import pack_signs
+from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
+from jaxhash.base.draws import ModelDraw
+from jaxhash.base.errors import InputError, warn
+from jaxhash.base.memory import check_fits
+from jaxhash.base.scaling import scale_rows, unit_rows
+from jaxhash.base.text import some
+from jaxhash.data import Dataset
+from jaxhash.data.labels import Label, as_labels
+from jaxhash.methods.training_set import TrainingSet
+from jaxhash.models.compatible import class_codewords
+from jaxhash.models.model import (
+    Geometry,
+    Model,
+    ModelInput,
+    TrainingSummary,
+    project,
+    project_chunk,
+)
+from jaxhash.solvers.kernel import KernelMap
+
+AXES = 96  # principal axes that a model keeps, along which a collection draws its shortlist
+_SHARPNESS = 3.0
+_CODE_WEIGHT = 0.75  # of the soft codes in `embed`, relative to the spread of the rows
+_SAMPLE = 2048, 8, 20_000  # rows: the fewest, how many for each class, and the most
+_AXES_SAMPLE = 1 << 21  # values
+_RADIUS = 2.0  # of the sphere that unscaled rows are wrapped onto, in deviations of the rows
+_LARGE_BATCH = 100  # labelled items, among which a disagreement is no accident
+_TOWARDS_CHANCE = 0.6  # of the way from the training rows' disagreement, at which we warn
+
+
+def embed(
+    model: Model,
+    features: FeaturesLike | Dataset,
+    labels: LabelsLike | Iterable[Iterable[int | str]] | None = None,
+) -> NDArray[np.float32]:
+    """One vector for each row, whose inner products rank nearly as a `Collection` does.
+
+    Put the items' vectors in any vector store, and search it by **inner product** with a query's.
+    A store's cosine is not the same, and ranks worse. The vector is the row at unit length, and
+    then its soft code. If the model does not scale rows to unit length, they are wrapped onto a
+    sphere instead, which takes one more column.
+
+    Args:
+        model: from `fit` or `load`.
+        features: `(items, model.dimensions)` real numbers, as for `encode`.
+        labels: the stored items' labels, if you trust them, in any form that `Collection.add`
+            takes. An item then gets the code of its classes in place of the predicted one. Labels
+            that the model does not know are ignored. A `Dataset`'s own labels are not used.
+
+    Returns:
+        float32 `(items, model.dimensions + model.bits)`.
+
+    Raises:
+        InputError: the features or the labels cannot be used, or the result would not fit in
+            memory.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> vectors = embed(jaxhash.fit(0, data, bits=12, anchors=50), data.features)
+    >>> vectors.shape
+    (1797, 76)
+    >>> data.labels[np.argsort(vectors @ -vectors[7])[:3]].tolist()  # the nearest to a 7
+    [7, 7, 7]
+    """
+    given, geometry, trusted = ModelInput(model, features), Geometry.of(model), None
+    if labels is not None:
+        parsed = as_labels(labels, prefer_lists=True)
+        check_same_rows(len(given), "the features", len(parsed), "the labels")
+        names = parsed.named(features.classes if isinstance(features, Dataset) else None)
+        trusted = TrustedLabels(model, names.matrix, names.class_names())
+    width = model.dimensions + (not unit_rows(geometry.normalize)) + model.bits
+    check_fits(4 * len(given) * width, f"{len(given):,} vectors", "take fewer rows at a time")
+    vectors = np.empty((len(given), width), np.float32)
+    for place, rows in given.chunks():
+        codes = soft_codes(model, project_chunk(model, rows, len(given)))
+        codes = codes if trusted is None else trusted.applied(codes, place)
+        vectors[place] = joined(model, geometry, geometry.scaled(rows), codes)
+    if trusted is not None:
+        trusted.warn_if_doubtful()
+    return vectors
+
+
+def joined(model: Model, geometry: Geometry, scaled: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`embed`'s vectors, from scaled rows and their soft codes."""
+    spread = _spread(model, geometry)
+    if not unit_rows(geometry.normalize):
+        # Near the centre, the cosine on this sphere falls with the squared Euclidean distance.
+        height = np.full((len(scaled), 1), _RADIUS * spread**0.5, np.float32)
+        scaled = scale_rows(np.hstack([scaled - geometry.centre, height]), np.array(True))
+        spread = 1 / (1 + _RADIUS**2)
+    return np.hstack([scaled, np.float32((_CODE_WEIGHT * spread / model.bits) ** 0.5) * codes])
+
+
+def soft_codes(model: Model, values: np.ndarray) -> np.ndarray:
+    """t, from −1 to 1. Where the model has no summary, s is that of each row's own values."""
+    if model.summary is None:
+        scale = np.sqrt(np.mean(np.square(values), axis=1, keepdims=True))
+        return np.tanh(_SHARPNESS * values / np.maximum(scale, np.float32(1e-30)))
+    return np.tanh(values * np.float32(_SHARPNESS / float(model.summary.value_scale)))
+
+
+def principal_axes(model: Model) -> np.ndarray | None:
+    """`(features, axes)`, of the training rows or else of the anchors, if the model has either."""
+    if model.summary is not None:
+        return np.asarray(model.summary.axes)
+    kernel = _kernel_of(model)
+    return None if kernel is None else _axes(np.asarray(kernel.anchors))
+
+
+def _spread(model: Model, geometry: Geometry) -> float:
+    """The total variance of the scaled training rows, or the best estimate that the model holds."""
+    if model.summary is not None:
+        return float(model.summary.spread)
+    if unit_rows(geometry.normalize):
+        return max(1 - float(geometry.centre @ geometry.centre), 1e-6)
+    kernel = _kernel_of(model)
+    return float(model.dimensions if kernel is None else np.var(kernel.anchors, axis=0).sum())
+
+
+def _kernel_of(model: Model) -> KernelMap | None:
+    parts = jax.tree.leaves(model.function, lambda part: isinstance(part, KernelMap))
+    return next((part for part in parts if isinstance(part, KernelMap)), None)
+
+
+class TrustedLabels:
+    """Puts the codes of items' classes in place of their predicted ones, a chunk at a time."""
+
+    def __init__(self, model: Model, matrix: sparse.csr_array, names: Sequence[Label]) -> None:
+        """The `matrix` has a row for each item, and a column for each of the `names`."""
+        self._summary = summary = check_knows_classes(model)
+        known = {name: place for place, name in enumerate(summary.classes)}
+        if known.keys().isdisjoint(map(str, names)):  # as when ids are given, and not names
+            known = {name: place for place, name in enumerate(summary.class_ids)}
+        places = np.array([known.get(str(name), -1) for name in names], int)
+        if matrix.nnz and not (places[matrix.indices] >= 0).any():
+            warn(
+                f"the model knows none of the labels ({some(names)}), so they do not affect the "
+                f"ranking: its classes are {some(summary.classes)}"
+            )
+        self._codewords = np.where(places[:, None] >= 0, np.asarray(summary.codewords)[places], 0)
+        self._matrix, self._items, self._disagreement = matrix, 0, 0.0
+
+    def applied(self, codes: np.ndarray, rows: slice) -> np.ndarray:
+        sums = self._matrix[rows] @ self._codewords
+        labelled = sums.any(1)
+        self._items += int(labelled.sum())
+        self._disagreement += ((sums >= 0) != (codes >= 0))[labelled].mean(1).sum()
+        return np.where(labelled[:, None], np.where(sums >= 0, 1, -1).astype(np.float32), codes)
+
+    def warn_if_doubtful(self) -> None:
+        trained, chance = np.asarray(self._summary.disagreement).tolist()
+        found = self._disagreement / max(self._items, 1)
+        if self._items >= _LARGE_BATCH and found > trained + _TOWARDS_CHANCE * (chance - trained):
+            warn(
+                f"the labels of these {self._items:,} items disagree with the model in {found:.0%} "
+                f"of their bits, against {trained:.0%} in training and {chance:.0%} for shuffled "
+                "labels: check that they are in the order of the rows, and numbered as in training"
+            )
+
+
+def check_knows_classes(model: Model) -> TrainingSummary:
+    if model.summary is None or not model.summary.classes:
+        raise InputError(
+            "this model has no record of its classes, so labels cannot set the items' codes: it "
+            "was fitted without labels or by an earlier release, so fit it again with labels"
+        )
+    return model.summary
+
+
+def summarise(
+    model: Model,
+    data: TrainingSet,
+    codes: np.ndarray | None,
+    names: Sequence[Label],
+    ids: Sequence[Label],
+) -> TrainingSummary:
+    """From a sample of the training rows, their learned `codes` if any, and the classes' names."""
+    fewest, each, most = _SAMPLE
+    rows = data.sample(int(np.clip(each * data.labels.classes, fewest, most)), ModelDraw.SUMMARY)
+    sample, geometry = data.subset(rows), Geometry.of(model)
+    values = project(model, sample.features)
+    name = "spread and axes", fingerprint(*jax.tree.leaves(geometry.normalize))
+    if name not in data.notes:
+        scaled = geometry.scaled(sample.features[: max(_AXES_SAMPLE // model.dimensions, 256)])
+        data.notes[name] = max(scaled.var(0, dtype=np.float64).sum(), 1e-30), _axes(scaled)
+    present = np.flatnonzero(sample.labels.sizes)
+    labels = sample.labels.matrix[:, present]
+    packed = pack_signs(values) if codes is None else codes[rows]
+    codewords = class_codewords(packed, model.bits, labels)
+    wanted, predicted = (x[sample.labels.labelled] >= 0 for x in (labels @ codewords, values))
+    # The sample is in random order, so each row's neighbour in it has labels by chance.
+    disagreement = [
+        np.sum(np.roll(wanted, x, 0) != predicted) / max(wanted.size, 1) for x in (0, 1)
+    ]
+    scale = max(np.sqrt(np.mean(np.square(values, dtype=np.float64))), 1e-30)
+    arrays: Any = [
+        np.asarray(x, np.float32) for x in (scale, *data.notes[name], codewords, disagreement)
+    ]
+    classes = (tuple(str(each[place]) for place in present.tolist()) for each in (names, ids))
+    return TrainingSummary(*[*data.broadcast(arrays), *classes])
+
+
+def _axes(rows: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the strongest directions, by subspace iteration."""
+    centred = rows - rows.mean(0)
+    centred /= max(np.abs(centred).max(), 1e-30)
+    shape = rows.shape[1], min(AXES, *rows.shape)
+    basis = np.random.default_rng(0).standard_normal(shape, np.float32)
+    for _ in range(3):
+        basis = np.linalg.qr(centred.T @ (centred @ basis))[0]
+    return basis
