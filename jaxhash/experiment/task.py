@@ -32,7 +32,7 @@ from jaxhash.retrieval import asymmetric_mean_average_precision
 from jaxhash.retrieval.metrics import Scores, Scoring, mean_scores
 from jaxhash.retrieval.ranking import Ranking
 from jaxhash.solvers import kernel
-from jaxhash.store.evaluation import first_results
+from jaxhash.store.evaluation import classifier_rows, first_results
 
 _ROWS_AT_ONCE = 32_768
 _ROWS_TO_CHECK = 256
@@ -197,9 +197,14 @@ class Task:
         features, labels = (
             [whole[rows] for rows in parts] for whole in (self.features, self.relevance)
         )
-        found = first_results(model, *features, *labels)  # type: ignore[arg-type]
+        sample, note = classifier_rows(self.labels[self.split.train], model.dimensions)
+        train, training = self.split.train[sample], dict[str, Any]()
+        if len(train):
+            training = {"train_features": self.features[train], "train_labels": self.labels[train]}
+        found = first_results(model, *features, *labels, **training)  # type: ignore[arg-type]
         searches = {name: scores._asdict() for name, scores in found.items()}
-        return {"queries": len(parts[0]), "database_size": len(parts[1]), "searches": searches}
+        sizes = {"queries": len(parts[0]), "database_size": len(parts[1])}
+        return {**sizes, "searches": searches, **({"note": note} if note else {})}
 
     def chance(self) -> float:
         """The precision of a random ranking."""

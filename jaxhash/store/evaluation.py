@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
+from jaxhash.base.errors import InputError, message, warn
+from jaxhash.base.scaling import scale_rows, unit_rows
 from jaxhash.data import Dataset
-from jaxhash.data.labels import as_labels, with_marker
+from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.models.model import Geometry, Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
 from jaxhash.store.collection import ID_AND_LABEL_BYTES, Collection
 
+if TYPE_CHECKING:
+    from sklearn.linear_model import LogisticRegression
+
 DEPTH = 10
 _QUERIES_AT_ONCE = 1024
+_C_VALUES = 1.0, 10.0, 100.0, 1000.0, 10_000.0
+_MOST_WORK = 10**9  # the classifier's training rows × features × classes
+_FEWEST_ROWS_A_CLASS = 5  # on average, in a sample that is worth training on
 
 
 class FirstResults(NamedTuple):
@@ -48,8 +58,10 @@ def first_results(
     *,
     detail: int = 4,
     unlabelled: int | str | None = None,
+    train_features: FeaturesLike | Dataset | None = None,
+    train_labels: LabelsLike | None = None,
 ) -> dict[str, FirstResults]:
-    """Compare three searches of a database, to see whether hashing helps on this data.
+    """Compare searches of a database, to see whether hashing helps on this data.
 
     Args:
         model: from `fit` or `load`. It should not have been trained on the queries.
@@ -59,10 +71,16 @@ def first_results(
         database_labels: in the same form.
         detail: as in `Collection`.
         unlabelled: as in `mean_average_precision`.
+        train_features: the rows that the model was trained on, to compare it with a classifier.
+        train_labels: their labels. Rows with no label are skipped.
 
     Returns:
         The `FirstResults` of "floats", an exact search of the float32 features as the model scales
         them; of "codes", by Hamming distance alone, with ties averaged; and of "collection".
+
+        With the training rows, also of "classifier": an exact search by `cosine + √p(query) ·
+        √p(item)`, where p holds a logistic regression's class probabilities. A warning says if it
+        was trained on a sample of a large set, or was left out, as it is for thousands of classes.
 
     Raises:
         InputError: the features or the labels do not suit the model or each other.
@@ -78,6 +96,8 @@ def first_results(
     True
     """
     labels = tuple(with_marker(as_labels(x), unlabelled) for x in (query_labels, database_labels))
+    if (train_features is None) != (train_labels is None):
+        raise InputError(message("give both {train_features} and {train_labels}, or neither"))
     collection = Collection(model, detail)
     check_same_rows(len(ModelInput(model, database)), "the database", len(labels[1]), "its labels")
     collection.add(database, ids=np.arange(len(labels[1])))  # and not a `Dataset`'s own ids
@@ -89,29 +109,157 @@ def first_results(
 
     by_codes = (float(ranking.precision(k, "expected").mean()) for k in (1, DEPTH))
     floats, both = exact_search(model, queries, database), collection.search(queries, DEPTH)[1]
-    return {
+    found = {
         "floats": FirstResults(*precisions(floats), 4 * model.dimensions),
         "codes": FirstResults(next(by_codes), next(by_codes), -(-model.bits // 8)),
         "collection": FirstResults(
             *precisions(both), collection.bytes_per_item - ID_AND_LABEL_BYTES
         ),
     }
+    if train_features is not None:
+        taught = with_marker(as_labels(train_labels, "train_labels"), unlabelled)
+        training = ModelInput(model, train_features)
+        check_same_rows(len(training), "train_features", len(taught), "train_labels")
+        rows, note = classifier_rows(taught, model.dimensions)
+        if note:
+            warn(note)
+        if len(rows):
+            wanted = np.isin(np.arange(len(taught)), rows)
+            sample = [chunk[wanted[place]] for place, chunk in training.chunks()]
+            classifier = ClassifierSearch(model, np.vstack(sample), taught[rows])
+            size = 4 * (model.dimensions + classifier.classes)
+            found["classifier"] = FirstResults(
+                *precisions(classifier.search(queries, database)), size
+            )
+    return found
 
 
 def exact_search(
     model: Model, queries: FeaturesLike | Dataset, database: FeaturesLike | Dataset
 ) -> np.ndarray:
     """The rows of each query's ten nearest items, by the features as the model scales them."""
-    geometry, found = Geometry.of(model), []
-    for _, asking in ModelInput(model, queries).chunks(_QUERIES_AT_ONCE):
-        centred = geometry.centred(asking)
+    geometry = Geometry.of(model)
+
+    def distances(asking: np.ndarray, chunk: np.ndarray) -> np.ndarray:
+        items = geometry.centred(chunk)
+        halves = np.vecdot(items, items) / 2
+        if unit_rows(geometry.normalize):  # a zero row is put as far away as a cosine of 0
+            halves += ~geometry.scaled(chunk).any(1) / np.float32(2)
+        return halves - geometry.centred(asking) @ items.T
+
+    return _nearest(ModelInput(model, queries), ModelInput(model, database), distances)
+
+
+def _nearest(
+    queries: ModelInput,
+    database: ModelInput,
+    distances: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Each query's ten nearest rows, by the `distances` from some queries to some items."""
+    found = []
+    for _, asking in queries.chunks(_QUERIES_AT_ONCE):
         best, rows = np.empty((len(asking), 0), np.float32), np.empty((len(asking), 0), int)
-        for place, chunk in ModelInput(model, database).chunks():
-            items = geometry.centred(chunk)
-            scores = np.hstack([best, np.vecdot(items, items) / 2 - centred @ items.T])
+        for place, chunk in database.chunks():
+            scores = np.hstack([best, distances(asking, chunk)])
             kept = np.argpartition(scores, min(DEPTH, scores.shape[1]) - 1)[:, :DEPTH]
             numbers = np.arange(place.start, place.start + len(chunk))
             rows = np.hstack([rows, np.broadcast_to(numbers, (len(asking), len(chunk)))])
             best, rows = np.take_along_axis(scores, kept, 1), np.take_along_axis(rows, kept, 1)
         found.append(np.take_along_axis(rows, np.lexsort((rows, best)), 1))
     return np.vstack(found)
+
+
+def classifier_rows(labels: Labels, dimensions: int) -> tuple[np.ndarray, str | None]:
+    """The training rows for a `ClassifierSearch`, and a note unless they are all the labelled ones.
+
+    A large set is sampled, to bound the time and the memory. No rows means no classifier.
+    """
+    rows, classes = np.flatnonzero(labels.labelled), np.count_nonzero(labels.sizes)
+    work = _MOST_WORK // 2 if labels.most > 1 else _MOST_WORK  # separate regressions are slower
+    most = work // (max(dimensions, 128) * max(classes, 20))  # narrow rows are not much faster
+    note, left_out = None, "the classifier is left out of the comparison: "
+    if len(rows) > most:
+        if most < _FEWEST_ROWS_A_CLASS * classes:
+            size = f"{classes:,} classes and {dimensions:,} features"
+            return rows[:0], f"{left_out}with {size}, it would take too long to train"
+        note = (
+            f"to save time, the classifier was trained on {most:,} of the {len(rows):,} "
+            "labelled training rows, so it may do better with all of them"
+        )
+        rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    if not _varying(labels[rows]).any():
+        return rows[:0], left_out + "it needs training rows with different labels"
+    return rows, note
+
+
+def _varying(labels: Labels) -> np.ndarray:
+    """Which classes some rows have and others lack."""
+    return (labels.sizes > 0) & (labels.sizes < len(labels))
+
+
+class ClassifierSearch:
+    """The usual way to use labels without hashing: rank by `cosine + √p(query) · √p(item)`.
+
+    p holds the class probabilities of scikit-learn's logistic regression, or of one regression for
+    each label if rows have several. Its C is chosen by the log loss on a fifth of the training
+    rows, which must all have labels. The model only says how to read and scale the features.
+    """
+
+    def __init__(self, model: Model, features: FeaturesLike | Dataset, labels: Labels) -> None:
+        self._model, self._geometry = model, Geometry.of(model)
+        chunks = ModelInput(model, features).chunks()
+        rows = np.vstack([self._geometry.scaled(chunk) for _, chunk in chunks])
+        self._centre = rows.mean(0, dtype=float).astype(np.float32)
+        rows -= self._centre
+        self._spread = float(np.sqrt(np.einsum("ij,ij", rows, rows, dtype=float) / len(rows))) or 1
+        rows /= self._spread
+
+        varying = _varying(labels)
+        self._several, self.classes = labels.most > 1, int(varying.sum())
+        targets = labels.matrix[:, varying].toarray() if self._several else labels.columns()
+        with warnings.catch_warnings():  # of tiny classes, or of a C too large to converge
+            warnings.simplefilter("ignore", UserWarning)
+            self._regressions = _regress(rows, targets.T)
+
+    def vectors(self, rows: np.ndarray) -> np.ndarray:
+        """float32 `(items, dimensions + classes)`, whose inner products are the scores."""
+        scaled = self._geometry.scaled(rows)
+        inputs = (scaled - self._centre) / self._spread
+        chances = [regression.predict_proba(inputs) for regression in self._regressions]
+        joined = np.column_stack([each[:, 1] for each in chances]) if self._several else chances[0]
+        return np.hstack([scale_rows(scaled, np.array(True)), np.sqrt(joined)], dtype=np.float32)
+
+    def search(
+        self, queries: FeaturesLike | Dataset, database: FeaturesLike | Dataset
+    ) -> np.ndarray:
+        """The rows of each query's ten best items, by an exact search."""
+        sides = ModelInput(self._model, queries), ModelInput(self._model, database)
+        return _nearest(*sides, lambda asking, items: -self.vectors(asking) @ self.vectors(items).T)
+
+
+def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
+    """A regression for each row of `targets`. Their one C rises while the held-out loss falls."""
+    from sklearn.linear_model import LogisticRegression  # slow to import
+
+    order = np.random.default_rng(0).permutation(len(rows))
+    held = np.zeros(len(rows), bool)
+    held[order[::5]] = True
+    for target in targets:  # each class keeps a row to be learned from
+        held[order[np.unique(target[order], return_index=True)[1]]] = False
+    seen, unseen = rows[~held], rows[held]
+
+    regressions = [LogisticRegression(max_iter=200, warm_start=True) for _ in targets]
+    best, least = _C_VALUES[0], np.inf
+    for c in _C_VALUES if held.any() else ():
+        loss = 0.0
+        for regression, target in zip(regressions, targets, strict=True):
+            chances = regression.set_params(C=c).fit(seen, target[~held]).predict_proba(unseen)
+            right = chances[target[held, None] == regression.classes_]
+            loss -= np.log(np.maximum(right, 1e-12)).sum()
+        if loss >= least:
+            break
+        best, least = c, loss
+    return [
+        regression.set_params(C=best, warm_start=False).fit(rows, target)
+        for regression, target in zip(regressions, targets, strict=True)
+    ]

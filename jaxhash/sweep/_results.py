@@ -30,6 +30,7 @@ _SEARCHES = {
     "floats": "the features, without hashing",
     "codes": "the codes alone",
     "collection": "a collection",
+    "classifier": "the features and a classifier",
 }
 
 
@@ -86,7 +87,7 @@ def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[l
 
 
 def first_result_rows(entries: Sequence[Record]) -> list[list[str]]:
-    """The three kinds of search for each model. Results from before this table have no rows."""
+    """The kinds of search for each model. Results from before this table have no rows."""
     rows = []
     for entry in entries:
         for name, scores in entry.get("first_results", {}).get("searches", {}).items():
@@ -123,6 +124,8 @@ def remarks(entry: Record) -> list[str]:
     if first := entry.get("first_results"):
         sizes = "{queries:,} test queries and {database_size:,} items".format(**first)
         lines.append(f"precision@1 and precision@10 are measured on {sizes}")
+        if "note" in first:
+            lines.append(first["note"])
     gain = entry["test_map_asymmetric"] - entry["test_map"]
     return [
         *lines,
