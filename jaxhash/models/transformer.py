@@ -13,9 +13,10 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.methods import registry
 from jaxhash.methods.contract import Method
+from jaxhash.models.embedding import embed
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
 
@@ -27,7 +28,7 @@ _NAMED_OPTIONS = ("anchors", "width", "alpha", "beta", "lam", "runs", "iteration
 
 
 class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """`fit` and `encode` as a step of a scikit-learn `Pipeline`.
+    """`fit`, and `encode` or `embed`, as a step of a scikit-learn `Pipeline`.
 
     An option that is None takes the method's default.
 
@@ -46,6 +47,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         packed: whether `transform` gives packed codes, in place of a column for each bit.
         random_state: a seed, a NumPy generator to draw one from, or None for NumPy's global one.
         unlabelled: the class id that means "no label", such as scikit-learn's usual -1.
+        embed: whether `transform` gives `embed`'s vectors, to compare by inner product, in place
+            of codes. They never use the rows' labels, even in `fit_transform`.
 
     Attributes:
         model_: the `Model`, once fitted.
@@ -59,6 +62,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     >>> pipeline.predict(data.features[:2]).tolist()
     [0, 1]
     """
+
+    embed = False  # for pickles from releases without this argument
 
     def __init__(
         self,
@@ -77,12 +82,14 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         packed: bool = False,
         random_state: Seed = 0,
         unlabelled: int | str | None = None,
+        embed: bool = False,
     ) -> None:
         self.bits, self.method, self.preset = bits, method, preset
         self.anchors, self.width = anchors, width
         self.alpha, self.beta, self.lam = alpha, beta, lam
         self.runs, self.iterations, self.options = runs, iterations, options
         self.packed, self.random_state, self.unlabelled = packed, random_state, unlabelled
+        self.embed = embed
 
     def fit(self, X: FeaturesLike, y: LabelsLike | None = None) -> Self:
         """Learn the hash function.
@@ -103,6 +110,8 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         >>> HashTransformer(12, anchors=50).fit(data.features, data.labels).model_
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
+        if self.embed:
+            refuse_unused({"packed": bool(self.packed)}, message("with {embed:True}"))
         checks = {"accept_sparse": "csr", "ensure_min_samples": 2}
         # Scaling a single feature to unit length would erase it.
         if (self.options or {}).get("normalize", True):
@@ -122,18 +131,21 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self.model_ = fit(
             seed, X, y, bits=self.bits, method=self.method, preset=self.preset, **options
         )
-        self._n_features_out = -(-self.bits // 8) if self.packed else self.bits
+        if self.embed:
+            self._n_features_out = embed(self.model_, X[:0]).shape[1]
+        else:
+            self._n_features_out = -(-self.bits // 8) if self.packed else self.bits
         return self
 
-    def transform(self, X: FeaturesLike) -> NDArray[np.uint8]:
-        """The codes of some rows.
+    def transform(self, X: FeaturesLike) -> NDArray[np.uint8] | NDArray[np.float32]:
+        """The codes or the vectors of some rows.
 
         Args:
             X: `(items, features)` real numbers, as wide as in `fit`.
 
         Returns:
             uint8 0/1 `(items, bits)`, ready for a next step with `metric="hamming"`, or with
-            `packed=True` what `encode` gives.
+            `packed=True` what `encode` gives, or with `embed=True` what `embed` gives.
 
         Raises:
             NotFittedError: `fit` has not been called.
@@ -147,7 +159,10 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         ((1797, 12), [0, 1])
         """
         check_is_fitted(self)
-        codes = encode(self.model_, validate_data(self, X, accept_sparse="csr", reset=False))
+        rows = validate_data(self, X, accept_sparse="csr", reset=False)
+        if self.embed:
+            return embed(self.model_, rows)
+        codes = encode(self.model_, rows)
         if self.packed:
             return codes
         return np.unpackbits(codes, axis=1, count=self.model_.bits, bitorder="little")
@@ -159,5 +174,5 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         )
         tags.target_tags.required = method is None or method.supervised
         tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = []
+        tags.transformer_tags.preserves_dtype = ["float32"] if self.embed else []
         return tags
