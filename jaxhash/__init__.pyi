@@ -15,6 +15,7 @@ from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
 from .experiment.comparison.run import compare_methods as compare_methods
 from .experiment.device_check import check_device as check_device
+from .images.encoding import embed_items as embed_items
 from .images.encoding import encode_items as encode_items
 from .images.extraction import image_features as image_features
 from .images.training import train_network as train_network

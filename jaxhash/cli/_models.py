@@ -139,23 +139,36 @@ def _add_encode_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="keep the real values too, which the queries of --asymmetric need",
     )
+    help = "write vectors in place of codes, for a vector store to rank by inner product"
+    add("--embed", action="store_true", help=help)
+    help = "with --embed, let the items' labels set their codes (a split's queries are left alone)"
+    add("--trust-labels", action="store_true", help=help)
     add_method(parser)
     add_image_flags(parser)
 
 
 def _run_encode(args: argparse.Namespace) -> None:
-    from jaxhash import encode_items, write_codes
+    from jaxhash import embed_items, encode_items, write_codes
     from jaxhash.images.encoding import image_size
 
     check_output(args.out, [args.model, args.data, args.labels])
+    if args.embed:
+        refuse_unused(given(args, ["values"]), "with --embed")
+    else:
+        refuse_unused(given(args, ["trust_labels"]), "without --embed")
     model = load_model(args, args.model)
     if image_size(model):
         refuse_unused(given(args, READING), "with a model of images")
     else:
         refuse_unused(given(args, ["images"]), "with a model of features")
-    source = (
+    source: Any = (
         args.data if image_size(model) else load_and_report(read(DataSettings, None, vars(args)))
     )
+    if args.embed:
+        items = embed_items(model, source, trust_labels=args.trust_labels, out=args.out)
+        count, width = items.features.shape
+        print(f"wrote {args.out}: {count:,} vectors of {width:,} values")
+        return
     showing = {"report": say, "progress": not args.no_progress}
     codes = encode_items(model, source, values=args.values, images=args.images, **showing)  # type: ignore[arg-type]
     write_codes(args.out, codes)
@@ -171,7 +184,7 @@ FIT = Command(
 )
 ENCODE = Command(
     "encode",
-    "turn every row of a file, or every image, into a packed code",
+    "turn every row of a file, or every image, into a packed code or a vector",
     _add_encode_arguments,
     _run_encode,
 )

@@ -1,19 +1,27 @@
-"""Encoding a data set or a source of images, with all that is known of its items."""
+"""Codes or vectors for a data set or a source of images, with all that is known of its items."""
 
 from math import isqrt
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from jaxhash.base.arrays import pack_signs
-from jaxhash.base.errors import InputError
-from jaxhash.base.files import PathLike
+from jaxhash.base.errors import InputError, refuse_unused
+from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
+from jaxhash.data.items import as_text_ids
 from jaxhash.data.labels import as_labels
 from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS
 from jaxhash.models.compatible import code_space
-from jaxhash.models.model import Model, encode, project
+from jaxhash.models.embedding import embed
+from jaxhash.models.model import Model, check_is_model, encode, project
+
+_NEEDS_A_DATASET = "this model takes features: give a Dataset from load_dataset or image_features"
 
 
 def encode_items(
@@ -54,12 +62,72 @@ def encode_items(
         data = image_set.with_features(*reader.read(image_set, reporter(report), progress))
         real, codes = data.features if values else None, pack_signs(data.features)
     else:
-        raise InputError(
-            "this model takes features: give a Dataset from load_dataset or image_features"
-        )
+        raise InputError(_NEEDS_A_DATASET)
     labels = None if data.labels is None else as_labels(data.labels).values()
     facts = data.ids, real, data.split, code_space(model), data.classes
     return Codes(codes, model.bits, labels, *facts, data.image_root)
+
+
+def embed_items(
+    model: Model, data: Dataset, *, trust_labels: bool = False, out: PathLike | None = None
+) -> Dataset:
+    """`embed` every item of a data set, and keep its id, its labels and its place in the split.
+
+    Args:
+        model: from `fit` or `load`.
+        data: from `load_dataset` or `image_features`.
+        trust_labels: whether the items' labels set their codes. Those of the split's queries
+            never do, since a real query has none.
+        out: a .npz file to write, with the arrays `vectors` and `ids`, the labels and the split.
+
+    Returns:
+        A `Dataset` whose features are the vectors. If there were no ids, they are row numbers.
+
+    Raises:
+        InputError: the data does not suit the model, or has no labels to trust.
+
+    >>> import jaxhash
+    >>> data = jaxhash.load_dataset("digits")
+    >>> items = embed_items(jaxhash.fit(0, data, bits=12, anchors=50), data)
+    >>> items.features.shape, items.ids[:3].tolist()
+    ((1797, 76), [0, 1, 2])
+    """
+    check_is_model(model)
+    if image_size(model):
+        raise InputError("a whole network takes pixels, which make poor vectors: use its codes")
+    if not isinstance(data, Dataset):
+        raise InputError(_NEEDS_A_DATASET)
+    if data.labels is None:
+        refuse_unused({"trust_labels": trust_labels}, "on items with no labels")
+    labels = None if data.labels is None else as_labels(data.labels)
+    vectors = embed(model, data, labels if trust_labels else None)
+    if trust_labels and data.split:
+        vectors[data.split.query] = embed(model, data.select(data.split.query))
+    ids = np.arange(len(vectors)) if data.ids is None else data.ids
+    ids = np.asarray(as_text_ids(ids, "ids") or ids)
+    items = Dataset(
+        vectors, None if labels is None else labels.values(), data.split, ids, data.classes
+    )
+    if out is not None:
+        _write_vectors(out, items)
+    return items
+
+
+def _write_vectors(path: PathLike, items: Dataset) -> None:
+    arrays: dict[str, Any] = {
+        "vectors": items.features,
+        "ids": items.ids,
+    }
+    if sparse.issparse(items.labels):
+        arrays |= {f"labels_{x}": getattr(items.labels, x) for x in ("indices", "indptr", "shape")}
+    elif items.labels is not None:
+        arrays["labels"] = items.labels
+    if items.classes:
+        arrays["classes"] = items.classes
+    if items.split:
+        arrays |= {f"{part}_index": rows for part, rows in items.split._asdict().items()}
+    with replacing(path) as file:
+        np.savez(file, **arrays)
 
 
 def image_size(model: Model) -> int | None:
