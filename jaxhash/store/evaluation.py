@@ -248,7 +248,8 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
         held[order[np.unique(target[order], return_index=True)[1]]] = False
     seen, unseen = rows[~held], rows[held]
 
-    regressions = [LogisticRegression(max_iter=200, warm_start=True) for _ in targets]
+    # No warm start: with many classes it stops at once, and every C then seems the same.
+    regressions = [LogisticRegression(max_iter=200) for _ in targets]
     best, least = _C_VALUES[0], np.inf
     for c in _C_VALUES if held.any() else ():
         loss = 0.0
@@ -260,6 +261,6 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
             break
         best, least = c, loss
     return [
-        regression.set_params(C=best, warm_start=False).fit(rows, target)
+        regression.set_params(C=best).fit(rows, target)
         for regression, target in zip(regressions, targets, strict=True)
     ]

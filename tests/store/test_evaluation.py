@@ -57,6 +57,15 @@ def test_the_classifier_is_sure_only_where_held_out_rows_bear_it_out():
     assert guess < 0.45 and sure > 0.995
 
 
+def test_many_clear_classes_reach_a_large_c():
+    """Their gradients are so small that a fit which starts from the last C's does not move."""
+    labels = np.arange(1000) % 100
+    rows = np.eye(100, dtype="f4")[labels]
+    model = jaxhash.fit(0, rows, method="pca-rr", bits=8)
+    roots = ClassifierSearch(model, rows, as_labels(labels)).vectors(rows)[:, 100:]
+    assert np.mean(roots.max(1) ** 2) > 0.97
+
+
 def test_training_rows_add_the_classifier_and_change_nothing_else(model):
     found = compare(model)
     rows = ClassifierSearch(model, TRAIN, as_labels(TAUGHT)).search(QUERIES, ROWS)
