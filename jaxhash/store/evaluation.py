@@ -78,7 +78,7 @@ def first_results(
         The `FirstResults` of "floats", an exact search of the float32 features as the model scales
         them; of "codes", by Hamming distance alone, with ties averaged; and of "collection".
 
-        With the training rows, also of "classifier": an exact search by `cosine + √p(query) ·
+        With the training rows, also of "logistic": an exact search by `cosine + √p(query) ·
         √p(item)`, where p holds a logistic regression's class probabilities. A warning says if it
         was trained on a sample of a large set, or was left out, as it is for thousands of classes.
 
@@ -128,7 +128,7 @@ def first_results(
             sample = [chunk[wanted[place]] for place, chunk in training.chunks()]
             classifier = ClassifierSearch(model, np.vstack(sample), taught[rows])
             size = 4 * (model.dimensions + classifier.classes)
-            found["classifier"] = FirstResults(
+            found["logistic"] = FirstResults(
                 *precisions(classifier.search(queries, database)), size
             )
     return found

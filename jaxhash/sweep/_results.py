@@ -30,7 +30,7 @@ _SEARCHES = {
     "floats": "the features, without hashing",
     "codes": "the codes alone",
     "collection": "a collection",
-    "classifier": "the features and a classifier",
+    "logistic": "the features and a classifier",
 }
 
 

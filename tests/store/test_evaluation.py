@@ -70,7 +70,7 @@ def test_training_rows_add_the_classifier_and_change_nothing_else(model):
     found = compare(model)
     rows = ClassifierSearch(model, TRAIN, as_labels(TAUGHT)).search(QUERIES, ROWS)
     hits = LABELS[rows] == ASKING[:, None]
-    assert found.pop("classifier") == (hits[:, 0].mean(), hits.mean(), 4 * (10 + 4))
+    assert found.pop("logistic") == (hits[:, 0].mean(), hits.mean(), 4 * (10 + 4))
     assert found == jaxhash.first_results(model, QUERIES, ROWS, ASKING, LABELS)
 
 
@@ -90,14 +90,14 @@ def test_unlabelled_rows_are_skipped(model):
 )
 def test_tiny_classes_and_constant_labels_need_no_warning(model, labels, classes):
     with warnings.catch_warnings(action="error"):
-        assert compare(model, TRAIN, labels)["classifier"].bytes_per_item == 4 * (10 + classes)
+        assert compare(model, TRAIN, labels)["logistic"].bytes_per_item == 4 * (10 + classes)
 
 
 def test_a_large_training_set_is_sampled_with_a_warning(model, monkeypatch):
     monkeypatch.setattr(evaluation, "_MOST_WORK", 100 * 128 * 20)
     order = TAUGHT.argsort()
     with pytest.warns(UserWarning, match="trained on 100 of the 301 labelled"):
-        assert compare(model, TRAIN[order], TAUGHT[order])["classifier"].bytes_per_item == 56
+        assert compare(model, TRAIN[order], TAUGHT[order])["logistic"].bytes_per_item == 56
 
 
 def test_the_classifier_is_left_out_with_the_reason(model):
@@ -105,7 +105,7 @@ def test_the_classifier_is_left_out_with_the_reason(model):
     assert not len(rows) and "5,000 classes" in note
     for labels in (np.zeros(301, int), np.zeros((301, 3))):
         with pytest.warns(UserWarning, match="left out.*different labels"):
-            assert "classifier" not in compare(model, TRAIN, labels)
+            assert "logistic" not in compare(model, TRAIN, labels)
 
 
 def test_training_rows_and_labels_must_match(model):

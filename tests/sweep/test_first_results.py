@@ -26,13 +26,13 @@ def test_the_classifier_learns_from_the_training_rows(command, data_file, tmp_pa
     arrays = (whole[np.sort(rows)] for whole in (x, y) for rows in sides)
     model = jaxhash.load(tmp_path / entry["model"])
     found = jaxhash.first_results(model, *arrays, train_features=x[train], train_labels=y[train])
-    assert entry["first_results"]["searches"]["classifier"] == found["classifier"]._asdict()
+    assert entry["first_results"]["searches"]["logistic"] == found["logistic"]._asdict()
 
 
 def test_stored_results_without_the_row_still_show(command, data_file, tmp_path):
     shown(command, data_file, tmp_path)
     stored = results(tmp_path)
-    del stored["results"][0]["first_results"]["searches"]["classifier"]
+    del stored["results"][0]["first_results"]["searches"]["logistic"]
     (tmp_path / "results.json").write_text(json.dumps(stored))
     for text in shown(command, data_file, tmp_path):
         assert "the codes alone" in text and ROW not in text
