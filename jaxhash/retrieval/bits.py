@@ -60,6 +60,11 @@ def prefixes(codes: np.ndarray) -> np.ndarray:
     return first.view(np.uint64)[:, 0]
 
 
+def sort_keys(codes: np.ndarray) -> np.ndarray:
+    """Numbers that order codes by their first byte, then by their second, and so on for eight."""
+    return prefixes(codes).byteswap()
+
+
 def words(codes: UInt8[Array, "items bytes"]) -> UInt32[Array, "items words"]:
     """Packed codes as 32-bit words, the widest that every device has. Words stay as they are."""
     if codes.dtype == jnp.uint32:

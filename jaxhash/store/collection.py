@@ -17,19 +17,20 @@ from jaxhash.base.checks import (
     check_same_rows,
     finite_for_device,
 )
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item
-from jaxhash.methods.contract import Method
+from jaxhash.methods.contract import Method, as_non_negative, one_of
 from jaxhash.models.compatible import (
     check_same_features,
     check_same_space,
     code_space,
     own_fingerprint,
 )
+from jaxhash.models.embedding import TrustedLabels, check_knows_classes, joined, soft_codes
 from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
 from jaxhash.models.model_file import assemble_model, model_parts
 from jaxhash.models.named_arrays import assemble, named_arrays
@@ -37,7 +38,7 @@ from jaxhash.store import file
 from jaxhash.store.quantiser import MOST_DETAIL, Rotation
 from jaxhash.store.records import Filter, Records, Tags, own_ids, text_array
 from jaxhash.store.state import State, Store
-from jaxhash.store.two_stage import SHORTLIST, Encoded, TwoStage
+from jaxhash.store.two_stage import Encoded, TwoStage
 
 ID_AND_LABEL_BYTES = 8 + 4
 _CHUNK_VALUES = 1 << 19  # features that are encoded at a time
@@ -50,12 +51,17 @@ class Collection:
     """Items that are added and searched by their features, and come back as ids.
 
     A search has two stages. The model's codes choose a shortlist, and a quantised copy of the
-    features orders it. Any number of threads may use one collection: each search sees a change
+    features and the soft codes order it.
+
+    Any number of threads may use one collection: each search sees a change
     whole or not at all, and a call that is refused changes nothing.
 
     Args:
         model: from `fit` or `load`.
         detail: the bits that are kept of each feature, from 0 to 8. With 0, only the codes are.
+        trust_labels: whether an item that is added with labels is ranked by the code of its
+            classes, in place of the predicted one. Labels that the model does not know are only
+            tags. A warning says if a large batch's labels do not suit the model.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -66,12 +72,16 @@ class Collection:
     (np.int64(0), [0, 0, 0])
     """
 
-    def __init__(self, model: Model, detail: int = 4) -> None:
+    def __init__(self, model: Model, detail: int = 4, trust_labels: bool = False) -> None:
         check_is_model(model)
         detail = as_count(detail, "detail", low=0, high=MOST_DETAIL)
+        if one_of((False, True), trust_labels, "trust_labels"):
+            refuse_unused({"trust_labels": not detail}, message("with {detail:0}"))
+            check_knows_classes(model)
         self._model, self._geometry = model, Geometry.of(model)
-        self._search = TwoStage.of(model.bits, model.dimensions, detail)
-        self._store = Store.empty(file.COLLECTION, model.bits, tags=[])
+        self._search, self._trusts_labels = TwoStage.of(model, detail), bool(trust_labels)
+        about = {"tags": [], "free_bytes": self._search.free_bytes}
+        self._store = Store.empty(file.COLLECTION, model.bits, **about)
 
     @property
     def model(self) -> Model:
@@ -82,6 +92,11 @@ class Collection:
     def detail(self) -> int:
         """The bits that are kept of each feature."""
         return self._search.detail
+
+    @property
+    def trust_labels(self) -> bool:
+        """Whether the labels of new items set their codes for the ranking."""
+        return self._trusts_labels
 
     @property
     def ids(self) -> NDArray[np.int64] | NDArray[np.str_]:
@@ -153,14 +168,17 @@ class Collection:
         with self._store.reading() as state:
             state.new_keys(records.ids, count)  # to refuse bad ids before the long work
         check_fits(2 * count * self.bytes_per_item, f"adding {count:,} items", "lower the detail")
+        trusted = TrustedLabels(self.model, *records.label_matrix()) if self.trust_labels else None
         with progress_bar(count, " items", progress, delay=2) as bar:
 
             def chunks() -> Iterator[Encoded]:
-                for chunk in self._encoded(given):
+                for chunk in self._encoded(given, trusted=trusted):
                     yield chunk
                     bar.update(len(chunk.values))
 
             codes, columns, order = self._search.prepared(chunks(), count)
+        if trusted is not None:
+            trusted.warn_if_doubtful()
         with self._store.changing() as state:
             keys = state.new_keys(records.ids, count)
             self._store.commit(state.with_items(codes, keys, records, columns, order))
@@ -191,22 +209,27 @@ class Collection:
         allowed: Ids | None = None,
         labels: Ids | None = None,
         *,
-        shortlist: int = SHORTLIST,
+        shortlist: int | None = None,
+        weight: float | None = None,
         model: Model | None = None,
     ) -> Results:
         """Find the k best items for each query.
 
-        The distance is `(1 − cosine) · (1 + 2 h / bits)`, where h is the Hamming distance. If the
-        model does not scale rows to unit length, half the squared Euclidean distance replaces
-        `1 − cosine`. With `detail=0` it is h, plus a fraction under 1 that breaks ties.
+        The distance is `(1 − cosine) · (1 + weight · (1 − T) / 2)`, where T is the mean product of
+        the two soft codes, from −1 to 1. If the model does not scale rows to unit length, half the
+        squared Euclidean distance replaces `1 − cosine`. With `detail=0` it is the Hamming
+        distance, plus a fraction under 1 that breaks ties.
 
         Args:
             features: the queries, `(queries, model.dimensions)`.
             k: the number of results. If there are fewer items to search, all are given.
             allowed: the ids to search among. Any that are not in the collection are ignored.
             labels: one label or several. Only items that have at least one of them are searched.
-            shortlist: how many of the nearest codes are ordered by their features. It is raised
-                to k, and to the end of a tie in Hamming distance. Filters apply before it.
+            shortlist: how many items are scored. They are the nearest by their bits, after the
+                filters, and any that tie with the last. By default it is 4 k and 400 more, which
+                rises to 1,500 more as the weight falls to zero.
+            weight: how much the codes count. 0 gives a plain cosine search. By default it is 12,
+                or 2 in a collection from a release that kept only the codes' signs.
             model: the queries' own model, if they are of another view. It must share the
                 collection's code space. Its features cannot be compared with the stored ones, so
                 the ranking is that of `detail=0`.
@@ -227,18 +250,18 @@ class Collection:
         >>> data.labels[ids].tolist()
         [[9, 9, 9]]
         """
-        k, shortlist = as_count(k, "k"), as_count(shortlist, "shortlist")
-        wanted = Filter.of(allowed, labels)
+        k, wanted = as_count(k, "k"), Filter.of(allowed, labels)
         if model is not None:
             check_same_space(model, self.model)
         is_own = model is None or own_fingerprint(model) == own_fingerprint(self.model)
         other = None if is_own else model
+        settings = _checked(shortlist, weight, by_codes=not (is_own and self.detail))
         parts = list(self._encoded(ModelInput(other or self.model, features), other))
-        parts = parts or [Encoded(np.empty((0, self.model.bits), "f4"), None)]
+        parts = parts or [Encoded(np.empty((0, self.model.bits), "f4"))]
         queries = self._search.queries(Encoded(*map(_joined, zip(*parts, strict=True))))
         with self._store.reading() as state:
             mask = state.mask(wanted)
-            distances, places = self._search.nearest(state.rows, mask, queries, k, shortlist)
+            distances, places = self._search.nearest(state.rows, mask, queries, k, *settings)
             return distances, state.ids_at(places)
 
     def like(
@@ -248,13 +271,14 @@ class Collection:
         allowed: Ids | None = None,
         labels: Ids | None = None,
         *,
-        shortlist: int = SHORTLIST,
+        shortlist: int | None = None,
+        weight: float | None = None,
     ) -> Results:
         """Search with stored items as the queries. None of them is its own neighbour.
 
         Args:
             ids: one id, or `(queries,)`.
-            k, allowed, labels, shortlist: as in `search`.
+            k, allowed, labels, shortlist, weight: as in `search`.
 
         Returns:
             The distances and the ids, as from `search`.
@@ -270,12 +294,13 @@ class Collection:
         >>> 0 in ids, data.labels[ids].tolist()
         (False, [[0, 0, 0]])
         """
-        k, shortlist = as_count(k, "k"), as_count(shortlist, "shortlist")
-        wanted = Filter.of(allowed, labels)
+        k, wanted = as_count(k, "k"), Filter.of(allowed, labels)
+        shortlist, weight = _checked(shortlist, weight, by_codes=not self.detail)
         with self._store.reading() as state:
             rows, own, mask = state.rows, state.places(own_ids(ids)), state.mask(wanted)
             queries = self._search.stored_queries(rows, own)
-            distances, places = self._search.nearest(rows, mask, queries, k + 1, shortlist + 1)
+            settings = k + 1, shortlist and shortlist + 1, weight
+            distances, places = self._search.nearest(rows, mask, queries, *settings)
             width = min(k, places.shape[1] - int(rows.has(mask, own).any()))
             others = np.argsort(places == own[:, None], axis=1, kind="stable")[:, :width]
             places = np.take_along_axis(places, others, 1)
@@ -319,12 +344,18 @@ class Collection:
             )
         if self.detail and same_features:
             check_same_features(self.model, model)
-            return self._made_of(model, self._geometry, self._search, copy.copy(self._store))
-        search = TwoStage.of(model.bits, model.dimensions, detail=0)
-        header, contents = self._store.snapshot()
-        columns = search.columns(len(contents.ids))._asdict() | {"tags": contents.columns["tags"]}
-        store = Store(file.COLLECTION, file.Opened(header, contents._replace(columns=columns)))
-        return self._made_of(model, Geometry.of(model), search, store)
+            if self.trust_labels:
+                check_knows_classes(model)
+            switched = copy.copy(self)
+            switched._model = model
+            return switched
+        switched, (header, contents) = type(self)(model, detail=0), self._store.snapshot()
+        header = header._replace(about=header.about | {"free_bytes": 0})
+        columns = switched._search.columns(len(contents.ids)) | {"tags": contents.columns["tags"]}
+        planes = np.ascontiguousarray(contents.planes[:, : header.width])
+        contents = contents._replace(planes=planes, columns=columns)
+        switched._store = Store(file.COLLECTION, file.Opened(header, contents))
+        return switched
 
     def describe(self, ids: Ids) -> list[Item]:
         """Look up what is stored about some items.
@@ -410,11 +441,13 @@ class Collection:
         described, weights = model_parts(self.model)
         parts = {
             "rotation": self._search.rotation._asdict(),
+            "search": {"directions": self._search.directions},
             "model": weights,
             "geometry": named_arrays(self._geometry),
         }
         arrays = {f"{part}.{name}": x for part in parts for name, x in parts[part].items()}
         about = {"dimensions": self._search.dimensions, "detail": self.detail, "model": described}
+        about |= {"signs_only": self._search.signs_only, "trust_labels": self.trust_labels}
         header, contents = self._store.snapshot()
         header = header._replace(about=header.about | about)
         file.write(path, header, contents, file.COLLECTION, arrays)
@@ -443,11 +476,6 @@ class Collection:
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
         stored, arrays = file.read(path, file.COLLECTION)
-        with file.checking(path):
-            rotation = Rotation(*(arrays[f"rotation.{name}"] for name in Rotation._fields))
-            search = _search_of(stored.header, rotation)
-            if not (search.suits(stored.contents) and _has_every_tag(stored)):
-                raise ValueError("its header and its arrays do not agree")
         own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
         described = stored.header.about.pop("model", {})
         model = assemble_model(described, own, f"{path} is damaged", method)
@@ -457,29 +485,48 @@ class Collection:
                 geometry = assemble(Geometry, arrays, "geometry")
             except (KeyError, ValueError) as error:
                 raise InputError(f"{path} is damaged: {error}") from None
-        widths = {model.dimensions, search.dimensions, len(geometry.centre)}
-        if model.bits != search.bits or len(widths) > 1:
+        about = stored.header.about
+        widths = {model.dimensions, about.get("dimensions"), len(geometry.centre)}
+        if model.bits != stored.header.bits or len(widths) > 1:
             raise InputError(f"{path} is damaged: its model does not match its items")
-        return cls._made_of(model, geometry, search, Store(file.COLLECTION, stored))
+        collection = cls.__new__(cls)
+        collection._model, collection._geometry = model, geometry
+        with file.checking(path):
+            rotation = Rotation(*(arrays[f"rotation.{name}"] for name in Rotation._fields))
+            directions = arrays["search.directions"] if "free_bytes" in about else None
+            collection._hold(stored, rotation, directions)
+        return collection
 
     def __copy__(self) -> Self:
-        return self._made_of(self.model, self._geometry, self._search, copy.copy(self._store))
+        other = type(self).__new__(type(self))
+        vars(other).update(vars(self), _store=copy.copy(self._store))
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if earlier := vars(self).pop("_index", None):
             (header, contents), rotation = earlier.state
-            self._search = _search_of(header, rotation)
-            self._store = Store(file.COLLECTION, file.Opened(header, contents))
+            self._hold(file.Opened(header, contents), rotation, None)
 
-    @classmethod
-    def _made_of(cls, model: Model, geometry: Geometry, search: TwoStage, store: Store) -> Self:
-        collection = cls.__new__(cls)
-        collection._model, collection._geometry = model, geometry
-        collection._search, collection._store = search, store
-        return collection
+    def _hold(self, stored: file.Opened, rotation: Rotation, directions: np.ndarray | None) -> None:
+        """Take stored items. With no `directions` they are of format 1, and are upgraded."""
+        header, about = stored.header, stored.header.about
+        if directions is None:
+            stored.check()
+            search = TwoStage.of(self.model, about["detail"], rotation)._replace(signs_only=True)
+            header = header._replace(about=about | {"free_bytes": search.free_bytes})
+            stored = file.Opened(header, search.upgraded(stored.contents))
+        else:
+            sizes = header.bits, about["dimensions"], about["detail"]
+            search = TwoStage(*sizes, rotation, directions.astype("f4"), bool(about["signs_only"]))
+        if not (search.suits(stored.contents) and _has_every_tag(stored)):
+            raise ValueError("its header and its arrays do not agree")
+        self._search, self._trusts_labels = search, bool(about.get("trust_labels"))
+        self._store = Store(file.COLLECTION, stored)
 
-    def _encoded(self, given: ModelInput, other: Model | None = None) -> Iterator[Encoded]:
+    def _encoded(
+        self, given: ModelInput, other: Model | None = None, trusted: TrustedLabels | None = None
+    ) -> Iterator[Encoded]:
         """By the collection's own model, or by an `other` one, of whose rows only codes count."""
         model = other or self.model
         size = min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
@@ -487,7 +534,13 @@ class Collection:
             values = project_chunk(model, rows, len(given), size)
             centred = self._geometry.centred(rows) if self.detail and not other else None
             _check_not_too_large(place.start, values, centred)
-            yield Encoded(values, centred)
+            if centred is None:
+                yield Encoded(values)
+            elif self._search.signs_only:
+                yield Encoded(values, centred, np.where(values >= 0, 1, -1).astype(np.float32))
+            else:
+                soft = soft_codes(model, values)
+                yield Encoded(values, centred, trusted.applied(soft, place) if trusted else soft)
 
 
 class _EarlierIndex:
@@ -499,7 +552,15 @@ class _EarlierIndex:
 
 def kept_vectors(collection: Collection, state: State, places: np.ndarray) -> Iterator[np.ndarray]:
     """Some items' features as the collection kept them, a chunk at a time."""
-    return map(collection._geometry.restored, collection._search.restored(state.rows, places))
+    for centred, _ in collection._search.restored(state.rows, places):
+        yield collection._geometry.restored(centred)
+
+
+def kept_embeddings(collection: Collection, state: State, places: np.ndarray) -> Iterator[Any]:
+    """Their vectors for `embed`, from what the collection kept, a chunk at a time."""
+    model, geometry = collection.model, collection._geometry
+    for centred, soft in collection._search.restored(state.rows, places):
+        yield joined(model, Geometry.of(model), geometry.restored(centred), soft)
 
 
 def answers(collection: Collection, queries: Any, results: Results) -> list[Answer]:
@@ -530,8 +591,13 @@ def _records_of(
     return Records.of(count, ids, labels, classes, unlabelled, root)
 
 
-def _search_of(header: file.Header, rotation: Rotation) -> TwoStage:
-    return TwoStage(header.bits, header.about["dimensions"], header.about["detail"], rotation)
+def _checked(shortlist: object, weight: object, by_codes: bool) -> tuple[int | None, float | None]:
+    if by_codes:
+        refuse_unused({"weight": weight}, "where only codes are compared")
+    return (
+        None if shortlist is None else as_count(shortlist, "shortlist"),
+        None if weight is None else as_non_negative(weight, "weight"),
+    )
 
 
 def _has_every_tag(stored: file.Opened) -> bool:

@@ -91,7 +91,7 @@ def first_results(
     >>> model = jaxhash.fit(0, x[300:], y[300:], bits=12, anchors=50)
     >>> found = first_results(model, x[:300], x[300:], y[:300], y[300:])
     >>> {name: scores.bytes_per_item for name, scores in found.items()}
-    {'floats': 256, 'codes': 2, 'collection': 46}
+    {'floats': 256, 'codes': 2, 'collection': 60}
     >>> found["collection"].precision_at_1 > found["codes"].precision_at_1
     True
     """

@@ -106,7 +106,7 @@ def _exported(source: Held | Index | Codes | PathLike) -> Exported:
         return Exported(held.codes, held.bits or 8 * held.codes.shape[1], records)
     with store_of(held).reading() as state:
         places = state.listed()
-        items = Exported(state.rows.codes(places), state.header.bits, state.records(places))
+        items = Exported(state.codes_at(places), state.header.bits, state.records(places))
     if isinstance(held, Collection) and held.detail:
         vectors = kept_vectors(held, state, places)
         return items._replace(vectors=vectors, dimensions=held.model.dimensions)

@@ -81,7 +81,7 @@ class Kind(NamedTuple):
     by_code: bool  # whether the rows are kept sorted by code, and not in order of adding
 
 
-INDEX, COLLECTION = Kind("index", 1, by_code=False), Kind("collection", 1, by_code=True)
+INDEX, COLLECTION = Kind("index", 1, by_code=False), Kind("collection", 2, by_code=True)
 
 
 class Contents(NamedTuple):
@@ -96,6 +96,11 @@ class Header(NamedTuple):
     next_id: int
     about: dict[str, Any]
 
+    @property
+    def width(self) -> int:
+        """The bytes of an item in the planes: its code, and in a collection label-free bits."""
+        return -(-self.bits // 8) + self.about.get("free_bytes", 0)
+
 
 class Opened(NamedTuple):
     header: Header
@@ -107,8 +112,8 @@ class Opened(NamedTuple):
             self.pending()
 
 
-def empty(bits: int) -> Contents:
-    planes = np.empty((0, -(-bits // 8), _BLOCK), np.uint8)
+def empty(header: Header) -> Contents:
+    planes = np.empty((0, header.width, _BLOCK), np.uint8)
     return Contents(planes, np.empty(0, np.int64), Texts.of([]), {})
 
 
@@ -149,7 +154,9 @@ def checking(path: PathLike) -> Iterator[None]:
         yield
     except KeyError as error:
         raise InputError(f"{path} is damaged: it has no {error}") from None
-    except (AttributeError, TypeError, ValueError) as error:
+    except InputError:
+        raise
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
@@ -162,7 +169,7 @@ def _agree(header: Header, contents: Contents) -> bool:
         and header.next_id >= 0
         and [x.dtype for x in (planes, ids, texts, ends)] == ["u1", "i8", "u1", "i8"]
         and ids.ndim == texts.ndim == ends.ndim == 1
-        and planes.shape == (-(-len(ids) // _BLOCK), -(-header.bits // 8), _BLOCK)
+        and planes.shape == (-(-len(ids) // _BLOCK), header.width, _BLOCK)
         and len(ends) <= len(ids)
         and len(texts) == (ends[-1] if len(ends) else 0)
         and all(column.shape[:1] == ids.shape for column in columns.values())

@@ -21,14 +21,14 @@ class Quantised(NamedTuple):
 
     signs: np.ndarray  # uint64 (items, words)
     finer: np.ndarray  # uint64 (items, bits − 1, words)
-    factors: np.ndarray  # float32: ‖z‖² / 2, the factor of the signs, and that of all the planes
+    factors: np.ndarray  # float32: (items, 2): ‖z‖² / 2, and the factor
 
     @classmethod
     def empty(cls, items: int, words: int, bits: int) -> "Quantised":
         return cls(
             np.empty((items, words if bits else 0), np.uint64),
             np.empty((items, max(bits - 1, 0), words), np.uint64),
-            np.empty((items, min(bits + 1, 3) if bits else 0), np.float32),
+            np.empty((items, 2 if bits else 0), np.float32),
         )
 
     @property
@@ -87,8 +87,6 @@ def quantise(rotated: np.ndarray, bits: int) -> Quantised:
         :, None
     ]
     planes = np.packbits(ones, axis=2, bitorder="little").view(np.uint64)
-    products = [np.abs(rotated).sum(1)]
-    if bits > 1:
-        products.append(np.einsum("if,if->i", rotated, numbers + np.float32(0.5)) * 2 / half)
-    factors = [squares / np.maximum(product, np.float32(1e-30)) for product in products]
-    return Quantised(planes[:, 0], planes[:, 1:], np.stack([squares / 2, *factors], axis=1))
+    products = np.einsum("if,if->i", rotated, numbers + np.float32(0.5)) * 2 / half
+    factors = squares / 2, squares / np.maximum(products, np.float32(1e-30))
+    return Quantised(planes[:, 0], planes[:, 1:], np.stack(factors, axis=1))

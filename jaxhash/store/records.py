@@ -4,13 +4,14 @@ from collections.abc import Iterable, Sequence, Sized
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import Codes
 from jaxhash.data.items import Item, as_text_ids
-from jaxhash.data.labels import Label, as_label_names, as_labels
+from jaxhash.data.labels import Label, as_label_names, as_labels, from_pairs
 
 LARGEST_ID = np.iinfo(np.int64).max
 
@@ -62,6 +63,15 @@ class Records(NamedTuple):
         names: list[Any] = ids if isinstance(ids, list) else ids.tolist()
         pairs = zip(names, self.numbers.tolist(), strict=True)
         return [Item(name, *self.tags[number]) for name, number in pairs]
+
+    def label_matrix(self) -> tuple[sparse.csr_array, list[Label]]:
+        """A row for each item and a column for each label, and the columns' labels."""
+        names = list(dict.fromkeys(name for labels, _ in self.tags for name in labels))
+        columns = {name: column for column, name in enumerate(names)}
+        pairs = [(row, columns[x]) for row, (labels, _) in enumerate(self.tags) for x in labels]
+        rows, places = np.array(pairs, int).reshape(-1, 2).T
+        by_tag = from_pairs(rows, places, (len(self.tags), len(names)))
+        return by_tag.matrix[self.numbers], names
 
     def as_text(self) -> tuple[list[str], list[tuple[str, ...]]]:
         """Each item's id, and each item's labels."""

@@ -1,170 +1,268 @@
-"""One query's two stages: a shortlist by Hamming distance, ordered by quantised features.
+"""The compiled search of a collection: a shortlist by bits, and then each item's whole distance.
 
-The whole shortlist is scored roughly, by one popcount of each item's signs against those of the
-query's larger entries. Only the best are then scored on all their bits, against the real query.
+An item's planes hold its code and then label-free bits, which say where it lies within its class.
+The shortlist counts the bits that differ, but only those of which the query is sure. Every item in
+it is then scored on all its quantised features and its soft code.
 """
 
 import numpy as np
 
 from jaxhash.retrieval.cpu.compiling import compiled
-from jaxhash.retrieval.cpu.simd import LANES, count_bits, lowest_bit, next_near
+from jaxhash.retrieval.cpu.kernels import ROW, ROW_BITS
+from jaxhash.retrieval.cpu.simd import (
+    LANES,
+    count_bits,
+    lowest_bit,
+    prefetch,
+    sum_of_levels,
+    weighted_near,
+)
 
-HAMMING_WEIGHT = 2.0  # a distance grows by this factor times the share of the bits that differ
-HALF_NORM, SIGN_SCALE, SCALE = 0, 1, -1  # columns of the items' factors
-_LARGE = 0.612  # deviations: the cut that best rounds a normal to −1, 0 and 1
+GROUP = 32  # blocks that have bounds in common
+FREE_WEIGHT = 4  # of a label-free bit in the shortlist; a code's bits weigh more
+_SURE_CODE = 0.5  # of a soft code
+_SURE_FREE = 0.5  # deviations of the label-free values
+_ONE = 1 << 12  # the query's soft code is rounded to multiples of its inverse
+_BELOW_ZERO = -1 / 8
+_AHEAD = 6  # items whose memory is fetched while one is scored
 
 
 @compiled
-def block_distances(
-    planes: np.ndarray, mask: np.ndarray, code: np.ndarray, radius: int, block: int, out: np.ndarray
-) -> int:
-    """Write one block's Hamming distances to `out`, and give the mask of those within `radius`."""
-    return next_near(planes[: block + 1], mask, code, radius + 1, block, out)[1]
-
-
-@compiled
-def shortlist(
+def by_features(
     planes: np.ndarray,
     bounds: np.ndarray,
-    mask: np.ndarray,
-    code: np.ndarray,
-    prefix: int,
-    size: int,
-    blocks: np.ndarray,
-) -> tuple[int, int]:
-    """The least Hamming radius that holds `size` items, and how many `blocks` it lists to cover it.
-
-    A block's `bounds` are the AND and the OR of its codes' first 64 bits, and `prefix` has the
-    query's. They give a least distance, so blocks are visited nearest first, and most never are.
-    """
-    least = np.zeros(len(mask), np.uint8)
-    for block in range(bounds.shape[1]):
-        least[block] = count_bits((bounds[0, block] & ~prefix) | (~bounds[1, block] & prefix))
-    distances, counts = np.empty(LANES, np.uint16), np.zeros(8 * len(code) + 1, np.int64)
-    radius, nearer, listed, level = 8 * len(code), 0, 0, 0
-    while level <= min(radius, 64):
-        for block in range(len(mask)):
-            if least[block] != level or not mask[block]:
-                continue
-            near = block_distances(planes, mask, code, radius, np.int64(block), distances)
-            blocks[listed] = block
-            listed += near != 0
-            while near and level < radius:  # items at the radius itself need no counting
-                distance = np.int64(distances[lowest_bit(near)])
-                near &= near - 1
-                counts[distance] += 1
-                nearer += int(distance < radius)
-            while nearer >= size:
-                radius -= 1
-                nearer -= counts[radius]
-        level += 1
-    return radius, listed
-
-
-@compiled
-def rerank(
-    planes: np.ndarray,
+    groups: np.ndarray,
     mask: np.ndarray,
     keys: np.ndarray,
     signs: np.ndarray,
     finer: np.ndarray,
     factors: np.ndarray,
-    bits: int,
-    radius: int,
-    blocks: np.ndarray,
-    code: np.ndarray,
-    query: np.ndarray,
-    half_norm: float,
-    scores: np.ndarray,
-    rows: np.ndarray,
+    soft: np.ndarray,
+    directions: np.ndarray,
+    codes: np.ndarray,
+    vectors: np.ndarray,
+    half_norms: np.ndarray,
+    weight: float,
+    code_weight: int,
+    size: int,
+    distances: np.ndarray,
+    places: np.ndarray,
 ) -> None:
-    """Fill `scores` and `rows` with the best items within `radius`, in no particular order.
-
-    If there are no `signs`, an item's score is the sum of `query` over the bits that differ.
-    """
-    distances, words, weight = np.empty(LANES, np.uint16), signs.shape[1], HAMMING_WEIGHT / bits
-    positive, large, count, level = _three_levels(query, words)
-    sums = _byte_sums(query)
-    for block in blocks:
-        near = block_distances(planes, mask, code, radius, block, distances)
-        while near:
-            lane = np.uint64(lowest_bit(near))
-            near &= near - 1
-            row, score = np.uint64(LANES * block) + lane, 0.0
-            if words:
-                differing = 0
-                for word in range(words):
-                    differing += count_bits((signs[row, word] ^ positive[word]) & large[word])
-                product = (count - 2 * differing) * level * factors[row, SIGN_SCALE]
-                score = half_norm + factors[row, HALF_NORM] - product
-                if score > scores[0] and score > 0:
-                    continue
-                score += max(score, 0.0) * weight * distances[lane]
-            else:
-                for byte in range(len(code)):
-                    score += sums[byte, planes[block, byte, lane] ^ code[byte]]
-            if score < scores[0] or (score == scores[0] and keys[row] < keys[rows[0]]):
-                _replace_worst(scores, rows, keys, score, np.int64(row))
-
-    total = 0.0
-    for byte in range(8 * words):
-        total += sums[byte, 255]
-    for place in range(len(rows) if words else 0):
-        item, product, hamming = rows[place], 0.0, 0
-        if scores[place] == np.inf:
-            continue
-        for plane in range(1 + finer.shape[1]):
-            ones = 0.0
-            for word in range(words):
-                value, part = finer[item, plane - 1, word] if plane else signs[item, word], 0.0
-                for byte in range(8):
-                    part += sums[np.uint64(8 * word + byte), np.uint8(value >> np.uint64(8 * byte))]
-                ones += part
-            product += (2 * ones - total) / (1 << plane)
-        for byte in range(len(code)):
-            hamming += count_bits(np.uint64(planes[item >> 6, byte, item & 63] ^ code[byte]))
-        score = half_norm + factors[item, HALF_NORM] - product * factors[item, SCALE]
-        scores[place] = score + max(score, 0.0) * weight * hamming
+    """Fill `distances` and `places` with the best items for each query's soft code and vector."""
+    bits, found = codes.shape[1], np.empty(4 * size + 16 * LANES, np.int64)
+    split, levels = -(-bits // 8), np.zeros((2, soft.shape[1]), np.int32)
+    lowest, top = (1 << finer.shape[1] + 1) - 1, 1 << finer.shape[1]
+    for query in range(len(codes)):
+        vector, scores, rows = vectors[query], distances[query], places[query]
+        code, sure = _sure_bits(codes[query], vector, directions, planes.shape[1])
+        found, count = _shortlist(
+            planes, bounds, groups, mask, code, sure, split, code_weight, size, found
+        )
+        total = 0.0
+        for value in vector:
+            total += value
+        for bit in range(bits):
+            levels[bit & 1, bit >> 1] = round(codes[query, bit] * _ONE)
+        scores[:] = np.inf
+        for place in range(count):
+            later = found[min(place + _AHEAD, count - 1)] & ROW
+            prefetch(signs, later), prefetch(finer, later)
+            prefetch(factors, later), prefetch(soft, later)
+            row = np.uint64(found[place] & ROW)
+            # The levels are whole numbers from 0, and stand for ones that are centred on 0.
+            product = (2 * sum_of_levels(signs, finer, row, vector) - lowest * total) / top
+            score = half_norms[query] + factors[row, 0] - product * factors[row, 1]
+            # Quantising can take a near item's estimate below 0, which is for the query's copy.
+            score = max(score, _BELOW_ZERO * score)
+            if score > scores[0]:
+                continue
+            agreement = 0
+            for byte in range(soft.shape[1]):
+                pair = np.int32(soft[row, byte])
+                first, second = _soft_level(pair & 15), _soft_level(pair >> 4)
+                agreement += np.int32(levels[0, byte] * first + levels[1, byte] * second)
+            alike = agreement / (_soft_level(15) * _ONE * bits)
+            _offer(scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row)
+        _sort(scores, rows, keys)
 
 
 @compiled
-def _three_levels(query: np.ndarray, words: int) -> tuple[np.ndarray, np.ndarray, int, float]:
-    """Which entries are positive, which are large, how many are, and the size they stand for."""
-    positive, large = np.zeros(words, np.uint64), np.zeros(words, np.uint64)
-    squares, sizes, count = 0.0, 1e-300, 0
-    for value in query:
+def _soft_level(number: int) -> int:
+    """As `two_stage.SOFT_LEVELS`, times a constant, in whole numbers that vectorise."""
+    centred = np.int32(2 * number - 15)
+    return np.int32(centred * np.int32(675 - centred * centred))
+
+
+@compiled
+def by_codes(
+    planes: np.ndarray,
+    bounds: np.ndarray,
+    groups: np.ndarray,
+    mask: np.ndarray,
+    keys: np.ndarray,
+    codes: np.ndarray,
+    costs: np.ndarray,
+    distances: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """The same from packed codes alone. A score is the sum of `costs` over the bits that differ."""
+    split, k = codes.shape[1], distances.shape[1]
+    code, sure = np.zeros((2, max(planes.shape[1], 8)), np.uint8)
+    found = np.empty(4 * k + 16 * LANES, np.int64)
+    for query in range(len(codes)):
+        for byte in range(split):
+            code[byte], sure[byte] = codes[query, byte], 255
+        found, count = _shortlist(planes, bounds, groups, mask, code, sure, split, 1, k, found)
+        sums, scores, rows = _byte_sums(costs[query]), distances[query], places[query]
+        scores[:] = np.inf
+        for place in range(count):
+            row, score = found[place] & ROW, 0.0
+            for byte in range(split):
+                score += sums[byte, planes[row >> 6, byte, row & 63] ^ code[byte]]
+            _offer(scores, rows, keys, score, np.uint64(row))
+        _sort(scores, rows, keys)
+
+
+@compiled
+def _sure_bits(
+    codes: np.ndarray, vector: np.ndarray, directions: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The query's bits as the planes hold them, and which of them are far from changing."""
+    code, sure = np.zeros(width, np.uint8), np.zeros(width, np.uint8)
+    free, squares = np.zeros(directions.shape[1], np.float32), 0.0
+    for feature in range(len(vector)):
+        for axis in range(len(free)):
+            free[axis] += vector[feature] * directions[feature, axis]
+    for value in free:
         squares += value * value
-    cut = _LARGE * (squares / len(query)) ** 0.5
-    for place in range(64 * words):
-        is_large = abs(query[place]) > cut
-        positive[place >> 6] |= np.uint64(query[place] >= 0) << np.uint64(place & 63)
-        large[place >> 6] |= np.uint64(is_large) << np.uint64(place & 63)
-        sizes, count = sizes + is_large * abs(query[place]), count + is_large
-    return positive, large, count, squares / sizes
+    first, cut = 8 * width - len(free), _SURE_FREE * (squares / len(free)) ** 0.5
+    for bit in range(8 * width):
+        if bit < len(codes) or bit >= first:
+            value = codes[bit] if bit < first else free[bit - first]
+            code[bit >> 3] |= (value >= 0) << (bit & 7)
+            sure[bit >> 3] |= (abs(value) > (_SURE_CODE if bit < first else cut)) << (bit & 7)
+    return code, sure
 
 
 @compiled
-def _byte_sums(query: np.ndarray) -> np.ndarray:
-    """For each byte and each of its 256 values, the sum of the query's entries at the set bits."""
-    sums = np.empty((len(query) // 8, 256))
+def _shortlist(
+    planes: np.ndarray,
+    bounds: np.ndarray,
+    groups: np.ndarray,
+    mask: np.ndarray,
+    code: np.ndarray,
+    sure: np.ndarray,
+    split: int,
+    code_weight: int,
+    size: int,
+    found: np.ndarray,
+) -> tuple[np.ndarray, int]:
+    """The keys of the `size` nearest items and of all that tie with the last, and their number.
+
+    The bounds of a block, or of a group of blocks, are the AND and the OR of its items' first 64
+    bits. They give a least distance, so the nearest are visited first, and most never are.
+    """
+    prefix, of_code, of_free = np.uint64(0), np.uint64(0), np.uint64(0)
+    for byte in range(8):
+        prefix |= np.uint64(code[byte]) << np.uint64(8 * byte)
+        of_code |= np.uint64(sure[byte] * (byte < split)) << np.uint64(8 * byte)
+        of_free |= np.uint64(sure[byte] * (byte >= split)) << np.uint64(8 * byte)
+
+    def least(table: np.ndarray, place: int) -> int:
+        if place >= table.shape[1]:  # the last rows have no bounds yet
+            return 0
+        differing = (table[0, place] & ~prefix) | (~table[1, place] & prefix)
+        in_code, in_free = count_bits(differing & of_code), count_bits(differing & of_free)
+        return code_weight * in_code + FREE_WEIGHT * in_free
+
+    nearest = np.empty(-(-len(mask) // GROUP), np.int64)
+    for group in range(len(nearest)):
+        nearest[group] = least(groups, group)
+    radius = 8 * (code_weight * split + FREE_WEIGHT * (planes.shape[1] - split))
+    distances, counts = np.empty(LANES, np.uint16), np.zeros(radius + 1, np.int64)
+    nearer, used, low, high = 0, 0, -1, 0
+    while low < radius:
+        for group in range(len(nearest)):
+            if not low < nearest[group] <= min(high, radius):
+                continue
+            if used + GROUP * LANES > len(found):
+                found, used = _with_room(found, used, radius)
+            for block in range(GROUP * group, min(GROUP * (group + 1), len(mask))):
+                if not mask[block] or least(bounds, block) > radius:
+                    continue
+                near = np.int64(mask[block]) & weighted_near(
+                    planes, block, code, sure, split, code_weight, FREE_WEIGHT, radius, distances
+                )
+                while near:
+                    lane = lowest_bit(near)
+                    near &= near - 1
+                    distance = np.int64(distances[lane])
+                    found[used] = distance << ROW_BITS | LANES * block + lane
+                    counts[distance] += 1
+                    used, nearer = used + 1, nearer + (distance < radius)
+                while nearer >= size:
+                    radius -= 1
+                    nearer -= counts[radius]
+        low, high = high, 2 * high + 1
+    return found, _within(found, used, radius)
+
+
+@compiled
+def _within(found: np.ndarray, used: int, radius: int) -> int:
+    """Move the keys within the radius to the front, and count them."""
+    kept = 0
+    for place in range(used):
+        key = found[kept] = found[place]
+        kept += key >> ROW_BITS <= radius
+    return kept
+
+
+@compiled
+def _with_room(found: np.ndarray, used: int, radius: int) -> tuple[np.ndarray, int]:
+    used = _within(found, used, radius)
+    if 2 * (used + GROUP * LANES) <= len(found):
+        return found, used
+    longer = np.empty(4 * (used + GROUP * LANES), np.int64)
+    for place in range(used):
+        longer[place] = found[place]
+    return longer, used
+
+
+@compiled
+def _byte_sums(costs: np.ndarray) -> np.ndarray:
+    """For each byte and each of its 256 values, the sum of the costs of the bits that are set."""
+    sums = np.empty((len(costs) // 8, 256))
     for byte in range(len(sums)):
         sums[byte, 0] = 0
         for bit in range(8):
             for lower in range(1 << bit):
-                sums[byte, np.uint64((1 << bit) + lower)] = (
-                    sums[byte, lower] + query[8 * byte + bit]
-                )
+                sums[byte, (1 << bit) + lower] = sums[byte, lower] + costs[8 * byte + bit]
     return sums
 
 
 @compiled
+def _offer(scores: np.ndarray, rows: np.ndarray, keys: np.ndarray, score: float, row: int) -> None:
+    """Keep an item if it beats the worst so far."""
+    if score < scores[0] or (score == scores[0] and keys[row] < keys[rows[0]]):
+        _replace_worst(scores, rows, keys, len(scores), score, np.int64(row))
+
+
+@compiled
+def _sort(scores: np.ndarray, rows: np.ndarray, keys: np.ndarray) -> None:
+    for last in range(len(scores) - 1, 0, -1):
+        score, row = scores[last], rows[last]
+        scores[last], rows[last] = scores[0], rows[0]
+        _replace_worst(scores, rows, keys, last, score, row)
+
+
+@compiled
 def _replace_worst(
-    scores: np.ndarray, rows: np.ndarray, keys: np.ndarray, score: float, row: int
+    scores: np.ndarray, rows: np.ndarray, keys: np.ndarray, size: int, score: float, row: int
 ) -> None:
     """In a heap by score and then by key, so that the order of the rows plays no part."""
     place, child = 0, 1
-    while child < len(scores):
-        if child + 1 < len(scores):
+    while child < size:
+        if child + 1 < size:
             first, second = scores[child], scores[child + 1]
             if first == second:
                 child += keys[rows[child + 1]] > keys[rows[child]]

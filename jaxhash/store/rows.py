@@ -20,6 +20,7 @@ from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.simd import LANES
 from jaxhash.store.file import GROWTH, Contents, Texts, appended
 from jaxhash.store.repeats import Repeats, find_repeats
+from jaxhash.store.reranking import GROUP
 
 _WORTH_GROUPING = 1 << 15  # rows: fewer are scanned in microseconds
 _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found anew
@@ -27,6 +28,7 @@ _WORTH_DROPPING = 1 << 10  # removed rows
 _SELECTIVE = 1 / 4  # under this share of live rows, most groups would be empty
 _ROWS_AT_ONCE = 1 << 18
 _NONE = np.empty(0, np.int32)
+_AND_OR = np.bitwise_and, np.bitwise_or
 _DENSE = 2  # ids that span at most so many times their number get a table
 
 Found = tuple[np.ndarray, np.ndarray]
@@ -59,6 +61,7 @@ class StoredRows:
         self.masks: dict[Hashable, np.ndarray] = {}  # that callers keep for these rows alone
         self._removed = np.zeros(len(self.planes), np.uint64)
         self._live: np.ndarray | None = None
+        self._bounds: tuple[np.ndarray, np.ndarray] | None = None
         self._derived = _Derived()
 
     def find(self, ids: np.ndarray | list[str]) -> np.ndarray:
@@ -105,14 +108,21 @@ class StoredRows:
     def codes(self, rows: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self.planes[rows // LANES, :, rows % LANES])
 
-    def bounds(self) -> np.ndarray:
-        """`(2, blocks)`: the AND and the OR of the codes' first 64 bits, in each whole block."""
-        known, blocks = self._derived.bounds, self.size // LANES
-        if known.shape[1] < blocks:
-            new = self.planes[known.shape[1] : blocks, :8]
-            more = [prefixes(each.reduce(new, axis=2)) for each in (np.bitwise_and, np.bitwise_or)]
-            self._derived.bounds = known = np.hstack([known, more])
-        return np.ascontiguousarray(known[:, :blocks])
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The AND and the OR of the rows' first 64 bits, as `(2, blocks)` and as `(2, groups)`.
+
+        Only whole blocks and whole groups have bounds.
+        """
+        if self._bounds is None:
+            known, blocks = self._derived.bounds, self.size // LANES
+            if known.shape[1] < blocks:
+                new = self.planes[known.shape[1] : blocks, :8]
+                more = [prefixes(each.reduce(new, axis=2)) for each in _AND_OR]
+                self._derived.bounds = known = np.hstack([known, more])
+            grouped = known[:, : blocks - blocks % GROUP].reshape(2, -1, GROUP)
+            groups = [each.reduce(x, axis=1) for each, x in zip(_AND_OR, grouped, strict=True)]
+            self._bounds = np.ascontiguousarray(known[:, :blocks]), np.array(groups)
+        return self._bounds
 
     def with_rows(
         self,
@@ -187,6 +197,7 @@ class StoredRows:
     def _successor(self, size: int, count: int) -> StoredRows:
         new = object.__new__(StoredRows)
         vars(new).update(vars(self), size=size, count=count, masks={}, _live=None)
+        new._bounds = self._bounds if size // LANES == self.size // LANES else None
         return new
 
     def _all_runs(self) -> tuple[Run, ...]:

@@ -21,7 +21,7 @@ from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.text import some
-from jaxhash.retrieval.bits import prefixes
+from jaxhash.retrieval.bits import sort_keys
 from jaxhash.store import file
 from jaxhash.store.file import Contents, Header, Kind, Opened, Texts
 from jaxhash.store.records import (
@@ -57,7 +57,8 @@ class Store:
 
     @classmethod
     def empty(cls, kind: Kind, bits: int, **about: Any) -> Store:
-        return cls(kind, Opened(Header(bits, 0, about), file.empty(bits)))
+        header = Header(bits, 0, about)
+        return cls(kind, Opened(header, file.empty(header)))
 
     def __len__(self) -> int:
         held = self._held
@@ -177,6 +178,9 @@ class State(NamedTuple):
             return self.rows.ids[places]
         return text_array(self.rows.texts.at(places.ravel())).reshape(places.shape)
 
+    def codes_at(self, places: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self.rows.codes(places)[:, : -(-self.header.bits // 8)])
+
     def records(self, places: np.ndarray) -> Records:
         ids = self.rows.texts.at(places) if self.has_text_ids else self.rows.ids[places]
         return Records(ids, self.tags.table, self._tag_numbers()[places])
@@ -190,7 +194,7 @@ class State(NamedTuple):
         """The live rows alone, sorted by code if this kind of store keeps them so."""
         if self.kind.by_code:
             places = self.rows.rows_of(self.rows.mask())
-            firsts = prefixes(self.rows.codes(places))
+            firsts = sort_keys(self.rows.codes(places))
             if (firsts[1:] < firsts[:-1]).any():
                 return self.rows.contents(places[np.argsort(firsts, kind="stable")])
         return self.rows.contents()

@@ -132,7 +132,7 @@ def stored_codes(source: Collection | PathLike, method: str | Method | None = No
 
 def _as_codes(state: State, space: str | None) -> Codes:
     places, bits = state.listed(), state.header.bits
-    codes, items = state.rows.codes(places), state.records(places).items()
+    codes, items = state.codes_at(places), state.records(places).items()
     pairs = [(row, str(name)) for row, item in enumerate(items) for name in item.labels]
     ids = np.array([item.id for item in items])
     if not pairs:

@@ -1,14 +1,17 @@
-"""A collection's search: quantised features, which order a shortlist by Hamming distance.
+"""A collection's search: a shortlist by bits, which quantised features and soft codes then order.
 
-Learned codes repeat, and one tie can hold a twentieth of all items. So the rows are kept sorted by
-code, which makes a shortlist a few long runs of memory. Results never depend on that order.
+Learned codes say which class an item is in, and one code can hold a tenth of all items. So each
+item also gets label-free bits, from the principal axes of the training rows, which tell the members
+of a class apart. The rows are kept sorted by both, so that a search reads few of them. Results
+never depend on that order.
 """
 
 from __future__ import annotations
 
+import math
 import subprocess
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +20,9 @@ import numpy as np
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
-from jaxhash.retrieval.bits import prefixes
+from jaxhash.models.embedding import AXES, principal_axes
+from jaxhash.models.model import Model
+from jaxhash.retrieval.bits import sort_keys
 from jaxhash.retrieval.cpu import threads
 from jaxhash.store.file import COLLECTION, Contents
 from jaxhash.store.quantiser import MOST_DETAIL, Quantised, Rotation, quantise
@@ -26,154 +31,224 @@ from jaxhash.store.state import Store
 if TYPE_CHECKING:
     from jaxhash.store.rows import StoredRows
 
-SHORTLIST = 1500
-_RESCORED = 100, 10  # on all planes: the best 100 by their signs, and ten more for each result
-_BYTES_A_QUERY = 1 << 20  # that a scan would compare in the least time that a query takes
+WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagree
+SIGN_WEIGHT = 2.0  # the same in a collection of format 1, which keeps only the codes' signs
+SHORTLIST, COSINE_SHORTLIST = 400, 1500  # the defaults: the second is for a weight of zero
+_CODE_WEIGHT = 384  # of the whole code in the shortlist; each label-free bit has a weight of 4
+_MOST_SHARE = 8  # times that, however large the weight
+_FREE_BYTES = AXES // 8
+_BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
 _ROWS_AT_ONCE = 1 << 12
+# A soft code's entries are kept as one of 16 levels, which lie closest near ±1, as most entries do.
+SOFT_LEVELS = np.polyval([-0.5, 0, 1.5, 0], np.linspace(-1, 1, 16)).astype(np.float32)
 
 
 class Encoded(NamedTuple):
-    """Rows as a model sees them."""
+    """Rows as a model sees them. If only their codes can be compared, they have values alone."""
 
     values: np.ndarray  # float32 (items, bits), whose signs are the codes
-    centred: np.ndarray | None  # float32 (items, features), unless only codes can be compared
+    centred: Any = None  # float32 (items, features)
+    soft: Any = None  # float32 (items, bits), from −1 to 1
 
 
 class Queries(NamedTuple):
     """Rows in the form in which the search compares them with the stored ones."""
 
-    values: np.ndarray
+    codes: np.ndarray  # soft codes, or the model's values if there are no features
     rotated: np.ndarray | None = None
     half_norms: Any = None  # of the centred rows
 
 
 class TwoStage(NamedTuple):
-    """What the search keeps in a store's columns, and how it uses them. It holds no items."""
+    """What the search keeps in a store's planes and columns, and how it uses them."""
 
     bits: int
     dimensions: int
     detail: int
     rotation: Rotation
+    directions: np.ndarray  # float32 (rotated features, label-free bits)
+    signs_only: bool = False  # whether the soft codes are ±1, as in format 1
 
     @classmethod
-    def of(cls, bits: int, dimensions: int, detail: int) -> TwoStage:
+    def of(cls, model: Model, detail: int, rotation: Rotation | None = None) -> TwoStage:
+        """The label-free bits cut the model's principal axes at random, or else any directions."""
         with delaying_forks():
-            return cls(bits, dimensions, detail, Rotation.random(dimensions if detail else 1))
+            rotation = rotation or Rotation.random(model.dimensions if detail else 1)
+            directions = np.empty((0, 0), np.float32)
+            if detail:
+                axes, generator = principal_axes(model), np.random.default_rng(0)
+                if axes is None:
+                    axes = np.linalg.qr(generator.normal(size=(model.dimensions, AXES)))[0]
+                mixing = np.linalg.qr(generator.normal(size=(AXES, AXES)))[0][: axes.shape[1]]
+                directions = np.ascontiguousarray(rotation.apply((axes @ mixing).T).T)
+        return cls(model.bits, model.dimensions, detail, rotation, directions)
+
+    @property
+    def free_bytes(self) -> int:
+        return _FREE_BYTES if self.detail else 0
 
     @property
     def bytes_per_item(self) -> int:
-        """Of the code and the quantised features."""
-        return -(-self.bits // 8) + sum(column.nbytes for column in self.columns(1))
+        """Of the bits, the quantised features and the soft code."""
+        return (
+            -(-self.bits // 8) + self.free_bytes + sum(x.nbytes for x in self.columns(1).values())
+        )
 
-    def columns(self, items: int) -> Quantised:
+    def columns(self, items: int) -> dict[str, np.ndarray]:
         """Room for so many items."""
-        return Quantised.empty(items, self.rotation.words, self.detail)
+        soft = np.empty((items, -(-self.bits // 2) if self.detail else 0), np.uint8)
+        return Quantised.empty(items, self.rotation.words, self.detail)._asdict() | {"soft": soft}
 
     def suits(self, contents: Contents) -> bool:
         """Whether the arrays' sizes agree. This is always tested: the kernel checks no bounds."""
         words = -(-(self.dimensions if self.detail else 1) // 64)
-        shapes = [(words, 64), (words, words), (64, 64)]
-        if (
-            self.detail not in range(MOST_DETAIL + 1)
-            or [x.shape[1:] for x in self.rotation] != shapes
-        ):
-            return False
-        wanted = self.columns(0)._asdict() | {"tags": np.empty(0, np.int32)}
-        found = {name: (x.dtype, x.shape[1:]) for name, x in contents.columns.items()}
-        return not len(contents.ids) or found == {
-            name: (x.dtype, x.shape[1:]) for name, x in wanted.items()
-        }
+        wanted = self.columns(0) | {"tags": np.empty(0, np.int32)}
+        found, wanted = (
+            {name: (x.dtype, x.shape[1:]) for name, x in columns.items()}
+            for columns in (contents.columns, wanted)
+        )
+        return (
+            self.detail in range(MOST_DETAIL + 1)
+            and [x.shape[1:] for x in self.rotation] == [(words, 64), (words, words), (64, 64)]
+            and self.directions.shape == ((64 * words, AXES) if self.detail else (0, 0))
+            and contents.planes.shape[1] == -(-self.bits // 8) + self.free_bytes
+            and (not len(contents.ids) or found == wanted)
+        )
 
     def prepared(
         self, chunks: Iterable[Encoded], count: int
     ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-        """The codes, the columns and the order of `count` new items, for `State.with_items`."""
-        codes, columns = np.empty((count, -(-self.bits // 8)), np.uint8), self.columns(count)
-        start = 0
-        for values, centred in chunks:
+        """The bits, the columns and the order of `count` new items, for `State.with_items`."""
+        split, columns, start = -(-self.bits // 8), self.columns(count), 0
+        codes = np.empty((count, split + self.free_bytes), np.uint8)
+        for values, centred, soft in chunks:
             place = slice(start, start := start + len(values))
-            codes[place] = pack_signs(values)
+            codes[place, :split] = pack_signs(values)
             if self.detail:
-                quantised = quantise(self._rotated(centred), self.detail)
-                for column, part in zip(columns, quantised, strict=True):
+                rotated = self._rotated(centred)
+                codes[place, split:] = self._free_bits(rotated)
+                parts = *quantise(rotated, self.detail), _packed_soft(soft)
+                for column, part in zip(columns.values(), parts, strict=True):
                     column[place] = part
-        order = np.argsort(prefixes(codes), kind="stable")
-        for part in (columns.signs, *columns.finer.swapaxes(0, 1), columns.factors):
-            part[:] = part[order]
-        return codes, columns._asdict(), order
+        order = np.argsort(sort_keys(codes), kind="stable")
+        for column in columns.values():
+            for part in column.swapaxes(0, 1) if column.ndim == 3 else [column]:
+                part[:] = part[order]
+        return codes, columns, order
 
-    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[np.ndarray]:
-        """The centred features as they were kept, a chunk at a time."""
+    def upgraded(self, contents: Contents) -> Contents:
+        """Items of format 1, with label-free bits from their quantised features, and ±1 as soft."""
+        count, columns = len(contents.ids), dict(contents.columns)
+        free = np.zeros((len(contents.planes), self.free_bytes, 64), np.uint8)
+        columns["soft"] = np.empty((count, self.columns(0)["soft"].shape[1]), np.uint8)
+        if self.detail and count:
+            columns["factors"] = np.ascontiguousarray(columns["factors"][:, [0, -1]])
+        for start in range(0, count if self.detail else 0, _ROWS_AT_ONCE):
+            rows = np.arange(start, min(start + _ROWS_AT_ONCE, count))
+            free[rows // 64, :, rows % 64] = self._free_bits(_quantised(columns, rows).levels())
+            columns["soft"][rows] = _packed_soft(
+                self._signs(contents.planes[rows // 64, :, rows % 64])
+            )
+        planes = np.concatenate([contents.planes, free], axis=1)
+        return contents._replace(planes=planes, columns=columns)
+
+    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """The centred features and the soft codes as they were kept, a chunk at a time."""
         for start in range(0, len(places), _ROWS_AT_ONCE):
-            stored = _stored_at(rows, places[start : start + _ROWS_AT_ONCE])
+            some = places[start : start + _ROWS_AT_ONCE]
+            stored = _quantised(rows.columns, some)
             with delaying_forks():
                 chunk = self.rotation.undo(stored.levels(), self.dimensions)
             lengths = np.maximum((chunk**2).sum(1, keepdims=True), np.float32(1e-30))
-            yield chunk * np.sqrt(2 * stored.factors[:, :1] / lengths)
+            yield chunk * np.sqrt(2 * stored.factors[:, :1] / lengths), self._soft(rows, some)
 
     def queries(self, encoded: Encoded) -> Queries:
-        if not self.detail or encoded.centred is None:
+        if encoded.centred is None:
             return Queries(encoded.values)
         half_norms = np.vecdot(encoded.centred, encoded.centred) / 2
-        return Queries(encoded.values, self._rotated(encoded.centred), half_norms)
+        return Queries(encoded.soft, self._rotated(encoded.centred), half_norms)
 
     def stored_queries(self, rows: StoredRows, places: np.ndarray) -> Queries:
-        ones = np.unpackbits(rows.codes(places), axis=1, count=self.bits, bitorder="little")
-        values = 2 * ones.astype(np.float32) - 1
         if not self.detail or not len(places):
-            return Queries(values)
-        stored = _stored_at(rows, places)
-        levels, (half_norms, scales) = stored.levels(), stored.factors.T[[0, -1]]
+            return Queries(self._signs(rows.codes(places)))
+        stored = _quantised(rows.columns, places)
+        levels, (half_norms, scales) = stored.levels(), stored.factors.T.copy()
         # This multiple of the levels is nearest to the row, and 0 away from a copy of it.
         lengths = np.maximum(scales * (levels**2).sum(1), np.float32(1e-30))
-        return Queries(values, levels * (2 * half_norms / lengths)[:, None], half_norms)
+        rotated = levels * (2 * half_norms / lengths)[:, None]
+        return Queries(self._soft(rows, places), rotated, half_norms)
 
     def nearest(
-        self, rows: StoredRows, mask: np.ndarray, queries: Queries, k: int, shortlist: int
+        self,
+        rows: StoredRows,
+        mask: np.ndarray,
+        queries: Queries,
+        k: int,
+        shortlist: int | None = None,
+        weight: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distances and the places of each query's best k, among the rows of the mask."""
-        count, total = rows.count_of(mask), len(queries.values)
-        k = min(k, count)
+        count, total = rows.count_of(mask), len(queries.codes)
+        k, by_codes = min(k, count), queries.rotated is None
         check_fits(24 * total * k, f"{k:,} results a query", "use fewer at a time")
-        distances, places = np.empty((total, k), np.float32), np.empty((total, k), np.int64)
+        distances = np.empty((total, k), np.float64 if by_codes else np.float32)
+        places = np.zeros((total, k), np.int64)
         if not k or not total:
-            return distances, places
+            return distances.astype(np.float32), places
 
         from jaxhash.store import reranking
 
-        codes = pack_signs(queries.values)
-        if queries.rotated is None:
-            stored, kept, shortlist = Quantised.empty(0, 0, 0), k, k
-            vectors, half_norms = _bit_weights(queries.values), np.zeros(total)
+        stored: tuple[Any, ...] = rows.planes, *rows.bounds(), mask, rows.ids
+        if by_codes:
+            kernel, settings = reranking.by_codes, ()
+            asking: Any = pack_signs(queries.codes), _bit_weights(queries.codes)
         else:
-            stored = Quantised._make(rows.columns[name] for name in Quantised._fields)
-            kept, shortlist = min(_RESCORED[0] + _RESCORED[1] * k, count), max(shortlist, k)
-            vectors, half_norms = queries.rotated.astype(float), queries.half_norms
-        planes, bounds, firsts = rows.planes[: len(mask)], rows.bounds(), prefixes(codes)
+            kernel, asking = reranking.by_features, queries
+            stored += *(rows.columns[x] for x in (*Quantised._fields, "soft")), self.directions
+            settings = self._settings(weight, shortlist, k, count)
 
         def some(low: int, high: int) -> None:
-            blocks = np.empty(len(mask) + 1, np.int64)
-            for query in range(low, high):
-                code = codes[query]
-                radius, listed = reranking.shortlist(
-                    planes, bounds, mask, code, firsts[query], shortlist, blocks
-                )
-                asking = radius, blocks[:listed], code, vectors[query], float(half_norms[query])
-                scores, found = np.full(kept, np.inf), np.zeros(kept, np.int64)
-                reranking.rerank(planes, mask, rows.ids, *stored, self.bits, *asking, scores, found)
-                best = np.lexsort((rows.ids[found], scores))[:k]
-                distances[query], places[query] = scores[best], found[best]
+            own = (each[low:high] for each in asking)
+            kernel(*stored, *own, *settings, distances[low:high], places[low:high])
 
         threads.share(some, 0, total, threads.worth(total * _BYTES_A_QUERY))
-        return np.maximum(distances, 0), places
+        return distances.astype(np.float32, copy=False), places
+
+    def _settings(self, weight: float | None, shortlist: int | None, k: int, count: int) -> Any:
+        """The weight in the distance, that of a code's bit in the shortlist, and its size."""
+        usual = SIGN_WEIGHT if self.signs_only else WEIGHT
+        weight = usual if weight is None else weight
+        share = min(weight / usual, _MOST_SHARE)
+        if shortlist is None:  # the less the codes count, the more items may be the nearest
+            shortlist = round(np.interp(share, [0, 1], [COSINE_SHORTLIST, SHORTLIST])) + 4 * k
+        return weight, math.ceil(share * _CODE_WEIGHT / self.bits), min(max(shortlist, k), count)
 
     def _rotated(self, centred: Any) -> np.ndarray:
         with delaying_forks():
             return self.rotation.apply(centred)
 
+    def _free_bits(self, rotated: np.ndarray) -> np.ndarray:
+        with delaying_forks():  # in float64, so that the batch's size does not decide a bit
+            return pack_signs(rotated.astype(np.float64) @ self.directions)
 
-def _stored_at(rows: StoredRows, places: np.ndarray) -> Quantised:
-    return Quantised(*(rows.columns[name][places] for name in Quantised._fields))
+    def _signs(self, codes: np.ndarray) -> np.ndarray:
+        ones = np.unpackbits(codes, axis=1, count=self.bits, bitorder="little")
+        return 2 * ones.astype(np.float32) - 1
+
+    def _soft(self, rows: StoredRows, places: np.ndarray) -> np.ndarray:
+        pairs = rows.columns["soft"][places]
+        levels = np.stack([pairs & 15, pairs >> 4], axis=2).reshape(len(places), -1)
+        return SOFT_LEVELS[levels[:, : self.bits]]
+
+
+def _quantised(columns: Mapping[str, np.ndarray], places: np.ndarray) -> Quantised:
+    return Quantised(*(columns[name][places] for name in Quantised._fields))
+
+
+def _packed_soft(soft: np.ndarray) -> np.ndarray:
+    levels = np.searchsorted((SOFT_LEVELS[1:] + SOFT_LEVELS[:-1]) / 2, soft)
+    levels = np.pad(levels, ((0, 0), (0, soft.shape[1] % 2)))
+    return (levels[:, ::2] + 16 * levels[:, 1::2]).astype(np.uint8)
 
 
 def _bit_weights(values: np.ndarray) -> np.ndarray:
@@ -194,7 +269,7 @@ def compiling_search() -> Iterator[None]:
     from jaxhash.store import reranking
 
     with ExitStack() as stack:
-        if not compiling.is_compiled(reranking.rerank):
+        if not compiling.is_compiled(reranking.by_features):
             program = f"from {__name__} import _search_once; _search_once()"
             command, null = [sys.executable, "-P", "-c", program], subprocess.DEVNULL
             with suppress(OSError):  # the first search then compiles it
@@ -205,7 +280,9 @@ def compiling_search() -> Iterator[None]:
 
 
 def _search_once() -> None:
-    search, row = TwoStage.of(8, 8, 4), Encoded(*np.ones((2, 1, 8), np.float32))
+    directions, row = np.ones((64, AXES), np.float32), Encoded(*np.ones((3, 1, 8), np.float32))
+    search = TwoStage(8, 8, 4, Rotation.random(8), directions)
     codes, columns, _ = search.prepared([row], 1)
-    rows = Store.empty(COLLECTION, 8).state.with_items(codes, np.arange(1), None, columns).rows
-    search.nearest(rows, rows.mask(), search.queries(row), 1, 1)
+    empty = Store.empty(COLLECTION, 8, free_bytes=_FREE_BYTES).state
+    rows = empty.with_items(codes, np.arange(1), None, columns).rows
+    search.nearest(rows, rows.mask(), search.queries(row), 1)

@@ -13,6 +13,13 @@ from scipy import sparse
 import jaxhash
 from jaxhash import Collection, InputError
 from jaxhash.data import Dataset, Item
+from jaxhash.retrieval.bits import sort_keys
+from jaxhash.retrieval.cpu import scan
+from jaxhash.store import reranking
+from jaxhash.store.file import Contents, Texts
+from jaxhash.store.rows import StoredRows
+from jaxhash.store.two_stage import SOFT_LEVELS
+from tests import reference
 from tests.support import HOSTILE, blobs, small
 
 ROWS, LABELS = blobs(900, seed=1)
@@ -37,9 +44,22 @@ def hamming(model, queries=QUERIES, rows=ROWS):
     ).sum(2)
 
 
+def cosine_distances(queries=QUERIES, rows=ROWS):
+    return 1 - reference.unit_rows(queries) @ reference.unit_rows(rows).T
+
+
+def soft(model, rows):
+    return np.tanh(3 * jaxhash.project(model, rows) / float(model.summary.value_scale))
+
+
+def by_codes(model, queries=QUERIES, rows=ROWS, weight=12):
+    """The factor on a distance, with the items' soft codes at their four bits."""
+    kept = SOFT_LEVELS[abs(soft(model, rows)[..., None] - SOFT_LEVELS).argmin(2)]
+    return 1 + weight * (1 - soft(model, queries) @ kept.T / model.bits) / 2
+
+
 def exact(model):
-    unit = [x / np.linalg.norm(x, axis=1, keepdims=True) for x in (QUERIES, ROWS)]
-    return (1 - unit[0] @ unit[1].T) * (1 + 2 * hamming(model) / model.bits)
+    return cosine_distances() * by_codes(model)
 
 
 def same(first, second):
@@ -47,7 +67,7 @@ def same(first, second):
         np.testing.assert_array_equal(one, other)
 
 
-@pytest.mark.parametrize(("detail", "error"), [(1, 0.06), (2, 0.04), (4, 0.012), (8, 0.002)])
+@pytest.mark.parametrize(("detail", "error"), [(1, 0.09), (2, 0.05), (4, 0.016), (8, 0.002)])
 def test_distances_are_the_documented_ones(model, detail, error):
     distances, ids = filled(model, detail).search(QUERIES)
     assert distances.dtype == np.float32 and (np.diff(distances) >= 0).all()
@@ -59,7 +79,7 @@ def test_distances_are_the_documented_ones(model, detail, error):
 def test_rows_that_keep_their_length_are_compared_by_euclidean_distance():
     model = jaxhash.fit(0, *blobs(), **small("s2d-boost", normalize=False))
     distances, ids = filled(model, 8).search(QUERIES)
-    squares = ((QUERIES[:, None] - ROWS) ** 2).sum(2) / 2 * (1 + hamming(model) / 6)
+    squares = ((QUERIES[:, None] - ROWS) ** 2).sum(2) / 2 * by_codes(model)
     np.testing.assert_allclose(distances, np.take_along_axis(squares, ids, 1), atol=0.1)
 
 
@@ -72,14 +92,70 @@ def test_codes_alone_break_ties_by_the_asymmetric_distance(model):
     np.testing.assert_array_equal(distances.astype(int), np.sort(differing.sum(2))[:, :400])
 
 
+@pytest.mark.parametrize("weight", [0, 3.5])
+def test_the_weight_sets_how_much_the_codes_count(model, weight):
+    expected = cosine_distances() * by_codes(model, weight=weight)
+    distances, ids = filled(model, 8).search(QUERIES, weight=weight, shortlist=100)
+    np.testing.assert_allclose(distances, np.take_along_axis(expected, ids, 1), atol=0.005)
+    assert np.mean(list(map(np.isin, ids, expected.argsort(1)[:, :10]))) > 0.95
+
+
 @pytest.mark.parametrize("size", [1, 60, 300])
 @pytest.mark.parametrize("label", [None, 2])
-def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(model, size, label):
-    gaps = np.where((label is None) | (label == LABELS), hamming(model), 99)
-    inside = gaps <= np.sort(gaps)[:, max(size, 5) - 1, None].clip(max=12)
-    ids = filled(model, 8).search(QUERIES, 5, labels=label, shortlist=size)[1]
-    assert np.take_along_axis(inside, ids, 1).all()
-    assert (ids == np.where(inside, exact(model), 99).argsort(1)[:, :5]).mean() > 0.9
+def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(size, label):
+    """The kernel against NumPy, on bits of which the query is sure of about half."""
+    generator, (count, width) = np.random.default_rng(size), (5000, 14)
+    bits = generator.integers(256, size=(count, width), dtype="u1")
+    bits[:, :2] = bits[generator.integers(9, size=count), :2]  # few codes, as when they are learned
+    bits = bits[np.argsort(sort_keys(bits))]
+    rows = StoredRows(Contents(scan.as_planes(bits), np.arange(count), Texts.of([]), {}))
+    passes = np.arange(count) % (label or 1) == 0
+    mask, sure = rows.mask(np.flatnonzero(passes)), generator.integers(256, size=width, dtype="u1")
+    for code in bits[::1000]:
+        gaps = np.bitwise_count((bits ^ code) & sure) @ np.repeat([24, 4], [2, 12])
+        arguments = mask, code, sure, 2, 24, size, np.empty(0, np.int64)
+        found, listed = reranking._shortlist(rows.planes, *rows.bounds(), *arguments)
+        inside = passes & (gaps <= np.sort(gaps[passes])[size - 1])
+        assert sorted(found[:listed] & 0xFFFFFFFF) == np.flatnonzero(inside).tolist()
+
+
+def test_in_tight_classes_a_row_finds_itself_and_a_whole_shortlist_is_exact():
+    rows, labels = blobs(6000, spread=0.15)
+    model = jaxhash.fit(0, rows[:301], labels[:301], **small("s2d-boost"))
+    for detail in (1, 4, 8):
+        collection = Collection(model, detail)
+        collection.add(rows)
+        assert (np.arange(100) == collection.search(rows[:100], shortlist=10)[1].T).any(0).all()
+    ids = collection.search(rows[:50], shortlist=6000)[1]
+    expected = cosine_distances(rows[:50], rows) * by_codes(model, rows[:50], rows)
+    assert np.mean(list(map(np.isin, ids, expected.argsort(1)[:, :10]))) > 0.85
+
+
+def test_trusted_labels_set_the_codes_of_the_ranking(model):
+    asking, found = blobs(40, seed=2)[1], {}
+    for trust in (False, True):
+        collection = Collection(model, trust_labels=trust)
+        collection.add(ROWS, labels=LABELS)
+        collection = pickle.loads(pickle.dumps(copy.copy(collection)))
+        found[trust] = LABELS[collection.search(QUERIES, 100)[1]]
+        assert (collection.search(ROWS, 1)[1][:, 0] == np.arange(900)).all()
+    purity = {trust: np.mean(x == np.median(x, 1)[:, None]) for trust, x in found.items()}
+    assert purity[True] > purity[False] and np.mean(found[True] == asking[:, None]) > 0.8
+
+
+def test_labels_that_the_model_does_not_know_are_only_tags(model, tmp_path):
+    plain, tagged = (Collection(model, trust_labels=True) for _ in range(2))
+    plain.add(ROWS, labels=LABELS)
+    tagged.save(tmp_path / "c")
+    tagged = Collection.load(tmp_path / "c")
+    tagged.add(ROWS, labels=[[int(label), "on sale"] for label in LABELS])
+    same(plain.search(QUERIES), tagged.search(QUERIES))
+    with pytest.warns(UserWarning, match="knows none of the labels"):
+        Collection(model, trust_labels=True).add(ROWS, labels=["on sale"] * 900)
+    with pytest.warns(UserWarning, match="labels of these 900 items disagree with the model"):
+        plain.add(ROWS, labels=np.roll(LABELS, 1))
+    with pytest.raises(InputError, match="no record of its classes"):
+        Collection(jaxhash.fit(0, ROWS, bits=8, method="pca-rr"), trust_labels=True)
 
 
 def test_long_codes_and_odd_widths_agree_with_brute_force():
@@ -104,8 +180,13 @@ def test_any_history_gives_the_results_of_one_add(model, detail, monkeypatch, tm
             pieces.save(tmp_path / "c")
             pieces = Collection.load(tmp_path / "c")
     whole = filled(model, detail, NAMES)
-    same(pieces.search(QUERIES, 50, shortlist=60), whole.search(QUERIES, 50, shortlist=60))
-    same(pieces.like(NAMES[::50], labels=[1, 2]), whole.like(NAMES[::50], labels=[1, 2]))
+    for search in (
+        lambda collection: collection.search(QUERIES, 50, shortlist=60),
+        lambda collection: collection.like(NAMES[::50], labels=[1, 2]),
+    ):
+        (distances, ids), expected = search(pieces), search(whole)
+        # A batch's rounding can move a soft code by one of its levels, though it seldom does.
+        assert np.mean(ids == expected[1]) > 0.98 and np.mean(distances == expected[0]) > 0.98
     pieces.save(tmp_path / "c")
     assert pieces.ids.tolist() == NAMES.tolist() and b"gone" not in (tmp_path / "c").read_bytes()
     assert "gone" not in np.load(tmp_path / "c")["header"].item()
@@ -208,6 +289,9 @@ def spoiled(value):
         (lambda x: x.search(spoiled(np.inf)), "infinite value in row 5000"),
         (lambda x: x.search(QUERIES, 0), "k must be"),
         (lambda x: x.search(QUERIES, shortlist=0), "shortlist must be"),
+        (lambda x: x.search(QUERIES, weight=-1), "weight must not be negative"),
+        (lambda x: Collection(x.model, 0).search(QUERIES, weight=1), "weight has no effect"),
+        (lambda x: Collection(x.model, 0, trust_labels=True), "trust_labels has no effect"),
         (lambda x: x.search(QUERIES, allowed=LABELS > 0), "mask"),
         (lambda x: x.search(QUERIES, labels=[0.5]), "integer or text"),
         (lambda x: Collection(x.model, 9), "detail must be"),
@@ -242,6 +326,8 @@ def test_damage_is_refused_or_changes_no_result(model, tmp_path):
     [
         ({"format_version": 99}, "newer"),
         ({"column.signs": np.zeros((900, 2), "u8")}, "do not agree"),
+        ({"search.directions": np.zeros((64, 8), "f4")}, "do not agree"),
+        ({"column.soft": np.zeros((900, 1), "u1")}, "do not agree"),
         ({"column.tags": np.full(900, 9, "i4")}, "do not agree"),
         ({"model.projection": np.zeros((3, 3), "f4")}, "damaged"),
         ({"header": json.dumps({"kind": "index"})}, "an index file, not a collection file"),
@@ -269,13 +355,15 @@ def test_mapped_features_are_not_copied_and_a_file_is_mapped(tmp_path):
     tracemalloc.stop()
     size = (tmp_path / "c").stat().st_size
     assert adding < rows.nbytes / 2 and opening < size / 5
-    assert size / 30_001 == pytest.approx(collection.bytes_per_item, rel=0.02)
+    Collection(collection.model).save(tmp_path / "empty")
+    items = size - (tmp_path / "empty").stat().st_size
+    assert items / 30_001 == pytest.approx(collection.bytes_per_item, rel=0.01)
 
 
 def test_the_first_results_are_scored_as_brute_force_scores_them(model):
     asking = blobs(40, seed=2)[1]
     found = jaxhash.first_results(model, QUERIES, ROWS, asking, LABELS)
-    nearest = (exact(model) / (1 + hamming(model) / 6)).argsort(1)[:, :10]
+    nearest = cosine_distances().argsort(1)[:, :10]
     for name, rows in {"floats": nearest, "collection": filled(model).search(QUERIES)[1]}.items():
         hits = LABELS[rows] == asking[:, None]
         assert found[name][:2] == pytest.approx((hits[:, 0].mean(), hits.mean()))

@@ -1,4 +1,4 @@
-"""The innermost loop, written as LLVM vectors, which each CPU lowers to its own instructions.
+"""The innermost loops, written as LLVM vectors, which each CPU lowers to its own instructions.
 
 Codes lie in blocks of 64 as byte planes, `(blocks, bytes, 64)`. So one vector holds the same byte
 of 64 codes, and their distances are a sum of popcounts with no work across lanes.
@@ -19,6 +19,9 @@ _BYTE_MAX = 255
 _PLANES_IN_A_BYTE = 16  # whose sum cannot overflow
 _I8, _I16, _I32, _I64 = map(ir.IntType, (8, 16, 32, 64))
 _BYTES, _SHORTS = ir.VectorType(_I8, LANES), ir.VectorType(_I16, LANES)
+_FLAGS, _FLOATS = ir.VectorType(ir.IntType(1), LANES), ir.VectorType(ir.FloatType(), LANES)
+_VOID = ir.VoidType()
+_CACHE_LINE = 64  # bytes
 
 
 @intrinsic
@@ -38,9 +41,7 @@ def turn(_: Any, rows: Any, start: Any, planes: Any, plane: Any) -> Any:
     """Copy four bytes of each of 64 rows into four planes. Places count through the array."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        rows, planes = (
-            context.make_array(signature.args[x])(context, builder, values[x]) for x in (0, 2)
-        )
+        rows, planes = _arrays(context, builder, signature, values, 0, 2)
         width, place = builder.extract_value(rows.shape, 1), builder.gep(rows.data, [values[1]])
         words = ir.VectorType(_I32, LANES)(None)
         for lane in range(LANES):
@@ -67,15 +68,127 @@ def next_near(_: Any, planes: Any, live: Any, query: Any, limit: Any, block: Any
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        planes, live, query, out = (
-            context.make_array(signature.args[x])(context, builder, values[x]) for x in (0, 1, 2, 5)
-        )
+        planes, live, query, out = _arrays(context, builder, signature, values, 0, 1, 2, 5)
         loop = _Loop(builder, planes, live.data, query.data, out.data, *values[3:5])
         return context.make_tuple(builder, signature.return_type, loop.emit())
 
     return types.UniTuple(types.int64, 2)(
         planes, live, query, types.int64, types.int64, out
     ), generate
+
+
+@intrinsic
+def weighted_near(
+    _: Any,
+    planes: Any,
+    block: Any,
+    query: Any,
+    counted: Any,
+    split: Any,
+    first_weight: Any,
+    later_weight: Any,
+    radius: Any,
+    out: Any,
+) -> Any:
+    """The mask of one block's codes within `radius`. Their distances go to `out`, uint16 `(64,)`.
+
+    Only the bits of `counted` count, with one weight in the bytes before `split` and one after.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        planes, query, counted, out = _arrays(context, builder, signature, values, 0, 2, 3, 8)
+        width, split = builder.extract_value(planes.shape, 1), values[4]
+        first, total = builder.mul(values[1], width), _SHORTS(None)
+        for start, stop, weight in ((_I64(0), split, values[5]), (split, width, values[6])):
+            part = cgutils.alloca_once_value(builder, _SHORTS(None))
+            with cgutils.for_range(builder, stop, start) as loop:
+                mine, kept = (_splat_at(builder, x.data, loop.index) for x in (query, counted))
+                plane = _load(builder, planes.data, _BYTES, builder.add(first, loop.index))
+                ones = _call(builder, "ctpop", builder.and_(builder.xor(plane, mine), kept))
+                builder.store(builder.add(builder.load(part), builder.zext(ones, _SHORTS)), part)
+            factor = _splat(builder, builder.trunc(weight, _I16))
+            total = builder.add(total, builder.mul(builder.load(part), factor))
+        builder.store(total, builder.bitcast(out.data, _SHORTS.as_pointer()), align=2)
+        limit = _splat(builder, builder.trunc(values[7], _I16))
+        return builder.bitcast(builder.icmp_unsigned("<=", total, limit), _I64)
+
+    whole = types.int64
+    return whole(planes, whole, query, counted, whole, whole, whole, whole, out), generate
+
+
+@intrinsic
+def sum_of_levels(_: Any, signs: Any, finer: Any, row: Any, query: Any) -> Any:
+    """The inner product of a float32 query with one row of whole numbers, held as bit planes.
+
+    `signs` `(rows, words)` has their highest bits, and `finer` `(rows, planes, words)` the others.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        signs, finer, query = _arrays(context, builder, signature, values, 0, 1, 3)
+        _, planes, words = cgutils.unpack_tuple(builder, finer.shape)
+        total = cgutils.alloca_once_value(builder, _FLOATS(None))
+
+        def add_plane(data: Any, number: Any) -> None:
+            builder.store(builder.fadd(builder.load(total), builder.load(total)), total)
+            with cgutils.for_range(builder, words) as loop:
+                place = builder.add(builder.mul(number, words), loop.index)
+                ones = builder.bitcast(builder.load(builder.gep(data, [place])), _FLAGS)
+                before = builder.load(total)
+                after = builder.fadd(before, _load(builder, query.data, _FLOATS, loop.index))
+                builder.store(builder.select(ones, after, before), total)
+
+        add_plane(signs.data, values[2])
+        with cgutils.for_range(builder, planes) as loop:
+            add_plane(finer.data, builder.add(builder.mul(values[2], planes), loop.index))
+        sums = builder.load(total)
+        while (half := sums.type.count // 2) > 0:
+            lanes = (ir.VectorType(_I32, half)([*range(x, x + half)]) for x in (0, half))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, x) for x in lanes))
+        return builder.extract_element(sums, _I32(0))
+
+    return types.float32(signs, finer, types.int64, query), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Start to fetch a row of an array from memory."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (array,) = _arrays(context, builder, signature, values, 0)
+        data = builder.bitcast(array.data, _I8.as_pointer())
+        size = builder.extract_value(array.strides, 0)
+        start, kind = builder.mul(values[1], size), ir.FunctionType(_VOID, [data.type, *[_I32] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        stop = builder.add(start, size)
+        with cgutils.for_range_slice(builder, start, stop, _I64(_CACHE_LINE)) as (place, _):
+            builder.call(function, [builder.gep(data, [place]), _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, types.int64), generate
+
+
+def _arrays(context: Any, builder: Any, signature: Any, values: Any, *places: int) -> list[Any]:
+    """The arguments at these places, as arrays with their `data`, `shape` and `strides`."""
+    return [context.make_array(signature.args[x])(context, builder, values[x]) for x in places]
+
+
+def _load(builder: Any, data: Any, kind: Any, number: Any) -> Any:
+    """One of the vectors that lie end to end from `data` on."""
+    return builder.load(builder.gep(builder.bitcast(data, kind.as_pointer()), [number]), align=1)
+
+
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_BYTES, [_BYTES] * len(vectors))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}i8")
+    return builder.call(function, vectors)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _I32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, LANES)(None))
+
+
+def _splat_at(builder: Any, data: Any, place: Any) -> Any:
+    return _splat(builder, builder.load(builder.gep(data, [place])))
 
 
 class _Loop:
@@ -109,7 +222,7 @@ class _Loop:
             live = builder.load(builder.gep(self.live, [loop.index]))
             with builder.if_then(builder.icmp_unsigned("!=", live, _I64(0)), likely=True):
                 distances = total(builder.mul(loop.index, width), _I64(0), width)
-                limit = self._splat(builder.trunc(self.limit, distances.type.element))
+                limit = _splat(builder, builder.trunc(self.limit, distances.type.element))
                 near = builder.bitcast(builder.icmp_unsigned("<", distances, limit), _I64)
                 near = builder.and_(near, live)
                 with builder.if_then(builder.icmp_unsigned("!=", near, _I64(0)), likely=False):
@@ -146,17 +259,6 @@ class _Loop:
     def _add(self, total: Any, first: Any, byte: Any) -> Any:
         """`total`, plus the bits in which one plane differs from the query."""
         builder = self.builder
-        place = builder.gep(self.planes, [builder.mul(builder.add(first, byte), _I64(LANES))])
-        plane = builder.load(builder.bitcast(place, _BYTES.as_pointer()), align=1)
-        differing = builder.xor(plane, self._splat(builder.load(builder.gep(self.query, [byte]))))
-        return self._call("uadd.sat", total, self._call("ctpop", differing))
-
-    def _call(self, name: str, *vectors: Any) -> Any:
-        kind = ir.FunctionType(_BYTES, [_BYTES] * len(vectors))
-        name = f"llvm.{name}.v{LANES}i8"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, vectors)
-
-    def _splat(self, value: Any) -> Any:
-        vector = self.builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _I32(0))
-        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_I32, LANES)(None))
+        plane = _load(builder, self.planes, _BYTES, builder.add(first, byte))
+        differing = builder.xor(plane, _splat_at(builder, self.query, byte))
+        return _call(builder, "uadd.sat", total, _call(builder, "ctpop", differing))
