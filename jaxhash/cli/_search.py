@@ -58,6 +58,8 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ID",
         help="search with the items that have these ids",
     )
+    help = "for a collection, how much the codes count: 0 is a plain cosine search (default: 12)"
+    add("--weight", type=float, metavar="W", help=help)
     help = "for a collection, the model that encodes queries from another view"
     add("--query-model", type=Path, metavar="MODEL.npz", help=help)
     add_method(parser)
@@ -98,7 +100,7 @@ def _run_search(args: argparse.Namespace) -> None:
     if not (args.queries and kind == "collection"):
         refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
     if kind != "collection":
-        refuse_unused(given(args, ["method"]), "without a collection")
+        refuse_unused(given(args, ["method", "weight"]), "without a collection")
     if kind in ("collection", "index"):
         _check_stored_flags(args, with_article(kind))
         search = _search_collection if kind == "collection" else _search_index
@@ -129,7 +131,8 @@ def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
 
     refuse_unused(given(args, _FOR_CODES), "on a collection")
     state = store_of(collection).state
-    settings, options = (_result_count(args), *_filter(args, state)), given(args, ["shortlist"])
+    settings = _result_count(args), *_filter(args, state)
+    options = given(args, ["shortlist", "weight"])
     labelled = bool(state.label_names())
     if not args.queries:
         ids = state.ids_from_text(args.like)

@@ -52,6 +52,8 @@ def _add_collection_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--bits", type=int, metavar="L", help="the code length to train (default: 32)")
     add("--detail", type=int, metavar="N", help="bits kept of each feature, 0 to 8 (default: 4)")
+    help = "whether items' labels set their codes for the ranking (default: if it trains on them)"
+    add("--trust-labels", action=argparse.BooleanOptionalAction, help=help)
     add = parser.add_argument_group("switching to another model").add_argument
     help = "a model from `jaxhash fit --compatible-with`; the stored codes are kept"
     add("--switch-model", type=Path, metavar="MODEL.npz", help=help)
@@ -67,6 +69,10 @@ def _run_collection(args: argparse.Namespace) -> None:
     path = args.collection.expanduser()
     if not args.add:
         refuse_unused(given(args, _FOR_ADDING), "without --add")
+    if path.exists():
+        refuse_unused(
+            {"trust_labels": args.trust_labels is not None}, "on a collection that exists"
+        )
     if not args.switch_model:
         refuse_unused({"same_features": args.same_features is not None}, "without --switch-model")
     elif not path.exists():
@@ -97,7 +103,10 @@ def _extended_collection(args: argparse.Namespace, collection: Any, report: list
         if collection is None:
             model = model or _trained(dataset, 32 if args.bits is None else args.bits, args.method)
             model = replace(model, feature_source=model.feature_source or dataset.feature_source)
-            collection = Collection(model, **given(args, ["detail"]))
+            trusted = args.trust_labels
+            if trusted is None:
+                trusted = not args.model and args.detail != 0 and bool(model.summary.classes)
+            collection = Collection(model, **given(args, ["detail"]), trust_labels=trusted)
         rows = database_rows(args, source, dataset.split, len(dataset.features))
         chosen = dataset if len(rows) == len(dataset.features) else dataset.select(rows)
         ids = collection.add(chosen, progress=not args.no_progress)
@@ -221,6 +230,7 @@ def _describe(path: Path, kind: str, method: Any = None) -> None:
         model, source = held.model, held.model.feature_source
         facts["detail"] = f"{held.detail} bits a feature, {held.bytes_per_item} bytes an item"
         facts["model"] = f"{model.method}, on {model.dimensions:,} features"
+        facts["ranking"] = "trusts the items' labels" * held.trust_labels
         facts["network"] = source and f"{source.network}, at {source.image_size} pixels"
     else:
         facts["model"] = state.header.about.get("model", "")

@@ -40,6 +40,7 @@ def found(command):
             lambda x: x.search(ROWS[3:4], 2, shortlist=2),
         ),
         ("--queries q.npz --like 007 --only-label b", lambda x: x.search(ROWS[7:8], labels="b")),
+        ("--queries q.npz --weight 0", lambda x: x.search(ROWS[:20], weight=0)),
         ("--like 021 --only 030 031 absent", lambda x: x.like("021", allowed=["030", "031"])),
     ],
 )
@@ -113,3 +114,13 @@ def test_a_refusal_changes_nothing(line, cause, command):
     before = {path: path.read_bytes() for path in Path().glob("[!.]*")}
     assert cause in command(*line.split(), fails=True)
     assert {path: path.read_bytes() for path in Path().glob("[!.]*")} == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "trusted"), [([], True), (["--no-trust-labels"], False), (["--detail", 0], False)]
+)
+def test_labels_are_trusted_if_the_command_trained_on_them(flags, trusted, command):
+    command("collection", "new", "--add", "d.npz", "--bits", 12, *flags)
+    assert jaxhash.Collection.load("new").trust_labels == trusted
+    assert not jaxhash.Collection.load("c").trust_labels
+    assert "has no effect" in command("collection", "new", "--trust-labels", fails=True)
