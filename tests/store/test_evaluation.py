@@ -59,11 +59,13 @@ def test_the_classifier_is_sure_only_where_held_out_rows_bear_it_out():
 
 def test_many_clear_classes_reach_a_large_c():
     """Their gradients are so small that a fit which starts from the last C's does not move."""
-    labels = np.arange(1000) % 100
-    rows = np.eye(100, dtype="f4")[labels]
+    generator, labels = np.random.default_rng(0), np.arange(500) % 50
+    rows = (generator.normal(size=(50, 100))[labels] + generator.normal(size=(500, 100))).astype(
+        "f4"
+    )
     model = jaxhash.fit(0, rows, method="pca-rr", bits=8)
     roots = ClassifierSearch(model, rows, as_labels(labels)).vectors(rows)[:, 100:]
-    assert np.mean(roots.max(1) ** 2) > 0.97
+    assert np.mean(roots.max(1) ** 2) > 0.993
 
 
 def test_training_rows_add_the_classifier_and_change_nothing_else(model):
