@@ -1,6 +1,6 @@
 """python -m benchmarks.first_results FOLDER: the first ten results, with and without hashing.
 
-It saves each result as it comes, and resumes. FOLDER holds the files named in `situations.FILES`.
+It saves each result as it comes, and resumes. FOLDER holds the files that `--help` names.
 """
 
 from functools import partial
@@ -14,8 +14,9 @@ from benchmarks.situations import FILES, QUERIES, Situation, seen, unseen
 from jaxhash.base.text import markdown_table
 from jaxhash.data.labels import as_labels
 from jaxhash.retrieval.ranking import Ranking, hits_among
-from jaxhash.store.evaluation import exact_search
+from jaxhash.store.evaluation import DEPTH, ClassifierSearch, exact_search
 
+METHODS = "s2d-boost", "s2d-refine"
 _COPY_NOISE = 0.1  # of the features' deviation
 
 
@@ -31,9 +32,13 @@ def measure(situation: Situation, method: str, seed: int) -> dict[str, list[floa
         hits, copies = hits_among(rows[:QUERIES], *labels), rows[QUERIES:, 0] == range(QUERIES)
         return [hits[:, 0].mean(), hits.mean(), copies.mean()]
 
-    if method == "classifier":
-        return {"a classifier's top class, then cosine": scores(_by_class(model, asking, database))}
-    found = {"floats": scores(exact_search(model, asking, database))}
+    found = {}
+    if method == METHODS[0]:  # these two take only the features' scaling from the model
+        found["floats"] = scores(exact_search(model, asking, database))
+        taught = as_labels(situation.labels)
+        rows = np.flatnonzero(taught.labelled)
+        classifier = ClassifierSearch(model, situation.features[rows], taught[rows])
+        found["floats and a classifier"] = scores(classifier.search(asking, database))
     codes, stored = jaxhash.encode(model, asking), jaxhash.encode(model, database)
     by_label = Ranking(codes[:QUERIES], stored, *labels)
     by_row = Ranking(codes[QUERIES:], stored, np.arange(QUERIES), np.arange(len(stored)))
@@ -43,27 +48,25 @@ def measure(situation: Situation, method: str, seed: int) -> dict[str, list[floa
         collection = jaxhash.Collection(model, detail)
         collection.add(database, progress=False)
         found[f"{method}, collection, detail={detail}"] = scores(collection.search(asking)[1])
+    products = jaxhash.embed(model, asking) @ jaxhash.embed(model, database).T
+    found[f"{method}, embed"] = scores(
+        np.array([np.argsort(-row)[:DEPTH].copy() for row in products])
+    )
     return found
 
 
-def _by_class(model: jaxhash.Model, queries: np.ndarray, database: np.ndarray) -> np.ndarray:
-    """Items that are predicted to be in the query's class come first, each part by cosine."""
-    wanted, held = (np.argmax(model.function.scores(x), 1) for x in (queries, database))
-    unit = database / np.linalg.norm(database, axis=1, keepdims=True)
-    cosines = queries @ unit.T / np.linalg.norm(queries, axis=1, keepdims=True)
-    return np.argsort(-cosines - 2 * np.equal.outer(wanted, held), axis=1)[:, :10]
-
-
 def main() -> None:
-    args = arguments("first_results", FILES)
-    data = {name: jaxhash.load_dataset(Path(args.folder, file)) for name, file in FILES.items()}
-    draws = {f"{x} fresh": partial(seen, data[x], rows=10_000) for x in ("CIFAR", "CLINC", "COCO")}
+    files = {name: FILES[name] for name in ("CIFAR", "COCO", "CLINC")}
+    args = arguments("first_results", files)
+    data = {name: jaxhash.load_dataset(Path(args.folder, file)) for name, file in files.items()}
+    draws = {f"{name} fresh": partial(seen, data[name], rows=10_000) for name in data}
+    draws["CLINC few"] = partial(seen, data["CLINC"], rows=2000)
     draws["CLINC unseen"] = partial(unseen, data["CLINC"])
     saved, table = Saved(args.out), dict[str, dict[str, np.ndarray]]()
-    for name, draw in draws.items():
-        for method in ("s2d-boost", "s2d-refine", "classifier"):
+    for method in METHODS:
+        for name, draw in draws.items():
             runs = [
-                saved.get(f"{name}, {method}, {seed}", lambda: measure(draw(seed), method, seed))
+                saved.get(f"{name}: {method}, {seed}", lambda: measure(draw(seed), method, seed))
                 for seed in range(args.seeds)
             ]
             for search in runs[0]:
