@@ -104,7 +104,7 @@ def embed_items(
     if trust_labels and data.split:
         vectors[data.split.query] = embed(model, data.select(data.split.query))
     ids = np.arange(len(vectors)) if data.ids is None else data.ids
-    ids = np.asarray(as_text_ids(ids, "ids") or ids)
+    ids = np.asarray(as_text_ids(ids, "ids") or np.asarray(ids).tolist())
     items = Dataset(
         vectors, None if labels is None else labels.values(), data.split, ids, data.classes
     )

@@ -265,6 +265,13 @@ def test_sparse_labels_are_written_as_the_parts_of_their_matrix(tmp_path):
     np.testing.assert_array_equal(np.load(tmp_path / "out.npz")["labels_indices"], NEW_LABELS)
 
 
+@pytest.mark.parametrize("ids", [[7, 9], ["007", "a"]])
+def test_ids_from_a_data_frame_are_written_without_a_pickle(ids, tmp_path):
+    data = jaxhash.Dataset(NEW[:2], None, ids=np.array(ids, object))
+    jaxhash.embed_items(fitted(), data, out=tmp_path / "out.npz")
+    assert np.load(tmp_path / "out.npz")["ids"].tolist() == ids
+
+
 def test_the_command_refuses_what_it_cannot_do(encoding, command):
     for flags, cause in [
         (["--trust-labels"], "--trust-labels has no effect without --embed"),
