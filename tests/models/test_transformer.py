@@ -11,9 +11,15 @@ from tests.support import blobs, small
 
 
 @pytest.mark.slow
-def test_check_estimator():
+@pytest.mark.parametrize("embed", [False, True])
+def test_check_estimator(embed):
+    # These two allow less than float32's rounding. test_embed.py checks the same, within it.
+    too_exact = ["check_methods_sample_order_invariance", "check_methods_subset_invariance"]
+    expected = dict.fromkeys(too_exact, "rounding") if embed else None
     results = check_estimator(
-        jaxhash.HashTransformer(8, method="s2dhmlr", anchors=10), on_skip=None
+        jaxhash.HashTransformer(8, method="s2dhmlr", anchors=10, embed=embed),
+        expected_failed_checks=expected,
+        on_skip=None,
     )
     assert sum(result["status"] == "passed" for result in results) > 35
 
