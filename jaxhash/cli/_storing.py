@@ -256,6 +256,8 @@ def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
         "in FILE.sql; or a Parquet file",
     )
     add("--table", metavar="NAME", help="the PostgreSQL table to create (default: codes)")
+    help = "write a collection's items as vectors, for the store to rank by inner product"
+    add("--embed", action="store_true", help=help)
     add_method(parser)
     add_one_file(parser)
 
@@ -281,8 +283,9 @@ def _run_export(args: argparse.Namespace) -> None:
         if codes.split is None:
             refuse_unused(given(args, ["all_rows"]), "on codes with no split")
         source, count, bits = codes.select(rows), len(rows), codes.bits
-    files = export(source, out, args.to, **given(args, ["table"]))
-    print(f"wrote {' and '.join(map(str, files))}: {count:,} codes of {bits} bits")
+    files = export(source, out, args.to, **given(args, ["table", "embed"]))
+    what = "vectors" if args.embed else f"codes of {bits} bits"
+    print(f"wrote {' and '.join(map(str, files))}: {count:,} {what}")
     if args.to == "pgvector":
         rows, script = (shlex.quote(str(file)) for file in files)
         print(f"load them: psql DATABASE -f {script} < {rows}")

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, require
+from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike, check_output, replacing
+from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated
 from jaxhash.data.codes import Codes
+from jaxhash.models.embedding import embed as embed_rows
 from jaxhash.store.code_index import from_index
-from jaxhash.store.collection import Collection, kept_vectors
+from jaxhash.store.collection import Collection, kept_embeddings, kept_vectors
 from jaxhash.store.index import Index
 from jaxhash.store.records import Records
 from jaxhash.store.state import Store
@@ -26,6 +28,10 @@ _IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
 _LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
 _MOST_DIMENSIONS = 16_000
 _ROWS_AT_ONCE = 2**14
+_NO_FEATURES = message(
+    "{embed} needs the items' features, which only a collection with a detail of 1 or more keeps: "
+    "make one, or compute the vectors from the model and the features"
+)
 # The rows come from psql's standard input, so the script holds no path and both files can move.
 _SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
 \set ON_ERROR_STOP on
@@ -35,11 +41,18 @@ CREATE EXTENSION IF NOT EXISTS vector;
 CREATE TABLE {table} (id text PRIMARY KEY, labels text[] NOT NULL, code bit({bits}) NOT NULL{more});
 \copy {table} FROM pstdin
 COMMIT;
-
+"""
+_BY_CODE = """
 -- The ten nearest to a code, which is written from its first bit to its last:
 -- SELECT id, labels, code <~> B'{example}' AS distance FROM {table} ORDER BY distance LIMIT 10;
 -- For faster, approximate answers:
 -- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
+"""
+_BY_INNER_PRODUCT = """
+-- The ten nearest to $1, a vector from jaxhash.embed. <#> is the inner product, negated:
+-- SELECT id, labels FROM {table} ORDER BY embedding <#> $1::vector LIMIT 10;
+-- For faster, approximate answers, with vectors of up to 2,000 values:
+-- CREATE INDEX ON {table} USING hnsw (embedding vector_ip_ops);
 """
 
 
@@ -51,26 +64,35 @@ class Exported(NamedTuple):
     records: Records
     vectors: Iterable[np.ndarray] | None = None  # a chunk of items at a time
     dimensions: int = 0
+    embedded: bool = False  # whether the vectors are `embed`'s, and not the features
 
 
 def export(
-    source: Collection | Index | Codes | PathLike, path: PathLike, to: str, *, table: str = "codes"
+    source: Collection | Index | Codes | PathLike,
+    path: PathLike,
+    to: str,
+    *,
+    table: str = "codes",
+    embed: bool = False,
 ) -> list[Path]:
     """Write items for faiss, pgvector or LanceDB, with their ids and labels as text.
 
-    From a collection, pgvector and LanceDB also get each item's vector, as the collection kept it.
+    From a collection, pgvector and LanceDB also get each item's features, as it kept them.
 
     Args:
         source: a collection, an index, codes, or the path of a file that holds one of them.
         path: the file to write: a faiss index, rows for PostgreSQL's COPY, or a Parquet file.
         to: "faiss", "pgvector" or "lancedb".
         table: the name of the PostgreSQL table.
+        embed: whether to write a collection's items as `embed`'s vectors, to search by inner
+            product. faiss gets them in place of the codes, and the others in place of the features.
 
     Returns:
         The files written: `path`, and beside it faiss's `.jsonl` or PostgreSQL's `.sql` script.
 
     Raises:
-        InputError: the store is unknown, or cannot hold some id or label.
+        InputError: the store is unknown, or cannot hold some id or label, or `embed` is given for
+            a source that keeps no features.
         MissingExtraError: the `faiss` or `parquet` extra is needed, and is not installed.
 
     >>> import tempfile
@@ -87,7 +109,7 @@ def export(
     files = list(dict.fromkeys([out, Path(f"{out}{_BESIDE[to]}")]))
     for file in files:
         check_output(file, [source] if isinstance(source, str | os.PathLike) else [])
-    items = _exported(source)
+    items = _exported(source, embed)
     if to == "faiss":
         write_faiss(items, *files)
     elif to == "pgvector":
@@ -97,20 +119,24 @@ def export(
     return files
 
 
-def _exported(source: Held | Index | Codes | PathLike) -> Exported:
+def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
     if isinstance(source, Index):
         source = from_index(*source.__getstate__())
     held = source if isinstance(source, Collection | Store | Codes) else open_stored(source)
+    if embed and not (isinstance(held, Collection) and held.detail):
+        raise InputError(_NO_FEATURES)
     if isinstance(held, Codes):
         records = Records.of_codes(held, np.arange(len(held.codes)))
         return Exported(held.codes, held.bits or 8 * held.codes.shape[1], records)
     with store_of(held).reading() as state:
         places = state.listed()
         items = Exported(state.codes_at(places), state.header.bits, state.records(places))
-    if isinstance(held, Collection) and held.detail:
-        vectors = kept_vectors(held, state, places)
-        return items._replace(vectors=vectors, dimensions=held.model.dimensions)
-    return items
+    if not (isinstance(held, Collection) and held.detail):
+        return items
+    vectors, width = kept_vectors, held.model.dimensions
+    if embed:
+        vectors, width = kept_embeddings, embed_rows(held.model, np.empty((0, width))).shape[1]
+    return items._replace(vectors=vectors(held, state, places), dimensions=width, embedded=embed)
 
 
 def _checked_text(
@@ -131,10 +157,21 @@ def _checked_text(
 def write_faiss(items: Exported, path: Path, lines_path: Path) -> None:
     """faiss counts in whole bytes, and the zero padding adds nothing to a distance."""
     faiss = require("faiss", "faiss")
-    index = faiss.IndexBinaryFlat(8 * items.codes.shape[1])
-    index.add(np.ascontiguousarray(items.codes))
+    if items.embedded:
+        check_fits(  # the index, and two copies as it is serialised
+            3 * 4 * len(items.codes) * items.dimensions,
+            "the faiss index",
+            "export to another store",
+        )
+        index, serialise = faiss.IndexFlatIP(items.dimensions), faiss.serialize_index
+        for vectors in items.vectors or ():
+            index.add(vectors)
+    else:
+        index = faiss.IndexBinaryFlat(8 * items.codes.shape[1])
+        serialise = faiss.serialize_index_binary
+        index.add(np.ascontiguousarray(items.codes))
     with replacing(path) as file, replacing(lines_path) as lines:
-        file.write(faiss.serialize_index_binary(index).data)
+        file.write(serialise(index).data)
         for name, labels in zip(*items.records.as_text(), strict=True):
             lines.write(json.dumps({"id": name, "labels": list(labels)}).encode() + b"\n")
 
@@ -177,11 +214,13 @@ def write_pgvector(items: Exported, path: Path, script_path: Path, table: str) -
         _bit_strings(items),
     ]
     more = "" if items.vectors is None else f", embedding vector({items.dimensions}) NOT NULL"
-    script = _SCRIPT.format(**names, example=example, more=more)
+    script = _SCRIPT + (_BY_INNER_PRODUCT if items.embedded else _BY_CODE)
+    script = script.format(**names, example=example, more=more)
     if items.vectors is not None:
         if items.dimensions > _MOST_DIMENSIONS:
             raise InputError(f"pgvector holds at most {_MOST_DIMENSIONS:,} features in a vector")
-        form = f"[{','.join(['%.5g'] * items.dimensions)}]"
+        number = "%.9g" if items.embedded else "%.5g"  # nine digits give a float32 back exactly
+        form = f"[{','.join([number] * items.dimensions)}]"
         columns.append(form % tuple(row) for chunk in items.vectors for row in chunk.tolist())
     with replacing(path) as file, replacing(script_path) as script_file:
         script_file.write(script.encode())
