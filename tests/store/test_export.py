@@ -1,6 +1,7 @@
 """Each store, loaded as its users would load it, gives our distances, ids and labels."""
 
 import json
+import re
 import subprocess
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from jaxhash.data.codes import Codes, write_codes
 from jaxhash.store.export import Exported, write_lancedb, write_pgvector
 from jaxhash.store.records import Records
 from tests.released import V1
-from tests.support import blobs
+from tests.support import ROOT, blobs, small
 
 IDS = ["007", "7", "a\tb", "a\nb\r", "c:\\new\\", 'it\'s "x"', "\\N", "\\.", "=cmd", "NULL", ""]
 IDS += ["{a,b}", " é猫 "]
@@ -126,3 +127,121 @@ def test_a_collection_gives_its_features_beside_its_codes(tmp_path):
     in_copy = [json.loads(line.split("\t")[3]) for line in copy.read_text().splitlines()]
     for found in (in_copy, parquet.read_table(tmp_path / "table")["vector"].to_pylist()):
         np.testing.assert_allclose(found, rows / np.linalg.norm(rows, axis=1)[:, None], atol=0.03)
+
+
+def collected(count=301, normalize=True, **keywords):
+    """A collection of `blobs`, whose ids are their row numbers."""
+    model = jaxhash.fit(0, *blobs(), **small("s2d-boost", normalize=normalize))
+    collection, (rows, labels) = jaxhash.Collection(model, 8, **keywords), blobs(count, seed=2)
+    if count:
+        collection.add(rows, labels=labels)
+    return collection
+
+
+def exported_vectors(collection, folder):
+    """The ids and the vectors of an export, which must be the very same in each store."""
+    faiss, parquet = pytest.importorskip("faiss"), pytest.importorskip("pyarrow.parquet")
+    for store in ("faiss", "pgvector", "lancedb"):
+        jaxhash.export(collection, folder / store, store, embed=True)
+    index, table = faiss.read_index(str(folder / "faiss")), parquet.read_table(folder / "lancedb")
+    vectors = index.reconstruct_n()
+    lines = [line.split("\t") for line in (folder / "pgvector").read_text().splitlines()]
+    assert np.float32([json.loads(line[3]) for line in lines]).tolist() == vectors.tolist()
+    assert table["vector"].to_pylist() == vectors.tolist()
+    assert f"embedding vector({index.d})" in (folder / "pgvector.sql").read_text()
+    assert table["id"].to_pylist() == [line[0] for line in lines]
+    return [int(line[0]) for line in lines], vectors
+
+
+@pytest.mark.parametrize(("normalize", "trust"), [(True, False), (False, False), (True, True)])
+def test_a_collection_gives_the_vectors_of_embed(normalize, trust, tmp_path):
+    collection, (rows, labels) = collected(301, normalize, trust_labels=trust), blobs(seed=2)
+    collection.remove([0, 7])
+    ids, vectors = exported_vectors(collection, tmp_path)
+    assert sorted(ids) == sorted(set(range(301)) - {0, 7})
+    expected = jaxhash.embed(collection.model, rows, labels if trust else None)
+    np.testing.assert_allclose(vectors, expected[ids], atol=0.03)
+
+
+def test_an_empty_collection_gives_no_vectors(tmp_path):
+    assert exported_vectors(collected(0), tmp_path)[1].shape == (0, 22)
+
+
+def test_a_collection_of_an_earlier_release_gives_vectors(tmp_path):
+    parquet = pytest.importorskip("pyarrow.parquet")
+    collection = jaxhash.Collection.load(V1.with_name("v1-later") / "collection.npz")
+    jaxhash.export(collection, tmp_path / "out", "lancedb", embed=True)
+    vectors = np.array(parquet.read_table(tmp_path / "out")["vector"].to_pylist())
+    expected = jaxhash.embed(collection.model, np.load(V1 / "data.npz")["features"])
+    gaps = np.linalg.norm(vectors[:, None] - expected, axis=2).min(1)
+    assert len(gaps) == len(collection) and gaps.mean() < 0.25
+
+
+def test_vectors_need_kept_features(tmp_path, command):
+    bare = jaxhash.Collection(jaxhash.load(V1 / "models/s2d-boost.npz"), 0)
+    for source in (bare, jaxhash.Index(8), V1 / "codes.npz"):
+        with pytest.raises(InputError, match=r"^embed needs the items' features"):
+            jaxhash.export(source, tmp_path / "out", "pgvector", embed=True)
+    flags = "--embed", "--to", "pgvector", "--out", tmp_path / "out"
+    assert "--embed needs" in command("export", V1 / "codes.npz", *flags, fails=True)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.fixture
+def manual(tmp_path, monkeypatch, command):
+    """Runs a section's `export`. Gives its Python, a query, and every item's inner product."""
+    monkeypatch.chdir(tmp_path)
+    collection = collected(3000)
+    collection.save("photos.collection")
+    query = jaxhash.embed(collection.model, blobs(seed=1)[0][:1])[0]
+    ids, vectors = exported_vectors(collection, tmp_path)
+    scores = dict(zip(map(str, ids), vectors.astype(float) @ query, strict=True))
+
+    def follow(heading):
+        section = (ROOT / "docs/stores.md").read_text("utf-8").split(f"## {heading}\n")[1]
+        assert "3,000 vectors" in command(*re.search("^jaxhash (.*)", section, re.M)[1].split())
+        return section.split("```python\n")[1].split("```")[0], query, scores
+
+    return follow
+
+
+def results_of(example, **names):
+    exec(example, names)
+    return names["results"]
+
+
+def check_finds(results, scores, at_least=10):
+    """Ten items in order, with their inner products, of which so many are among the best ten."""
+    ids, found = zip(*results, strict=True)
+    assert len(set(ids)) == 10 and list(found) == sorted(found, reverse=True)
+    assert found == pytest.approx([scores[name] for name in ids], abs=1e-5)
+    assert np.sum(np.array(found) > sorted(scores.values())[-10] - 1e-5) >= at_least
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("store", ["faiss", "LanceDB"])
+def test_the_documented_exact_search(store, manual):
+    pytest.importorskip(store.lower())
+    example, query, scores = manual(store)
+    check_finds(results_of(example, query=query), scores)
+
+
+@pytest.mark.slow
+def test_the_documented_search_by_price_in_pgvector(manual, pgvector, monkeypatch):
+    (example, query, scores), psycopg = manual("pgvector"), pytest.importorskip("psycopg")
+    load = [pgvector.psql, "-X", pgvector.url, "-f", "photos.copy.sql"]
+    subprocess.run(load, input=Path("photos.copy").read_bytes(), check=True, timeout=120)
+    monkeypatch.setenv("PGOPTIONS", "-c enable_sort=off")  # so small a table might skip the index
+    prices = {name: int(name) % 400 for name in scores}
+    example = example.replace("dbname=DATABASE", pgvector.url)
+    cheap = {name: score for name, score in scores.items() if prices[name] < 20}
+    check_finds(results_of(example, query=query, prices=prices), cheap, at_least=8)
+
+    script, asking = Path("photos.copy.sql").read_text(), str(query.tolist())
+    select, index = re.findall("^-- ((?:SELECT|CREATE) .*)", script, re.M)
+    with psycopg.connect(pgvector.url) as connection:
+        without_iterating = connection.execute(example.split('"""')[1], {"query": asking})
+        assert len(without_iterating.fetchall()) < 10
+        connection.execute(index)
+        found = psycopg.RawCursor(connection).execute(select, [asking]).fetchall()
+    check_finds([(name, scores[name]) for name, _ in found], scores, at_least=8)
