@@ -1,12 +1,14 @@
-"""`Collection` beside faiss's flat, HNSW and IVF indexes, on a million rows and the same threads.
+"""`Collection` beside faiss, on a million items and on ten million, with each index's own settings.
 
-Our times include encoding the queries. Each index is built and timed with nothing else in memory.
+The items are noisy copies of rows that no model was trained on. faiss searches the features, the
+features joined to a classifier's probabilities, and `embed`'s vectors. Every time includes turning
+the queries into what the index takes. Each index is built and timed with no other in memory, but
+for the ratios, which are timed in turn.
 """
 
 import tempfile
-import tracemalloc
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,152 +18,168 @@ from matplotlib.figure import Figure
 import jaxhash
 from benchmarks.saved import Saved
 from benchmarks.search import NOISE
+from benchmarks.situations import QUERIES, seen
 from benchmarks.timing import measure, once
 from benchmarks.workload import Workload
 from jaxhash.base.errors import require
 from jaxhash.base.files import replacing
+from jaxhash.data.labels import as_labels
 from jaxhash.retrieval.cpu import threads
+from jaxhash.store.evaluation import ClassifierSearch
 
-COPIES, K, BATCH = 17, 10, 512
-_LISTS, _PROBES, _LINKS, _BREADTH = 1024, 16, 32, 64
-_FLAT = "faiss flat (exact floats)"
+COPIES, K, BATCH = 21, 10, 512
+_SHORTLISTS, _PROBES, _BREADTHS = (20, 100, 400, 2000), (1, 2, 4, 8, 16, 64), (16, 32, 64, 256)
+_USUAL_PROBES = 8
+_COLOURS = {
+    "a collection": "#1f5fbf",
+    "embed": "#2a9d6f",
+    "classifier": "#d1772b",
+    "features": "#777",
+}
 
-Search = Callable[[np.ndarray], np.ndarray]
+
+class Built(NamedTuple):
+    search: Callable[[int, np.ndarray], np.ndarray]  # from a setting and queries, to row numbers
+    settings: tuple[int, ...]
+    size: float  # bytes an item, in its file
 
 
-class Figures(NamedTuple):
-    one_query: float  # seconds
-    batch: float
-    build: float
-    size: float  # bytes an item
-    precision: float
-    found: list[list[int]]
+class Items:
+    """The queries, the models, and any number of copies of the database."""
+
+    def __init__(self, path: str, folder: Path) -> None:
+        self.folder, self.situation = folder, seen(jaxhash.load_dataset(path), 0, rows=10_000)
+        self.queries, self._rows = np.split(self.situation.others.astype(np.float32), [QUERIES])
+        self.query_labels, self.labels = np.split(self.situation.relevance, [QUERIES])
+        self.model = jaxhash.fit(0, self.situation.features, self.situation.labels)
+
+    def copies(self, count: int) -> Iterator[np.ndarray]:
+        generator, scale = np.random.default_rng(0), NOISE * self._rows.std(0)
+        for _ in range(count):
+            yield self._rows + scale * generator.standard_normal(self._rows.shape, np.float32)
+
+    def precision(self, found: np.ndarray) -> float:
+        hits = self.labels[found % len(self.labels)] == self.query_labels[:, None]
+        return float(np.mean(hits & (found >= 0)))
+
+    def vectors(self, kind: str, rows: np.ndarray) -> np.ndarray:
+        if kind == "embed":
+            return jaxhash.embed(self.model, rows)
+        if kind == "features":
+            return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        joined = self._classifier.vectors(rows)
+        return np.pad(joined, ((0, 0), (0, -joined.shape[1] % 8)))  # as product quantisers need
+
+    @cached_property
+    def _classifier(self) -> ClassifierSearch:
+        labels = as_labels(self.situation.labels)
+        return ClassifierSearch(self.model, self.situation.features, labels)
+
+    def collection(self, detail: int, copies: int) -> Built:
+        collection, path = (
+            jaxhash.Collection(self.model, detail),
+            self.folder / f"{detail}-{copies}",
+        )
+        for rows in self.copies(copies):
+            collection.add(rows, progress=False)
+        collection.save(path)
+        collection = jaxhash.Collection.load(path)  # as a server would have it
+
+        def search(shortlist: int, queries: np.ndarray) -> np.ndarray:
+            return collection.search(queries, K, shortlist=shortlist)[1]
+
+        return Built(search, _SHORTLISTS, path.stat().st_size / len(collection))
+
+    def faiss(self, description: str, kind: str, copies: int) -> Built:
+        faiss = require("faiss", "benchmarks")
+        faiss.omp_set_num_threads(threads.count())
+        index = None
+        for rows in map(partial(self.vectors, kind), self.copies(copies)):
+            if index is None:
+                named = description.format(parts=rows.shape[1] // 4)
+                index = faiss.index_factory(rows.shape[1], named, faiss.METRIC_INNER_PRODUCT)
+                index.train(rows)
+            index.add(rows)
+        faiss.write_index(index, str(path := self.folder / "faiss"))
+        is_graph = description.startswith("HNSW")
+        tuned, name = (index.hnsw, "efSearch") if is_graph else (index, "nprobe")
+
+        def search(setting: int, queries: np.ndarray) -> np.ndarray:
+            setattr(tuned, name, setting)
+            return index.search(self.vectors(kind, queries), K)[1]
+
+        return Built(search, _BREADTHS if is_graph else _PROBES, path.stat().st_size / index.ntotal)
 
 
 def run(workload: Workload) -> list[list[str]]:
-    saved, queries = Saved(workload.out / "collection.json"), workload.queries.astype(np.float32)
-    order = np.random.default_rng(0).permutation(len(workload.labels))  # a file may go by class
-    labels = np.tile(workload.labels[order], COPIES)
+    saved, fast_scan = Saved(workload.out / "collection.json"), "IVF1024,PQ{parts}x4fsr"
     with tempfile.TemporaryDirectory() as folder:
-        rows = _million(workload.features[order].astype(np.float32), Path(folder, "rows.npy"))
-
-        def figures(build: Callable[[], tuple[Search, Callable[[Path], Any]]]) -> Figures:
-            built: list[Any] = []
-            seconds = once(lambda: built.extend(build()))
-            (search, save), file = built, Path(folder, "index")
-            save(file)
-            found = search(queries)
-            singles = queries[: 20 if build is builds[_FLAT] else BATCH, None]
-            one = np.median([once(lambda: [*map(search, singles)]) for _ in range(3)]) / len(
-                singles
-            )
-            batch = np.median([once(partial(search, queries[:BATCH])) for _ in range(3)])
-            precision = np.mean(labels[found] == workload.query_labels[:, None])
-            size = file.stat().st_size / len(rows)
-            return Figures(one, batch, seconds, size, precision, found.tolist())
-
-        builds = {
-            _FLAT: partial(_faiss, rows, "Flat"),
-            "faiss HNSW": partial(_faiss, rows, f"HNSW{_LINKS}"),
-            "faiss IVF, 4-bit scalars": partial(_faiss, rows, f"IVF{_LISTS},SQ4"),
-            "faiss IVF, PQ of 64 bytes": partial(_faiss, rows, f"IVF{_LISTS},PQ128x4fs"),
-            **{f"jaxhash, detail={x}": partial(_ours, workload, rows, x) for x in (4, 1, 0)},
-        }
-        results = {x: Figures(*saved.get(x, partial(figures, y))) for x, y in builds.items()}
-        ratios = saved.get("ratios", lambda: list(_ratios(workload, rows, queries, labels)))
-    _plot(results, workload.out / "collection.png")
-    header = ["index", "one query, ms", f"{BATCH} queries, s", "build, s", "bytes an item"]
-    table = [[*header, "precision@10", "of the exact ten"]]
-    for name, (one, batch, build, size, precision, found) in results.items():
-        recall = np.mean(list(map(np.isin, results[_FLAT].found, found)))
-        cells = f"{1000 * one:.2f} {batch:.2f} {build:.0f} {size:,.0f} {precision:.3f} {recall:.2f}"
-        table.append([name, *cells.split()])
-    return table + [[name, value, *[""] * 5] for name, value in ratios]
+        items = Items(workload.path, Path(folder))
+        builds = {f"a collection, detail={x}": partial(items.collection, x) for x in (1, 4)}
+        for name, description in (
+            ("IVF-PQ", fast_scan),
+            ("RaBitQ", "IVF1024,RaBitQfs"),
+            ("HNSW", "HNSW32"),
+        ):
+            for kind in ("embed", "classifier", "features"):
+                builds[f"{kind}, faiss {name}"] = partial(items.faiss, description, kind)
+        pair = "a collection, detail=1", "embed, faiss IVF-PQ"
+        ratios = saved.get("ratios", lambda: _ratios(items, *(builds[x](COPIES) for x in pair)))
+        results = {x: saved.get(x, partial(_sweep, items, y, COPIES)) for x, y in builds.items()}
+        _plot(results, workload.out / "collection.png")
+        for name in pair:
+            title = f"{name}, ten times the items"
+            results[title] = saved.get(title, partial(_sweep, items, builds[name], 10 * COPIES))
+    header = "index", "setting", "precision@10", "one query, ms", f"{BATCH} queries, ms", "bytes"
+    table = [list(header)]
+    for name, rows in results.items():
+        for setting, precision, one, batch, size in rows:
+            cells = f"{setting} {precision:.3f} {1e3 * one:.2f} {1e3 * batch:.0f} {size:.0f}"
+            table.append([name, *cells.split()])
+    return table + [[name, f"{value:.3f}", *[""] * 4] for name, value in ratios.items()]
 
 
-def _million(features: np.ndarray, path: Path) -> np.ndarray:
-    generator = np.random.default_rng(0)
-    shape = COPIES, *features.shape
-    rows = np.lib.format.open_memmap(path, "w+", np.float32, shape)
-    for copy in rows:
-        copy[:] = features + NOISE * features.std(0) * generator.standard_normal(shape[1:], "f4")
-    return rows.reshape(-1, shape[2])
+def _one_by_one(search: Callable[[np.ndarray], Any], queries: np.ndarray) -> None:
+    for query in queries[:BATCH, None]:
+        search(query)
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+def _sweep(items: Items, build: Callable[[int], Built], copies: int) -> list[list[float]]:
+    """For each setting: the precision, the seconds for one query and for a batch, and the size."""
+    built, rows = build(copies), []
+    for setting in built.settings:
+        search = partial(built.search, setting)
+        precision = items.precision(search(items.queries))
+        one = np.median([once(partial(_one_by_one, search, items.queries)) for _ in range(3)])
+        batch = np.median([once(partial(search, items.queries[:BATCH])) for _ in range(3)])
+        rows.append([setting, precision, one / BATCH, batch, built.size])
+    return rows
 
 
-def _faiss(rows: np.ndarray, kind: str) -> tuple[Search, Callable[[Path], Any]]:
-    faiss = require("faiss", "benchmarks")
-    faiss.omp_set_num_threads(threads.count())
-    metric = faiss.METRIC_L2 if "IVF" in kind else faiss.METRIC_INNER_PRODUCT  # alike, on unit rows
-    index = faiss.index_factory(rows.shape[1], kind, metric)
-    index.train(_unit(rows[:: COPIES - 1]))
-    for part in np.array_split(rows, COPIES):
-        index.add(_unit(part))
-    setting = {"H": f"efSearch={_BREADTH}", "I": f"nprobe={_PROBES}"}.get(kind[0], "")
-    faiss.ParameterSpace().set_index_parameters(index, setting)
-    return lambda x: index.search(_unit(x), K)[1], lambda path: faiss.write_index(index, str(path))
+def _ratios(items: Items, ours: Built, theirs: Built) -> dict[str, float]:
+    """Our default beside faiss's fast-scan index of `embed`'s vectors."""
+    searches = partial(ours.search, None), partial(theirs.search, _USUAL_PROBES)
+    singles = (partial(_one_by_one, search, items.queries) for search in searches)
+    batches = (partial(search, items.queries[:BATCH]) for search in searches)
+    precisions = [items.precision(search(items.queries)) for search in searches]
+    return {
+        f"our time over faiss's at {_USUAL_PROBES} probes, one query": measure(*singles).ratio,
+        f"the same for {BATCH} queries": measure(*batches).ratio,
+        "our precision@10 less faiss's": precisions[0] - precisions[1],
+    }
 
 
-def _ours(workload: Workload, rows: np.ndarray, detail: int) -> tuple[Search, Any]:
-    """Building includes training the model."""
-    collection = jaxhash.Collection(jaxhash.fit(0, workload.features, workload.labels), detail)
-    collection.add(rows, progress=False)
-    return lambda queries: collection.search(queries, K)[1], collection.save
-
-
-def _ratios(
-    workload: Workload, rows: np.ndarray, queries: np.ndarray, labels: np.ndarray
-) -> Iterator[tuple[str, str]]:
-    """Times are taken in turn with their yardstick."""
-    flat = _faiss(rows, "Flat")[0]
-    for detail in (1, 4):
-        collection = jaxhash.Collection(workload.model, detail)
-        tracemalloc.start()
-        collection.add(rows, labels=labels, progress=False)
-        collection.like(0)
-        held, peak = np.array(tracemalloc.get_traced_memory()) / len(rows)
-        tracemalloc.stop()
-        yield (
-            f"detail={detail}: bytes an item in memory, and at the peak",
-            f"{held:.0f}, {peak:.0f}",
-        )
-
-    def each(search: Any, count: int, filters: Any = lambda row: {}) -> Callable[[], Any]:
-        return lambda: [search(queries[row, None], **filters(row)) for row in range(count)]
-
-    ours, half = each(collection.search, BATCH), np.arange(0, len(rows), 2)
-    yield (
-        "times as fast as flat: one query",
-        f"{BATCH / 8 / measure(ours, each(flat, 8)).ratio:.0f}",
-    )
-    batches = (partial(search, queries[:BATCH]) for search in (collection.search, flat))
-    yield f"times as fast as flat: {BATCH} queries", f"{1 / measure(*batches, repeats=3).ratio:.1f}"
-    for name, filters in {
-        "the query's own label": lambda row: {"labels": workload.query_labels[row]},
-        "each label in turn": lambda row: {"labels": row % 10},
-        "three labels, rarely the same": lambda row: {
-            "labels": [row % 10, row // 10 % 10, row // 100]
-        },
-        "half of the ids": lambda row: {"allowed": half},
-        "1,000 ids": lambda row: {"allowed": half[row::500]},
-    }.items():
-        ratio = measure(each(collection.search, BATCH, filters), ours, repeats=3).ratio
-        yield f"time with a filter, over that without: {name}", f"{ratio:.2f}"
-
-
-def _plot(results: dict[str, Figures], path: Path) -> None:
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+def _plot(results: dict[str, list[list[float]]], path: Path) -> None:
+    figure = Figure(figsize=(10, 4), layout="constrained")
     sides = figure.subplots(1, 2, sharey=True)
-    for number, (name, found) in enumerate(results.items()):
-        ours = name.startswith("jaxhash")
-        style = {"marker": "s^vDoPX"[number], "color": "#1f5fbf" if ours else "#777777"}
-        for axes, x in zip(sides, (found.size, 1000 * found.one_query), strict=True):
-            axes.semilogx(x, found.precision, linestyle="", markersize=8, label=name, **style)
-    for axes, title in zip(sides, ("bytes an item", "milliseconds for one query"), strict=True):
-        axes.set_xlabel(title)
+    variants = list(dict.fromkeys(name.split(", ")[1] for name in results))
+    for name, rows in results.items():
+        (kind, variant), (_, precision, *times, _) = name.split(", "), np.transpose(rows)
+        style = {"color": _COLOURS[kind], "marker": "oPs^D"[variants.index(variant)]}
+        for axes, seconds in zip(sides, times, strict=True):
+            axes.semilogx(1e3 * seconds, precision, markersize=5, lw=1, label=name, **style)
+    for axes, title in zip(sides, ("one query", f"{BATCH} queries"), strict=True):
+        axes.set_xlabel(f"milliseconds for {title}")
         axes.xaxis.set_major_formatter("{x:,g}")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.3)

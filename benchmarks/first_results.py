@@ -3,6 +3,7 @@
 It saves each result as it comes, and resumes. FOLDER holds the files that `--help` names.
 """
 
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -48,6 +49,11 @@ def measure(situation: Situation, method: str, seed: int) -> dict[str, list[floa
         collection = jaxhash.Collection(model, detail)
         collection.add(database, progress=False)
         found[f"{method}, collection, detail={detail}"] = scores(collection.search(asking)[1])
+    collection = jaxhash.Collection(model, trust_labels=True)
+    with warnings.catch_warnings():  # that unseen classes are unknown to the model
+        warnings.simplefilter("ignore")
+        collection.add(database, labels=situation.relevance[QUERIES:], progress=False)
+    found[f"{method}, collection, trusted labels"] = scores(collection.search(asking)[1])
     products = jaxhash.embed(model, asking) @ jaxhash.embed(model, database).T
     found[f"{method}, embed"] = scores(
         np.array([np.argsort(-row)[:DEPTH].copy() for row in products])
