@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import namespace
@@ -63,14 +64,19 @@ def unit_rows(normalize: Any) -> Any:
 def scale_rows(rows: Any, normalize: Any) -> Any:
     """Rows as floats, scaled as `normalize` says. A row of zeros is not scaled to unit length."""
     xp = namespace(rows, unit_rows(normalize))
-    rows = rows.astype(jnp.promote_types(rows.dtype, jnp.float32))
+    rows = rows if rows.dtype == np.float32 else rows.astype(jnp.promote_types(rows.dtype, "f4"))
     if isinstance(normalize, Scaling):
         rows = (rows - normalize.centre[None]) / normalize.spread[None]
         rows = xp.clip(rows, -normalize.limit, normalize.limit)
-    constant: Any = jax.lax.stop_gradient if xp is jnp else np.asarray
-    peak = constant(xp.abs(rows).max(1, keepdims=True))  # it cancels
-    bounded = rows / xp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
-    squares = xp.sum(bounded * bounded, axis=1, keepdims=True)
-    length = xp.sqrt(xp.where(squares > 0, squares, 1))  # the root has no derivative at zero
-    length = length + constant(xp.maximum(1 - length, 0))  # only rounding leaves it below 1
-    return xp.where(unit_rows(normalize), bounded / length, rows)
+    if xp is np:  # in few steps, for a single query. No square overflows or vanishes in float64.
+        if not unit_rows(normalize):
+            return rows.copy()
+        wide = rows.astype(np.float64)
+        wide /= np.sqrt(np.maximum(np.vecdot(wide, wide)[:, None], 1e-300))
+        return wide.astype(rows.dtype)
+    peak = stop_gradient(jnp.abs(rows).max(1, keepdims=True))  # it cancels
+    bounded = rows / jnp.where(peak > 0, peak, 1)  # so that no square overflows or vanishes
+    squares = jnp.sum(bounded * bounded, axis=1, keepdims=True)
+    length = jnp.sqrt(jnp.where(squares > 0, squares, 1))  # the root has no derivative at zero
+    length = length + stop_gradient(jnp.maximum(1 - length, 0))  # only rounding leaves it below 1
+    return jnp.where(unit_rows(normalize), bounded / length, rows)

@@ -147,7 +147,7 @@ class TrustedLabels:
         """The `matrix` has a row for each item, and a column for each of the `names`."""
         self._summary = summary = check_knows_classes(model)
         known = {name: place for place, name in enumerate(summary.classes)}
-        if known.keys().isdisjoint(map(str, names)):  # as when ids are given, and not names
+        if known.keys().isdisjoint(map(str, names)):  # one side has names, and the other only ids
             known = {name: place for place, name in enumerate(summary.class_ids)}
         places = np.array([known.get(str(name), -1) for name in names], int)
         if matrix.nnz and not (places[matrix.indices] >= 0).any():
@@ -215,7 +215,8 @@ def summarise(
         np.asarray(x, np.float32) for x in (scale, *data.notes[name], codewords, disagreement)
     ]
     classes = (tuple(str(each[place]) for place in present.tolist()) for each in (names, ids))
-    return TrainingSummary(*[*data.broadcast(arrays), *classes])
+    fields: list[Any] = [*data.broadcast(arrays), *classes]
+    return TrainingSummary(*fields)
 
 
 def _axes(rows: np.ndarray) -> np.ndarray:

@@ -226,8 +226,8 @@ class Collection:
             allowed: the ids to search among. Any that are not in the collection are ignored.
             labels: one label or several. Only items that have at least one of them are searched.
             shortlist: how many items are scored. They are the nearest by their bits, after the
-                filters, and any that tie with the last. By default it is 4 k and 400 more, which
-                rises to 1,500 more as the weight falls to zero.
+                filters, and any that tie with the last. By default it is 360 + 4 k, and up to
+                1,100 more as the weight falls to zero.
             weight: how much the codes count. 0 gives a plain cosine search. By default it is 12,
                 or 2 in a collection from a release that kept only the codes' signs.
             model: the queries' own model, if they are of another view. It must share the
@@ -612,7 +612,8 @@ def _joined(arrays: tuple[Any, ...]) -> Any:
 
 
 def _check_not_too_large(first_row: int, values: np.ndarray, centred: np.ndarray | None) -> None:
-    sizes = values.sum(1) + (0 if centred is None else np.einsum("if,if->i", centred, centred))
+    with np.errstate(over="ignore", invalid="ignore"):
+        sizes = values.sum(1) if centred is None else values.sum(1) + np.vecdot(centred, centred)
     if not (finite := np.isfinite(sizes)).all():
         raise InputError(
             f"the features in row {first_row + finite.argmin()} are too large for float32"

@@ -176,7 +176,7 @@ def classifier_rows(labels: Labels, dimensions: int) -> tuple[np.ndarray, str | 
     """
     rows, classes = np.flatnonzero(labels.labelled), np.count_nonzero(labels.sizes)
     work = _MOST_WORK // 2 if labels.most > 1 else _MOST_WORK  # separate regressions are slower
-    most = work // (max(dimensions, 128) * max(classes, 20))  # narrow rows are not much faster
+    most = work // (max(dimensions, 128) * max(int(classes), 20))  # narrow rows are not much faster
     note, left_out = None, "the classifier is left out of the comparison: "
     if len(rows) > most:
         if most < _FEWEST_ROWS_A_CLASS * classes:

@@ -66,8 +66,10 @@ def by_features(
         scores[:] = np.inf
         for place in range(count):
             later = found[min(place + _AHEAD, count - 1)] & ROW
-            prefetch(signs, later), prefetch(finer, later)
-            prefetch(factors, later), prefetch(soft, later)
+            prefetch(signs, later)
+            prefetch(finer, later)
+            prefetch(factors, later)
+            prefetch(soft, later)
             row = np.uint64(found[place] & ROW)
             # The levels are whole numbers from 0, and stand for ones that are centred on 0.
             product = (2 * sum_of_levels(signs, finer, row, vector) - lowest * total) / top
@@ -80,14 +82,14 @@ def by_features(
             for byte in range(soft.shape[1]):
                 pair = np.int32(soft[row, byte])
                 first, second = _soft_level(pair & 15), _soft_level(pair >> 4)
-                agreement += np.int32(levels[0, byte] * first + levels[1, byte] * second)
+                agreement += int(np.int32(levels[0, byte] * first + levels[1, byte] * second))
             alike = agreement / (_soft_level(15) * _ONE * bits)
             _offer(scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row)
         _sort(scores, rows, keys)
 
 
 @compiled
-def _soft_level(number: int) -> int:
+def _soft_level(number: int) -> np.int32:
     """As `two_stage.SOFT_LEVELS`, times a constant, in whole numbers that vectorise."""
     centred = np.int32(2 * number - 15)
     return np.int32(centred * np.int32(675 - centred * centred))
@@ -134,7 +136,7 @@ def _sure_bits(
         for axis in range(len(free)):
             free[axis] += vector[feature] * directions[feature, axis]
     for value in free:
-        squares += value * value
+        squares += float(value * value)
     first, cut = 8 * width - len(free), _SURE_FREE * (squares / len(free)) ** 0.5
     for bit in range(8 * width):
         if bit < len(codes) or bit >= first:

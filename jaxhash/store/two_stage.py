@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 
 WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagree
 SIGN_WEIGHT = 2.0  # the same in a collection of format 1, which keeps only the codes' signs
-SHORTLIST, COSINE_SHORTLIST = 400, 1500  # the defaults: the second is for a weight of zero
-_CODE_WEIGHT = 384  # of the whole code in the shortlist; each label-free bit has a weight of 4
+SHORTLIST = 360  # by default, with four more for each result
+_MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
+_CODE_WEIGHT = 512  # of the whole code in the shortlist; each label-free bit has a weight of 4
 _MOST_SHARE = 8  # times that, however large the weight
 _FREE_BYTES = AXES // 8
 _BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
@@ -102,10 +103,10 @@ class TwoStage(NamedTuple):
     def suits(self, contents: Contents) -> bool:
         """Whether the arrays' sizes agree. This is always tested: the kernel checks no bounds."""
         words = -(-(self.dimensions if self.detail else 1) // 64)
-        wanted = self.columns(0) | {"tags": np.empty(0, np.int32)}
+        columns = self.columns(0) | {"tags": np.empty(0, np.int32)}
         found, wanted = (
-            {name: (x.dtype, x.shape[1:]) for name, x in columns.items()}
-            for columns in (contents.columns, wanted)
+            {name: (x.dtype, x.shape[1:]) for name, x in each.items()}
+            for each in (contents.columns, columns)
         )
         return (
             self.detail in range(MOST_DETAIL + 1)
@@ -220,7 +221,7 @@ class TwoStage(NamedTuple):
         weight = usual if weight is None else weight
         share = min(weight / usual, _MOST_SHARE)
         if shortlist is None:  # the less the codes count, the more items may be the nearest
-            shortlist = round(np.interp(share, [0, 1], [COSINE_SHORTLIST, SHORTLIST])) + 4 * k
+            shortlist = SHORTLIST + round(max(1 - share, 0) * _MORE_FOR_COSINE) + 4 * k
         return weight, math.ceil(share * _CODE_WEIGHT / self.bits), min(max(shortlist, k), count)
 
     def _rotated(self, centred: Any) -> np.ndarray:
