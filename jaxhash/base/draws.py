@@ -21,6 +21,7 @@ class ModelDraw(IntEnum):
     CODEWORDS = 9
     NEW_CLASSES = 10  # codewords for classes that stored codes lack
     SUMMARY = 20  # rows of which a model keeps statistics
+    MEANS = 12  # rows whose means the anchors move to
 
 
 class SplitDraw(IntEnum):

@@ -30,6 +30,11 @@ from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
 SCALING = "standardising"  # the record's key, where the columns differ in scale
+KERNEL = "default_kernel"  # the record's key, unless it began before anchors moved
+_LATER_DEFAULTS = {  # each one's option, what it does, and what gains from it
+    SCALING: ("standardize", "standardised columns", "These columns"),
+    KERNEL: ("move_anchors", "moved anchors", "Kernel methods"),
+}
 _FEWEST_CLASSES = 4  # to leave two out
 _MOST_CHECKED = 10_000  # queries, for copies among the other rows
 _HARMLESS_REPEATS, _HARMLESS_SHARE = 5, 0.02  # of the queries; real data often has a few
@@ -70,24 +75,29 @@ class Protocol:
                     + message("rows, or give related rows the same value in {groups}")
                 )
 
-    def follow(self, stored: Sequence[Mapping[str, Any]], say: Report) -> bool:
-        """Keep the columns raw if stored results were made so. Gives whether that is a change."""
-        if not self.data.may_standardize or all(SCALING in record for record in stored):
-            return False
-        self.data.may_standardize = False
-        if getattr(self.settings, "preset", None) or "standardize" in getattr(
-            self.settings, "options", ()
-        ):
-            return True
-        advice = "These columns may gain from it: to try, " + ANOTHER_FOLDER
-        say(
-            Caution(
-                "warning: the stored results are from a release that never standardised columns, "
-                "so this run does not either. ",
-                advice,
+    def follow(self, stored: Sequence[Mapping[str, Any]], say: Report) -> list[str]:
+        """Fit as the stored results were fitted. Gives the keys that the record then loses."""
+        lost = [key for key in self._defaults() if any(key not in record for record in stored)]
+        options = getattr(self.settings, "options", {})
+        is_searched = "move_anchors" in getattr(self.settings, "space", ())
+        if KERNEL in lost and (options.get("move_anchors") or is_searched):
+            raise InputError(
+                "the stored results are from a release that never moved anchors, and cannot be "
+                "mixed with moved ones: " + ANOTHER_FOLDER
             )
-        )
-        return True
+        self.data.may_standardize &= SCALING not in lost
+        self.data.may_move_anchors &= KERNEL not in lost
+        for option, step, gainer in map(_LATER_DEFAULTS.__getitem__, lost):
+            if option not in options and not getattr(self.settings, "preset", None):
+                fault = f"the stored results are from a release that never {step}"
+                advice = f"{gainer} may gain from it: to try, " + ANOTHER_FOLDER
+                say(Caution(f"warning: {fault}, so this run does not either. ", advice))
+        return lost
+
+    def _defaults(self) -> Record:
+        """The record's entries for what fits do unasked, and earlier releases did not."""
+        scaling = {SCALING: "automatic"} if self.data.may_standardize else {}
+        return scaling | ({KERNEL: "moved anchors"} if self.data.may_move_anchors else {})
 
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
@@ -168,7 +178,7 @@ class Protocol:
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
             **({} if self.groups is None else {"groups": _summary(self.groups)}),
             **({} if None in self.data.views else {"views": list(self.data.views)}),
-            **({SCALING: "automatic"} if self.data.may_standardize else {}),
+            **self._defaults(),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
 
@@ -217,7 +227,7 @@ def check_same(
         skipped.add("precision_at")  # it was computed from a database that included those rows
     differences = [
         f"{key.replace('_', ' ')} (was {stored.get(key)!r}, now {value!r})"
-        for key, value in {"groups": None, **wanted}.items()
+        for key, value in {"groups": None, KERNEL: None, **wanted}.items()
         if key not in skipped and stored.get(key) != value
     ]
     if differences:

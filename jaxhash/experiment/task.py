@@ -53,6 +53,7 @@ class LabelledData:
         self.views = view_layouts(dataset, self.features)
         if isinstance(dataset, Views) and len(self.views) < 2:
             raise InputError("there is only one view: give two or more, or plain features")
+        self.may_move_anchors = True
         self.may_standardize = any(
             columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
             for rows, columns in zip(
@@ -127,6 +128,9 @@ class Task:
         is_automatic = is_free and keywords.get("standardize", "auto") == "auto"
         if is_automatic and not self.data.may_standardize:
             keywords["standardize"] = False
+        method = registry.find(keywords.get("method", "s2d-boost"), len(self.data.views))
+        if "move_anchors" in method.options and not self.data.may_move_anchors:
+            keywords["move_anchors"] = False
         return (trainer or self.trainer).fit(progress=False, **keywords)
 
     def check_method(self, method: str | Method, **keywords: Any) -> None:

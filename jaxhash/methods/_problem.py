@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxhash.base.arrays import padded_size
 from jaxhash.base.checks import for_device
 from jaxhash.base.compiling import jit
+from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import Layout
@@ -19,6 +22,7 @@ from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
 
 _MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
+_MOST_TO_MOVE = 10_240  # rows whose means the anchors move to
 
 
 def kernel_problem(
@@ -27,23 +31,30 @@ def kernel_problem(
     width: float,
     normalize: Any,
     sigma: float | None = None,
+    move_anchors: bool = False,
     padded: bool = True,
 ) -> tuple[Any, s2dhmlr.Problem]:
     """Each view's kernel map, and the problem with 0/1 labels.
 
     With `sigma`, the squared width is `width · 2 σ²`, whatever the distances between the rows.
+    Anchors move only if there are other rows to move them to.
     The rows are `padded` to a usual size, which saves compiling but needs `Problem.present`.
     """
     if data.views is not data:
         views = zip(data.views, normalize, strict=True)
-        found = (kernel_problem(x, anchors, width, y, sigma, padded) for x, y in views)
+        found = (
+            kernel_problem(x, anchors, width, y, sigma, move_anchors, padded) for x, y in views
+        )
         maps, problems = zip(*found, strict=True)
         features, _, factorisations, *_ = zip(*problems, strict=True)
         return maps, problems[0]._replace(features=features, feature_factorisation=factorisations)
 
     def make() -> tuple[KernelMap, s2dhmlr.Problem]:
-        rows = data.anchors(anchors)
-        kernel_map = kernel.init(rows, width, normalize)
+        if move_anchors and anchors < min(len(data), _MOST_TO_MOVE):
+            kernel_map, rows = _moved(data, anchors, width, normalize)
+        else:
+            rows = data.anchors(anchors)
+            kernel_map = kernel.init(rows, width, normalize)
         if sigma is not None:
             kernel_map = kernel_map._replace(gamma=jnp.float32(1 / (2 * width * sigma**2)))
             kernel_map = kernel.centre(kernel_map, rows)[0]
@@ -57,7 +68,26 @@ def kernel_problem(
         found = prepare(*start, values, data.place_labels(layout), layout.numbers(), layout.mesh)
         return finished(found, "factorising")
 
-    return data.cached((anchors, width, normalize, sigma, padded), make)
+    return data.cached((anchors, width, normalize, sigma, move_anchors, padded), make)
+
+
+def _moved(data: TrainingSet, anchors: int, width: float, normalize: Any) -> tuple[KernelMap, Any]:
+    """The map with moved anchors, and the rows that they began at. Only `data`'s rows shape it."""
+    first, more = (
+        data.sample(anchors, ModelDraw.ANCHORS),
+        data.sample(_MOST_TO_MOVE, ModelDraw.MEANS),
+    )
+    sample = data.subset(np.concatenate([first, more[~np.isin(more, first)]])[:_MOST_TO_MOVE])
+    # Sets of rows that are padded alike share this program too.
+    size = max(padded_size(len(sample)), min(data.padded.per_device, _MOST_TO_MOVE))
+    layout, rows = Layout(len(sample), None, size), sample.features[:anchors].copy()
+    moved = kernel.move(
+        kernel.init(rows, width, normalize),
+        layout.place(sample.features),
+        sample.place_labels(layout),
+        sample.label_matrix(sample.labels[:anchors]),
+    )
+    return data.broadcast(moved), rows
 
 
 @partial(jit, static_argnames="mesh", donate_argnames="values")

@@ -65,7 +65,8 @@ def for_kernel(data: TrainingSet, bits: int, settings: Settings, runs: int = 1) 
     """Codes, labels, and the kernel matrix with its factorisation, unless they are held already."""
     dimensions, anchors = data.features.shape[1], min(settings["anchors"], len(data))
     kernel = tuple(map(settings.get, ("anchors", "width", "normalize", "sigma")))
-    held = any(data.is_cached((*kernel, padded), False) for padded in (True, False))
+    moves = settings.get("move_anchors", False)
+    held = any(data.is_cached((*kernel, moves, padded), False) for padded in (True, False))
     estimate = (
         for_codes(bits, runs)
         .plus(*for_labels(data, bits, runs))
@@ -264,3 +265,5 @@ ROW_OPTIONS = {
     "standardize": choice("auto", True, False)._replace(added_later=True),
 }
 KERNEL_OPTIONS = {"anchors": count(1000), "width": positive(1.0), **ROW_OPTIONS}
+# Anchors move by their labels, so only supervised methods take this.
+MOVING_OPTION = {"move_anchors": choice(True, False)._replace(added_later=True)}

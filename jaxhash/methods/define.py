@@ -27,10 +27,6 @@ from jaxhash.methods.training_set import TrainingSet
 Function = TypeVar("Function", bound=Callable[..., Any])
 Ranges = Mapping[str, tuple[float, float] | list[OptionValue]]
 
-_KERNEL_OPTIONS = {
-    **contract.KERNEL_OPTIONS,
-    "sigma": contract.positive(None)._replace(added_later=True),
-}
 _KEYWORDS_OF_FIT = (
     *("key", "features", "views", "labels", "bits", "method", "preset", "mesh", "stream"),
     *("unlabelled", "compatible_with", "progress", "codewords"),
@@ -63,7 +59,8 @@ def define_method(
             or a list of values.
         kernel: whether the function takes `(key, kernel_map, problem, bits)` instead: the centred
             kernel map, and an `s2dhmlr.Problem` with V, Y and their factorisations. All trials
-            share these, and the method gains the options `anchors`, `width` and `sigma`.
+            share these, and the method gains the options `anchors`, `width` and `sigma`. If it is
+            supervised, its anchors are moved, and it gains `move_anchors` too.
         linear: whether the hash function is linear. The choice of how to standardise a table's
             columns takes that into account.
         views: how many views it takes, or None for any number. Unless this is 1, the features are
@@ -90,7 +87,7 @@ def define_method(
 
     def decorate(function: Callable[..., object]) -> Method:
         name, extras = name_of(function), dict(getattr(function, "_traits", {}))
-        shared = _KERNEL_OPTIONS if kernel else contract.ROW_OPTIONS
+        shared = _kernel_options(supervised) if kernel else contract.ROW_OPTIONS
         inputs = "kernel_map, problem" if kernel else "features, labels"
         options = options_of(function, f"key, {inputs}, bits", search or {}, shared)
         for option in extras.pop("added_later", ()):
@@ -114,6 +111,12 @@ def define_method(
         )
 
     return decorate
+
+
+def _kernel_options(supervised: bool) -> dict[str, Option]:
+    sigma = contract.positive(None)._replace(added_later=True)
+    moving = contract.MOVING_OPTION if supervised else {}
+    return {**contract.KERNEL_OPTIONS, **moving, "sigma": sigma}
 
 
 def traits(**declared: object) -> Callable[[Function], Function]:
@@ -151,7 +154,8 @@ class _Call:
         return trained._replace(function=map_views(with_scaling, trained.function, normalize, rows))
 
     def with_kernel(self, key: Array, data: TrainingSet, bits: int, **options: Any) -> Trained:
-        shared = {name: options.pop(name) for name in _KERNEL_OPTIONS if name in options}
+        names = _kernel_options(self.supervised)
+        shared = {name: options.pop(name) for name in names if name in options}
         maps, problem = kernel_problem(data, **shared, padded=self.at_scale)
         problem = problem._replace(
             features=self._as_declared(problem.features),

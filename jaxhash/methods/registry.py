@@ -79,7 +79,7 @@ FUNCTIONS = (  # the kinds of hash function that the built-in methods give
 
 OPTION_HELP = {
     "alpha": "α, the weight of regressing the codes on the labels; in scdh, of their relaxation",
-    "anchors": "the number of training rows that the kernel compares each row with",
+    "anchors": "the number of points that the kernel compares each row with",
     "beta": "β, the weight of fitting the codes to the features",
     "columns": "the columns of the similarity matrix that are sampled at a time",
     "gamma": "the ridge penalty on all the unknowns",
@@ -92,6 +92,7 @@ OPTION_HELP = {
     "lam": "λ, the ridge penalty; in mfh, the weight of reconstructing the features",
     "learning_rate": "the optimiser's peak step size",
     "margin": "by how much an item must prefer its own class centre, or a similar item",
+    "move_anchors": "whether anchors move to class-wise means, in a kernel of half the width",
     "mu": "the weight of fitting the projection to the latent factors; in fssh, codes to labels",
     "noise": "the noise that is added to the rows in training, relative to their spread",
     "normalize": "whether rows are scaled to unit length",
@@ -111,7 +112,7 @@ OPTION_HELP = {
     "steps": "the number of gradient steps",
     "sweeps": "the passes over the bits in each update of the codes",
     "weight_decay": "AdamW's weight decay",
-    "width": "the kernel's width, in mean squared distances between anchors",
+    "width": "the kernel's width, in mean squared distances between rows; moving anchors halves it",
 }
 _OTHER_NAMES = {"lambda": "lam", "lambda_": "lam", "lr": "learning_rate", "T": "runs"}
 
@@ -191,7 +192,7 @@ def variant(
         raise InputError(f"a variant needs a title, not {title!r}")
     original = find(method)
     values = settings(original, preset, options)
-    names = {*options, *((*original.paper, "standardize") if preset else ())}
+    names = {*options, *(_published(original) if preset else ())}
     return replace(
         original,
         title=title,
@@ -218,8 +219,14 @@ def settings(
         raise InputError(f"{name} does not take the option {unknown[0]!r}: {advice}")
     defaults = {key: option.default for key, option in method.options.items()}
     checked = {key: method.options[key].check(value, key) for key, value in options.items()}
-    published = {**method.paper, "standardize": False} if preset else {}
+    published = _published(method) if preset else {}
     return defaults | published | checked | dict(method.fixed)
+
+
+def _published(method: Method) -> dict[str, Any]:
+    """What `preset="paper"` sets. No paper standardises the columns or moves the anchors."""
+    kernel = {"move_anchors": False} if "move_anchors" in method.options else {}
+    return {**kernel, **method.paper, "standardize": False}
 
 
 def as_published(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
@@ -11,10 +12,11 @@ from jaxtyping import Array, Float, Int
 from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, namespace
 from jaxhash.base.blocks import by_row, total
 from jaxhash.base.compiling import jit
+from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
 
-__all__ = ["KernelMap", "apply", "centre", "init"]
+__all__ = ["KernelMap", "apply", "centre", "init", "move"]
 
 
 class KernelMap(NamedTuple):
@@ -97,6 +99,54 @@ def init(
     zeros = jnp.zeros(len(anchors), anchors.dtype)
     kernel = KernelMap(anchors, gamma, zeros, zeros, anchors.mean(0), as_field(normalize))
     return kernel._replace(mean=Expanded.of(kernel).uncentred(anchors).mean(0))
+
+
+@jit
+def move(
+    kernel: KernelMap,
+    features: Float[Array, "items features"],
+    labels: LabelMatrix,
+    anchor_labels: LabelMatrix,
+    narrowing: Scalar = 0.5,
+) -> KernelMap:
+    """Move each anchor to the mean of its rows, and narrow the kernel: a step of k-means by class.
+
+    A row belongs to the nearest of the anchors that share a label with it, so a row with no label
+    belongs to none. An anchor with no rows stays where it is.
+
+    Args:
+        kernel: the map, as from `init`.
+        features: the training rows, or a sample of them.
+        labels: theirs, in 0/1 `(items, classes)`.
+        anchor_labels: those of the anchors, `(anchors, classes)`.
+        narrowing: the factor on the kernel's width.
+
+    Returns:
+        A map that is centred on the old anchors, which `centre` corrects to the training rows.
+
+    >>> features, labels = jnp.array([[0.0], [4.0], [3.0], [6.0]]), jnp.tile(jnp.eye(2), (2, 1))
+    >>> move(init(features[:2], normalize=False), features, labels, labels[:2]).anchors.tolist()
+    [[1.5], [5.0]]
+    """
+    anchors = kernel.anchors - kernel.origin[None]
+    count, halves = len(anchors), jnp.sum(anchors**2, 1)[None] / 2
+
+    def add(totals: tuple[Array, Array], start: Array, size: int) -> tuple[Array, Array]:
+        take = partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)
+        rows = scale_rows(take(features), kernel.normalize) - kernel.origin[None]
+        allowed = shared(jax.tree.map(take, labels), anchor_labels)
+        closeness = jnp.where(allowed, dot(rows, anchors.T) - halves, -jnp.inf)
+        nearest = jnp.where(allowed.any(1), closeness.argmax(1), count)  # past the end is dropped
+        sums, sizes = totals
+        return sums.at[nearest].add(rows, mode="drop"), sizes.at[nearest].add(1, mode="drop")
+
+    zeros = jnp.zeros_like(anchors), jnp.zeros_like(anchors[:, :1])
+    sums, sizes = fold_blocks(add, zeros, len(features))
+    means = kernel.origin[None] + sums / jnp.maximum(sizes, 1)
+    moved = kernel._replace(
+        anchors=jnp.where(sizes > 0, means, kernel.anchors), gamma=kernel.gamma / narrowing
+    )
+    return moved._replace(mean=Expanded.of(moved).uncentred(kernel.anchors).mean(0))
 
 
 @jit

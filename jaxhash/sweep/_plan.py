@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial
 from jaxhash.base.errors import Caution, InputError, NumericalError, message
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset
-from jaxhash.experiment.protocol import SCALING, Protocol, Record
+from jaxhash.experiment.protocol import KERNEL, SCALING, Protocol, Record
 from jaxhash.experiment.storage import StudyStore, parse_address
 from jaxhash.experiment.study import Params, best, counted_trials
 from jaxhash.experiment.tuning import WIDTHS, Space, Tuning, make_space
@@ -93,6 +93,7 @@ class Plan:
         )
         self.identity = identity or registry.identity(self.space.method)
         self.protocol.data.may_standardize &= record is None or SCALING in record
+        self.protocol.data.may_move_anchors &= record is None or KERNEL in record
         self.test = self.protocol.test(settings.seed)
         if ours and "anchors" not in given and len(self.test.split.train) >= _ANCHORS[-1]:
             self.space = self.space._replace(choices={**self.space.choices, "anchors": _ANCHORS})
@@ -145,8 +146,8 @@ class Plan:
             fault = "stored trials counted unlabelled rows as misses"
             say(Caution(f"warning: {fault}: new ones go to {name}"))
         records += [] if results is None else [results]
-        if self.protocol.follow(records, say):
-            del self.record[SCALING]
+        for key in self.protocol.follow(records, say):
+            del self.record[key]
         if self.validates_on_unseen_classes and any("validation" not in x for x in records):
             self._validate(unseen=False)
 

@@ -14,9 +14,9 @@ def test_the_scores_are_those_of_leaving_each_row_out(monkeypatch):
     features, labels = blobs()
     labels, start = np.eye(4, dtype="f4")[labels], kernel.init(features[:40])
     classify = jit(lambda *given: soft.classify.__wrapped__(*given))
-    scores = classify(start, features, labels, 301).scores
+    scores = classify(start, features, labels, 301, 301).scores
     for row in (0, 200):
-        without = classify(start, features, labels * (np.arange(301) != row)[:, None], 301)[0]
+        without = classify(start, features, labels * (np.arange(301) != row)[:, None], 301, 301)[0]
         np.testing.assert_allclose(scores[row], without(features)[row], atol=2e-3)
 
 
@@ -26,7 +26,7 @@ def test_one_call_also_gives_the_classifier_without_the_held_out_rows(monkeypatc
     labels, start = np.eye(4, dtype="f4")[labels], kernel.init(features[:40])
     classify = jit(lambda *given: soft.classify.__wrapped__(*given))
     wrong = np.vstack([labels[:241], np.roll(labels[241:], 1, axis=1)])
-    right, misled = (classify(start, features, x, 241) for x in (labels, wrong))
+    right, misled = (classify(start, features, x, 241, 241) for x in (labels, wrong))
 
     def change(name):
         return np.abs(getattr(right, name)(features) - getattr(misled, name)(features)).mean()

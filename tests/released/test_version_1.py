@@ -75,6 +75,26 @@ def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeyp
     assert "FSDH" in (out / "table.md").read_text()
 
 
+@pytest.mark.parametrize(
+    ("kind", "more"),
+    [
+        ("sweep", ["--trials", 4, "--no-refine"]),
+        ("compare", ["--methods", "fsdh", "--seeds", 3, "--trials", 0]),
+    ],
+)
+def test_resumed_work_keeps_its_kernel(command, tmp_path, monkeypatch, kind, more):
+    out = shutil.copytree(V1 / kind, tmp_path / kind)
+    monkeypatch.setattr("jaxhash.methods._problem._moved", None)
+    command(kind, *SMALL, *more, "--out", out)
+    assert not any("default_kernel" in path.read_text() for path in out.glob("*.json"))
+
+
+def test_moved_anchors_do_not_join_stored_results(tmp_path):
+    out = shutil.copytree(V1 / "compare", tmp_path / "compare")
+    with pytest.raises(jaxhash.InputError, match="never moved anchors"):
+        jaxhash.compare_methods(DATA, out=out, methods=["fsdh"], move_anchors=True)
+
+
 def test_a_collection_holds_its_items():
     folder, features = V1.with_name("v1-later"), np.load(DATA)["features"]
     collection = jaxhash.Collection.load(folder / "collection.npz")

@@ -296,7 +296,8 @@ def ablation(settings: CompareSettings, _: Sequence[Entrant]) -> Grid:
         "with boosting by balance (the paper)": boosted.as_published(),
         f"and λ = {lam}": ridge,
         "and 0/1 labels": ridge.fixing(label_coding="binary"),
-        "and selection by retrieval (s2d-boost)": boosted,
+        "and selection by retrieval": boosted.fixing(move_anchors=False),
+        "and the default kernel (s2d-boost)": boosted,
         "and refinement (s2d-refine)": refined,
         "separately: one run with our defaults (s2dhmlr)": single,
     }

@@ -21,6 +21,7 @@ from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.methods.contract import (
     KERNEL_OPTIONS,
+    MOVING_OPTION,
     MemoryEstimate,
     Method,
     Settings,
@@ -143,12 +144,12 @@ def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSe
     if not (data.unlabelled and settings["guess_labels"] and data.views is data):
         return data.labelled()
     usual = {name: x.default for name, x in _OPTIONS.items() if name in settings}
-    usual["normalize"] = settings["normalize"]
+    usual |= {name: settings[name] for name in ("normalize", "move_anchors")}
 
     def probe(rows: TrainingSet) -> HashFunction:
         return each_view(train(key, rows, _PROBE_BITS, **usual).function)[0]
 
-    return with_guesses(data, settings["normalize"], probe)
+    return with_guesses(data, settings["normalize"], probe, settings["move_anchors"])
 
 
 def _starts_from_means(data: TrainingSet, start: str) -> bool:
@@ -174,6 +175,7 @@ _OPTIONS = {
     "start": choice("auto", "random", "means")._replace(added_later=True),
     "guess_labels": choice(True, False)._replace(added_later=True),
     **KERNEL_OPTIONS,
+    **MOVING_OPTION,
 }
 _PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels": False}
 _TRAITS: dict[str, Any] = {

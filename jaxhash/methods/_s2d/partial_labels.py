@@ -1,6 +1,6 @@
 """Which rows the S2D methods train on, where only some have a label."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -26,17 +26,18 @@ _FOLDS = 4  # one of which is held out
 Probe = Callable[[TrainingSet], HashFunction]
 
 
-def with_guesses(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet:
+def with_guesses(data: TrainingSet, normalize: bool, probe: Probe, kind: Hashable) -> TrainingSet:
     """The labelled rows and others with guessed labels, or the labelled rows alone.
 
     Held-out labelled rows choose how far labels spread, and then retrieve one another under
-    `probe`'s model of either set. The choice is made once, for all fits of `data`.
+    `probe`'s model of either set. The choice is made once for each `kind` of probe, for all fits
+    of `data`.
     """
     known, sizes = data.class_counts
     worthwhile = _FEWEST_KNOWN <= known <= soft.MOST_ROWS // 2 and 4 * data.unlabelled >= known
     if not worthwhile or len(sizes) > soft.MOST_CLASSES:
         return data.labelled()
-    name = "guesses", normalize
+    name = "guesses", normalize, kind
     if name not in data.notes:
         data.notes[name] = _guessed(data, normalize, probe)
     return data.notes[name] or data.labelled()
@@ -51,7 +52,8 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
     start = kernel.init(features[: min(trimmed_size(known), _ANCHORS)], 1.0, normalize)
     graph = spreading.neighbours(features, normalize) if data.most_labels == 1 else None
     backwards = (x[known - 1 :: -1].astype(np.float32) for x in (features, labels))  # held out last
-    found = soft.classify(start, *(padded(x, padded_size(known)) for x in backwards), known - held)
+    inputs = (padded(x, padded_size(known)) for x in backwards)
+    found = soft.classify(start, *inputs, known - held, known)
 
     def guesses(first: int) -> np.ndarray:
         shown = jnp.asarray(labels & (np.arange(len(labels)) >= first)[:, None], "f4")

@@ -203,8 +203,9 @@ def _best(candidates: list[_Candidate]) -> _Candidate:
 def _boosted(job: _Job, rows: int) -> _Candidate:
     """`s2d-boost`, on so many of the rows that are not held out."""
     split = job.split
-    # Among few rows, a held-out row that is also an anchor would skew the scores.
-    part = split.rows.subset(np.arange(rows), same_anchors=not split.few)
+    # A held-out row would skew the scores if it shaped moved anchors, or was one among few rows.
+    same_anchors = not (split.few or job.boosting["move_anchors"])
+    part = split.rows.subset(np.arange(rows), same_anchors)
     if split.few:
         part.pad_like(job.data)  # so that the final fit compiles nothing
     function = job.boost(part)
@@ -276,11 +277,11 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     size, trained = padded_size(len(numbers)), len(numbers) - split.held
     features = padded(split.rows.features[numbers], size)
     labels = padded(split.rows.labels[numbers].dense().astype(np.float32), size)
-    anchors = features[
-        : min(_soft_anchors(job.data, job.bits, settings), trimmed_size(len(numbers)))
-    ]
+    # Stored studies that do not move anchors had held-out rows among those that shape these.
+    shaping = trained if settings["move_anchors"] else len(numbers)
+    anchors = features[: min(_soft_anchors(job.data, job.bits, settings), trimmed_size(shaping))]
     start = kernel.init(anchors, settings["width"], settings["normalize"])
-    found = soft.classify(start, features, labels, trained)
+    found = soft.classify(start, features, labels, trained, shaping)
     generator = job.data.generator(ModelDraw.CODEWORDS)
     steps = job.steps or int(np.clip(_SOFT_STEPS[0] * labels.shape[1], *_SOFT_STEPS[1:]))
     draws = draw_on_host(generator, (len(numbers), labels.shape[1]), steps)

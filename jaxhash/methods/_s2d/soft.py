@@ -88,15 +88,16 @@ def classify(
     features: Float[Array, "items features"],
     labels: Float[Array, "items classes"],
     trained: Array | int,
+    shaping: Array | int,
 ) -> Classified:
     """Kernel ridge regression on all the rows, and on the first `trained` of them alone.
 
     Rows with no label have no weight. The ridge is on the function's norm in the kernel's space,
-    and is the one of least leave-one-out error.
+    and is the one of least leave-one-out error. The first `shaping` rows move the anchors.
     """
     rows = scale_rows(features, start.normalize) - start.origin[None]
     weight = (labels > 0).any(1, keepdims=True).astype(rows.dtype)
-    kernel_map = _settled(start, features, rows, weight)
+    kernel_map = _settled(start, features, weight * (jnp.arange(len(rows)) < shaping)[:, None])
     identity = jnp.eye(len(start.anchors), dtype=rows.dtype)
     lower = jnp.linalg.cholesky(_at_anchors(kernel_map) + _JITTER * len(identity) * identity)
     to_space = solve_triangular(lower, identity, lower=True).T
@@ -133,15 +134,13 @@ def classify(
     return Classified(classifier(whole), classifier(without), scores, _calibrated(scores, labels))
 
 
-def _settled(
-    start: kernel.KernelMap, features: Array, rows: Array, weight: Array
-) -> kernel.KernelMap:
-    """One step of k-means, which moves each anchor to the mean of the rows nearest to it."""
-    start = start._replace(mean=jnp.zeros_like(start.mean))
-    nearest, count = kernel.apply(start, features).argmax(1), len(start.anchors)
-    sums, sizes = (jax.ops.segment_sum(x, nearest, count) for x in (weight * rows, weight))
-    moved = start.origin[None] + sums / jnp.maximum(sizes, 1)
-    return start._replace(anchors=jnp.where(sizes > 0, moved, start.anchors))
+def _settled(start: kernel.KernelMap, features: Array, weight: Array) -> kernel.KernelMap:
+    """Move the anchors as if all rows with a weight were of one class.
+
+    Anchors that knew a row's label would give it away to that row's leave-one-out scores.
+    """
+    moved = kernel.move(start, features, weight, jnp.ones_like(start.anchors[:, :1]), narrowing=1.0)
+    return moved._replace(mean=jnp.zeros_like(start.mean))
 
 
 def _at_anchors(kernel_map: kernel.KernelMap) -> Array:
