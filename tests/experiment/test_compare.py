@@ -100,7 +100,7 @@ def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
             (float(x["alpha"]), float(x[other])): float(x["precision@30"]) for x in rows
         }
     assert [row["T"] for row in records(tmp_path / "runs.csv")] == ["1", "1"]
-    assert len(records(tmp_path / "ablation.csv")) == 9 and "failed" not in printed
+    assert len(records(tmp_path / "ablation.csv")) == 10 and "failed" not in printed
 
 
 def test_learned_codes_are_named_and_need_the_training_rows(command, data_file, tmp_path):

@@ -38,7 +38,7 @@ def kernel_ridge(anchors, targets):
 
 @pytest.mark.parametrize("method", ["sdh", "fsdh"])
 def test_sdh_and_fsdh_follow_their_papers(method):
-    fit = train(method, nu=0.01, iterations=2)
+    fit = train(method, nu=0.01, iterations=2, move_anchors=False)
     anchors = fit.model.function.kernel.anchors
     codes = np.asarray(random_codes(KEY, jnp.arange(301), 12), float)
     for _ in range(2):
@@ -127,7 +127,7 @@ def test_a_pair_loss_is_finite_at_inner_products_of_200(loss):
 
 
 def test_the_classifier_has_one_code_for_each_predicted_class():
-    model = train("classifier").model
+    model = train("classifier", move_anchors=False).model
     predicted = kernel_ridge(model.function.scores.kernel.anchors, ONE_HOT).argmax(1)
     codes = jaxhash.encode(model, FEATURES)
     np.testing.assert_array_equal(
