@@ -37,7 +37,7 @@ def kernel_problem(
     """Each view's kernel map, and the problem with 0/1 labels.
 
     With `sigma`, the squared width is `width · 2 σ²`, whatever the distances between the rows.
-    Anchors move only if there are other rows to move them to.
+    Anchors move only if the distinct rows outnumber them.
     The rows are `padded` to a usual size, which saves compiling but needs `Problem.present`.
     """
     if data.views is not data:
@@ -50,11 +50,7 @@ def kernel_problem(
         return maps, problems[0]._replace(features=features, feature_factorisation=factorisations)
 
     def make() -> tuple[KernelMap, s2dhmlr.Problem]:
-        if move_anchors and anchors < min(len(data), _MOST_TO_MOVE):
-            kernel_map, rows = _moved(data, anchors, width, normalize)
-        else:
-            rows = data.anchors(anchors)
-            kernel_map = kernel.init(rows, width, normalize)
+        kernel_map, rows = (_moved if move_anchors else _unmoved)(data, anchors, width, normalize)
         if sigma is not None:
             kernel_map = kernel_map._replace(gamma=jnp.float32(1 / (2 * width * sigma**2)))
             kernel_map = kernel.centre(kernel_map, rows)[0]
@@ -71,13 +67,24 @@ def kernel_problem(
     return data.cached((anchors, width, normalize, sigma, move_anchors, padded), make)
 
 
-def _moved(data: TrainingSet, anchors: int, width: float, normalize: Any) -> tuple[KernelMap, Any]:
+def _unmoved(
+    data: TrainingSet, anchors: int, width: float, normalize: Any
+) -> tuple[KernelMap, np.ndarray]:
+    rows = data.anchors(anchors)
+    return kernel.init(rows, width, normalize), rows
+
+
+def _moved(
+    data: TrainingSet, anchors: int, width: float, normalize: Any
+) -> tuple[KernelMap, np.ndarray]:
     """The map with moved anchors, and the rows that they began at. Only `data`'s rows shape it."""
     first, more = (
         data.sample(anchors, ModelDraw.ANCHORS),
         data.sample(_MOST_TO_MOVE, ModelDraw.MEANS),
     )
     sample = data.subset(np.concatenate([first, more[~np.isin(more, first)]])[:_MOST_TO_MOVE])
+    if len({row.tobytes() for row in sample.features}) <= anchors:
+        return _unmoved(data, anchors, width, normalize)
     # Sets of rows that are padded alike share this program too.
     size = max(padded_size(len(sample)), min(data.padded.per_device, _MOST_TO_MOVE))
     layout, rows = Layout(len(sample), None, size), sample.features[:anchors].copy()

@@ -39,7 +39,7 @@ def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all
     assert (held @ start.kernel.anchors.T).max() < 0.999
 
 
-@pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200]), (1.0, [200, 241])])
+@pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200, 200]), (1.0, [200, 200, 241])])
 def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     monkeypatch, clear_gain, boosted_on
 ):
@@ -50,7 +50,7 @@ def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     sizes, boost = [], refined._Job.boost
     monkeypatch.setattr(refined._Job, "boost", lambda *x: sizes.append(len(x[1])) or boost(*x))
     fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3, steps=None))
-    assert sizes == boosted_on
+    assert sizes == boosted_on  # with moved anchors, and then without for the descent
     assert (len(fit.history["loss"]), fit.history["soft"]) == (120, False)
     boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
     assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.05

@@ -48,7 +48,7 @@ def unit(rows):
 
 
 def reference(kind, rows):
-    """The vectors in float64, from the training rows, any anchors, and `project`."""
+    """The vectors in float64, from the training rows, any kernel's origin, and `project`."""
     training = in_units(kind, FEATURES)
     values, trained = (jaxhash.project(fitted(kind), x).astype(float) for x in (rows, training))
     rows, training = rows.astype(float), training.astype(float)
@@ -57,7 +57,7 @@ def reference(kind, rows):
     if "keep their length" in kind:
         height = np.full(len(rows), 2 * np.sqrt(training.var(0).sum()))
         kernel = getattr(fitted(kind).function, "kernel", None)
-        centre = np.array(training if kernel is None else kernel.anchors).mean(0)
+        centre = training.mean(0) if kernel is None else np.array(kernel.origin)
         rows, spread = np.c_[rows - centre, height], 1 / 5
     else:
         spread = unit(training).var(0).sum()

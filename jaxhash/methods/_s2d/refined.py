@@ -167,7 +167,7 @@ def train(
 
     with short_work():  # but for a long descent, and for boosting on many rows
         candidates = list(_candidates(job, tries_soft, tries_descent=refinement != "soft"))
-    best = _best(candidates)
+    best = _best(candidates, boosting["move_anchors"])
     history = {name: x for each in (*candidates, best) for name, x in each.history.items()}
     history["soft"] = isinstance(best.function, soft.SoftHash)
     return Trained(best.finish(), history=history)
@@ -180,24 +180,34 @@ def _candidates(job: _Job, tries_soft: bool, tries_descent: bool) -> Iterator[_C
         yield softened
         if softened.scores.mean() >= _LITTLE_LEFT:
             return
-    start = _boosted(job, min(job.split.trained, _START_ROWS))
+    rows = min(job.split.trained, _START_ROWS)
+    start = _boosted(job, rows)
     yield start
     if not tries_descent or (tries_soft and _has_few_rows_a_class(job.data)):
         return
-    descended = _descended(job, start)
+    if job.boosting["move_anchors"]:  # the descent moves anchors in its own way
+        unmoved = job._replace(boosting={**job.boosting, "move_anchors": False})
+        descended = _descended(unmoved, _boosted(unmoved, rows), start)
+    else:
+        descended = _descended(job, start, start)
     yield descended
     if _may_trail_full_boosting(job, start, descended):
         yield _boosted(job, job.split.trained)
 
 
-def _best(candidates: list[_Candidate]) -> _Candidate:
-    """Soft codewords unless another clearly leads, and otherwise the highest score."""
+def _best(candidates: list[_Candidate], moved: bool = False) -> _Candidate:
+    """Soft codewords unless another clearly leads, and otherwise the highest score.
+
+    Boosting on `moved` anchors scores close to a descent, so it must clearly lead that too.
+    """
     first, *others = candidates
     if isinstance(first.function, soft.SoftHash):
         if not any(_leads(other.scores, first.scores) for other in others):
             return first
         candidates = others
-    return max(candidates, key=lambda candidate: candidate.scores.mean())
+    best = max(candidates, key=lambda candidate: candidate.scores.mean())
+    descent = next((x for x in candidates if moved and x.history["kept"]), best)
+    return best if _leads(best.scores, descent.scores) else descent
 
 
 def _boosted(job: _Job, rows: int) -> _Candidate:
@@ -212,15 +222,15 @@ def _boosted(job: _Job, rows: int) -> _Candidate:
     return _Candidate(function, split.scores(function), lambda: job.boost(job.data), {"kept": 0})
 
 
-def _descended(job: _Job, start: _Candidate) -> _Candidate:
-    """The best stage of a descent from `start`, or `start` if no stage is clearly better."""
+def _descended(job: _Job, start: _Candidate, otherwise: _Candidate) -> _Candidate:
+    """The best stage of a descent from `start`, or `otherwise` if none is clearly better."""
     split = job.split
     functions, losses = zip(*_stages(job, start.function, split.trained), strict=True)
     scores = np.stack([start.scores, *map(split.scores, functions)])
     kept = int(refinement.best_stage(scores))  # type: ignore[arg-type]
     history = {"loss": np.concatenate(losses), "held_out": scores.mean(2), "kept": kept}
     if not kept:
-        return start._replace(history=history)
+        return otherwise._replace(history=history)
 
     def finish() -> HashFunction:
         if not split.few:
@@ -317,7 +327,7 @@ def _has_few_rows_a_class(data: TrainingSet) -> bool:
 
 
 def _leads(other: np.ndarray, softened: np.ndarray) -> bool:
-    """Whether another candidate's scores beat those of soft codewords.
+    """Whether another candidate's scores clearly beat those of soft codewords, or a descent.
 
     Where labels are few, most of a database is untrained, and soft codewords usually serve it best.
     So few queries are noisy, so the other must lead there by a standard error, and overall too.
