@@ -114,7 +114,7 @@ def soft_codes(model: Model, values: np.ndarray) -> np.ndarray:
     if model.summary is None:
         scale = np.sqrt(np.mean(np.square(values), axis=1, keepdims=True))
         return np.tanh(_SHARPNESS * values / np.maximum(scale, np.float32(1e-30)))
-    return np.tanh(values * np.float32(_SHARPNESS / float(model.summary.value_scale)))
+    return np.tanh(values * np.float32(_SHARPNESS / _scales(model)[0]))
 
 
 def principal_axes(model: Model) -> np.ndarray | None:
@@ -128,11 +128,19 @@ def principal_axes(model: Model) -> np.ndarray | None:
 def _spread(model: Model, geometry: Geometry) -> float:
     """The total variance of the scaled training rows, or the best estimate that the model holds."""
     if model.summary is not None:
-        return float(model.summary.spread)
+        return _scales(model)[1]
     if unit_rows(geometry.normalize):
         return max(1 - float(geometry.centre @ geometry.centre), 1e-6)
     kernel = _kernel_of(model)
     return float(model.dimensions if kernel is None else np.var(kernel.anchors, axis=0).sum())
+
+
+def _scales(model: Model) -> tuple[float, float]:
+    """The summary's two numbers, read from the device once."""
+    if model.summary is not None and "_scales" not in vars(model):
+        arrays = model.summary.value_scale, model.summary.spread
+        vars(model)["_scales"] = tuple(np.asarray(array).item() for array in arrays)
+    return vars(model)["_scales"]
 
 
 def _kernel_of(model: Model) -> KernelMap | None:
@@ -215,7 +223,7 @@ def summarise(
         np.asarray(x, np.float32) for x in (scale, *data.notes[name], codewords, disagreement)
     ]
     classes = (tuple(str(each[place]) for place in present.tolist()) for each in (names, ids))
-    fields: list[Any] = [*data.broadcast(arrays), *classes]
+    fields: list[Any] = [*jax.device_put(data.broadcast(arrays)), *classes]
     return TrainingSummary(*fields)
 
 

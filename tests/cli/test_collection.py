@@ -72,7 +72,7 @@ def test_images_go_through_the_models_network_to_a_sheet(command, found):
     from PIL import Image
     from safetensors.numpy import save_file
 
-    from tests.readers.test_image_features import random_weights
+    from tests.images.test_image_features import random_weights
 
     save_file(random_weights(), "tiny.safetensors")
     for row, pixels in enumerate(np.random.default_rng(0).integers(256, size=(12, 8, 8, 3))):
