@@ -116,3 +116,14 @@ def test_a_users_own_type_gives_its_values():
     values = jaxhash.project(jaxhash.load(folder / "own-type.npz", own.own_type), FEATURES)
     expected = np.load(folder / "expected-own-type.npz")["values"]
     np.testing.assert_allclose(values, expected, atol=1e-4)
+
+
+def test_a_collection_keeps_its_soft_codes_and_its_models_summary():
+    folder = V1.with_name("v3")
+    collection = jaxhash.Collection.load(folder / "collection.npz")
+    expected = np.load(folder / "expected-collection.npz")
+    distances, ids = collection.search(FEATURES[:8] + 0.3, 5)
+    np.testing.assert_allclose(distances, expected["distances"], atol=1e-3)
+    assert collection.trust_labels and (ids[:, 0] == expected["ids"][:, 0]).all()
+    vectors = jaxhash.embed(collection.model, FEATURES[:8], LABELS[:8])
+    np.testing.assert_allclose(vectors, expected["vectors"], atol=1e-4)

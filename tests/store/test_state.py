@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import count
 from linecache import getline
 
+import numpy as np
 import pytest
 
 import jaxhash
@@ -35,7 +36,7 @@ def collection(ids):
 def test_an_earlier_state_is_as_it_was(collection, ids, monkeypatch):
     monkeypatch.setattr(rows, "_WORTH_GROUPING", 64)
     earlier, twin = store_of(collection).state, store_of(copy.copy(collection)).state
-    codes = jaxhash.encode(collection.model, ROWS[:5])
+    codes = earlier.rows.codes(np.arange(5))
 
     def seen(state):
         places, mask = state.find(own_ids(ids)), state.mask(Filter.of(ids[:400], [0, 1]))
@@ -45,7 +46,7 @@ def test_an_earlier_state_is_as_it_was(collection, ids, monkeypatch):
             found,
             state.ids_at(state.listed(mask)).tolist(),
             distances,
-            state.rows.bounds().shape,
+            state.rows.bounds()[0].shape,
         )
 
     collection.remove(ids[:50])
