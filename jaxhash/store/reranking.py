@@ -24,7 +24,7 @@ _SURE_CODE = 0.5  # of a soft code
 _SURE_FREE = 0.5  # deviations of the label-free values
 _ONE = 1 << 12  # the query's soft code is rounded to multiples of its inverse
 _BELOW_ZERO = -1 / 8
-_AHEAD = 16  # items whose memory is fetched while one is scored
+_AHEAD = 6  # items whose memory is fetched while one is scored
 
 
 @compiled
@@ -64,14 +64,12 @@ def by_features(
         for bit in range(bits):
             levels[bit & 1, bit >> 1] = round(codes[query, bit] * _ONE)
         scores[:] = np.inf
-        for place in range(-_AHEAD, count):
+        for place in range(count):
             later = found[min(place + _AHEAD, count - 1)] & ROW
             prefetch(signs, later)
             prefetch(finer, later)
             prefetch(factors, later)
             prefetch(soft, later)
-            if place < 0:
-                continue
             row = np.uint64(found[place] & ROW)
             # The levels are whole numbers from 0, and stand for ones that are centred on 0.
             product = (2 * sum_of_levels(signs, finer, row, vector) - lowest * total) / top
