@@ -48,6 +48,7 @@ def test_lists_that_share_no_name_are_never_relevant():
     assert jaxhash.mean_average_precision(codes, codes, *labels) == 0
 
 
+@pytest.mark.slow
 def test_a_fit_to_lists_of_names_is_the_fit_to_their_matrix():
     features, ids = blobs()
     matrix = np.eye(ids.max() + 1, dtype=bool)[ids]

@@ -72,6 +72,7 @@ def test_it_resumes_and_refuses_another_protocol(command, data_file, tmp_path, m
     assert "cutoff" in command(*quick(data_file, tmp_path), "--cutoff", 5, fails=True)
 
 
+@pytest.mark.slow
 def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file, tmp_path):
     command(*quick(data_file, tmp_path, "fsdh", "classifier"), "--trials", 3)
     assert [len(trials_in(tmp_path, f"{x}-12bits-2seeds")) for x in ("fsdh", "classifier")] == [
@@ -195,6 +196,7 @@ def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, o
     assert "precision=7" in caption and "anchors" not in caption
 
 
+@pytest.mark.slow
 def test_only_an_edit_is_fitted_again(own, tmp_path, monkeypatch):
     def run():
         return compare(tmp_path, [f"{own}:mine"], trials=2, experiments=["precision"])[0]["mean"]
@@ -299,6 +301,7 @@ def test_a_cell_with_no_curve_is_fitted_again_only_for_one(tmp_path):
 
 
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.slow
 def test_a_default_that_is_given_is_not_one_that_is_left_out(tmp_path, order):
     labels, noise = np.arange(400) % 4, np.random.default_rng(0).normal(size=(400, 3))
     data = ((labels[:, None] + 1 + 0.15 * noise) * [1, 1e3, 1e-2]).astype("f4"), labels

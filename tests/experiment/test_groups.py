@@ -137,6 +137,7 @@ def test_groups_are_read_from_a_column_a_key_or_a_file(table, tmp_path):
             load_dataset(path, **keywords)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_only_with_the_same_groups(table, tmp_path, command):
     flags = "sweep", "--data", table, "--method", "pca-rr", "--bits", 8, "--out", tmp_path / "run"
     command(*flags, "--groups", "patient")

@@ -6,13 +6,15 @@ import pytest
 
 import jaxhash
 from jaxhash.experiment.tuning import make_space
-from jaxhash.methods.registry import METHODS, usually_compared
+from jaxhash.methods.registry import METHODS
 from tests.support import blobs, constant_score, score, small, tags
+
+# One method of each kind is in the default run.
+QUICK = ("pca-itq", "sdh", "dhn", "s2dhmlr", "s2d-boost")
 
 
 @pytest.mark.parametrize(
-    "method",
-    [x if x in usually_compared(1) else pytest.param(x, marks=pytest.mark.slow) for x in METHODS],
+    "method", [x if x in QUICK else pytest.param(x, marks=pytest.mark.slow) for x in METHODS]
 )
 def test_contract(method, tmp_path):
     features, labels = blobs()

@@ -53,16 +53,19 @@ def test_each_anchor_moves_to_the_mean_of_its_rows(as_sets):
         (tags, {"method": "fsdh"}),
     ],
 )
+@pytest.mark.slow
 def test_fits_move_the_anchors_unless_told_not_to(make, options):
     data = make()
     check_moved(kernel_of(*data, **options), kernel_of(*data, **options, move_anchors=False), *data)
 
 
+@pytest.mark.slow
 def test_anchors_move_among_many_classes():
     data = identities()
     check_moved(kernel_of(*data), kernel_of(*data, move_anchors=False), *data)
 
 
+@pytest.mark.slow
 def test_each_view_moves_its_own_anchors():
     views, labels = two_views()
     both = [
@@ -85,6 +88,7 @@ def test_the_paper_preset_keeps_the_anchors_on_rows(method):
     np.testing.assert_array_equal(anchors, kernel_of(*blobs(), move_anchors=False).anchors)
 
 
+@pytest.mark.slow
 def test_the_kernel_is_the_published_one_if_every_row_is_an_anchor():
     moved, published = (kernel_of(*blobs(40), move_anchors=x) for x in (True, False))
     np.testing.assert_array_equal(moved.anchors, published.anchors)
@@ -102,6 +106,7 @@ def test_labels_shape_the_kernel_of_a_users_method_only_if_it_is_supervised(supe
 
 
 @pytest.mark.parametrize("few", [True, False])
+@pytest.mark.slow
 def test_held_out_rows_do_not_shape_the_anchors_that_they_judge(monkeypatch, few):
     judged, shift = [], 0
 

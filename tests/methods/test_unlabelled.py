@@ -18,6 +18,7 @@ MARKED = np.concatenate([LABELS, np.full(900, -1)])
 @pytest.mark.parametrize(
     "method", [x for x in METHODS if METHODS[x].supervised and x != "s2d-open"]
 )
+@pytest.mark.slow
 def test_unlabelled_rows_are_not_trained_on_as_a_class(method):
     options = small(method, **({"guess_labels": False} if method.startswith("s2d") else {}))
     models = (

@@ -182,6 +182,7 @@ def test_unknown_and_missing_labels_leave_the_predicted_code():
     np.testing.assert_array_equal(jaxhash.embed(fitted(), NEW[:4], [None] * 4), plain)
 
 
+@pytest.mark.slow
 def test_several_labels_give_a_code_between_their_classes():
     (features, labels), (rows, new_labels) = tags(), tags(seed=1)
     model = jaxhash.fit(0, features, labels, **small("s2d-boost"))

@@ -12,6 +12,7 @@ from tests.support import blobs, small
     ("method", "options"),
     [("s2dhmlr", {}), ("pca-rr", {"normalize": False}), ("pca-rr", {"standardize": True})],
 )
+@pytest.mark.slow
 def test_a_model_can_be_differentiated_and_updated(method, options):
     features, labels = blobs()
     model = jaxhash.fit(0, features, labels, **small(method, **options))

@@ -74,6 +74,7 @@ def test_ridge(features):
 
 
 @pytest.mark.parametrize("form", ["dense", "dense, α = 0", "one label", "several", "signed"])
+@pytest.mark.slow
 def test_the_updates_and_the_objective(form):
     columns = np.stack([CLASSES, np.where(np.arange(24) % 3, -1, 4)], 1)
     columns = columns if form in ("several", "signed") else columns[:, :1]
@@ -101,6 +102,7 @@ def test_the_updates_and_the_objective(form):
 
 
 @pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.slow
 def test_kernel_features(normalize):
     def ours(features, width):
         found, values = kernel.centre(kernel.init(features[:4], width, normalize), features)
@@ -121,6 +123,7 @@ def test_kernel_features(normalize):
     check(ours, plain, features, 1.5)
 
 
+@pytest.mark.slow
 def test_gradients_can_be_mapped():
     def loss(features, lam):
         gram = features.T @ features

@@ -155,6 +155,7 @@ def test_a_faulty_method_is_refused_before_any_file(fault, data_file):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_method_may_need_more_than_a_few_rows():
     @jaxhash.define_method()
     def greedy(key, features, labels, bits):
@@ -164,6 +165,7 @@ def test_a_method_may_need_more_than_a_few_rows():
     assert jaxhash.tune("digits", method=greedy, **QUICK).model.method == "greedy"
 
 
+@pytest.mark.slow
 def test_trials_share_the_kernel_matrix(data_file, monkeypatch):
     made, make = [], _problem._kernel_features
     monkeypatch.setattr(_problem, "_kernel_features", lambda *x: made.append(1) or make(*x))
@@ -194,6 +196,7 @@ def test_a_toml_file_names_a_method_for_workers(data_file, command, monkeypatch)
     assert "tuned <b>Mine</b>" in command("sweep", "c.toml", "--data", data_file, "--out", "out")
 
 
+@pytest.mark.slow
 def test_commands_load_a_users_type_only_with_its_method(data_file, command):
     command("fit", "--data", data_file, "--method", MINE, "--bits", 16, "--out", "m.npz")
     for line, flag in {
