@@ -18,6 +18,7 @@ from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import sylvester
+from jaxhash.solvers.class_equations import diagonal
 from jaxhash.solvers.kernel import KernelMap
 
 _SEARCH = {"lam": (1e-5, 10), "mu": (100, 1e6), "nu": (1e-3, 100)}
@@ -26,8 +27,7 @@ _PLAIN = Hyperparameters(lam=1e-6)  # the paper inverts Vᵀ V itself, which may
 
 def _solve(gram: sylvester.Spectrum, target: Array, lam: float) -> Array:
     """`(gram + lam I)⁻¹ target`, without what rounding leaves where the `gram` vanishes."""
-    nothing = sylvester.Spectrum(jnp.zeros_like(target[0]), jnp.zeros((0, 0)))
-    return sylvester.solve(gram, nothing, target, lam)
+    return sylvester.solve(gram, diagonal(jnp.zeros_like(target[0])), target, lam)
 
 
 def best_factor(labels: Array, other: Array, codes: Array, weight: float) -> Array:
