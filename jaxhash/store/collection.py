@@ -558,9 +558,9 @@ def kept_vectors(collection: Collection, state: State, places: np.ndarray) -> It
 
 def kept_embeddings(collection: Collection, state: State, places: np.ndarray) -> Iterator[Any]:
     """Their vectors for `embed`, from what the collection kept, a chunk at a time."""
-    model, geometry = collection.model, collection._geometry
+    model, kept, geometry = collection.model, collection._geometry, Geometry.of(collection.model)
     for centred, soft in collection._search.restored(state.rows, places):
-        yield joined(model, Geometry.of(model), geometry.restored(centred), soft)
+        yield joined(model, geometry, kept.restored(centred), soft)
 
 
 def answers(collection: Collection, queries: Any, results: Results) -> list[Answer]:
