@@ -10,7 +10,6 @@ ids are their own keys. Items with text ids get keys that count up, and keep the
 from __future__ import annotations
 
 import threading
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxhash.base.checks import check_same_rows
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.text import some
 from jaxhash.retrieval.bits import sort_keys
@@ -148,7 +147,7 @@ class State(NamedTuple):
         if wanted.labels is None:
             return mask
         if unknown := sorted(x for x in wanted.labels if not self.tags.knows(x)):
-            warnings.warn(f"no item has the label {some(unknown)}", stacklevel=3)
+            warn(f"no item has the label {some(unknown)}")
         if (labelled := rows.masks.get(wanted.labels)) is None:
             labelled = rows.mask_where(self._tag_numbers(), self.tags.having(wanted.labels))
             kept = list(rows.masks.items())[1 - _KEPT_MASKS :]
