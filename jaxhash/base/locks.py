@@ -9,51 +9,31 @@ import concurrent.futures.thread  # noqa: F401 (see the end of this file)
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+import time
+from contextlib import AbstractContextManager, ExitStack
+from weakref import WeakSet
 
 from jaxhash.base.errors import InputError
 
-
-class ReadWriteLock:
-    """Many readers or one writer. A writer that waits keeps new readers out."""
-
-    def __init__(self) -> None:
-        self._entrance, self._left = threading.Lock(), threading.Condition(threading.Lock())
-        self._readers: set[int] = set()
-
-    @contextmanager
-    def reading(self) -> Iterator[None]:
-        """A thread that is reading already may enter again."""
-        reader = threading.get_ident()
-        if reader in self._readers:
-            yield
-            return
-        try:
-            with self._entrance:
-                self._readers.add(reader)
-            yield
-        finally:
-            with self._left:
-                self._readers.discard(reader)
-                self._left.notify()
-
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        with self._entrance:
-            with self._left:
-                self._left.wait_for(lambda: self._readers <= {threading.get_ident()})
-            yield
+_this_thread = threading.local()
+_all_locks: "WeakSet[threading.RLock]" = WeakSet()  # one for each thread
+_joining = threading.RLock()  # held to add to them, and by a fork while it takes them all
+_fork_waits = _jax_is_lost = False
 
 
-_FORK = ReadWriteLock()
-_forking = threading.local()
-_jax_is_lost = False
+def delaying_forks() -> AbstractContextManager[object]:
+    """A block during which no other thread forks the process. Such blocks may be nested.
 
-
-def delaying_forks() -> AbstractContextManager[None]:
-    """A block during which no other thread forks the process."""
-    return _FORK.reading()
+    It is the thread's own lock. So threads never wait for each other here, a signal handler may
+    enter it again, and Ctrl-C cannot leave it locked.
+    """
+    if _fork_waits:
+        time.sleep(0.001)  # or a busy thread would take its lock again before the fork could
+    if not hasattr(_this_thread, "lock"):
+        with _joining:
+            _all_locks.add(lock := threading.RLock())
+            _this_thread.lock = lock
+    return _this_thread.lock
 
 
 def jax_is_usable() -> bool:
@@ -76,18 +56,23 @@ def jax_has_started() -> bool:
 
 
 def _before_fork() -> None:
-    _forking.jax_started = jax_has_started()
-    _forking.turn = _FORK.writing()
-    _forking.turn.__enter__()
+    global _fork_waits
+    _this_thread.jax_started, _this_thread.taken = jax_has_started(), ExitStack()
+    _this_thread.taken.enter_context(_joining)
+    _fork_waits = True
+    for lock in list(_all_locks):
+        _this_thread.taken.enter_context(lock)
 
 
 def _after_fork() -> None:
-    _forking.turn.__exit__(None, None, None)
+    global _fork_waits
+    _fork_waits = False
+    _this_thread.taken.close()
 
 
 def _in_child() -> None:
     global _jax_is_lost
-    _jax_is_lost = _forking.jax_started
+    _jax_is_lost = _this_thread.jax_started
     _after_fork()
 
 
