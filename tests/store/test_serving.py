@@ -1,7 +1,10 @@
 """Threads, forks, saves and Numba's cache, for an index and a collection alike."""
 
 import os
+import shutil
 import stat
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -182,3 +185,24 @@ def test_a_rows_code_does_not_depend_on_its_batch():
     for before in (7, 3000, 24_000):  # the last goes through JAX
         batch = np.vstack([np.resize(ROWS, (before, 10)), low])
         np.testing.assert_array_equal(jaxhash.encode(model, batch)[before:], alone)
+
+
+@pytest.mark.slow
+def test_cached_kernels_are_not_used_after_a_change_to_a_file_that_they_call(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    package = shutil.copytree(jaxhash.__path__[0], tmp_path / "jaxhash", ignore=ignored)
+    use = (
+        "import numpy; from jaxhash.retrieval.cpu import kernels, scan;"
+        "planes = scan.as_planes(numpy.uint8([[0], [255]]));"
+        "print(kernels.within(planes, scan.all_live(2), 0, numpy.uint8([1]), 8) >> 32)"
+    )
+
+    def run():
+        return subprocess.check_output([sys.executable, "-c", use], cwd=tmp_path, text=True)
+
+    assert run() == "[1 7]\n"
+    simd = package / "retrieval/cpu/simd.py"
+    simd.write_text(
+        simd.read_text().replace("builder.xor(plane, _splat", "builder.and_(plane, _splat")
+    )
+    assert run() == "[0 1]\n"

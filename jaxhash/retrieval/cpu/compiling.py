@@ -4,6 +4,8 @@ import pickle
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from numba import njit
@@ -40,8 +42,21 @@ class _WithChecksum(caching.CompileResultCacheImpl):
         return super().rebuild(context, pickle.loads(data))
 
 
+@cache
+def _sources_checksum() -> int:
+    """Of every file that a kernel may call into."""
+    package = Path(__file__).parents[2]
+    files = sorted(x for part in ("retrieval/cpu", "store") for x in package.glob(f"{part}/*.py"))
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+
 class _ForgivingCache(caching.FunctionCache):
     _impl_class: Any = _WithChecksum
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        """Numba would notice a change only in the kernel's own file, and run old code."""
+        super().__init__(function)
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _sources_checksum()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
