@@ -249,7 +249,7 @@ def _apply(
     model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None, packed: bool
 ) -> Any:
     given = ModelInput(model, features)
-    if given.is_traced or is_traced(model):
+    if given.is_traced or is_traced(model.function):
         traced = _values(model.function, given[:])
         return pack(traced >= 0) if packed else traced
 
@@ -377,6 +377,8 @@ class Geometry(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Geometry":
         """That of the function's first layer. For any other function, the plain cosine."""
+        if "_geometry" in vars(model):
+            return vars(model)["_geometry"]
 
         def is_layer(part: Any) -> bool:
             return isinstance(part, KernelMap | LinearHash | Scaled)
@@ -385,7 +387,7 @@ class Geometry(NamedTuple):
         layer = next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None)
         if layer is not None:
             found = layer.normalize, layer.origin if isinstance(layer, KernelMap) else layer.mean
-        return cls(*jax.tree.map(np.asarray, found))
+        return vars(model).setdefault("_geometry", cls(*jax.tree.map(np.asarray, found)))
 
     def scaled(self, rows: Any) -> Any:
         """Half the squared distance between two rows of unit length is 1 − their cosine."""
