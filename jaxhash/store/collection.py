@@ -226,8 +226,9 @@ class Collection:
             allowed: the ids to search among. Any that are not in the collection are ignored.
             labels: one label or several. Only items that have at least one of them are searched.
             shortlist: how many items are scored. They are the nearest by their bits, after the
-                filters, and any that tie with the last. By default it is 360 + 4 k, and up to
-                1,100 more as the weight falls to zero.
+                filters, and any that tie with the last. By default it is 130 + 30 detail + 4 k,
+                and up to 1,100 more as the weight falls to zero. In a large collection, it also
+                sets how many cells are read.
             weight: how much the codes count. 0 gives a plain cosine search. By default it is 12,
                 or 2 in a collection from a release that kept only the codes' signs.
             model: the queries' own model, if they are of another view. It must share the
@@ -353,7 +354,7 @@ class Collection:
         header = header._replace(about=header.about | {"free_bytes": 0})
         columns = switched._search.columns(len(contents.ids)) | {"tags": contents.columns["tags"]}
         planes = np.ascontiguousarray(contents.planes[:, : header.width])
-        contents = contents._replace(planes=planes, columns=columns)
+        contents = contents._replace(planes=planes, columns=columns, cells=file.NO_CELLS)
         switched._store = Store(file.COLLECTION, file.Opened(header, contents))
         return switched
 
@@ -532,15 +533,20 @@ class Collection:
         size = min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
         for place, rows in given.chunks(size):
             values = project_chunk(model, rows, len(given), size)
-            centred = self._geometry.centred(rows) if self.detail and not other else None
-            _check_not_too_large(place.start, values, centred)
-            if centred is None:
+            if other or not self.detail:
+                _check_not_too_large(place.start, np.abs(values).max(1))
                 yield Encoded(values)
-            elif self._search.signs_only:
-                yield Encoded(values, centred, np.where(values >= 0, 1, -1).astype(np.float32))
+                continue
+            with np.errstate(over="ignore", invalid="ignore"):
+                centred = self._geometry.centred(rows)
+                half_norms = np.vecdot(centred, centred) / 2
+                _check_not_too_large(place.start, values.sum(1) + half_norms)
+            if self._search.signs_only:
+                soft = np.where(values >= 0, 1, -1).astype(np.float32)
             else:
                 soft = soft_codes(model, values)
-                yield Encoded(values, centred, trusted.applied(soft, place) if trusted else soft)
+            soft = trusted.applied(soft, place) if trusted else soft
+            yield Encoded(values, centred, half_norms, soft)
 
 
 class _EarlierIndex:
@@ -611,9 +617,7 @@ def _joined(arrays: tuple[Any, ...]) -> Any:
     return arrays[0] if len(arrays) == 1 or arrays[0] is None else np.concatenate(arrays)
 
 
-def _check_not_too_large(first_row: int, values: np.ndarray, centred: np.ndarray | None) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        sizes = values.sum(1) if centred is None else values.sum(1) + np.vecdot(centred, centred)
+def _check_not_too_large(first_row: int, sizes: np.ndarray) -> None:
     if not (finite := np.isfinite(sizes)).all():
         raise InputError(
             f"the features in row {first_row + finite.argmin()} are too large for float32"

@@ -84,11 +84,22 @@ class Kind(NamedTuple):
 INDEX, COLLECTION = Kind("index", 1, by_code=False), Kind("collection", 2, by_code=True)
 
 
+class Cells(NamedTuple):
+    """How the first rows of a large collection are divided. `shortlist.py` makes and uses them."""
+
+    centres: np.ndarray  # uint8 (blocks, bytes, 64), like the items' planes
+    ends: np.ndarray  # int64 (64 blocks,): the row before which each cell stops
+
+
+NO_CELLS = Cells(np.empty((0, 0, _BLOCK), np.uint8), np.empty(0, np.int64))
+
+
 class Contents(NamedTuple):
     planes: np.ndarray  # uint8 (blocks, bytes, 64)
     ids: np.ndarray
     texts: Texts
     columns: Mapping[str, np.ndarray] = {}  # further arrays with a row for each item
+    cells: Cells = NO_CELLS
 
 
 class Header(NamedTuple):
@@ -97,9 +108,13 @@ class Header(NamedTuple):
     about: dict[str, Any]
 
     @property
+    def code_bytes(self) -> int:
+        return -(-self.bits // 8)
+
+    @property
     def width(self) -> int:
         """The bytes of an item in the planes: its code, and in a collection label-free bits."""
-        return -(-self.bits // 8) + self.about.get("free_bytes", 0)
+        return self.code_bytes + self.about.get("free_bytes", 0)
 
 
 class Opened(NamedTuple):
@@ -125,9 +140,11 @@ def write(
     others: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """A collection's file holds `others` beside the store's own arrays."""
-    planes, ids, texts, columns = contents
+    planes, ids, texts, columns, cells = contents
     arrays = {"planes": planes, "ids": ids, "texts": texts.data, "text_ends": texts.ends}
     arrays |= {_COLUMN + name: column for name, column in columns.items()} | dict(others or {})
+    if len(cells.ends):
+        arrays |= {"cells.centres": cells.centres, "cells.ends": cells.ends}
     write_archive(path, kind.name, kind.version, header._asdict(), arrays, aligned=True)
 
 
@@ -138,7 +155,10 @@ def read(path: PathLike, kind: Kind = INDEX) -> tuple[Opened, dict[str, np.ndarr
     with checking(path):
         header = Header(*(fields[name] for name in Header._fields))
         texts = Texts(arrays["texts"], arrays["text_ends"])
-        contents = Contents(arrays["planes"], arrays["ids"], texts, columns)
+        cells = NO_CELLS
+        if "cells.ends" in arrays:
+            cells = Cells(arrays["cells.centres"], arrays["cells.ends"])
+        contents = Contents(arrays["planes"], arrays["ids"], texts, columns, cells)
         if not _agree(header, contents):
             raise ValueError("its header and its arrays do not agree")
     if sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE:
@@ -162,7 +182,7 @@ def checking(path: PathLike) -> Iterator[None]:
 
 def _agree(header: Header, contents: Contents) -> bool:
     """Whether the arrays' sizes agree. The kernel checks no bounds, so this is always tested."""
-    planes, ids, (texts, ends, _), columns = contents
+    planes, ids, (texts, ends, _), columns, cells = contents
     return (
         [type(field) for field in header] == [int, int, dict]
         and 1 <= header.bits <= MOST_BITS
@@ -173,4 +193,8 @@ def _agree(header: Header, contents: Contents) -> bool:
         and len(ends) <= len(ids)
         and len(texts) == (ends[-1] if len(ends) else 0)
         and all(column.shape[:1] == ids.shape for column in columns.values())
+        and [x.dtype for x in cells] == ["u1", "i8"]
+        and cells.ends.shape == (_BLOCK * len(cells.centres),)
+        and (not len(cells.ends) or cells.centres.shape[1:] == planes.shape[1:])
+        and bool((np.diff(cells.ends, prepend=0, append=len(ids)) >= 0).all())
     )

@@ -1,25 +1,24 @@
 """The compiled search of a collection: a shortlist by bits, and then each item's whole distance.
 
-An item's planes hold its code and then label-free bits, which say where it lies within its class.
-The shortlist counts the bits that differ, but only those of which the query is sure. Every item in
-it is then scored on all its quantised features and its soft code.
+Every item of the shortlist is scored on all its quantised features and its soft code.
 """
 
 import numpy as np
 
 from jaxhash.retrieval.cpu.compiling import compiled
-from jaxhash.retrieval.cpu.kernels import ROW, ROW_BITS
-from jaxhash.retrieval.cpu.simd import (
-    LANES,
-    count_bits,
-    lowest_bit,
-    prefetch,
-    sum_of_levels,
-    weighted_near,
+from jaxhash.retrieval.cpu.kernels import ROW
+from jaxhash.retrieval.cpu.simd import LANES, prefetch, sum_of_levels
+from jaxhash.store.file import Cells
+from jaxhash.store.quantiser import Rotation
+from jaxhash.store.shortlist import (
+    CODE_WEIGHT,
+    READ_FOR_EACH,
+    Probe,
+    near_cells,
+    near_groups,
+    shortlist,
 )
 
-GROUP = 32  # blocks that have bounds in common
-FREE_WEIGHT = 4  # of a label-free bit in the shortlist; a code's bits weigh more
 _SURE_CODE = 0.5  # of a soft code
 _SURE_FREE = 0.5  # deviations of the label-free values
 _ONE = 1 << 12  # the query's soft code is rounded to multiples of its inverse
@@ -34,33 +33,39 @@ def by_features(
     groups: np.ndarray,
     mask: np.ndarray,
     keys: np.ndarray,
+    cells: Cells,
     signs: np.ndarray,
     finer: np.ndarray,
     factors: np.ndarray,
     soft: np.ndarray,
     directions: np.ndarray,
+    rotation: Rotation,
     codes: np.ndarray,
     vectors: np.ndarray,
     half_norms: np.ndarray,
     weight: float,
-    code_weight: int,
+    share: float,
     size: int,
     distances: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """Fill `distances` and `places` with the best items for each query's soft code and vector."""
-    bits, found = codes.shape[1], np.empty(4 * size + 16 * LANES, np.int64)
+    """Fill `distances` and `places` with the best items for each query's soft code and vector.
+
+    `share` is how much the code counts in the shortlist, as a multiple of the default.
+    """
+    bits, found = codes.shape[1], np.empty(4 * size + 64 * LANES, np.int64)
+    filing_weight, code_weight = -(-CODE_WEIGHT // bits), int(np.ceil(share * CODE_WEIGHT / bits))
+    filed = cells.ends[-1] if len(cells.ends) else 0
     split, levels = -(-bits // 8), np.zeros((2, soft.shape[1]), np.int32)
     lowest, top = (1 << finer.shape[1] + 1) - 1, 1 << finer.shape[1]
     for query in range(len(codes)):
-        vector, scores, rows = vectors[query], distances[query], places[query]
+        vector, scores, rows = _rotated(vectors[query], rotation), distances[query], places[query]
         code, sure = _sure_bits(codes[query], vector, directions, planes.shape[1])
-        found, count = _shortlist(
-            planes, bounds, groups, mask, code, sure, split, code_weight, size, found
-        )
-        total = 0.0
-        for value in vector:
-            total += value
+        probe = Probe(code, sure, split, code_weight)
+        in_cells = near_cells(cells, mask, probe, filing_weight, READ_FOR_EACH * size)
+        spans = np.concatenate((in_cells, near_groups(groups, filed, LANES * len(mask), probe)))
+        found, count = shortlist(planes, bounds, mask, spans, probe, size, found)
+        whole, total, step = _in_whole_numbers(vector, lowest)
         for bit in range(bits):
             levels[bit & 1, bit >> 1] = round(codes[query, bit] * _ONE)
         scores[:] = np.inf
@@ -72,7 +77,7 @@ def by_features(
             prefetch(soft, later)
             row = np.uint64(found[place] & ROW)
             # The levels are whole numbers from 0, and stand for ones that are centred on 0.
-            product = (2 * sum_of_levels(signs, finer, row, vector) - lowest * total) / top
+            product = (2 * sum_of_levels(signs, finer, row, whole) - lowest * total) * (step / top)
             score = half_norms[query] + factors[row, 0] - product * factors[row, 1]
             # Quantising can take a near item's estimate below 0, which is for the query's copy.
             score = max(score, _BELOW_ZERO * score)
@@ -86,6 +91,49 @@ def by_features(
             alike = agreement / (_soft_level(15) * _ONE * bits)
             _offer(scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row)
         _sort(scores, rows, keys)
+
+
+@compiled
+def _rotated(vector: np.ndarray, rotation: Rotation) -> np.ndarray:
+    """`Rotation.apply` for one row, for which NumPy's calls would take longer than the work."""
+    signs, left, right = rotation
+    rotated, half_way = np.zeros(signs.shape[1:], np.float32), np.empty(signs.shape[1:], np.float32)
+    for place, value in enumerate(vector):
+        rotated[place >> 6, place & 63] = value
+    for turn in range(len(signs)):
+        for word in range(len(rotated)):
+            for lane in range(LANES):
+                rotated[word, lane] *= signs[turn, word, lane]
+        _multiply(left[turn], rotated, half_way)
+        _multiply(half_way, right[turn], rotated)
+    return rotated.ravel()
+
+
+@compiled
+def _multiply(first: np.ndarray, second: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 0
+    for row in range(len(first)):
+        for inner in range(len(second)):
+            factor = first[row, inner]
+            for column in range(second.shape[1]):
+                out[row, column] += factor * second[inner, column]
+
+
+@compiled
+def _in_whole_numbers(vector: np.ndarray, highest_level: int) -> tuple[np.ndarray, int, float]:
+    """The vector as int16 multiples of a step, their sum, and the step.
+
+    The step is far finer than the items' own, but no product with an item can overflow.
+    """
+    largest, size = np.float32(1e-30), 0.0
+    for value in vector:
+        largest, size = max(largest, abs(value)), size + abs(value)
+    step = max(float(largest) / (2**15 - 1), highest_level * size / 2**30)
+    whole, total = np.empty(len(vector), np.int16), 0
+    for place in range(len(vector)):
+        whole[place] = np.rint(vector[place] * (1 / step))
+        total += whole[place]
+    return whole, total, step
 
 
 @compiled
@@ -110,11 +158,13 @@ def by_codes(
     """The same from packed codes alone. A score is the sum of `costs` over the bits that differ."""
     split, k = codes.shape[1], distances.shape[1]
     code, sure = np.zeros((2, max(planes.shape[1], 8)), np.uint8)
-    found = np.empty(4 * k + 16 * LANES, np.int64)
+    found = np.empty(4 * k + 64 * LANES, np.int64)
     for query in range(len(codes)):
         for byte in range(split):
             code[byte], sure[byte] = codes[query, byte], 255
-        found, count = _shortlist(planes, bounds, groups, mask, code, sure, split, 1, k, found)
+        probe = Probe(code, sure, split, 1)
+        spans = near_groups(groups, 0, LANES * len(mask), probe)
+        found, count = shortlist(planes, bounds, mask, spans, probe, k, found)
         sums, scores, rows = _byte_sums(costs[query]), distances[query], places[query]
         scores[:] = np.inf
         for place in range(count):
@@ -131,10 +181,9 @@ def _sure_bits(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The query's bits as the planes hold them, and which of them are far from changing."""
     code, sure = np.zeros(width, np.uint8), np.zeros(width, np.uint8)
-    free, squares = np.zeros(directions.shape[1], np.float32), 0.0
-    for feature in range(len(vector)):
-        for axis in range(len(free)):
-            free[axis] += vector[feature] * directions[feature, axis]
+    products, squares = np.empty((1, directions.shape[1]), np.float32), 0.0
+    _multiply(vector.reshape(1, -1), directions, products)
+    free = products[0]
     for value in free:
         squares += float(value * value)
     first, cut = 8 * width - len(free), _SURE_FREE * (squares / len(free)) ** 0.5
@@ -144,90 +193,6 @@ def _sure_bits(
             code[bit >> 3] |= (value >= 0) << (bit & 7)
             sure[bit >> 3] |= (abs(value) > (_SURE_CODE if bit < first else cut)) << (bit & 7)
     return code, sure
-
-
-@compiled
-def _shortlist(
-    planes: np.ndarray,
-    bounds: np.ndarray,
-    groups: np.ndarray,
-    mask: np.ndarray,
-    code: np.ndarray,
-    sure: np.ndarray,
-    split: int,
-    code_weight: int,
-    size: int,
-    found: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    """The keys of the `size` nearest items and of all that tie with the last, and their number.
-
-    The bounds of a block, or of a group of blocks, are the AND and the OR of its items' first 64
-    bits. They give a least distance, so the nearest are visited first, and most never are.
-    """
-    prefix, of_code, of_free = np.uint64(0), np.uint64(0), np.uint64(0)
-    for byte in range(8):
-        prefix |= np.uint64(code[byte]) << np.uint64(8 * byte)
-        of_code |= np.uint64(sure[byte] * (byte < split)) << np.uint64(8 * byte)
-        of_free |= np.uint64(sure[byte] * (byte >= split)) << np.uint64(8 * byte)
-
-    def least(table: np.ndarray, place: int) -> int:
-        if place >= table.shape[1]:  # the last rows have no bounds yet
-            return 0
-        differing = (table[0, place] & ~prefix) | (~table[1, place] & prefix)
-        in_code, in_free = count_bits(differing & of_code), count_bits(differing & of_free)
-        return code_weight * in_code + FREE_WEIGHT * in_free
-
-    nearest = np.empty(-(-len(mask) // GROUP), np.int64)
-    for group in range(len(nearest)):
-        nearest[group] = least(groups, group)
-    radius = 8 * (code_weight * split + FREE_WEIGHT * (planes.shape[1] - split))
-    distances, counts = np.empty(LANES, np.uint16), np.zeros(radius + 1, np.int64)
-    nearer, used, low, high = 0, 0, -1, 0
-    while low < radius:
-        for group in range(len(nearest)):
-            if not low < nearest[group] <= min(high, radius):
-                continue
-            if used + GROUP * LANES > len(found):
-                found, used = _with_room(found, used, radius)
-            for block in range(GROUP * group, min(GROUP * (group + 1), len(mask))):
-                if not mask[block] or least(bounds, block) > radius:
-                    continue
-                near = np.int64(mask[block]) & weighted_near(
-                    planes, block, code, sure, split, code_weight, FREE_WEIGHT, radius, distances
-                )
-                while near:
-                    lane = lowest_bit(near)
-                    near &= near - 1
-                    distance = np.int64(distances[lane])
-                    found[used] = distance << ROW_BITS | LANES * block + lane
-                    counts[distance] += 1
-                    used, nearer = used + 1, nearer + (distance < radius)
-                while nearer >= size:
-                    radius -= 1
-                    nearer -= counts[radius]
-        low, high = high, 2 * high + 1
-    return found, _within(found, used, radius)
-
-
-@compiled
-def _within(found: np.ndarray, used: int, radius: int) -> int:
-    """Move the keys within the radius to the front, and count them."""
-    kept = 0
-    for place in range(used):
-        key = found[kept] = found[place]
-        kept += key >> ROW_BITS <= radius
-    return kept
-
-
-@compiled
-def _with_room(found: np.ndarray, used: int, radius: int) -> tuple[np.ndarray, int]:
-    used = _within(found, used, radius)
-    if 2 * (used + GROUP * LANES) <= len(found):
-        return found, used
-    longer = np.empty(4 * (used + GROUP * LANES), np.int64)
-    for place in range(used):
-        longer[place] = found[place]
-    return longer, used
 
 
 @compiled

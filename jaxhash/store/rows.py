@@ -20,7 +20,7 @@ from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.simd import LANES
 from jaxhash.store.file import GROWTH, Contents, Texts, appended
 from jaxhash.store.repeats import Repeats, find_repeats
-from jaxhash.store.reranking import GROUP
+from jaxhash.store.shortlist import GROUP
 
 _WORTH_GROUPING = 1 << 15  # rows: fewer are scanned in microseconds
 _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found anew
@@ -56,7 +56,7 @@ class StoredRows:
     """
 
     def __init__(self, contents: Contents) -> None:
-        self.planes, self.ids, self.texts, self.columns = contents
+        self.planes, self.ids, self.texts, self.columns, self.cells = contents
         self.size = self.count = len(self.ids)  # of rows, and of live ones
         self.masks: dict[Hashable, np.ndarray] = {}  # that callers keep for these rows alone
         self._removed = np.zeros(len(self.planes), np.uint64)
@@ -154,11 +154,11 @@ class StoredRows:
         return self.size - self.count > max(self.count, _WORTH_DROPPING)
 
     def contents(self, rows: np.ndarray | None = None) -> Contents:
-        """These rows, or by default the live ones."""
+        """These rows, or by default the live ones. Only if no row moves are the cells kept."""
         if rows is None and self.count == self.size:
             columns = {name: column[: self.size] for name, column in self.columns.items()}
-            planes = self.planes[: len(self.mask())]
-            return Contents(planes, self.ids[: self.size], Texts(*self.texts[:2]), columns)
+            planes, texts = self.planes[: len(self.mask())], Texts(*self.texts[:2])
+            return Contents(planes, self.ids[: self.size], texts, columns, self.cells)
         rows = self.rows_of(self.mask()) if rows is None else rows
         planes = np.zeros((-(-len(rows) // LANES), *self.planes.shape[1:]), np.uint8)
         for first in range(0, len(rows), _ROWS_AT_ONCE):

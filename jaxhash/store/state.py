@@ -20,7 +20,6 @@ from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.text import some
-from jaxhash.retrieval.bits import sort_keys
 from jaxhash.store import file
 from jaxhash.store.file import Contents, Header, Kind, Opened, Texts
 from jaxhash.store.records import (
@@ -41,8 +40,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 2**31 - 1
 _KEPT_MASKS = 64  # of label filters
-_LONG_RUN = 1 << 15  # rows that are added at once, and need no sorting among the others
-_SCATTERED_SHARE = 1 / 8  # of rows in shorter runs, at which all are sorted
+_WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
+_UNSORTED_SHARE = 1 / 8  # and their share of all rows
 _NO_TAGS = np.empty(0, np.int32)
 
 
@@ -71,7 +70,8 @@ class Store:
                 if isinstance(stored := self._held, Opened):
                     stored.check()
                     tags = Tags(stored.header.about.get("tags", ()))
-                    self._held = State(self.kind, stored.header, _rows(stored.contents), tags)
+                    state = State(self.kind, stored.header, _rows(stored.contents), tags)
+                    self._held = state.tidied()
         assert isinstance(self._held, State)
         return self._held
 
@@ -121,7 +121,7 @@ class State(NamedTuple):
     header: Header  # its `about` has "tags" if items have labels, and "text_ids" once any is added
     rows: StoredRows
     tags: Tags
-    scattered: int = 0  # rows that were added in short runs, since all were last sorted
+    unsorted: int = 0  # rows that were added since all were last sorted
 
     @property
     def has_text_ids(self) -> bool | None:
@@ -178,7 +178,7 @@ class State(NamedTuple):
         return text_array(self.rows.texts.at(places.ravel())).reshape(places.shape)
 
     def codes_at(self, places: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(self.rows.codes(places)[:, : -(-self.header.bits // 8)])
+        return np.ascontiguousarray(self.rows.codes(places)[:, : self.header.code_bytes])
 
     def records(self, places: np.ndarray) -> Records:
         ids = self.rows.texts.at(places) if self.has_text_ids else self.rows.ids[places]
@@ -190,13 +190,15 @@ class State(NamedTuple):
         return sorted({str(name) for labels, _ in used for name in labels})
 
     def contents(self) -> Contents:
-        """The live rows alone, sorted by code if this kind of store keeps them so."""
-        if self.kind.by_code:
-            places = self.rows.rows_of(self.rows.mask())
-            firsts = sort_keys(self.rows.codes(places))
-            if (firsts[1:] < firsts[:-1]).any():
-                return self.rows.contents(places[np.argsort(firsts, kind="stable")])
-        return self.rows.contents()
+        """The live rows alone, arranged for a collection's search if this is one."""
+        if not self.kind.by_code:
+            return self.rows.contents()
+        from jaxhash.store.shortlist import arranged
+
+        live = self.rows.rows_of(self.rows.mask())
+        places, cells = arranged(live, self.rows.codes(live), self.rows.cells, self.header)
+        in_place = bool((places[1:] > places[:-1]).all())
+        return self.rows.contents(None if in_place else places)._replace(cells=cells)
 
     # Making the next state
 
@@ -248,8 +250,8 @@ class State(NamedTuple):
             about = about | {"text_ids": texts is not None}
         header = Header(self.header.bits, max(self.header.next_id, int(keys.max()) + 1), about)
         rows = self.rows.with_rows(codes, keys, texts, columns)
-        is_short = self.kind.by_code and len(codes) < _LONG_RUN
-        return State(self.kind, header, rows, self.tags, self.scattered + is_short * len(codes))
+        unsorted = self.unsorted + self.kind.by_code * len(codes)
+        return State(self.kind, header, rows, self.tags, unsorted)
 
     def without(self, ids: OwnIds) -> State:
         check_distinct(ids)
@@ -257,8 +259,13 @@ class State(NamedTuple):
 
     def tidied(self) -> State:
         """The same items in fresh rows, if too many are removed or out of order."""
-        if self.rows.wasteful or self.scattered > max(_LONG_RUN, _SCATTERED_SHARE * self.rows.size):
-            return self._replace(rows=_rows(self.contents()), scattered=0)
+        from jaxhash.store.shortlist import needs_cells
+
+        rows = self.rows
+        lacks_cells = needs_cells(self.header, rows.count) and not len(rows.cells.ends)
+        is_unsorted = self.unsorted > max(_WORTH_SORTING, _UNSORTED_SHARE * rows.size)
+        if rows.wasteful or lacks_cells or is_unsorted:
+            return self._replace(rows=_rows(self.contents()), unsorted=0)
         return self
 
     def _of_own_kind(self, ids: OwnIds) -> OwnIds:

@@ -2,13 +2,11 @@
 
 Learned codes say which class an item is in, and one code can hold a tenth of all items. So each
 item also gets label-free bits, from the principal axes of the training rows, which tell the members
-of a class apart. The rows are kept sorted by both, so that a search reads few of them. Results
-never depend on that order.
+of a class apart.
 """
 
 from __future__ import annotations
 
-import math
 import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -33,10 +31,9 @@ if TYPE_CHECKING:
 
 WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagree
 SIGN_WEIGHT = 2.0  # the same in a collection of format 1, which keeps only the codes' signs
-SHORTLIST = 360  # by default, with four more for each result
+_SHORTLIST = 130, 30, 4  # by default: so many, more for each bit of detail, and for each result
 _MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
-_CODE_WEIGHT = 512  # of the whole code in the shortlist; each label-free bit has a weight of 4
-_MOST_SHARE = 8  # times that, however large the weight
+_MOST_SHARE = 8  # times the default that the code counts in the shortlist, at any weight
 _FREE_BYTES = AXES // 8
 _BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
 _ROWS_AT_ONCE = 1 << 12
@@ -49,6 +46,7 @@ class Encoded(NamedTuple):
 
     values: np.ndarray  # float32 (items, bits), whose signs are the codes
     centred: Any = None  # float32 (items, features)
+    half_norms: Any = None  # float32 (items,): half their squared lengths
     soft: Any = None  # float32 (items, bits), from −1 to 1
 
 
@@ -56,8 +54,9 @@ class Queries(NamedTuple):
     """Rows in the form in which the search compares them with the stored ones."""
 
     codes: np.ndarray  # soft codes, or the model's values if there are no features
-    rotated: np.ndarray | None = None
-    half_norms: Any = None  # of the centred rows
+    vectors: Any = None  # centred
+    half_norms: Any = None  # of those
+    are_rotated: bool = False
 
 
 class TwoStage(NamedTuple):
@@ -122,11 +121,12 @@ class TwoStage(NamedTuple):
         """The bits, the columns and the order of `count` new items, for `State.with_items`."""
         split, columns, start = -(-self.bits // 8), self.columns(count), 0
         codes = np.empty((count, split + self.free_bytes), np.uint8)
-        for values, centred, soft in chunks:
+        for values, centred, _, soft in chunks:
             place = slice(start, start := start + len(values))
             codes[place, :split] = pack_signs(values)
             if self.detail:
-                rotated = self._rotated(centred)
+                with delaying_forks():
+                    rotated = self.rotation.apply(centred)
                 codes[place, split:] = self._free_bits(rotated)
                 parts = *quantise(rotated, self.detail), _packed_soft(soft)
                 for column, part in zip(columns.values(), parts, strict=True):
@@ -166,8 +166,7 @@ class TwoStage(NamedTuple):
     def queries(self, encoded: Encoded) -> Queries:
         if encoded.centred is None:
             return Queries(encoded.values)
-        half_norms = np.vecdot(encoded.centred, encoded.centred) / 2
-        return Queries(encoded.soft, self._rotated(encoded.centred), half_norms)
+        return Queries(encoded.soft, encoded.centred, encoded.half_norms)
 
     def stored_queries(self, rows: StoredRows, places: np.ndarray) -> Queries:
         if not self.detail or not len(places):
@@ -177,7 +176,7 @@ class TwoStage(NamedTuple):
         # This multiple of the levels is nearest to the row, and 0 away from a copy of it.
         lengths = np.maximum(scales * (levels**2).sum(1), np.float32(1e-30))
         rotated = levels * (2 * half_norms / lengths)[:, None]
-        return Queries(self._soft(rows, places), rotated, half_norms)
+        return Queries(self._soft(rows, places), rotated, half_norms, are_rotated=True)
 
     def nearest(
         self,
@@ -190,7 +189,7 @@ class TwoStage(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The distances and the places of each query's best k, among the rows of the mask."""
         count, total = rows.count_of(mask), len(queries.codes)
-        k, by_codes = min(k, count), queries.rotated is None
+        k, by_codes = min(k, count), queries.vectors is None
         check_fits(24 * total * k, f"{k:,} results a query", "use fewer at a time")
         distances = np.empty((total, k), np.float64 if by_codes else np.float32)
         places = np.zeros((total, k), np.int64)
@@ -204,8 +203,11 @@ class TwoStage(NamedTuple):
             kernel, settings = reranking.by_codes, ()
             asking: Any = pack_signs(queries.codes), _bit_weights(queries.codes)
         else:
-            kernel, asking = reranking.by_features, queries
-            stored += *(rows.columns[x] for x in (*Quantised._fields, "soft")), self.directions
+            kernel, asking, rotation = reranking.by_features, queries[:3], self.rotation
+            if queries.are_rotated:
+                rotation = Rotation(*(each[:0] for each in rotation))  # which has no rounds
+            columns = map(rows.columns.get, (*Quantised._fields, "soft"))
+            stored += rows.cells, *columns, self.directions, rotation
             settings = self._settings(weight, shortlist, k, count)
 
         def some(low: int, high: int) -> None:
@@ -216,17 +218,14 @@ class TwoStage(NamedTuple):
         return distances.astype(np.float32, copy=False), places
 
     def _settings(self, weight: float | None, shortlist: int | None, k: int, count: int) -> Any:
-        """The weight in the distance, that of a code's bit in the shortlist, and its size."""
+        """The weight in the distance, the code's share in the shortlist, and its size."""
         usual = SIGN_WEIGHT if self.signs_only else WEIGHT
         weight = usual if weight is None else weight
         share = min(weight / usual, _MOST_SHARE)
         if shortlist is None:  # the less the codes count, the more items may be the nearest
-            shortlist = SHORTLIST + round(max(1 - share, 0) * _MORE_FOR_COSINE) + 4 * k
-        return weight, math.ceil(share * _CODE_WEIGHT / self.bits), min(max(shortlist, k), count)
-
-    def _rotated(self, centred: Any) -> np.ndarray:
-        with delaying_forks():
-            return self.rotation.apply(centred)
+            shortlist = _SHORTLIST[0] + _SHORTLIST[1] * self.detail + _SHORTLIST[2] * k
+            shortlist += round(max(1 - share, 0) * _MORE_FOR_COSINE)
+        return weight, share, min(max(shortlist, k), count)
 
     def _free_bits(self, rotated: np.ndarray) -> np.ndarray:
         with delaying_forks():  # in float64, so that the batch's size does not decide a bit
@@ -281,7 +280,8 @@ def compiling_search() -> Iterator[None]:
 
 
 def _search_once() -> None:
-    directions, row = np.ones((64, AXES), np.float32), Encoded(*np.ones((3, 1, 8), np.float32))
+    directions, ones = np.ones((64, AXES), np.float32), np.ones((1, 8), np.float32)
+    row = Encoded(ones, ones, ones[0, :1], ones)
     search = TwoStage(8, 8, 4, Rotation.random(8), directions)
     codes, columns, _ = search.prepared([row], 1)
     empty = Store.empty(COLLECTION, 8, free_bytes=_FREE_BYTES).state

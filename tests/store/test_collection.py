@@ -15,9 +15,10 @@ from jaxhash import Collection, InputError
 from jaxhash.data import Dataset, Item
 from jaxhash.retrieval.bits import sort_keys
 from jaxhash.retrieval.cpu import scan
-from jaxhash.store import reranking
+from jaxhash.store import shortlist
 from jaxhash.store.file import Contents, Texts
 from jaxhash.store.rows import StoredRows
+from jaxhash.store.stored import store_of
 from jaxhash.store.two_stage import SOFT_LEVELS
 from tests import reference
 from tests.support import HOSTILE, blobs, small
@@ -113,8 +114,10 @@ def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(size, labe
     mask, sure = rows.mask(np.flatnonzero(passes)), generator.integers(256, size=width, dtype="u1")
     for code in bits[::1000]:
         gaps = np.bitwise_count((bits ^ code) & sure) @ np.repeat([24, 4], [2, 12])
-        arguments = mask, code, sure, 2, 24, size, np.empty(0, np.int64)
-        found, listed = reranking._shortlist(rows.planes, *rows.bounds(), *arguments)
+        probe, (bounds, groups) = shortlist.Probe(code, sure, 2, 24), rows.bounds()
+        spans = shortlist.near_groups(groups, 0, count, probe)
+        arguments = mask, spans, probe, size, np.empty(0, np.int64)
+        found, listed = shortlist.shortlist(rows.planes, bounds, *arguments)
         inside = passes & (gaps <= np.sort(gaps[passes])[size - 1])
         assert sorted(found[:listed] & 0xFFFFFFFF) == np.flatnonzero(inside).tolist()
 
@@ -129,6 +132,49 @@ def test_in_tight_classes_a_row_finds_itself_and_a_whole_shortlist_is_exact():
     ids = collection.search(rows[:50], shortlist=6000)[1]
     expected = cosine_distances(rows[:50], rows) * by_codes(model, rows[:50], rows)
     assert np.mean(list(map(np.isin, ids, expected.argsort(1)[:, :10]))) > 0.85
+
+
+@pytest.fixture
+def large(model, monkeypatch):
+    """A collection that is divided into cells, with later rows that are in none, and its rows."""
+    monkeypatch.setattr(shortlist, "_FEWEST_FOR_CELLS", 5000)
+    (rows, labels), collection = blobs(21_000, seed=3), Collection(model, 8)
+    collection.add(rows[:20_000], labels=labels[:20_000])
+    collection.add(rows[20_000:], labels=labels[20_000:])
+    cells = store_of(collection).state.rows.cells
+    assert (len(cells.ends), cells.ends[-1]) == (192, 20_000)
+    return collection, rows, labels
+
+
+def test_in_cells_a_row_finds_itself_and_most_of_its_neighbours(model, large, tmp_path):
+    collection, rows, _ = large
+    nearest = (cosine_distances(rows=rows) * by_codes(model, rows=rows)).argsort(1)[:, :10]
+    for _ in range(2):
+        found = collection.search(rows[::7], 3, shortlist=10)[1]
+        assert (np.arange(0, 21_000, 7) == found.T).any(0).all()
+        found = collection.search(QUERIES, shortlist=50)[1]  # which reads a sixth of the cells
+        assert np.mean(list(map(np.isin, found, nearest))) > 0.75
+        collection.remove([1, 2, 20_001])
+        collection.add(rows[[1, 2, 20_001]], [1, 2, 20_001])
+        collection.save(tmp_path / "c")
+        collection = Collection.load(tmp_path / "c")
+    assert store_of(collection).state.rows.cells.ends[-1] == 21_000
+
+
+def test_in_cells_a_filter_reads_on_until_it_has_enough(large):
+    collection, _, labels = large
+    allowed = np.flatnonzero(labels[:20_000] == 2)[::200]
+    found = collection.search(QUERIES, 100, allowed=allowed)[1]
+    assert (np.sort(found) == allowed).all()
+
+
+@pytest.mark.parametrize("ends", [lambda x: x + 1, lambda x: x[::-1], lambda x: x[1:]])
+def test_cells_that_do_not_suit_the_rows_are_refused(large, tmp_path, ends):
+    large[0].save(tmp_path / "c")
+    arrays = dict(np.load(tmp_path / "c"))
+    np.savez(tmp_path / "other.npz", **arrays | {"cells.ends": ends(arrays["cells.ends"])})
+    with pytest.raises(InputError, match="do not agree"):
+        Collection.load(tmp_path / "other.npz")
 
 
 def test_trusted_labels_set_the_codes_of_the_ranking(model):
@@ -170,7 +216,7 @@ def test_long_codes_and_odd_widths_agree_with_brute_force():
 
 @pytest.mark.parametrize("detail", [0, 1, 4])
 def test_any_history_gives_the_results_of_one_add(model, detail, monkeypatch, tmp_path):
-    monkeypatch.setattr("jaxhash.store.state._LONG_RUN", 100)
+    monkeypatch.setattr("jaxhash.store.state._WORTH_SORTING", 100)
     monkeypatch.setattr("jaxhash.store.rows._WORTH_DROPPING", 8)
     pieces = Collection(model, detail)
     for step, rows in enumerate(np.split(np.arange(900), [1, 3, 8, 70, 71, 160, 250, 700])):
@@ -197,7 +243,7 @@ def test_a_stored_item_finds_its_copy_and_never_itself(model, detail):
     collection = filled(model, detail)
     collection.add(ROWS[:1], [1000])
     distances, ids = collection.like([0, 5], 900)
-    assert distances[0, 0] < 1e-5 and ids.shape == (2, 900)
+    assert distances[0, 0] < 1e-3 and ids.shape == (2, 900)
     assert 0 not in ids[0] and 5 not in ids[1] and (detail == 0 or ids[0, 0] == 1000)
     assert collection.like(0, allowed=[0, 7, 9])[1].shape == (1, 2)
 

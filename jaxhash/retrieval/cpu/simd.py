@@ -19,7 +19,7 @@ _BYTE_MAX = 255
 _PLANES_IN_A_BYTE = 16  # whose sum cannot overflow
 _I8, _I16, _I32, _I64 = map(ir.IntType, (8, 16, 32, 64))
 _BYTES, _SHORTS = ir.VectorType(_I8, LANES), ir.VectorType(_I16, LANES)
-_FLAGS, _FLOATS = ir.VectorType(ir.IntType(1), LANES), ir.VectorType(ir.FloatType(), LANES)
+_FLAGS, _INTS = ir.VectorType(ir.IntType(1), LANES), ir.VectorType(_I32, LANES)
 _VOID = ir.VoidType()
 _CACHE_LINE = 64  # bytes
 
@@ -43,7 +43,7 @@ def turn(_: Any, rows: Any, start: Any, planes: Any, plane: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         rows, planes = _arrays(context, builder, signature, values, 0, 2)
         width, place = builder.extract_value(rows.shape, 1), builder.gep(rows.data, [values[1]])
-        words = ir.VectorType(_I32, LANES)(None)
+        words = _INTS(None)
         for lane in range(LANES):
             word = builder.load(builder.bitcast(place, _I32.as_pointer()), align=1)
             words, place = (
@@ -93,6 +93,7 @@ def weighted_near(
     """The mask of one block's codes within `radius`. Their distances go to `out`, uint16 `(64,)`.
 
     Only the bits of `counted` count, with one weight in the bytes before `split` and one after.
+    Each of the two counts stops at 255.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -100,14 +101,15 @@ def weighted_near(
         width, split = builder.extract_value(planes.shape, 1), values[4]
         first, total = builder.mul(values[1], width), _SHORTS(None)
         for start, stop, weight in ((_I64(0), split, values[5]), (split, width, values[6])):
-            part = cgutils.alloca_once_value(builder, _SHORTS(None))
+            part = cgutils.alloca_once_value(builder, _BYTES(None))
             with cgutils.for_range(builder, stop, start) as loop:
                 mine, kept = (_splat_at(builder, x.data, loop.index) for x in (query, counted))
                 plane = _load(builder, planes.data, _BYTES, builder.add(first, loop.index))
                 ones = _call(builder, "ctpop", builder.and_(builder.xor(plane, mine), kept))
-                builder.store(builder.add(builder.load(part), builder.zext(ones, _SHORTS)), part)
+                builder.store(_call(builder, "uadd.sat", builder.load(part), ones), part)
+            count = builder.zext(builder.load(part), _SHORTS)
             factor = _splat(builder, builder.trunc(weight, _I16))
-            total = builder.add(total, builder.mul(builder.load(part), factor))
+            total = builder.add(total, builder.mul(count, factor))
         builder.store(total, builder.bitcast(out.data, _SHORTS.as_pointer()), align=2)
         limit = _splat(builder, builder.trunc(values[7], _I16))
         return builder.bitcast(builder.icmp_unsigned("<=", total, limit), _I64)
@@ -118,35 +120,42 @@ def weighted_near(
 
 @intrinsic
 def sum_of_levels(_: Any, signs: Any, finer: Any, row: Any, query: Any) -> Any:
-    """The inner product of a float32 query with one row of whole numbers, held as bit planes.
+    """The inner product of an int16 query with one row of whole numbers, held as bit planes.
 
     `signs` `(rows, words)` has their highest bits, and `finer` `(rows, planes, words)` the others.
+    The result must fit in an int32.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         signs, finer, query = _arrays(context, builder, signature, values, 0, 1, 3)
         _, planes, words = cgutils.unpack_tuple(builder, finer.shape)
-        total = cgutils.alloca_once_value(builder, _FLOATS(None))
+        half = ir.VectorType(_I32, LANES // 2)
+        total = cgutils.alloca_once_value(builder, half(None))
 
-        def add_plane(data: Any, number: Any) -> None:
-            builder.store(builder.fadd(builder.load(total), builder.load(total)), total)
-            with cgutils.for_range(builder, words) as loop:
-                place = builder.add(builder.mul(number, words), loop.index)
-                ones = builder.bitcast(builder.load(builder.gep(data, [place])), _FLAGS)
-                before = builder.load(total)
-                after = builder.fadd(before, _load(builder, query.data, _FLOATS, loop.index))
-                builder.store(builder.select(ones, after, before), total)
+        def bits_of(data: Any, plane: Any, word: Any) -> Any:
+            place = builder.gep(data, [builder.add(builder.mul(plane, words), word)])
+            return builder.zext(builder.bitcast(builder.load(place), _FLAGS), _BYTES)
 
-        add_plane(signs.data, values[2])
-        with cgutils.for_range(builder, planes) as loop:
-            add_plane(finer.data, builder.add(builder.mul(values[2], planes), loop.index))
-        sums = builder.load(total)
-        while (half := sums.type.count // 2) > 0:
-            lanes = (ir.VectorType(_I32, half)([*range(x, x + half)]) for x in (0, half))
-            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, x) for x in lanes))
-        return builder.extract_element(sums, _I32(0))
+        with cgutils.for_range(builder, words) as word:
+            levels = cgutils.alloca_once_value(builder, bits_of(signs.data, values[2], word.index))
+            with cgutils.for_range(builder, planes) as loop:
+                plane = builder.add(builder.mul(values[2], planes), loop.index)
+                doubled = builder.add(builder.load(levels), builder.load(levels))
+                builder.store(builder.add(doubled, bits_of(finer.data, plane, word.index)), levels)
+            factors = _load(builder, query.data, _SHORTS, word.index)
+            terms = builder.mul(
+                builder.zext(builder.load(levels), _INTS), builder.sext(factors, _INTS)
+            )
+            # Adding neighbours first lets a CPU multiply and add in one instruction.
+            pairs = (
+                builder.shuffle_vector(terms, terms, half([*range(x, LANES, 2)])) for x in (0, 1)
+            )
+            builder.store(builder.add(builder.load(total), builder.add(*pairs)), total)
+        name, kind = f"llvm.vector.reduce.add.v{half.count}i32", ir.FunctionType(_I32, [half])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [builder.load(total)])
 
-    return types.float32(signs, finer, types.int64, query), generate
+    return types.int32(signs, finer, types.int64, query), generate
 
 
 @intrinsic
@@ -184,7 +193,7 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
 
 def _splat(builder: Any, value: Any) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _I32(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, LANES)(None))
+    return builder.shuffle_vector(vector, vector, _INTS(None))
 
 
 def _splat_at(builder: Any, data: Any, place: Any) -> Any:
