@@ -23,6 +23,7 @@ from jaxhash.solvers.kernel import KernelMap
 
 _MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
 _MOST_TO_MOVE = 10_240  # rows whose means the anchors move to
+_NARROWINGS = 1.0, 0.4  # the factor on the kernel's width, at each move
 
 
 def kernel_problem(
@@ -88,12 +89,10 @@ def _moved(
     # Sets of rows that are padded alike share this program too.
     size = max(padded_size(len(sample)), min(data.padded.per_device, _MOST_TO_MOVE))
     layout, rows = Layout(len(sample), None, size), sample.features[:anchors].copy()
-    moved = kernel.move(
-        kernel.init(rows, width, normalize),
-        layout.place(sample.features),
-        sample.place_labels(layout),
-        sample.label_matrix(sample.labels[:anchors]),
-    )
+    moved, anchor_labels = kernel.init(rows, width, normalize), sample.labels[:anchors]
+    given = layout.place(sample.features), sample.place_labels(layout)
+    for narrowing in _NARROWINGS:
+        moved = kernel.move(moved, *given, sample.label_matrix(anchor_labels), narrowing)
     return data.broadcast(moved), rows
 
 

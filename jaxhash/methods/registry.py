@@ -92,7 +92,7 @@ OPTION_HELP = {
     "lam": "λ, the ridge penalty; in mfh, the weight of reconstructing the features",
     "learning_rate": "the optimiser's peak step size",
     "margin": "by how much an item must prefer its own class centre, or a similar item",
-    "move_anchors": "whether anchors move to class-wise means, in a kernel of half the width",
+    "move_anchors": "whether anchors move to class-wise means, in a narrower kernel",
     "mu": "the weight of fitting the projection to the latent factors; in fssh, codes to labels",
     "noise": "the noise that is added to the rows in training, relative to their spread",
     "normalize": "whether rows are scaled to unit length",

@@ -27,13 +27,15 @@ def kernel_of(*data, method="s2d-boost", **options):
     return jaxhash.fit(0, *data, **small(method, **options)).function.kernel
 
 
-def check_moved(moved, published, features, labels):
+def check_moved(moved, published, features, labels, moves=2, narrowing=0.4):
     rows, labels = unit(features), as_labels(labels).dense()
     first = (np.asarray(published.anchors) @ rows.T).argmax(1)
     np.testing.assert_allclose(published.anchors, rows[first], atol=1e-5)
-    expected = class_wise_means(rows[first], labels[first], rows, labels)
+    expected = rows[first]
+    for _ in range(moves):
+        expected = class_wise_means(expected, labels[first], rows, labels)
     np.testing.assert_allclose(moved.anchors, expected, atol=1e-5)
-    assert moved.gamma == pytest.approx(2 * published.gamma)
+    assert moved.gamma == pytest.approx(published.gamma / narrowing)
 
 
 @pytest.mark.parametrize("as_sets", [False, True])
@@ -41,7 +43,7 @@ def test_each_anchor_moves_to_the_mean_of_its_rows(as_sets):
     features, labels = tags(1100)  # more than a block, and some rows have no label
     given = LabelSets(as_labels(labels).columns(), 4) if as_sets else labels.astype("f4")
     start = kernel.init(features[:40])
-    check_moved(kernel.move(start, features, given, given[:40]), start, features, labels)
+    check_moved(kernel.move(start, features, given, given[:40]), start, features, labels, 1, 0.5)
 
 
 @pytest.mark.parametrize(
