@@ -56,3 +56,16 @@ def test_encoding_takes_less_than_twice_the_arithmetic(dimensions, classes):
     anchors = soft.affordable_anchors(1000, dimensions, classes, 32)
     work = anchors * (dimensions + classes) + classes * (dimensions + 32)
     assert 1.4 < work / (1000 * (dimensions + 32)) < 2
+
+
+def test_held_out_labels_do_not_train_the_codewords_that_they_judge(monkeypatch):
+    seen, place = [], soft.place_codewords
+
+    def spy(found, labels, words, draws, *rest):
+        seen.append(np.unique(draws.rows))
+        return place(found, labels, words, draws, *rest)
+
+    monkeypatch.setattr(soft, "place_codewords", spy)
+    features, labels = blobs()
+    jaxhash.fit(0, features, labels, **small("s2d-refine", refinement="soft"))
+    assert seen[0].tolist() == list(range(len(labels) - len(labels) // 5))

@@ -294,7 +294,7 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     found = soft.classify(start, features, labels, trained, shaping)
     generator = job.data.generator(ModelDraw.CODEWORDS)
     steps = job.steps or int(np.clip(_SOFT_STEPS[0] * labels.shape[1], *_SOFT_STEPS[1:]))
-    draws = draw_on_host(generator, (len(numbers), labels.shape[1]), steps)
+    draws = draw_on_host(generator, (trained, labels.shape[1]), steps)  # never a held-out row
     words = generator.standard_normal((labels.shape[1], job.bits), np.float32)
     rate = _SOFT_RATE * job.learning_rate
     return finished(soft.place_codewords(found, labels, words, draws, rate, job.noise), "codewords")
