@@ -3,7 +3,7 @@ import pytest
 
 import jaxhash
 from jaxhash.base.compiling import jit
-from jaxhash.methods._s2d import soft
+from jaxhash.methods._s2d import refined, soft
 from jaxhash.solvers import kernel
 from tests.support import blobs, score, small
 
@@ -69,3 +69,22 @@ def test_held_out_labels_do_not_train_the_codewords_that_they_judge(monkeypatch)
     features, labels = blobs()
     jaxhash.fit(0, features, labels, **small("s2d-refine", refinement="soft"))
     assert seen[0].tolist() == list(range(len(labels) - len(labels) // 5))
+
+
+@pytest.mark.parametrize(
+    ("boosted", "descended", "winner"),
+    [
+        ((0.40, 0.38), (0.55, 0.455), 2),  # far ahead among trained rows, and level elsewhere
+        ((0.40, 0.38), (0.47, 0.43), 0),
+        ((0.48, 0.465), (0.44, 0.44), 0),  # boosting's lead is within the noise
+        ((0.55, 0.55), (0.50, 0.50), 1),
+    ],
+)
+def test_the_choice_among_candidates(boosted, descended, winner):
+    noise = 0.2 * np.array([np.zeros(400), np.tile([1, -1], 200), np.tile([-1, 1], 200)])
+    means = (0.46, 0.46), boosted, descended
+    candidates = [
+        refined._Candidate(None, np.add.outer(mean, errors), None, {"kept": kept})
+        for mean, errors, kept in zip(means, noise, (1, 0, 4), strict=True)
+    ]
+    assert refined._best(candidates) is candidates[winner]

@@ -167,7 +167,7 @@ def train(
 
     with short_work():  # but for a long descent, and for boosting on many rows
         candidates = list(_candidates(job, tries_soft, tries_descent=refinement != "soft"))
-    best = _best(candidates, boosting["move_anchors"])
+    best = _best(candidates)
     history = {name: x for each in (*candidates, best) for name, x in each.history.items()}
     history["soft"] = isinstance(best.function, soft.SoftHash)
     return Trained(best.finish(), history=history)
@@ -195,19 +195,15 @@ def _candidates(job: _Job, tries_soft: bool, tries_descent: bool) -> Iterator[_C
         yield _boosted(job, job.split.trained)
 
 
-def _best(candidates: list[_Candidate], moved: bool = False) -> _Candidate:
-    """Soft codewords unless another clearly leads, and otherwise the highest score.
+def _best(candidates: list[_Candidate]) -> _Candidate:
+    """The better of soft codewords and a descent, unless plain boosting clearly leads it."""
 
-    Boosting on `moved` anchors scores close to a descent, so it must clearly lead that too.
-    """
-    first, *others = candidates
-    if isinstance(first.function, soft.SoftHash):
-        if not any(_leads(other.scores, first.scores) for other in others):
-            return first
-        candidates = others
-    best = max(candidates, key=lambda candidate: candidate.scores.mean())
-    descent = next((x for x in candidates if moved and x.history["kept"]), best)
-    return best if _leads(best.scores, descent.scores) else descent
+    def score(candidate: _Candidate) -> float:
+        return candidate.scores.mean()
+
+    best = max(candidates, key=score)
+    refined = max((x for x in candidates if x.history["kept"]), key=score, default=best)
+    return best if _leads(best.scores, refined.scores) else refined
 
 
 def _boosted(job: _Job, rows: int) -> _Candidate:
@@ -326,14 +322,14 @@ def _has_few_rows_a_class(data: TrainingSet) -> bool:
     return sizes.sum() < _FEWEST_A_CLASS * np.count_nonzero(sizes)
 
 
-def _leads(other: np.ndarray, softened: np.ndarray) -> bool:
-    """Whether another candidate's scores clearly beat those of soft codewords, or a descent.
+def _leads(boosted: np.ndarray, refined: np.ndarray) -> bool:
+    """Whether boosting's scores clearly beat those of soft codewords, or of a descent.
 
-    Where labels are few, most of a database is untrained, and soft codewords usually serve it best.
-    So few queries are noisy, so the other must lead there by a standard error, and overall too.
+    Those usually serve an untrained database better, and so few queries are noisy. So boosting
+    must lead there by a standard error, and overall too.
     """
-    lead = other[1] - softened[1]
-    return other.mean() > softened.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
+    lead = boosted[1] - refined[1]
+    return boosted.mean() > refined.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
 
 
 def _may_trail_full_boosting(job: _Job, start: _Candidate, descended: _Candidate) -> bool:
