@@ -28,8 +28,8 @@ from jaxhash.retrieval.cpu import threads
 from jaxhash.store.evaluation import ClassifierSearch
 
 COPIES, K, BATCH = 21, 10, 512
-_SHORTLISTS, _PROBES, _BREADTHS = (20, 100, 400, 2000), (1, 2, 4, 8, 16, 64), (16, 32, 64, 256)
-_USUAL_PROBES = 8
+_SHORTLISTS, _PROBES, _BREADTHS = (30, 100, 200, 400, 2000), (1, 2, 4, 8, 16, 64), (16, 32, 64, 256)
+_NEAR_ITS_BEST = 0.003  # of precision@10, at which faiss counts as tuned
 _COLOURS = {
     "a collection": "#1f5fbf",
     "embed": "#2a9d6f",
@@ -157,16 +157,20 @@ def _sweep(items: Items, build: Callable[[int], Built], copies: int) -> list[lis
 
 
 def _ratios(items: Items, ours: Built, theirs: Built) -> dict[str, float]:
-    """Our default beside faiss's fast-scan index of `embed`'s vectors."""
-    searches = partial(ours.search, None), partial(theirs.search, _USUAL_PROBES)
-    singles = (partial(_one_by_one, search, items.queries) for search in searches)
-    batches = (partial(search, items.queries[:BATCH]) for search in searches)
-    precisions = [items.precision(search(items.queries)) for search in searches]
-    return {
-        f"our time over faiss's at {_USUAL_PROBES} probes, one query": measure(*singles).ratio,
-        f"the same for {BATCH} queries": measure(*batches).ratio,
-        "our precision@10 less faiss's": precisions[0] - precisions[1],
-    }
+    """Our default beside faiss's fast-scan index of `embed`'s vectors, at two of its settings."""
+    own, found = partial(ours.search, None), {}
+    scores = {x: items.precision(theirs.search(x, items.queries)) for x in theirs.settings}
+    tuned = min(x for x in scores if scores[x] >= max(scores.values()) - _NEAR_ITS_BEST)
+    for probes in (max(tuned // 2, 1), tuned):
+        searches, title = (own, partial(theirs.search, probes)), f"faiss at {probes} probes"
+        singles = (partial(_one_by_one, search, items.queries) for search in searches)
+        batches = (partial(search, items.queries[:BATCH]) for search in searches)
+        found |= {
+            f"our time over {title}, one query": measure(*singles, repeats=21).ratio,
+            f"our time over {title}, {BATCH} queries": measure(*batches, repeats=21).ratio,
+            f"our precision@10 less {title}": items.precision(own(items.queries)) - scores[probes],
+        }
+    return found
 
 
 def _plot(results: dict[str, list[list[float]]], path: Path) -> None:
