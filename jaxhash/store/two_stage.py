@@ -214,7 +214,7 @@ class TwoStage(NamedTuple):
             own = (each[low:high] for each in asking)
             kernel(*stored, *own, *settings, distances[low:high], places[low:high])
 
-        threads.share(some, 0, total, threads.worth(total * _BYTES_A_QUERY))
+        threads.share(some, 0, total, threads.beside_blas(threads.worth(total * _BYTES_A_QUERY)))
         return distances.astype(np.float32, copy=False), places
 
     def _settings(self, weight: float | None, shortlist: int | None, k: int, count: int) -> Any:

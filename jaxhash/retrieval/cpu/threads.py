@@ -26,6 +26,15 @@ def worth(compared: int) -> int:
     return max(min(compared // _BYTES_A_THREAD, count()), 1)
 
 
+def beside_blas(threads: int) -> int:
+    """The number to start just after a matrix product, in place of `threads`.
+
+    BLAS's idle threads spin for a while, so Linux takes their cores for busy, and may put two of
+    ours on one core. Twice as many spread over all the cores.
+    """
+    return 2 * threads if 1 < threads == cores() else threads
+
+
 def share(work: Callable[[int, int], Result], start: int, stop: int, threads: int) -> list[Result]:
     """`work(low, high)` on even parts of a range. The caller does any that no thread began."""
     if min(threads, stop - start) <= 1:
@@ -44,7 +53,7 @@ def share(work: Callable[[int, int], Result], start: int, stop: int, threads: in
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(count() - 1, 1), "jaxhash-search")
+    return ThreadPoolExecutor(max(beside_blas(count()) - 1, 1), "jaxhash-search")
 
 
 if hasattr(os, "register_at_fork"):
