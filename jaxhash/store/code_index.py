@@ -8,13 +8,12 @@ The header's `about` may hold `model`, a fingerprint; `image_root`; and `labelle
 """
 
 import json
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, Message
+from jaxhash.base.errors import InputError, Message, warn
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import OTHER_SPACE, Codes
@@ -66,9 +65,8 @@ def from_codes(codes: Codes, rows: np.ndarray) -> Store:
     store = Store.empty(INDEX, 8 * codes.codes.shape[1], tags=[], labelled=codes.labels is not None)
     records = Records.of_codes(codes, rows)
     records = records._replace(ids=None) if codes.ids is None else records
-    with store.changing() as state:
-        packed = np.ascontiguousarray(codes.codes[rows])
-        store.commit(state.with_items(packed, rows.astype(np.int64), records))
+    packed, keys = np.ascontiguousarray(codes.codes[rows]), rows.astype(np.int64)
+    store.change(lambda state: state.with_items(packed, keys, records))
     return store
 
 
@@ -83,30 +81,33 @@ def check_suits(store: Store, codes: Codes, path: PathLike) -> None:
 
 
 def with_codes(
-    store: Store | None, codes: Codes, rows: np.ndarray, path: PathLike
+    store: Store | None, codes: Codes, rows: np.ndarray, path: PathLike, replace: bool = False
 ) -> tuple[Store, np.ndarray]:
     """The index to use from now on, with some rows of a codes file added, and their keys.
 
-    Rows with no ids are named by their row numbers in a new index, and later by new keys.
+    Rows with no ids are named by their row numbers in a new index, and later by new keys. With
+    `replace`, they take the place of any items that have the same ids.
     """
     records, is_new = Records.of_codes(codes, rows), store is None
     store = Store.empty(INDEX, codes.bits or 0, tags=[]) if store is None else store
     check_suits(store, codes, path)
     store = _with_text_ids(store)
-    with store.changing() as state:
-        names = list(map(str, records.ids or ()))
-        if codes.ids is None and not is_new:
-            names = [str(state.header.next_id + place) for place in range(len(rows))]
-        if twice := repeated(names):
-            raise InputError(f"{path} repeats ids: {some(twice)}")
-        if taken := state.ids_at(state.listed(state.mask(Filter(names)))).tolist():
-            raise InputError(f"the index already has ids that {path} would add: {some(taken)}")
-        known = {"model": codes.model, "image_root": codes.image_root}
-        facts = {x: y for x, y in (known | {"labelled": codes.labels is not None}).items() if y}
-        state = state._replace(header=state.header._replace(about=facts | state.header.about))
-        keys = _as_keys(state, names, path)
-        keys = state.new_keys(names, len(rows)) if keys is None else keys
-        store.commit(state.with_items(codes.codes[rows], keys, records._replace(ids=names)))
+    state, names = store.state, list(map(str, records.ids or ()))  # no other thread has this store
+    if replace and codes.ids is None:
+        raise InputError(f"{path} has no ids, to tell which items are to be replaced")
+    if codes.ids is None and not is_new:
+        names = [str(state.header.next_id + place) for place in range(len(rows))]
+    if twice := repeated(names):
+        raise InputError(f"{path} repeats ids: {some(twice)}")
+    state = state.making_room(names) if replace else state
+    if taken := state.ids_at(state.listed(state.mask(Filter(names)))).tolist():
+        raise InputError(f"the index already has ids that {path} would add: {some(taken)}")
+    known = {"model": codes.model, "image_root": codes.image_root}
+    facts = {x: y for x, y in (known | {"labelled": codes.labels is not None}).items() if y}
+    state = state._replace(header=state.header._replace(about=facts | state.header.about))
+    keys = _as_keys(state, names, path)
+    keys = state.new_keys(names, len(rows)) if keys is None else keys
+    store.change(lambda _: state.with_items(codes.codes[rows], keys, records._replace(ids=names)))
     return store, keys
 
 
@@ -127,10 +128,9 @@ def _as_keys(state: State, names: list[str], path: PathLike) -> np.ndarray | Non
         return None
     if (state.rows.find(keys := np.array(numbers, np.int64)) < 0).all():
         return keys
-    warnings.warn(
+    warn(
         f"items with text ids hold some of the numbers in {path}: the commands show its own "
-        "ids, but jaxhash.Index in Python gives others",
-        stacklevel=2,
+        "ids, but jaxhash.Index in Python gives others"
     )
     return None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -44,7 +44,9 @@ ID_AND_LABEL_BYTES = 8 + 4
 _CHUNK_VALUES = 1 << 19  # features that are encoded at a time
 
 Ids = ArrayLike | Iterable[int] | Iterable[str]
-Results = tuple[NDArray[np.float32], NDArray[np.int64] | NDArray[np.str_]]
+ItemLabels: TypeAlias = LabelsLike | Iterable[Iterable[int | str]]
+IdArray = NDArray[np.int64] | NDArray[np.str_]
+Results = tuple[NDArray[np.float32], IdArray]
 
 
 class Collection:
@@ -99,7 +101,7 @@ class Collection:
         return self._trusts_labels
 
     @property
-    def ids(self) -> NDArray[np.int64] | NDArray[np.str_]:
+    def ids(self) -> IdArray:
         """The ids of all items: integers in ascending order, or text in the order of adding."""
         with self._store.reading() as state:
             return state.ids_at(state.listed())
@@ -128,11 +130,11 @@ class Collection:
         self,
         features: FeaturesLike | Dataset,
         ids: Ids | None = None,
-        labels: LabelsLike | Iterable[Iterable[int | str]] | None = None,
+        labels: ItemLabels | None = None,
         *,
         unlabelled: int | str | None = None,
         progress: bool = True,
-    ) -> NDArray[np.int64] | NDArray[np.str_]:
+    ) -> IdArray:
         """Add items. Their features are read a chunk at a time, and are never copied whole.
 
         Args:
@@ -161,12 +163,46 @@ class Collection:
         >>> "a.png" in collection
         True
         """
+        return self._add(features, ids, labels, unlabelled, progress, replace=False)
+
+    def upsert(
+        self,
+        features: FeaturesLike | Dataset,
+        ids: Ids | None = None,
+        labels: ItemLabels | None = None,
+        *,
+        unlabelled: int | str | None = None,
+        progress: bool = True,
+    ) -> IdArray:
+        """Add items, and replace those that have the same ids. No search misses a replaced item.
+
+        Args:
+            features, ids, labels, unlabelled, progress: as in `add`. The ids are required, unless
+                a `Dataset` brings them. A replaced item's old labels are dropped.
+
+        Returns:
+            The ids, `(items,)`.
+
+        >>> import jaxhash
+        >>> data = jaxhash.load_dataset("digits")
+        >>> collection = Collection(jaxhash.fit(0, data, bits=12, anchors=50))
+        >>> _ = collection.add(data.features[:2], ["a", "b"], labels=["old", "old"])
+        >>> _ = collection.upsert(data.features[2:4], ["b", "c"], labels=["new", "new"])
+        >>> [item.labels for item in collection.describe(["a", "b", "c"])]
+        [('old',), ('new',), ('new',)]
+        """
+        return self._add(features, ids, labels, unlabelled, progress, replace=True)
+
+    def _add(
+        self, features: Any, ids: Any, labels: Any, unlabelled: Any, progress: bool, replace: bool
+    ) -> IdArray:
         given = ModelInput(self.model, features)
         count = len(given)
-        records = _records_of(features, count, ids, labels, unlabelled)
-        check_same_rows(count, "the items", len(records.numbers), "labels")
         with self._store.reading() as state:
-            state.new_keys(records.ids, count)  # to refuse bad ids before the long work
+            records = _records_of(features, count, ids, labels, unlabelled)
+            check_same_rows(count, "the items", len(records.numbers), "labels")
+            # Bad ids are refused now, before the long work.
+            (state.making_room(records.ids) if replace else state).new_keys(records.ids, count)
         check_fits(2 * count * self.bytes_per_item, f"adding {count:,} items", "lower the detail")
         trusted = TrustedLabels(self.model, *records.label_matrix()) if self.trust_labels else None
         with progress_bar(count, " items", progress, delay=2) as bar:
@@ -179,9 +215,7 @@ class Collection:
             codes, columns, order = self._search.prepared(chunks(), count)
         if trusted is not None:
             trusted.warn_if_doubtful()
-        with self._store.changing() as state:
-            keys = state.new_keys(records.ids, count)
-            self._store.commit(state.with_items(codes, keys, records, columns, order))
+        keys = self._store.add(codes, records.ids, replace, records, columns, order)
         return text_array(records.ids) if isinstance(records.ids, list) else keys.copy()
 
     def remove(self, ids: Ids) -> None:

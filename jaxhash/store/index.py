@@ -72,11 +72,24 @@ class Index:
         ([0, 1], [2])
         """
         codes = _checked_codes(codes, self.bits, "codes")
-        given = None if ids is None else ids_of(ids, "ids")
-        with self._store.changing() as state:
-            new = state.new_keys(given, len(codes))
-            self._store.commit(state.with_items(codes, new))
-        return new
+        return self._store.add(codes, None if ids is None else ids_of(ids, "ids"))
+
+    def upsert(self, codes: PackedCodes, ids: Ids) -> NDArray[np.int64]:
+        """Add items, and replace those that have the same ids. No search misses a replaced item.
+
+        Args:
+            codes, ids: as in `add`.
+
+        Returns:
+            The ids, int64 `(items,)`.
+
+        >>> index = Index(8)
+        >>> _ = index.add(np.uint8([[7]]), [5]), index.upsert(np.uint8([[0], [1]]), [5, 6])
+        >>> [found.tolist() for found in index.search(np.uint8([[0]]))]
+        [[[0, 1]], [[5, 6]]]
+        """
+        codes = _checked_codes(codes, self.bits, "codes")
+        return self._store.add(codes, ids_of(ids, "ids"), replace=True)
 
     def remove(self, ids: Ids) -> None:
         """Remove items. Their memory is freed once removed items outnumber the remaining ones.

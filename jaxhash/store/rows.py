@@ -250,7 +250,7 @@ class _TextLookup:
     def __init__(self) -> None:
         self._latest: dict[str, int] = {}
         self._earlier: dict[int, int] = {}  # for a row, the one before it with the same text
-        self._covered, self._extending = 0, threading.Lock()
+        self._covered, self._extending = 0, threading.RLock()
 
     def latest_rows(self, texts: Texts, size: int, wanted: list[str]) -> np.ndarray:
         """The last of the first `size` rows that had each text, or −1."""

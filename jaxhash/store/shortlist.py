@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.retrieval.bits import sort_keys
-from jaxhash.retrieval.cpu import scan, threads
+from jaxhash.retrieval.cpu import scan
 from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.kernels import ROW_BITS
 from jaxhash.retrieval.cpu.simd import LANES, count_bits, lowest_bit, weighted_near
@@ -162,12 +162,9 @@ def _k_means(codes: np.ndarray, count: int, header: Header) -> np.ndarray:
 
 
 def _cells_of(codes: np.ndarray, centres: np.ndarray, header: Header) -> np.ndarray:
+    """On one thread, since a signal handler that saves must not wait for the pool's locks."""
     cells, weight = np.empty(len(codes), np.int64), -(-CODE_WEIGHT // header.bits)
-
-    def some(low: int, high: int) -> None:
-        _file(centres, codes[low:high], header.code_bytes, weight, cells[low:high])
-
-    threads.share(some, 0, len(codes), threads.worth(len(codes) * centres.size))
+    _file(centres, codes, header.code_bytes, weight, cells)
     return cells
 
 

@@ -10,7 +10,7 @@ ids are their own keys. Items with text ids get keys that count up, and keep the
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -42,7 +42,7 @@ _MOST_ROWS = 2**31 - 1
 _KEPT_MASKS = 64  # of label filters
 _WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
 _UNSORTED_SHARE = 1 / 8  # and their share of all rows
-_NO_TAGS = np.empty(0, np.int32)
+_NO_TAGS, _NO_KEYS = np.empty(0, np.int32), np.empty(0, np.int64)
 
 
 class Store:
@@ -51,7 +51,9 @@ class Store:
     def __init__(self, kind: Kind, stored: Opened) -> None:
         self.kind, self.bits = kind, stored.header.bits
         self._held: State | Opened = stored  # until its first use
-        self._opening, self._one_change = threading.Lock(), threading.Lock()
+        # A signal handler runs in a thread that may hold any of these, so they are re-entrant.
+        self._opening, self._one_change = threading.RLock(), threading.RLock()
+        self._is_changing = False
 
     @classmethod
     def empty(cls, kind: Kind, bits: int, **about: Any) -> Store:
@@ -71,7 +73,9 @@ class Store:
                     stored.check()
                     tags = Tags(stored.header.about.get("tags", ()))
                     state = State(self.kind, stored.header, _rows(stored.contents), tags)
-                    self._held = state.tidied()
+                    state = state.tidied()
+                    if self._held is stored:  # unless a signal handler has opened it meanwhile
+                        self._held = state
         assert isinstance(self._held, State)
         return self._held
 
@@ -81,19 +85,41 @@ class Store:
         with delaying_forks():
             yield self.state
 
-    @contextmanager
-    def changing(self) -> Iterator[State]:
-        """The state from which to make the next, for `commit`. Other changes wait meanwhile."""
+    def change(self, make: Callable[[State], State]) -> State:
+        """Replace the state by what `make` makes of it. Other changes wait meanwhile."""
         with delaying_forks(), self._one_change:
-            yield self.state
+            if self._is_changing:
+                raise InputError(
+                    f"the {self.kind.name} cannot be changed by a signal handler that interrupted "
+                    "another change: set a flag there, and make the change afterwards"
+                )
+            try:
+                self._is_changing = True
+                self._held = state = make(self.state).tidied()
+            finally:
+                self._is_changing = False
+            return state
 
-    def commit(self, state: State) -> None:
-        """Inside `changing`, make this the present state."""
-        self._held = state.tidied()
+    def add(
+        self, codes: np.ndarray, ids: OwnIds | None, replace: bool = False, *details: Any
+    ) -> np.ndarray:
+        """Add items, with the `details` of `State.with_items`, and give their keys.
+
+        With `replace`, any items that have these ids are removed in the same step.
+        """
+        keys = _NO_KEYS
+
+        def make(state: State) -> State:
+            nonlocal keys
+            state = state.making_room(ids) if replace else state
+            keys = state.new_keys(ids, len(codes))
+            return state.with_items(codes, keys, *details)
+
+        self.change(make)
+        return keys
 
     def remove(self, ids: OwnIds) -> None:
-        with self.changing() as state:
-            self.commit(state.without(ids))
+        self.change(lambda state: state.without(ids))
 
     def snapshot(self) -> tuple[Header, Contents]:
         """The items as a file holds them. Later changes leave these as they are."""
@@ -113,8 +139,8 @@ class Store:
 class State(NamedTuple):
     """The items at one moment. Any thread may read a state, for as long as it likes.
 
-    States share spare room and lookups. So make a longer state only inside `Store.changing`, and
-    commit it before you look anything up in it.
+    States share spare room and lookups. So make a longer state only inside `Store.change`, and
+    look nothing up in it until that has returned.
     """
 
     kind: Kind
@@ -256,6 +282,14 @@ class State(NamedTuple):
     def without(self, ids: OwnIds) -> State:
         check_distinct(ids)
         return self._replace(rows=self.rows.without(self.places(ids)))
+
+    def making_room(self, ids: OwnIds | None) -> State:
+        """Without the items that have any of these ids."""
+        if ids is None:
+            raise InputError("upsert needs ids, to tell which items are to be replaced")
+        check_distinct(ids)
+        places = self.find(ids)
+        return self._replace(rows=self.rows.without(places[places >= 0]))
 
     def tidied(self) -> State:
         """The same items in fresh rows, if too many are removed or out of order."""

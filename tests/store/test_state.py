@@ -61,7 +61,7 @@ def interrupt(call, step):
     lines, files = count(), tuple(f"store/{x}.py" for x in ("state", "rows", "records", "file"))
 
     def trace(frame, event, _):
-        if frame.f_code.co_name == "changing" or not frame.f_code.co_filename.endswith(files):
+        if frame.f_code.co_name == "change" or not frame.f_code.co_filename.endswith(files):
             return None
         # The exit from a `with` block is traced too, but the interpreter takes no signal there.
         is_exit = getline(frame.f_code.co_filename, frame.f_lineno).lstrip().startswith("with ")
@@ -80,11 +80,13 @@ def interrupt(call, step):
         sys.settrace(before)
 
 
-@pytest.mark.parametrize("change", ["add", "remove"])
+@pytest.mark.parametrize("change", ["add", "upsert", "remove"])
 def test_an_interrupted_change_is_whole_or_absent(collection, ids, change):
     def make(target):
         if change == "add":
             return target.add(ROWS[300:303], ids[300:303], ["new", "newer", "new"])
+        if change == "upsert":
+            return target.upsert(ROWS[300:303], [ids[0], ids[1], ids[300]], ["new"] * 3)
         return target.remove(ids[:3])
 
     def ready():
@@ -106,3 +108,30 @@ def test_an_interrupted_change_is_whole_or_absent(collection, ids, change):
             make(target)
         assert seen(target) == seen(whole)
     assert step > 20
+
+
+def test_a_signal_handler_may_save_at_any_line_of_a_change_or_a_save(collection, ids, tmp_path):
+    path, sizes, seen, refusals = tmp_path / "c", set(), set(), []
+
+    def handler(frame, event, _):
+        if not frame.f_code.co_filename.endswith(("state.py", "locks.py", "files.py")):
+            return None
+        if (line := (frame.f_code, frame.f_lineno)) in seen:
+            return handler
+        seen.add(line)
+        collection.save(path)
+        sizes.add(len(jaxhash.Collection.load(path)))
+        try:
+            collection.remove([])
+        except jaxhash.InputError as error:
+            refusals.append(str(error))
+        return handler
+
+    before = sys.gettrace()
+    sys.settrace(handler)
+    try:
+        collection.add(ROWS[300:303], ids[300:303])
+        collection.save(path)
+    finally:
+        sys.settrace(before)
+    assert sizes == {300, 303} and "signal handler" in refusals[0]
