@@ -55,6 +55,7 @@ from .store.evaluation import FirstResults as FirstResults
 from .store.evaluation import first_results as first_results
 from .store.export import export as export
 from .store.index import Index as Index
+from .store.records import IdSet as IdSet
 from .store.stored import stored_codes as stored_codes
 from .sweep.run import TuneResult as TuneResult
 from .sweep.run import tune as tune

@@ -40,8 +40,10 @@ _Found = tuple[list[Any], bool, Any]
 def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add_pair(parser, for_search=True)
     add = parser.add_argument
-    add("-k", type=int, help="results for each query (default: 10, or all within --radius)")
+    add("-k", type=int, help="results for each query (default: 10, or all that are near enough)")
     add("--radius", type=int, metavar="R", help="give the items that differ in at most R bits")
+    help = "for a collection, give the items at or within this distance of each query"
+    add("--within", type=float, metavar="D", help=help)
     choose = parser.add_mutually_exclusive_group().add_argument
     choose(
         "--rows",
@@ -66,16 +68,16 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="FILE.csv", help="write the results here, and print none")
     add("--sheet", type=Path, metavar="FILE", help="draw a contact sheet: .png, .jpg or .html")
     add("--images", type=Path, metavar="DIR", help="where the database's images are, if they moved")
-    add = parser.add_argument_group("searching only some items").add_argument
+    add = parser.add_argument_group(
+        "searching only the items that pass all of these filters"
+    ).add_argument
     add("--only", nargs="+", action="extend", metavar="ID", help="only items with these ids")
     add("--only-file", type=Path, metavar="FILE", help="as --only, with one id a line")
-    add(
-        "--only-label",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help="only items with any of these labels; with --only, an item must pass both filters",
-    )
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    add("--exclude", **several, metavar="ID", help="leave out the items with these ids")
+    add("--exclude-file", type=Path, metavar="FILE", help="as --exclude, with one id a line")
+    add("--only-label", **several, metavar="NAME", help="only items with any of these labels")
+    add("--all-labels", **several, metavar="NAME", help="only items with all of these labels")
 
 
 def _run_search(args: argparse.Namespace) -> None:
@@ -86,14 +88,8 @@ def _run_search(args: argparse.Namespace) -> None:
         refuse_unused(given(args, ["images"]), "without --sheet")
     if args.asymmetric:
         refuse_unused(given(args, ["radius"]), "with --asymmetric, since it counts bits")
-    inputs = [
-        args.database,
-        args.queries,
-        args.labels,
-        args.query_labels,
-        args.only_file,
-        args.query_model,
-    ]
+    inputs = [args.database, args.queries, args.labels, args.query_labels, args.query_model]
+    inputs += [args.only_file, args.exclude_file]
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, inputs)
     kind = kind_of(path := args.database.expanduser())
@@ -101,6 +97,7 @@ def _run_search(args: argparse.Namespace) -> None:
         refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
     if kind != "collection":
         refuse_unused(given(args, ["method", "weight"]), "without a collection")
+        refuse_unused(given(args, ["within"]), "on codes: use --radius")
     if kind in ("collection", "index"):
         _check_stored_flags(args, with_article(kind))
         search = _search_collection if kind == "collection" else _search_index
@@ -126,17 +123,21 @@ def _check_stored_flags(args: argparse.Namespace, what: str) -> None:
 
 
 def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
+    from jaxhash.data.items import ANSWER_BYTES
     from jaxhash.store.collection import answers
     from jaxhash.store.stored import store_of
 
+    refuse_unused(given(args, ["radius"]), "on a collection: use --within")
     refuse_unused(given(args, _FOR_CODES), "on a collection")
-    state = store_of(collection).state
-    settings = _result_count(args), *_filter(args, state)
-    options = given(args, ["shortlist", "weight"])
-    labelled = bool(state.label_names())
+    state, k = store_of(collection).state, _result_count(args)
+    options = _filter(args, state) | given(args, ["shortlist", "weight"])
+    labelled, most = bool(state.label_names()), min(k, len(collection))
     if not args.queries:
+        refuse_unused(given(args, ["within"]), "without --queries")
         ids = state.ids_from_text(args.like)
-        return answers(collection, ids, collection.like(ids, *settings, **options)), labelled, None
+        state.check_results_fit(len(ids), most, ANSWER_BYTES)
+        found = zip(*collection.like(ids, k, **options), strict=True)
+        return answers(collection, ids, found), labelled, None
     reading = given(args, OF_BOTH_SIDES) | {x: getattr(args, y) for x, y in _FOR_FEATURES.items()}
     model = load_model(args, args.query_model) if args.query_model else collection.model
     with aliasing(_FOR_FEATURES):
@@ -148,7 +149,13 @@ def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
         )
     if args.query_model and collection.detail:
         say("queries from another model are ranked by the codes alone")
-    results = collection.search(queries, *settings, model=model, **options)
+    if args.within is None:
+        state.check_results_fit(len(queries.features), most, ANSWER_BYTES)
+        results = [*zip(*collection.search(queries, k, model=model, **options), strict=True)]
+    else:
+        near = collection.within(queries, args.within, model=model, **options)
+        results = [(distances[: args.k], ids[: args.k]) for distances, ids in near]
+        state.check_results_fit(1, sum(len(ids) for _, ids in results), ANSWER_BYTES)
     return answers(collection, queries, results), labelled, dataset
 
 
@@ -175,6 +182,7 @@ def _search_codes(
 ) -> _Found:
     from jaxhash.base.checks import as_count
     from jaxhash.store.code_index import CodeQueries, code_answers
+    from jaxhash.store.records import Filter
 
     state, values = store.state, real_values(args, asking)
     if asking is None:
@@ -184,7 +192,9 @@ def _search_codes(
         queries = CodeQueries.of_rows(asking, rows, values, are_stored)
     radius = None if args.radius is None else as_count(args.radius, "--radius", 0)
     k = None if args.k is None and radius is not None else _result_count(args)
-    found = code_answers(store, queries, k, _filter(args, state), radius, args.shortlist)
+    found = code_answers(
+        store, queries, k, Filter.of(**_filter(args, state)), radius, args.shortlist
+    )
     return found, bool(state.header.about.get("labelled")), asking
 
 
@@ -212,8 +222,11 @@ def _query_rows(args: argparse.Namespace, data: Any, count: int) -> Any:
 def _filter(args: argparse.Namespace, state: Any) -> Any:
     from jaxhash.store.stored import typed_filter
 
-    names = given_ids(args.only, args.only_file) if args.only or args.only_file else None
-    return typed_filter(state, names, args.only_label, say)
+    allowed, excluded = (
+        given_ids(*pair) if any(pair) else None
+        for pair in ((args.only, args.only_file), (args.exclude, args.exclude_file))
+    )
+    return typed_filter(state, say, allowed, args.only_label, excluded, args.all_labels)
 
 
 def _write_table(path: Path | None, answers: list[Any], columns: int) -> None:

@@ -43,7 +43,7 @@ def add_pair(parser: argparse.ArgumentParser, for_search: bool = False) -> None:
     if for_search:
         codes = f"a collection, an index, or {codes}"
         queries = f"for a collection, features or images; otherwise, {queries}"
-        shortlist += ", or about 400 in a collection"
+        shortlist += ", or about 300 in a collection"
     add("database", type=Path, metavar="DATABASE" if for_search else "CODES", help=codes)
     add("--queries", type=Path, metavar="FILE", help=queries)
     add("--asymmetric", action="store_true", help="re-rank codes by the queries' real values")

@@ -33,7 +33,7 @@ from jaxhash.cli._sources import (
 from jaxhash.experiment.settings import DataSettings
 
 _WHEN_NEW = ("model", "detail", "bits")
-_FOR_ADDING = (*_WHEN_NEW, *READING, "network", "size", "images", "all_rows")
+_FOR_ADDING = (*_WHEN_NEW, *READING, "network", "size", "images", "all_rows", "upsert")
 
 
 def _add_collection_arguments(parser: argparse.ArgumentParser) -> None:
@@ -109,8 +109,11 @@ def _extended_collection(args: argparse.Namespace, collection: Any, report: list
             collection = Collection(model, **given(args, ["detail"]), trust_labels=trusted)
         rows = database_rows(args, source, dataset.split, len(dataset.features))
         chosen = dataset if len(rows) == len(dataset.features) else dataset.select(rows)
-        ids = collection.add(chosen, progress=not args.no_progress)
-        report.append(_added(ids, source, chosen.ids is not None))
+        if args.upsert and dataset.ids is None:
+            raise InputError(f"{source} has no ids, to tell which items are to be replaced")
+        size, add = len(collection), collection.upsert if args.upsert else collection.add
+        ids = add(chosen, progress=not args.no_progress)
+        report.append(_added(ids, len(collection) - size, source, chosen.ids is not None))
     return collection
 
 
@@ -135,7 +138,7 @@ def _add_index_arguments(parser: argparse.ArgumentParser) -> None:
 def _run_index(args: argparse.Namespace) -> None:
     path = args.index.expanduser()
     if not args.add:
-        refuse_unused(given(args, OF_ONE_FILE), "without --add")
+        refuse_unused(given(args, [*OF_ONE_FILE, "upsert"]), "without --add")
     if _asks_for_change(args, path, "index"):
         store = _change(args, path, "index", _extended_index)
         print(f"wrote {path}: {len(store):,} codes of {store.bits} bits")
@@ -151,8 +154,11 @@ def _extended_index(args: argparse.Namespace, store: Any, report: list[str]) -> 
         is_new = store is None
         codes, rows = read_codes_to_store(args, source, None if is_new else store.bits)
         any_split |= codes.split is not None
-        store, keys = with_codes(store, codes, rows, source)
-        report.append(_added(keys, source, codes.ids is not None, by_rows=is_new))
+        size = 0 if is_new else len(store)
+        store, keys = with_codes(store, codes, rows, source, bool(args.upsert))
+        report.append(
+            _added(keys, len(store) - size, source, codes.ids is not None, by_rows=is_new)
+        )
     if not any_split:
         refuse_unused(given(args, ["all_rows"]), "on codes with no split")
     return store
@@ -161,6 +167,8 @@ def _extended_index(args: argparse.Namespace, store: Any, report: list[str]) -> 
 def _add_changes(parser: argparse.ArgumentParser, metavar: str, what_to_add: str) -> None:
     add = parser.add_argument
     add("--add", type=Path, nargs="+", action="extend", metavar=metavar, help=what_to_add)
+    help = "let the added items replace any that have the same ids"
+    add("--upsert", action="store_true", default=None, help=help)
     help = "the ids of items to remove, which is done before any are added"
     add("--remove", nargs="+", action="extend", metavar="ID", help=help)
     add("--remove-file", type=Path, metavar="FILE", help="as --remove, with one id a line")
@@ -206,8 +214,9 @@ def _change(
     return held
 
 
-def _added(ids: Any, source: Path, has_ids: bool, by_rows: bool = False) -> str:
-    line = f"added {len(ids):,} from {source}"
+def _added(ids: Any, new: int, source: Path, has_ids: bool, by_rows: bool = False) -> str:
+    replaced = f" and replaced {len(ids) - new:,}" if new < len(ids) else ""
+    line = f"added {new:,}{replaced} from {source}"
     if has_ids or not len(ids):
         return line
     span = "by their rows" if by_rows else f"{ids[0]} to {ids[-1]}"

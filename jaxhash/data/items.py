@@ -3,11 +3,15 @@
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
+
+ANSWER_BYTES = 500  # for a neighbour in an `Answer`, and its row of a printed table
+_SHORT_TEXT = 64  # characters, to which any text may be padded
 
 
 class Item(NamedTuple):
@@ -48,9 +52,9 @@ def is_relevant(query: Item, found: Item) -> bool | None:
 
 
 def as_text_ids(value: Any, name: str) -> list[str] | None:
-    """The ids as a list of text, or None if none of them is text. A path counts as text."""
-    if isinstance(value, str | os.PathLike):
-        return [os.fspath(value)]
+    """The ids as a list of text, or None if none is text. A path or a UUID counts as text."""
+    if isinstance(value, str | os.PathLike | UUID):
+        value = [value]
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         if array.dtype.kind not in "OSTU":
@@ -60,10 +64,24 @@ def as_text_ids(value: Any, name: str) -> list[str] | None:
         value = np.atleast_1d(array).tolist()
     if not isinstance(value, list | tuple | set | frozenset):
         return None
-    kinds = [issubclass(kind, str | bytes | os.PathLike) for kind in set(map(type, value))]
+    kinds = [issubclass(kind, str | bytes | os.PathLike | UUID) for kind in set(map(type, value))]
     if any(kinds) and not all(kinds):
         raise InputError(f"{name} must be all integers or all text, with none missing")
-    return [x if type(x) is str else str(os.fsdecode(x)) for x in value] if any(kinds) else None
+    return [x if type(x) is str else _as_text(x) for x in value] if any(kinds) else None
+
+
+def _as_text(name: str | bytes | os.PathLike[str] | UUID) -> str:
+    return str(name if isinstance(name, UUID) else os.fsdecode(name))
+
+
+def text_array(texts: Sequence[str]) -> np.ndarray:
+    """NumPy's text type if it suits these texts, or else an array of Python's strings.
+
+    That type pads every text to the longest, and drops a NUL from the end of one.
+    """
+    lengths = list(map(len, texts))
+    is_uneven = max(lengths, default=0) > _SHORT_TEXT + 4 * sum(lengths) / max(len(texts), 1)
+    return np.array(texts, object if is_uneven or any(x.endswith("\0") for x in texts) else str)
 
 
 def rows_named(names: Sequence[str], ids: np.ndarray | None, count: int) -> np.ndarray:

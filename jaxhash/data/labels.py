@@ -129,16 +129,21 @@ class Labels:
         return self.renumbered(places, self.classes)
 
     def without(self, marker: object) -> "Labels":
-        """Without the class whose id is `marker`, or is spelt like it."""
-        if self._written_ids is None:
-            raise InputError(
-                message(
-                    "{unlabelled} names the class id {!r}, but the labels are a matrix, in which "
-                    "a row of zeros has no label already",
-                    marker,
+        """Without the class whose id is `marker` or is spelt like it, or else whose name it is."""
+        ids = np.arange(self.classes) if self._written_ids is None else self._written_ids
+        kept = ~_is_marker(ids, marker)
+        if kept.all() or (self._written_ids is None and self.names):
+            kept = ~_is_marker(np.array(self.class_names(), str), marker)
+        if self._written_ids is None:  # a matrix keeps its columns, which may have no names
+            if kept.all():
+                raise InputError(
+                    message(
+                        "{unlabelled} names the class {!r}, but the labels are a matrix with no "
+                        "such column, in which a row of zeros has no label already",
+                        marker,
+                    )
                 )
-            )
-        kept = ~_is_marker(self._written_ids, marker)
+            return replace(self, matrix=self.only(np.flatnonzero(kept)).matrix)
         if self.ids is not None:
             return self.among(self.ids[kept])
         rest = self.renumbered(np.where(kept, kept.cumsum() - 1, -1), int(kept.sum()))
@@ -208,6 +213,31 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
             f"a matrix of {name} must hold 0/1 or ±1, but row {wrong[0]} has {wrong[1]}"
         )
     return Labels(sparse.csr_array(array == 1), None, _titles(value))
+
+
+def as_item_labels(value: Any, earlier_columns: int | None, name: str = "labels") -> Labels:
+    """As `as_labels`, for a batch that must be read as other batches of the same labels are.
+
+    Lists of one length are names, unless they repeat 0 or 1, as only a matrix's rows do. That
+    leaves `[0, 1]` and `[1, 0]`, which could be either. They are read in the form of the earlier
+    labels: a matrix of `earlier_columns`, or lists if that is 0. Otherwise they are refused.
+    """
+    if not _are_lists(value, True) and _are_unclear(value):
+        both_orders = len({tuple(row) for row in value}) > 1
+        if earlier_columns == 0 and not both_orders:
+            return _from_lists([as_label_names(row) for row in value])
+        if earlier_columns != 2 and not (earlier_columns is None and both_orders):
+            raise InputError(
+                f"{name} such as [0, 1] could be the classes 0 and 1, or a row of a 0/1 matrix: "
+                "write classes as sets, such as {0, 1}, or pass the matrix as a NumPy array"
+            )
+    return as_labels(value, name, prefer_lists=True)
+
+
+def _are_unclear(value: Any) -> bool:
+    if not isinstance(value, list | tuple) and getattr(value, "ndim", 0) != 1:
+        return False
+    return len(value) > 0 and all(np.shape(row) == (2,) and set(row) == {0, 1} for row in value)
 
 
 def first_wrong_entry(

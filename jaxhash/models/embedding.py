@@ -23,7 +23,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.scaling import scale_rows, unit_rows
 from jaxhash.base.text import some
 from jaxhash.data import Dataset
-from jaxhash.data.labels import Label, as_labels
+from jaxhash.data.labels import Label, as_item_labels
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.compatible import class_codewords
 from jaxhash.models.model import (
@@ -82,7 +82,7 @@ def embed(
     """
     given, geometry, trusted = ModelInput(model, features), Geometry.of(model), None
     if labels is not None:
-        parsed = as_labels(labels, prefer_lists=True)
+        parsed = as_item_labels(labels, 2 if len(check_knows_classes(model).classes) == 2 else 0)
         check_same_rows(len(given), "the features", len(parsed), "the labels")
         names = parsed.named(features.classes if isinstance(features, Dataset) else None)
         trusted = TrustedLabels(model, names.matrix, names.class_names())

@@ -22,11 +22,9 @@ def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labe
             notes.append(Caution("warning: ", LIKELY_MARKER))
         return labels
     rest = labels.without(marker)
-    if rest.classes == labels.classes and labels.ids is not None:
-        rest = labels.among(labels.ids[np.array(labels.class_names(), str) != marker.strip()])
-    if rest.classes == labels.classes:
+    if rest.matrix.nnz == labels.matrix.nnz:
         notes.append(message("no row has the label {}, so {unlabelled} changes nothing", marker))
-    elif rest.classes < 2:
+    elif np.count_nonzero(rest.sizes) < 2:
         raise InputError(
             message(
                 "{} leaves fewer than two classes: to read the features alone, pass {labels:none}",

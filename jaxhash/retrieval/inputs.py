@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxhash.base.checks import as_array, check_same_rows
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.label_matrix import FEW_CLASSES
-from jaxhash.data.labels import Labels, as_labels, by_name, with_marker
+from jaxhash.data.labels import Labels, as_item_labels, as_labels, by_name, with_marker
 
 TIES = ("expected", "index")
 
@@ -53,10 +53,10 @@ def label_pair(
         if pair[0].shape[1:] != pair[1].shape[1:]:
             raise InputError("give the query and the database labels in one form")
     else:
-        pair = [
-            parsed_labels(queries, "query labels", unlabelled),
-            parsed_labels(database, "database labels", unlabelled),
-        ]
+        theirs = parsed_labels(database, "database labels", unlabelled)
+        if theirs.listed and not isinstance(queries, Labels):  # however few the queries are
+            queries = as_item_labels(queries, 0, "query labels")
+        pair = [parsed_labels(queries, "query labels", unlabelled), theirs]
     check_same_rows(query_rows, "query codes", len(pair[0]), "query labels")
     check_same_rows(database_rows, "database codes", len(pair[1]), "database labels")
     return comparable(*pair) if isinstance(pair[0], Labels) else (pair[0], pair[1])
@@ -73,9 +73,11 @@ def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
     """A row with no label gets an id that no row of the other side has."""
     labels = jnp.asarray(labels)
     if labels.ndim == 2 and labels.shape[1] > 1:
-        if unlabelled is not None:
-            raise InputError("unlabelled names a class id, but the labels are a matrix")
-        return labels > 0
+        if unlabelled is None:
+            return labels > 0
+        if unlabelled not in range(labels.shape[1]):
+            raise InputError("unlabelled names a class, but the label matrix has no such column")
+        return (labels > 0).at[:, int(unlabelled)].set(False)
     ids = labels.ravel().astype(np.int32)
     missing = jnp.isnan(labels.ravel()) | (unlabelled is not None and ids == int(unlabelled))
     return jnp.where(missing, np.iinfo(np.int32).min + side, ids)

@@ -17,10 +17,10 @@ from jaxhash.base.errors import InputError, Message, warn
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import OTHER_SPACE, Codes
-from jaxhash.data.items import Answer, Item
+from jaxhash.data.items import ANSWER_BYTES, Answer, Item
 from jaxhash.retrieval.asymmetric import asymmetric_search
 from jaxhash.store.file import INDEX, Contents, Header, Opened, Texts
-from jaxhash.store.index import index_of
+from jaxhash.store.index import checked_codes
 from jaxhash.store.records import Filter, OwnIds, Records, Tags, as_integer
 from jaxhash.store.state import State, Store
 
@@ -165,16 +165,18 @@ def code_answers(
     shortlist: int | None = None,
 ) -> list[Answer]:
     """The k nearest items, or with a `radius` all within it, or the nearest k of those."""
-    state, index = store.state, index_of(store)
-    rows, own = state.rows, int(queries.keys is not None)
-    passing = state.listed(state.mask(wanted))
-    allowed = None if len(passing) == rows.count else rows.ids[passing]
+    state, codes = store.state, checked_codes(queries.codes, store.bits, "query codes")
+    rows, mask, own = state.rows, state.mask(wanted), int(queries.keys is not None)
     found: Iterable[Any]
     if radius is not None:
-        found = index.within(queries.codes, radius, allowed)
+        found = rows.within(codes, min(radius, store.bits), mask)
+        state.check_results_fit(1, sum(len(keys[:k]) for _, keys in found), ANSWER_BYTES)
     elif queries.values is None:
-        found = zip(*index.search(queries.codes, (k or 1) + own, allowed), strict=True)
+        state.check_results_fit(len(codes), min(k or 1, rows.count_of(mask)), ANSWER_BYTES)
+        found = zip(*rows.nearest(codes, (k or 1) + own, mask), strict=True)
     else:
+        passing = state.listed(mask)
+        state.check_results_fit(len(codes), min(k or 1, len(passing)), ANSWER_BYTES)
         distances, best = asymmetric_search(
             queries.values,
             rows.codes(passing),

@@ -19,10 +19,12 @@ from jaxhash.base.checks import (
 )
 from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.files import PathLike
+from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import progress_bar
+from jaxhash.base.scaling import unit_rows
 from jaxhash.data import Dataset
-from jaxhash.data.items import Answer, Item
+from jaxhash.data.items import Answer, Item, text_array
 from jaxhash.methods.contract import Method, as_non_negative, one_of
 from jaxhash.models.compatible import (
     check_same_features,
@@ -30,15 +32,15 @@ from jaxhash.models.compatible import (
     code_space,
     own_fingerprint,
 )
-from jaxhash.models.embedding import TrustedLabels, check_knows_classes, joined, soft_codes
+from jaxhash.models.embedding import TrustedLabels, check_knows_classes, soft_codes
 from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
 from jaxhash.models.model_file import assemble_model, model_parts
 from jaxhash.models.named_arrays import assemble, named_arrays
 from jaxhash.store import file
-from jaxhash.store.quantiser import MOST_DETAIL, Rotation
-from jaxhash.store.records import Filter, Records, Tags, own_ids, text_array
+from jaxhash.store.quantiser import MOST_DETAIL, ZERO_ROW, Rotation
+from jaxhash.store.records import Filter, IdSet, Records, Tags, check_rest_fits, own_ids
 from jaxhash.store.state import State, Store
-from jaxhash.store.two_stage import Encoded, TwoStage
+from jaxhash.store.two_stage import Encoded, Queries, TwoStage
 
 ID_AND_LABEL_BYTES = 8 + 4
 _CHUNK_VALUES = 1 << 19  # features that are encoded at a time
@@ -47,6 +49,7 @@ Ids = ArrayLike | Iterable[int] | Iterable[str]
 ItemLabels: TypeAlias = LabelsLike | Iterable[Iterable[int | str]]
 IdArray = NDArray[np.int64] | NDArray[np.str_]
 Results = tuple[NDArray[np.float32], IdArray]
+_Settings = tuple[int | None, float | None]  # the shortlist and the weight
 
 
 class Collection:
@@ -145,7 +148,7 @@ class Collection:
             labels: a class name or id for each item, a list of them for each item, or a
                 multi-hot matrix `(items, classes)`, whose columns' numbers, or names in a data
                 frame, are then the labels.
-            unlabelled: the class id that means "no label", as None and NaN always do.
+            unlabelled: the class id, name or column that means "no label", as None and NaN do.
             progress: whether to show a progress bar, if adding takes more than two seconds.
 
         Returns:
@@ -199,7 +202,7 @@ class Collection:
         given = ModelInput(self.model, features)
         count = len(given)
         with self._store.reading() as state:
-            records = _records_of(features, count, ids, labels, unlabelled)
+            records = _records_of(features, count, ids, labels, unlabelled, state.label_columns)
             check_same_rows(count, "the items", len(records.numbers), "labels")
             # Bad ids are refused now, before the long work.
             (state.making_room(records.ids) if replace else state).new_keys(records.ids, count)
@@ -240,9 +243,11 @@ class Collection:
         self,
         features: FeaturesLike | Dataset,
         k: int = 10,
-        allowed: Ids | None = None,
+        allowed: Ids | IdSet | None = None,
         labels: Ids | None = None,
         *,
+        excluded: Ids | IdSet | None = None,
+        all_labels: Ids | None = None,
         shortlist: int | None = None,
         weight: float | None = None,
         model: Model | None = None,
@@ -258,7 +263,10 @@ class Collection:
             features: the queries, `(queries, model.dimensions)`.
             k: the number of results. If there are fewer items to search, all are given.
             allowed: the ids to search among. Any that are not in the collection are ignored.
+                For many ids that serve many searches, pass an `IdSet`.
             labels: one label or several. Only items that have at least one of them are searched.
+            excluded: ids to leave out, given as `allowed` is.
+            all_labels: one label or several. Only items that have all of them are searched.
             shortlist: how many items are scored. They are the nearest by their bits, after the
                 filters, and any that tie with the last. By default it is 130 + 30 detail + 4 k,
                 and up to 1,100 more as the weight falls to zero. In a large collection, it also
@@ -285,27 +293,77 @@ class Collection:
         >>> data.labels[ids].tolist()
         [[9, 9, 9]]
         """
-        k, wanted = as_count(k, "k"), Filter.of(allowed, labels)
+        k, wanted = as_count(k, "k"), Filter.of(allowed, labels, excluded, all_labels)
+        with delaying_forks():
+            state = self._store.state
+            count, chunks, settings = self._queries(features, model, shortlist, weight)
+            found = _nearest(self._search, state, state.mask(wanted), count, chunks, k, settings)
+            return found[0], state.ids_at(found[1])
+
+    def within(
+        self,
+        features: FeaturesLike | Dataset,
+        distance: float,
+        allowed: Ids | IdSet | None = None,
+        labels: Ids | None = None,
+        *,
+        excluded: Ids | IdSet | None = None,
+        all_labels: Ids | None = None,
+        shortlist: int | None = None,
+        weight: float | None = None,
+        model: Model | None = None,
+    ) -> list[Results]:
+        """Find the items at or within a distance of each query, such as its near copies.
+
+        Args:
+            features, allowed, labels, excluded, all_labels, weight, model: as in `search`.
+            distance: the largest distance, as `search` gives it.
+            shortlist: the fewest items that are scored. By default it is 4,000, and it grows to at
+                least 16 for each result. To be sure of every item, pass `len(collection)`.
+
+        Returns:
+            For each query, the float32 distances and the ids, both `(found,)`, nearest first.
+
+        Raises:
+            InputError: as in `search`, or the results would not fit in memory.
+
+        >>> import jaxhash
+        >>> data = jaxhash.load_dataset("digits")
+        >>> collection = Collection(jaxhash.fit(0, data, bits=12, anchors=50))
+        >>> _ = collection.add(data.features[[0, 1, 0]])
+        >>> [ids.tolist() for _, ids in collection.within(data.features[:3], 0.02)]
+        [[0, 2], [1], []]
+        """
+        distance, found = as_non_negative(distance, "distance"), []
+        with self._store.reading() as state:
+            mask = state.mask(Filter.of(allowed, labels, excluded, all_labels))
+            count, chunks, settings = self._queries(features, model, shortlist, weight)
+            for queries in chunks:
+                near = self._search.within(state.rows, mask, queries, distance, *settings)
+                found += [(distances, state.ids_at(places)) for distances, places in near]
+                check_rest_fits(found, count)
+        return found
+
+    def _queries(
+        self, features: Any, model: Model | None, shortlist: object, weight: object
+    ) -> tuple[int, Iterator[Queries], _Settings]:
+        """Their number, the queries a chunk at a time, and the checked settings."""
         if model is not None:
             check_same_space(model, self.model)
-        is_own = model is None or own_fingerprint(model) == own_fingerprint(self.model)
-        other = None if is_own else model
-        settings = _checked(shortlist, weight, by_codes=not (is_own and self.detail))
-        parts = list(self._encoded(ModelInput(other or self.model, features), other))
-        parts = parts or [Encoded(np.empty((0, self.model.bits), "f4"))]
-        queries = self._search.queries(Encoded(*map(_joined, zip(*parts, strict=True))))
-        with self._store.reading() as state:
-            mask = state.mask(wanted)
-            distances, places = self._search.nearest(state.rows, mask, queries, k, *settings)
-            return distances, state.ids_at(places)
+            model = None if own_fingerprint(model) == own_fingerprint(self.model) else model
+        settings = _checked(shortlist, weight, by_codes=bool(model or not self.detail))
+        given = ModelInput(model or self.model, features)
+        return len(given), map(self._search.queries, self._encoded(given, model)), settings
 
     def like(
         self,
         ids: Ids,
         k: int = 10,
-        allowed: Ids | None = None,
+        allowed: Ids | IdSet | None = None,
         labels: Ids | None = None,
         *,
+        excluded: Ids | IdSet | None = None,
+        all_labels: Ids | None = None,
         shortlist: int | None = None,
         weight: float | None = None,
     ) -> Results:
@@ -313,10 +371,11 @@ class Collection:
 
         Args:
             ids: one id, or `(queries,)`.
-            k, allowed, labels, shortlist, weight: as in `search`.
+            k, allowed, labels, excluded, all_labels, shortlist, weight: as in `search`.
 
         Returns:
-            The distances and the ids, as from `search`.
+            The distances and the ids, as from `search`. If a query has one result fewer than the
+            others, its row ends with an infinite distance, and the id −1 or "".
 
         Raises:
             InputError: an id is not in the collection, or a number is invalid.
@@ -329,17 +388,22 @@ class Collection:
         >>> 0 in ids, data.labels[ids].tolist()
         (False, [[0, 0, 0]])
         """
-        k, wanted = as_count(k, "k"), Filter.of(allowed, labels)
+        k, wanted = as_count(k, "k"), Filter.of(allowed, labels, excluded, all_labels)
         shortlist, weight = _checked(shortlist, weight, by_codes=not self.detail)
         with self._store.reading() as state:
             rows, own, mask = state.rows, state.places(own_ids(ids)), state.mask(wanted)
-            queries = self._search.stored_queries(rows, own)
-            settings = k + 1, shortlist and shortlist + 1, weight
-            distances, places = self._search.nearest(rows, mask, queries, *settings)
-            width = min(k, places.shape[1] - int(rows.has(mask, own).any()))
-            others = np.argsort(places == own[:, None], axis=1, kind="stable")[:, :width]
-            places = np.take_along_axis(places, others, 1)
-            return np.take_along_axis(distances, others, 1), state.ids_at(places)
+            size = _chunk_size(self.model)
+            pieces = (own[start : start + size] for start in range(0, len(own), size))
+            chunks = (self._search.stored_queries(rows, piece) for piece in pieces)
+            settings = k + 1, (shortlist and shortlist + 1, weight)
+            distances, places = _nearest(self._search, state, mask, len(own), chunks, *settings)
+            distances[places == own[:, None]] = np.inf
+            width = min(k, places.shape[1] - int(len(own) and rows.has(mask, own).all()))
+            kept = np.argsort(distances, axis=1, kind="stable")[:, :width]
+            distances, places = (np.take_along_axis(x, kept, 1) for x in (distances, places))
+            found = state.ids_at(places)
+        found[np.isinf(distances)] = "" if state.has_text_ids else -1
+        return distances, found
 
     def with_model(self, model: Model, *, same_features: bool | None = None) -> Self:
         """A copy that keeps these items' codes, and encodes new items and queries by another model.
@@ -454,7 +518,7 @@ class Collection:
         """
         from jaxhash.images.contact_sheet import draw_answers
 
-        return [*draw_answers(path, answers(self, queries, results))]
+        return [*draw_answers(path, answers(self, queries, zip(*results, strict=True)))]
 
     def save(self, path: PathLike) -> None:
         """Write the collection and its model to one file, atomically and with no pickle.
@@ -550,7 +614,7 @@ class Collection:
             stored.check()
             search = TwoStage.of(self.model, about["detail"], rotation)._replace(signs_only=True)
             header = header._replace(about=about | {"free_bytes": search.free_bytes})
-            stored = file.Opened(header, search.upgraded(stored.contents))
+            stored = file.Opened(header, search.upgraded(stored.contents, self._geometry))
         else:
             sizes = header.bits, about["dimensions"], about["detail"]
             search = TwoStage(*sizes, rotation, directions.astype("f4"), bool(about["signs_only"]))
@@ -564,7 +628,7 @@ class Collection:
     ) -> Iterator[Encoded]:
         """By the collection's own model, or by an `other` one, of whose rows only codes count."""
         model = other or self.model
-        size = min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
+        size = _chunk_size(model)
         for place, rows in given.chunks(size):
             values = project_chunk(model, rows, len(given), size)
             if other or not self.detail:
@@ -572,9 +636,12 @@ class Collection:
                 yield Encoded(values)
                 continue
             with np.errstate(over="ignore", invalid="ignore"):
-                centred = self._geometry.centred(rows)
+                scaled = self._geometry.scaled(rows)
+                centred = scaled - self._geometry.centre
                 half_norms = np.vecdot(centred, centred) / 2
                 _check_not_too_large(place.start, values.sum(1) + half_norms)
+            if not scaled.any(1).all() and unit_rows(self._geometry.normalize):
+                half_norms[~scaled.any(1)] = ZERO_ROW
             if self._search.signs_only:
                 soft = np.where(values >= 0, 1, -1).astype(np.float32)
             else:
@@ -590,35 +657,36 @@ class _EarlierIndex:
         self.state = state
 
 
-def kept_vectors(collection: Collection, state: State, places: np.ndarray) -> Iterator[np.ndarray]:
-    """Some items' features as the collection kept them, a chunk at a time."""
-    for centred, _ in collection._search.restored(state.rows, places):
-        yield collection._geometry.restored(centred)
+def kept_vectors(
+    collection: Collection, state: State, places: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some items' scaled features and soft codes as they were kept, a chunk at a time."""
+    for centred, is_zero, soft in collection._search.restored(state.rows, places):
+        yield collection._geometry.restored(centred) * ~is_zero[:, None], soft
 
 
-def kept_embeddings(collection: Collection, state: State, places: np.ndarray) -> Iterator[Any]:
-    """Their vectors for `embed`, from what the collection kept, a chunk at a time."""
-    model, kept, geometry = collection.model, collection._geometry, Geometry.of(collection.model)
-    for centred, soft in collection._search.restored(state.rows, places):
-        yield joined(model, geometry, kept.restored(centred), soft)
-
-
-def answers(collection: Collection, queries: Any, results: Results) -> list[Answer]:
-    """Results with what is known of each item, for queries that are a `Dataset` or stored ids."""
+def answers(collection: Collection, queries: Any, found: Iterable[Results]) -> list[Answer]:
+    """Each query's results with what is known of each item. Queries are a `Dataset`, or ids."""
     if isinstance(queries, Dataset):
         asking = _records_of(queries, len(queries.features)).items()
     else:
         asking = collection.describe(queries)
-    if len(asking) != len(results[1]):
-        raise InputError(f"there are {len(asking)} queries, but results for {len(results[1])}")
+    found = [(x[np.isfinite(x)], ids[np.isfinite(x)]) for x, ids in found]
+    if len(asking) != len(found):
+        raise InputError(f"there are {len(asking)} queries, but results for {len(found)}")
     return [
         Answer(query, collection.describe(ids), distances.tolist())
-        for query, distances, ids in zip(asking, *results, strict=True)
+        for query, (distances, ids) in zip(asking, found, strict=True)
     ]
 
 
 def _records_of(
-    features: Any, count: int, ids: Any = None, labels: Any = None, unlabelled: object = None
+    features: Any,
+    count: int,
+    ids: Any = None,
+    labels: Any = None,
+    unlabelled: object = None,
+    earlier_columns: int | None = None,
 ) -> Records:
     """The ids and labels that are given, or else those of a `Dataset`."""
     classes, root = None, None
@@ -628,10 +696,10 @@ def _records_of(
         if labels is None:
             labels, classes = features.labels, features.classes
     ids = None if ids is None else own_ids(ids)
-    return Records.of(count, ids, labels, classes, unlabelled, root)
+    return Records.of(count, ids, labels, classes, unlabelled, root, earlier_columns)
 
 
-def _checked(shortlist: object, weight: object, by_codes: bool) -> tuple[int | None, float | None]:
+def _checked(shortlist: object, weight: object, by_codes: bool) -> _Settings:
     if by_codes:
         refuse_unused({"weight": weight}, "where only codes are compared")
     return (
@@ -647,8 +715,28 @@ def _has_every_tag(stored: file.Opened) -> bool:
     return not len(numbers) or numbers.view(np.uint32).max() < len(table)
 
 
-def _joined(arrays: tuple[Any, ...]) -> Any:
-    return arrays[0] if len(arrays) == 1 or arrays[0] is None else np.concatenate(arrays)
+def _chunk_size(model: Model) -> int:
+    return min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
+
+
+def _nearest(
+    search: TwoStage,
+    state: State,
+    mask: np.ndarray,
+    count: int,
+    chunks: Iterable[Queries],
+    k: int,
+    settings: _Settings,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and the places for `count` queries, of which one chunk is held at a time."""
+    k = min(k, state.rows.count_of(mask))
+    state.check_results_fit(count, k)
+    parts = [search.nearest(state.rows, mask, queries, k, *settings) for queries in chunks]
+    if len(parts) == 1:
+        return parts[0]
+    parts.append((np.empty((0, k), np.float32), np.empty((0, k), np.int64)))
+    distances, places = map(np.concatenate, zip(*parts, strict=True))
+    return distances, places
 
 
 def _check_not_too_large(first_row: int, sizes: np.ndarray) -> None:

@@ -15,8 +15,10 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated
 from jaxhash.data.codes import Codes
 from jaxhash.models.embedding import embed as embed_rows
+from jaxhash.models.embedding import joined
+from jaxhash.models.model import Geometry
 from jaxhash.store.code_index import from_index
-from jaxhash.store.collection import Collection, kept_embeddings, kept_vectors
+from jaxhash.store.collection import Collection, kept_vectors
 from jaxhash.store.index import Index
 from jaxhash.store.records import Records
 from jaxhash.store.state import Store
@@ -133,10 +135,12 @@ def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
         items = Exported(state.codes_at(places), state.header.bits, state.records(places))
     if not (isinstance(held, Collection) and held.detail):
         return items
-    vectors, width = kept_vectors, held.model.dimensions
-    if embed:
-        vectors, width = kept_embeddings, embed_rows(held.model, np.empty((0, width))).shape[1]
-    return items._replace(vectors=vectors(held, state, places), dimensions=width, embedded=embed)
+    model, kept = held.model, kept_vectors(held, state, places)
+    if not embed:
+        return items._replace(vectors=(rows for rows, _ in kept), dimensions=model.dimensions)
+    width = embed_rows(model, np.empty((0, model.dimensions))).shape[1]
+    vectors = (joined(model, Geometry.of(model), *chunk) for chunk in kept)
+    return items._replace(vectors=vectors, dimensions=width, embedded=True)
 
 
 def _checked_text(

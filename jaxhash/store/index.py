@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,10 +12,9 @@ from jaxhash.base import MOST_BITS
 from jaxhash.base.checks import PackedCodes, as_array, as_count
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
-from jaxhash.base.memory import check_fits
 from jaxhash.retrieval.inputs import as_codes
 from jaxhash.store import file
-from jaxhash.store.records import ids_of
+from jaxhash.store.records import Filter, IdSet, ids_of
 from jaxhash.store.state import Store
 
 Ids = ArrayLike | Iterable[int]
@@ -71,7 +70,7 @@ class Index:
         >>> index.add(np.uint8([[7], [9]])).tolist(), index.add(np.uint8([[7]])).tolist()
         ([0, 1], [2])
         """
-        codes = _checked_codes(codes, self.bits, "codes")
+        codes = checked_codes(codes, self.bits, "codes")
         return self._store.add(codes, None if ids is None else ids_of(ids, "ids"))
 
     def upsert(self, codes: PackedCodes, ids: Ids) -> NDArray[np.int64]:
@@ -88,7 +87,7 @@ class Index:
         >>> [found.tolist() for found in index.search(np.uint8([[0]]))]
         [[[0, 1]], [[5, 6]]]
         """
-        codes = _checked_codes(codes, self.bits, "codes")
+        codes = checked_codes(codes, self.bits, "codes")
         return self._store.add(codes, ids_of(ids, "ids"), replace=True)
 
     def remove(self, ids: Ids) -> None:
@@ -108,7 +107,12 @@ class Index:
         self._store.remove(ids_of(ids, "ids"))
 
     def search(
-        self, query_codes: PackedCodes, k: int = 100, allowed: Ids | None = None
+        self,
+        query_codes: PackedCodes,
+        k: int = 100,
+        allowed: Ids | IdSet | None = None,
+        *,
+        excluded: Ids | IdSet | None = None,
     ) -> Neighbours:
         """Each query's k nearest items, exactly.
 
@@ -117,6 +121,7 @@ class Index:
             k: the number of neighbours. If there are fewer items to search, all are given.
             allowed: the ids to search among. Any that are not in the index are ignored, since
                 another thread may just have removed them.
+            excluded: ids to leave out, with the same rule.
 
         Returns:
             The distances, int32, and the ids, int64, both `(queries, min(k, items))`.
@@ -130,39 +135,43 @@ class Index:
         >>> index.search(np.uint8([[0]]), k=1, allowed=[1, 2])[1].tolist()
         [[1]]
         """
-        queries, k = _checked_codes(query_codes, self.bits, "query codes"), as_count(k, "k")
-        among = None if allowed is None else ids_of(allowed, "allowed")
-        most = min(k, len(self) if among is None else len(among))
-        check_fits(32 * len(queries) * most, f"{most:,} results a query", "use fewer at a time")
+        queries, k = checked_codes(query_codes, self.bits, "query codes"), as_count(k, "k")
         with self._store.reading() as state:
-            return state.rows.nearest(queries, k, state.rows.mask(among))
+            mask = state.mask(_filter(allowed, excluded))
+            state.check_results_fit(len(queries), min(k, state.rows.count_of(mask)))
+            return state.rows.nearest(queries, k, mask)
 
     def within(
-        self, query_codes: PackedCodes, radius: int, allowed: Ids | None = None
+        self,
+        query_codes: PackedCodes,
+        radius: int,
+        allowed: Ids | IdSet | None = None,
+        *,
+        excluded: Ids | IdSet | None = None,
     ) -> list[Neighbours]:
         """All the items at or within a distance of each query.
 
         Args:
             query_codes: packed, uint8 `(queries, ceil(bits / 8))`.
             radius: the largest distance, from 0.
-            allowed: the ids to search among, as for `search`.
+            allowed, excluded: as for `search`.
 
         Returns:
             For each query, the distances, int32 `(found,)`, and the ids, int64 `(found,)`.
 
         Raises:
-            InputError: the codes have another length, or the radius is invalid.
+            InputError: the codes have another length, the radius is invalid, or the results would
+                not fit in memory.
 
         >>> index = Index(8)
         >>> _ = index.add(np.uint8([[3], [1], [0]]))
         >>> [ids.tolist() for _, ids in index.within(np.uint8([[0], [255]]), radius=1)]
         [[2, 1], []]
         """
-        queries = _checked_codes(query_codes, self.bits, "query codes")
+        queries = checked_codes(query_codes, self.bits, "query codes")
         radius = min(as_count(radius, "radius", low=0), self.bits)
-        among = None if allowed is None else ids_of(allowed, "allowed")
         with self._store.reading() as state:
-            return state.rows.within(queries, radius, state.rows.mask(among))
+            return state.rows.within(queries, radius, state.mask(_filter(allowed, excluded)))
 
     def save(self, path: PathLike) -> None:
         """Write the index atomically, as an .npz file with a format version and no pickle.
@@ -214,14 +223,19 @@ class Index:
         self._store = Store(file.INDEX, file.Opened(*state))
 
 
-def index_of(store: Store) -> Index:
-    """An `Index` over this very store, whose keys it takes and gives as ids."""
-    index = Index.__new__(Index)
-    index._store = store
-    return index
+def _filter(allowed: Any, excluded: Any) -> Filter:
+    """An index has only integer ids."""
+    for ids, name in ((allowed, "allowed"), (excluded, "excluded")):
+        if isinstance(ids, IdSet) and isinstance(ids._ids, list):
+            raise InputError(f"{name} holds text, and an index's ids are integers")
+    allowed, excluded = (
+        ids if ids is None or isinstance(ids, IdSet) else ids_of(ids, name)
+        for ids, name in ((allowed, "allowed"), (excluded, "excluded"))
+    )
+    return Filter(allowed, excluded=excluded)
 
 
-def _checked_codes(value: PackedCodes, bits: int, name: str) -> np.ndarray:
+def checked_codes(value: PackedCodes, bits: int, name: str) -> np.ndarray:
     """Packed codes of this length, which may be none."""
     codes, width = as_array(value, name), -(-bits // 8)
     if codes.shape == (width,) and codes.dtype == np.uint8:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_DETAIL = 8
+ZERO_ROW = -1.0  # in place of ‖z‖² / 2, for a row of zeros, whose cosine with any row is 0
 _WORD = 64
 _ROUNDS = 2
 # By the number of bits, the spacing of levels that suits a standard normal best (Max, 1960).

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Sequence, Sized
 from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import Codes
 from jaxhash.data.items import Item, as_text_ids
-from jaxhash.data.labels import Label, as_label_names, as_labels, from_pairs
+from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_pairs
 
 LARGEST_ID = np.iinfo(np.int64).max
 
@@ -25,6 +28,7 @@ class Records(NamedTuple):
     ids: OwnIds | None  # None if the store is to number them
     tags: Sequence[Tag]  # each distinct one once
     numbers: np.ndarray  # of each item's tag
+    columns: int | None = None  # of their label matrix, or 0 if the labels had another form
 
     @classmethod
     def of(
@@ -35,12 +39,14 @@ class Records(NamedTuple):
         classes: Sequence[str] | None = None,
         unlabelled: object = None,
         image_root: str | None = None,
+        earlier_columns: int | None = None,
     ) -> Self:
-        """From labels in any form that `fit` takes, a list of names for each item, or None."""
+        """From labels in any form that `as_item_labels` takes, or None."""
         if labels is None:
             return cls(ids, [((), image_root)], np.zeros(count, np.int32))
-        parsed = as_labels(labels, prefer_lists=True).named(classes)
-        if unlabelled is not None and not parsed.listed:
+        parsed = as_item_labels(labels, earlier_columns).named(classes)
+        width = parsed.classes if parsed.ids is None and not parsed.listed else 0
+        if unlabelled is not None:
             parsed = parsed.without(unlabelled)
         names, columns = parsed.class_names(), parsed.columns()
         if columns.shape[1] == 1:
@@ -48,7 +54,7 @@ class Records(NamedTuple):
         else:
             distinct, numbers = np.unique(columns, axis=0, return_inverse=True)
             sets = [tuple(names[x] for x in row if x >= 0) for row in distinct.tolist()]
-        return cls(ids, [(each, image_root) for each in sets], numbers.ravel())
+        return cls(ids, [(each, image_root) for each in sets], numbers.ravel(), width)
 
     @classmethod
     def of_codes(cls, codes: Codes, rows: np.ndarray) -> Self:
@@ -79,16 +85,60 @@ class Records(NamedTuple):
         return [str(x.id) for x in items], [tuple(map(str, x.labels)) for x in items]
 
 
-class Filter(NamedTuple):
-    """An item passes if it has one of these ids and any of these labels. None passes all."""
+class IdSet:
+    """Ids that are prepared once, to serve as `allowed` or `excluded` in many searches.
 
-    ids: OwnIds | None = None
-    labels: frozenset[str] | None = None
+    A plain list is looked up again in each search. This keeps the result, also while items are
+    added and removed. Any thread may use it, with any `Collection` or `Index`.
+
+    Args:
+        ids: `(items,)`, all integers or all text.
+
+    >>> import jaxhash
+    >>> index, wanted = jaxhash.Index(8), IdSet([1, 2])
+    >>> _ = index.add(np.uint8([[0], [1], [3]]))
+    >>> index.search(np.uint8([[0]]), allowed=wanted)[1].tolist()
+    [[1, 2]]
+    """
+
+    def __init__(self, ids: ArrayLike | Iterable[int] | Iterable[str]) -> None:
+        self._ids = own_ids(ids).copy()
+        self._members = frozenset(self._ids if isinstance(self._ids, list) else self._ids.tolist())
+        self._masks: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return IdSet, (self._ids,)
+
+
+class Filter(NamedTuple):
+    """The tests that an item must pass. None is no test."""
+
+    allowed: OwnIds | IdSet | None = None
+    labels: frozenset[str] | None = None  # of which it must have one
+    excluded: OwnIds | IdSet | None = None
+    all_labels: frozenset[str] | None = None
+    flags: int = 0  # the number of labels given, if they look like a row of a 0/1 matrix
 
     @classmethod
-    def of(cls, allowed: Any, labels: Any) -> "Filter":
-        ids = None if allowed is None else own_ids(allowed, "allowed")
-        return cls(ids, None if labels is None else frozenset(map(str, as_label_names(labels))))
+    def of(
+        cls, allowed: Any = None, labels: Any = None, excluded: Any = None, all_labels: Any = None
+    ) -> "Filter":
+        if allowed is None and labels is None and excluded is None and all_labels is None:
+            return _NO_FILTER
+        ids = [
+            x if x is None or isinstance(x, IdSet) else own_ids(x, name)
+            for x, name in ((allowed, "allowed"), (excluded, "excluded"))
+        ]
+        names, flags = [], 0
+        for given in (labels, all_labels):
+            found = None if given is None else as_label_names(given)
+            names.append(None if found is None else frozenset(map(str, found)))
+            if found and set(found) <= {0, 1, -1} and isinstance(given, Sized):
+                flags = max(flags, np.size(given))  # type: ignore[arg-type]
+        return cls(ids[0], names[0], ids[1], names[1], flags)
+
+
+_NO_FILTER = Filter()
 
 
 class Tags:
@@ -159,11 +209,6 @@ def ids_of(value: Any, name: str) -> np.ndarray:
     return np.ascontiguousarray(ids, np.int64)
 
 
-def text_array(texts: list[str]) -> np.ndarray:
-    """NumPy's text type, unless that would drop a NUL from the end of one."""
-    return np.array(texts, object if any(text.endswith("\0") for text in texts) else str)
-
-
 def as_integer(text: str, default: Any = None) -> Any:
     """The int64 that is written exactly so, as no integer is written "007", or else `default`."""
     number = int(text) if text.removeprefix("-").isdecimal() and len(text) <= 20 else None
@@ -176,6 +221,13 @@ def check_distinct(ids: OwnIds) -> None:
     elif not (ids[1:] > ids[:-1]).all():
         ranked = np.sort(ids)
         refuse(np.unique(ranked[1:][ranked[1:] == ranked[:-1]]), "is repeated")
+
+
+def check_rest_fits(found: Sequence[tuple[np.ndarray, np.ndarray]], queries: int) -> None:
+    """Refuse a range search of so many queries, if its first results say that it will not fit."""
+    size = sum(distances.nbytes + ids.nbytes for distances, ids in found) * queries / len(found)
+    if len(found) < queries:
+        check_fits(size, f"the results of {queries:,} queries", "use fewer, or a smaller distance")
 
 
 def refuse(ids: Any, fault: str) -> None:

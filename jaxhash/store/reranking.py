@@ -9,7 +9,7 @@ from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.kernels import ROW
 from jaxhash.retrieval.cpu.simd import LANES, prefetch, sum_of_levels
 from jaxhash.store.file import Cells
-from jaxhash.store.quantiser import Rotation
+from jaxhash.store.quantiser import ZERO_ROW, Rotation
 from jaxhash.store.shortlist import (
     CODE_WEIGHT,
     READ_FOR_EACH,
@@ -62,34 +62,36 @@ def by_features(
         vector, scores, rows = _rotated(vectors[query], rotation), distances[query], places[query]
         code, sure = _sure_bits(codes[query], vector, directions, planes.shape[1])
         probe = Probe(code, sure, split, code_weight)
-        in_cells = near_cells(cells, mask, probe, filing_weight, READ_FOR_EACH * size)
-        spans = np.concatenate((in_cells, near_groups(groups, filed, LANES * len(mask), probe)))
-        found, count = shortlist(planes, bounds, mask, spans, probe, size, found)
         whole, total, step = _in_whole_numbers(vector, lowest)
+        step /= top
         for bit in range(bits):
             levels[bit & 1, bit >> 1] = round(codes[query, bit] * _ONE)
-        scores[:] = np.inf
-        for place in range(count):
-            later = found[min(place + _AHEAD, count - 1)] & ROW
-            prefetch(signs, later)
-            prefetch(finer, later)
-            prefetch(factors, later)
-            prefetch(soft, later)
-            row = np.uint64(found[place] & ROW)
-            # The levels are whole numbers from 0, and stand for ones that are centred on 0.
-            product = (2 * sum_of_levels(signs, finer, row, whole) - lowest * total) * (step / top)
-            score = half_norms[query] + factors[row, 0] - product * factors[row, 1]
-            # Quantising can take a near item's estimate below 0, which is for the query's copy.
-            score = max(score, _BELOW_ZERO * score)
-            if score > scores[0]:
-                continue
-            agreement = 0
-            for byte in range(soft.shape[1]):
-                pair = np.int32(soft[row, byte])
-                first, second = _soft_level(pair & 15), _soft_level(pair >> 4)
-                agreement += int(np.int32(levels[0, byte] * first + levels[1, byte] * second))
-            alike = agreement / (_soft_level(15) * _ONE * bits)
-            _offer(scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row)
+        wanted = count = zeros = 0
+        while count - zeros < size and count >= wanted:  # rows of zeros must not fill the shortlist
+            wanted = size + 2 * zeros
+            in_cells = near_cells(cells, mask, probe, filing_weight, READ_FOR_EACH * wanted)
+            spans = np.concatenate((in_cells, near_groups(groups, filed, LANES * len(mask), probe)))
+            found, count = shortlist(planes, bounds, mask, spans, probe, wanted, found)
+            scores[:], zeros = np.inf, 0
+            for place in range(count):
+                later = found[min(place + _AHEAD, count - 1)] & ROW
+                prefetch(signs, later)
+                prefetch(finer, later)
+                prefetch(factors, later)
+                prefetch(soft, later)
+                row = np.uint64(found[place] & ROW)
+                # The levels are whole numbers from 0, and stand for ones that are centred on 0.
+                product = (2 * sum_of_levels(signs, finer, row, whole) - lowest * total) * step
+                score = half_norms[query] + factors[row, 0] - product * factors[row, 1]
+                # Quantising can take a near item's estimate below 0, which is for the query's copy.
+                score = max(score, _BELOW_ZERO * score)
+                if factors[row, 0] == ZERO_ROW or half_norms[query] == ZERO_ROW:
+                    score, zeros = 1.0, zeros + (factors[row, 0] == ZERO_ROW)
+                if score <= scores[0]:
+                    alike = _agreement(soft, row, levels) / (_soft_level(15) * _ONE * bits)
+                    _offer(
+                        scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row
+                    )
         _sort(scores, rows, keys)
 
 
@@ -134,6 +136,17 @@ def _in_whole_numbers(vector: np.ndarray, highest_level: int) -> tuple[np.ndarra
         whole[place] = np.rint(vector[place] * (1 / step))
         total += whole[place]
     return whole, total, step
+
+
+@compiled
+def _agreement(soft: np.ndarray, row: int, levels: np.ndarray) -> int:
+    """The inner product of an item's soft code with the query's, in whole numbers."""
+    total = 0
+    for byte in range(soft.shape[1]):
+        pair = np.int32(soft[row, byte])
+        first, second = _soft_level(pair & 15), _soft_level(pair >> 4)
+        total += int(np.int32(levels[0, byte] * first + levels[1, byte] * second))
+    return total
 
 
 @compiled

@@ -19,6 +19,7 @@ from jaxhash.retrieval.cpu import kernels, scan, threads
 from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.simd import LANES
 from jaxhash.store.file import GROWTH, Contents, Texts, appended
+from jaxhash.store.records import IdSet, OwnIds, check_rest_fits
 from jaxhash.store.repeats import Repeats, find_repeats
 from jaxhash.store.shortlist import GROUP
 
@@ -27,6 +28,7 @@ _UNGROUPED_SHARE = 1 / 8  # of rows added since, at which the repeats are found 
 _WORTH_DROPPING = 1 << 10  # removed rows
 _SELECTIVE = 1 / 4  # under this share of live rows, most groups would be empty
 _ROWS_AT_ONCE = 1 << 18
+_FIRST_QUERIES = 16  # whose results say how much memory the others will need
 _NONE = np.empty(0, np.int32)
 _AND_OR = np.bitwise_and, np.bitwise_or
 _DENSE = 2  # ids that span at most so many times their number get a table
@@ -74,22 +76,39 @@ class StoredRows:
             rows[self.has(self._removed, rows)] = -1
         return rows
 
-    def mask(self, ids: np.ndarray | list[str] | None = None) -> np.ndarray:
-        """That of the live rows with these ids or texts, or of all of them."""
+    def mask(self) -> np.ndarray:
+        """That of the live rows."""
         if (live := self._live) is None:
             live = scan.all_live(self.size)
             if self.count < self.size:
                 live &= ~self._removed[: len(live)]
             self._live = live
-        if ids is None:
-            return live
-        mask = np.zeros_like(live)
+        return live
+
+    def mask_of(self, ids: OwnIds | IdSet) -> np.ndarray:
+        """That of the live rows with these ids or texts, and perhaps of removed ones."""
+        if isinstance(ids, IdSet):
+            return self._kept_mask(ids)
+        mask = np.zeros_like(self.mask())
         if isinstance(ids, list):
             rows = self._derived.by_text.all_rows(self.texts, self.size, ids)
             _mark_rows((Run(0, self.size, 0),), self.ids, rows, mask)  # a run in which i is row i
         else:
             _mark_rows(self._all_runs(), self.ids, ids, mask)
-        return mask & live
+        return mask
+
+    def _kept_mask(self, wanted: IdSet) -> np.ndarray:
+        """A row never changes, so only those that were added since the last call are looked at."""
+        ids, (size, mask) = wanted._ids, wanted._masks.get(self._derived, (0, None))
+        if mask is None or not 0 <= self.size - size <= len(ids):
+            mask = self.mask_of(ids)
+        elif size < self.size:
+            new = np.arange(size, self.size)
+            names = self.texts.at(new) if isinstance(ids, list) else self.ids[new].tolist()
+            mask = np.pad(mask, (0, len(self.mask()) - len(mask)))
+            _set_bits(mask, new[[name in wanted._members for name in names]])
+        wanted._masks[self._derived] = self.size, mask
+        return mask
 
     def mask_where(self, numbers: np.ndarray, passes: np.ndarray) -> np.ndarray:
         """That of the rows for which `passes[numbers[row]]` holds."""
@@ -146,7 +165,7 @@ class StoredRows:
     def without(self, rows: np.ndarray) -> StoredRows:
         new = self._successor(self.size, self.count - len(rows))
         new._removed = self._removed.copy()
-        np.bitwise_or.at(new._removed, rows // LANES, 1 << (rows % LANES).astype(np.uint64))
+        _set_bits(new._removed, rows)
         return new
 
     @property
@@ -188,8 +207,15 @@ class StoredRows:
         def some(low: int, high: int) -> list[Found]:
             return [self._named(ball(query)) for query in queries[low:high]]
 
-        parts = threads.share(some, 0, len(queries), threads.worth(len(queries) * planes.size))
-        return [found for part in parts for found in part]
+        found: list[Found] = []
+        while (start := len(found)) < len(queries):
+            stop = min(2 * start + _FIRST_QUERIES, len(queries))
+            for part in threads.share(
+                some, start, stop, threads.worth((stop - start) * planes.size)
+            ):
+                found += part
+            check_rest_fits(found, len(queries))
+        return found
 
     def count_of(self, mask: np.ndarray) -> int:
         return self.count if mask is self._live else int(np.bitwise_count(mask).sum())
@@ -227,6 +253,10 @@ class StoredRows:
                 derived.examining.release()
         repeats = derived.repeats
         return repeats if repeats and len(repeats.rows) <= self.size else None
+
+
+def _set_bits(mask: np.ndarray, rows: np.ndarray) -> None:
+    np.bitwise_or.at(mask, rows // LANES, 1 << (rows % LANES).astype(np.uint64))
 
 
 def _longer(array: np.ndarray, length: int) -> np.ndarray:

@@ -19,12 +19,15 @@ import numpy as np
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import delaying_forks
+from jaxhash.base.memory import check_fits
 from jaxhash.base.text import some
+from jaxhash.data.items import text_array
 from jaxhash.store import file
 from jaxhash.store.file import Contents, Header, Kind, Opened, Texts
 from jaxhash.store.records import (
     LARGEST_ID,
     Filter,
+    IdSet,
     OwnIds,
     Records,
     Tags,
@@ -32,13 +35,13 @@ from jaxhash.store.records import (
     check_distinct,
     own_ids,
     refuse,
-    text_array,
 )
 
 if TYPE_CHECKING:
     from jaxhash.store.rows import StoredRows
 
 _MOST_ROWS = 2**31 - 1
+_RESULT_BYTES = 32  # a distance, a place and an id, with their copies on the way
 _KEPT_MASKS = 64  # of label filters
 _WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
 _UNSORTED_SHARE = 1 / 8  # and their share of all rows
@@ -154,6 +157,11 @@ class State(NamedTuple):
         """None until the first item has been added."""
         return self.header.about.get("text_ids")
 
+    @property
+    def label_columns(self) -> int | None:
+        """As `Records.columns`, for the last items that came with labels."""
+        return self.header.about.get("label_columns")
+
     # Finding items
 
     def find(self, ids: OwnIds) -> np.ndarray:
@@ -168,17 +176,35 @@ class State(NamedTuple):
 
     def mask(self, wanted: Filter) -> np.ndarray:
         """The mask of the rows that pass."""
+        mask = self.rows.mask()
+        if wanted.allowed is not None:
+            mask = mask & self.rows.mask_of(self._of_own_kind(wanted.allowed))
+        if wanted.excluded is not None:
+            mask = mask & ~self.rows.mask_of(self._of_own_kind(wanted.excluded))
+        if wanted.flags > 1:
+            self._question_flags(wanted.flags)
+        if wanted.labels is not None:
+            mask = mask & self._mask_of_labels(wanted.labels)
+        for label in sorted(wanted.all_labels or ()):
+            mask = mask & self._mask_of_labels(frozenset([label]))
+        return mask
+
+    def _mask_of_labels(self, labels: frozenset[str]) -> np.ndarray:
         rows = self.rows
-        mask = rows.mask(None if wanted.ids is None else self._of_own_kind(wanted.ids))
-        if wanted.labels is None:
-            return mask
-        if unknown := sorted(x for x in wanted.labels if not self.tags.knows(x)):
+        if unknown := sorted(x for x in labels if not self.tags.knows(x)):
             warn(f"no item has the label {some(unknown)}")
-        if (labelled := rows.masks.get(wanted.labels)) is None:
-            labelled = rows.mask_where(self._tag_numbers(), self.tags.having(wanted.labels))
-            kept = list(rows.masks.items())[1 - _KEPT_MASKS :]
-            rows.masks = dict([*kept, (wanted.labels, labelled)])
-        return mask & labelled
+        if (mask := rows.masks.get(labels)) is None:
+            mask = rows.mask_where(self._tag_numbers(), self.tags.having(labels))
+            rows.masks = dict([*list(rows.masks.items())[1 - _KEPT_MASKS :], (labels, mask)])
+        return mask
+
+    def _question_flags(self, count: int) -> None:
+        """A filter of so many zeros and ones may be a row of a label matrix, by mistake."""
+        advice = "a filter lists labels, so for such a row pass np.flatnonzero(row > 0)"
+        if count > 2 and count == self.label_columns:
+            raise InputError(f"the filter's labels are a row of the items' label matrix: {advice}")
+        if count > 2 or self.label_columns == 2:
+            warn(f"the filter's labels look like a row of a label matrix: {advice}")
 
     def listed(self, mask: np.ndarray | None = None) -> np.ndarray:
         """The places in a mask, or of all items, in the order in which users see them."""
@@ -201,7 +227,17 @@ class State(NamedTuple):
         """The ids, in an array of the same shape."""
         if not self.has_text_ids:
             return self.rows.ids[places]
-        return text_array(self.rows.texts.at(places.ravel())).reshape(places.shape)
+        distinct, numbers = np.unique(places, return_inverse=True)
+        texts = text_array(self.rows.texts.at(distinct))
+        check_fits(places.size * texts.itemsize, f"{places.size:,} ids", "ask for fewer at a time")
+        return texts[numbers].reshape(places.shape)
+
+    def check_results_fit(self, queries: int, k: int, each: int = _RESULT_BYTES) -> None:
+        """Refuse a search at once if its results, of `each` bytes and an id, will not fit."""
+        if self.has_text_ids:  # NumPy takes four bytes a character
+            each += _RESULT_BYTES + 4 * len(self.rows.texts.data) // max(self.rows.size, 1)
+        what, way_out = f"{k:,} results a query", "use fewer queries at a time, or a smaller k"
+        check_fits(queries * k * each, what, way_out)
 
     def codes_at(self, places: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(self.rows.codes(places)[:, : self.header.code_bytes])
@@ -274,6 +310,7 @@ class State(NamedTuple):
             if isinstance(names := records.ids, list):
                 texts = Texts.of([names[item] for item in order.tolist()])
             about = about | {"text_ids": texts is not None}
+            about |= {} if records.columns is None else {"label_columns": records.columns}
         header = Header(self.header.bits, max(self.header.next_id, int(keys.max()) + 1), about)
         rows = self.rows.with_rows(codes, keys, texts, columns)
         unsorted = self.unsorted + self.kind.by_code * len(codes)
@@ -302,13 +339,14 @@ class State(NamedTuple):
             return self._replace(rows=_rows(self.contents()), unsorted=0)
         return self
 
-    def _of_own_kind(self, ids: OwnIds) -> OwnIds:
+    def _of_own_kind(self, given: Any) -> Any:
+        ids = given._ids if isinstance(given, IdSet) else given
         if len(ids) and self.has_text_ids not in (None, isinstance(ids, list)):
             kind = "text" if self.has_text_ids else "integers"
             raise InputError(
                 f"the id {some([ids[0]])} is not in the {self.kind.name}, whose ids are {kind}"
             )
-        return ids
+        return given
 
     def _tag_numbers(self) -> np.ndarray:
         return self.rows.columns.get("tags", _NO_TAGS)[: self.rows.size]

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -73,24 +74,29 @@ def change_file(
 
 
 def typed_filter(
-    state: State, names: list[str] | None, labels: list[str] | None, report: Callable[[str], None]
-) -> Filter:
-    """A filter that someone typed. A slip is likely, so this is stricter than `Filter.of`."""
-    ids = None
-    if names is not None:
-        ids = state.ids_from_text(names, skip_unknown=True)
-        held = set(map(str, ids))
-        if absent := [name for name in dict.fromkeys(names) if name not in held]:
-            report(Caution(f"warning: the database has no item with the id {some(absent)}"))
-    if labels:
+    state: State,
+    report: Callable[[str], None],
+    allowed: list[str] | None = None,
+    labels: list[str] | None = None,
+    excluded: list[str] | None = None,
+    all_labels: list[str] | None = None,
+) -> dict[str, Any]:
+    """A search's filters, as someone typed them. A slip is likely, so we are strict."""
+    filters: dict[str, Any] = {"labels": labels, "all_labels": all_labels}
+    for role, names in (("allowed", allowed), ("excluded", excluded)):
+        if names is not None:
+            filters[role] = state.ids_from_text(names, skip_unknown=True)
+            held = set(map(str, filters[role]))
+            if absent := [name for name in dict.fromkeys(names) if name not in held]:
+                report(Caution(f"warning: the database has no item with the id {some(absent)}"))
+    if named := {*(labels or ()), *(all_labels or ())}:
         known = state.label_names()
-        if unknown := sorted(set(labels).difference(known)):
+        if unknown := sorted(named.difference(known)):
             has = f"its labels are {some(known)}" if known else "it has no labels"
             raise InputError(f"no item of the database has the label {some(unknown)}: {has}")
-    wanted = Filter.of(ids, labels)
-    if (ids is not None or labels) and not state.mask(wanted).any():
+    if state.rows.count and not state.mask(Filter.of(**filters)).any():
         raise InputError("no item of the database passes the filter")
-    return wanted
+    return filters
 
 
 def stored_codes(source: Collection | PathLike, method: str | Method | None = None) -> Codes:
@@ -134,7 +140,7 @@ def _as_codes(state: State, space: str | None) -> Codes:
     places, bits = state.listed(), state.header.bits
     codes, items = state.codes_at(places), state.records(places).items()
     pairs = [(row, str(name)) for row, item in enumerate(items) for name in item.labels]
-    ids = np.array([item.id for item in items])
+    ids = state.ids_at(places)
     if not pairs:
         return Codes(codes, bits, ids=ids, model=space)
     rows, names = map(np.array, zip(*pairs, strict=True))

@@ -18,12 +18,13 @@ import numpy as np
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
+from jaxhash.base.scaling import unit_rows
 from jaxhash.models.embedding import AXES, principal_axes
-from jaxhash.models.model import Model
+from jaxhash.models.model import Geometry, Model
 from jaxhash.retrieval.bits import sort_keys
 from jaxhash.retrieval.cpu import threads
 from jaxhash.store.file import COLLECTION, Contents
-from jaxhash.store.quantiser import MOST_DETAIL, Quantised, Rotation, quantise
+from jaxhash.store.quantiser import MOST_DETAIL, ZERO_ROW, Quantised, Rotation, quantise
 from jaxhash.store.state import Store
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagre
 SIGN_WEIGHT = 2.0  # the same in a collection of format 1, which keeps only the codes' signs
 _SHORTLIST = 130, 30, 4  # by default: so many, more for each bit of detail, and for each result
 _MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
+_SHORTLIST_WITHIN, _SCORED_FOR_EACH, _FIRST_K = 4000, 16, 32  # in a search by distance
 _MOST_SHARE = 8  # times the default that the code counts in the shortlist, at any weight
 _FREE_BYTES = AXES // 8
 _BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
@@ -46,7 +48,7 @@ class Encoded(NamedTuple):
 
     values: np.ndarray  # float32 (items, bits), whose signs are the codes
     centred: Any = None  # float32 (items, features)
-    half_norms: Any = None  # float32 (items,): half their squared lengths
+    half_norms: Any = None  # float32 (items,): half their squared lengths, or `ZERO_ROW`
     soft: Any = None  # float32 (items, bits), from −1 to 1
 
 
@@ -121,7 +123,7 @@ class TwoStage(NamedTuple):
         """The bits, the columns and the order of `count` new items, for `State.with_items`."""
         split, columns, start = -(-self.bits // 8), self.columns(count), 0
         codes = np.empty((count, split + self.free_bytes), np.uint8)
-        for values, centred, _, soft in chunks:
+        for values, centred, half_norms, soft in chunks:
             place = slice(start, start := start + len(values))
             codes[place, :split] = pack_signs(values)
             if self.detail:
@@ -131,19 +133,25 @@ class TwoStage(NamedTuple):
                 parts = *quantise(rotated, self.detail), _packed_soft(soft)
                 for column, part in zip(columns.values(), parts, strict=True):
                     column[place] = part
+                columns["factors"][place][half_norms == ZERO_ROW, 0] = ZERO_ROW
         order = np.argsort(sort_keys(codes), kind="stable")
         for column in columns.values():
             for part in column.swapaxes(0, 1) if column.ndim == 3 else [column]:
                 part[:] = part[order]
         return codes, columns, order
 
-    def upgraded(self, contents: Contents) -> Contents:
+    def upgraded(self, contents: Contents, geometry: Geometry) -> Contents:
         """Items of format 1, with label-free bits from their quantised features, and ±1 as soft."""
         count, columns = len(contents.ids), dict(contents.columns)
         free = np.zeros((len(contents.planes), self.free_bytes, 64), np.uint8)
         columns["soft"] = np.empty((count, self.columns(0)["soft"].shape[1]), np.uint8)
         if self.detail and count:
             columns["factors"] = np.ascontiguousarray(columns["factors"][:, [0, -1]])
+        if self.detail and count and unit_rows(geometry.normalize):
+            zero = quantise(self.rotation.apply(-np.asarray(geometry.centre)[None]), self.detail)
+            differing = np.bitwise_count(columns["signs"] ^ zero.signs).sum(1)
+            is_alike = np.isclose(columns["factors"][:, 0], zero.factors[0, 0], rtol=1e-5, atol=0)
+            columns["factors"][is_alike & (differing <= 1), 0] = ZERO_ROW
         for start in range(0, count if self.detail else 0, _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, count))
             free[rows // 64, :, rows % 64] = self._free_bits(_quantised(columns, rows).levels())
@@ -153,15 +161,16 @@ class TwoStage(NamedTuple):
         planes = np.concatenate([contents.planes, free], axis=1)
         return contents._replace(planes=planes, columns=columns)
 
-    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        """The centred features and the soft codes as they were kept, a chunk at a time."""
+    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
+        """The centred features as they were kept, which rows were zero, and the soft codes."""
         for start in range(0, len(places), _ROWS_AT_ONCE):
             some = places[start : start + _ROWS_AT_ONCE]
             stored = _quantised(rows.columns, some)
             with delaying_forks():
                 chunk = self.rotation.undo(stored.levels(), self.dimensions)
             lengths = np.maximum((chunk**2).sum(1, keepdims=True), np.float32(1e-30))
-            yield chunk * np.sqrt(2 * stored.factors[:, :1] / lengths), self._soft(rows, some)
+            chunk = chunk * np.sqrt(2 * np.abs(stored.factors[:, :1]) / lengths)
+            yield chunk, stored.factors[:, 0] == ZERO_ROW, self._soft(rows, some)
 
     def queries(self, encoded: Encoded) -> Queries:
         if encoded.centred is None:
@@ -190,7 +199,6 @@ class TwoStage(NamedTuple):
         """The distances and the places of each query's best k, among the rows of the mask."""
         count, total = rows.count_of(mask), len(queries.codes)
         k, by_codes = min(k, count), queries.vectors is None
-        check_fits(24 * total * k, f"{k:,} results a query", "use fewer at a time")
         distances = np.empty((total, k), np.float64 if by_codes else np.float32)
         places = np.zeros((total, k), np.int64)
         if not k or not total:
@@ -216,6 +224,29 @@ class TwoStage(NamedTuple):
 
         threads.share(some, 0, total, threads.beside_blas(threads.worth(total * _BYTES_A_QUERY)))
         return distances.astype(np.float32, copy=False), places
+
+    def within(
+        self,
+        rows: StoredRows,
+        mask: np.ndarray,
+        queries: Queries,
+        distance: float,
+        shortlist: int | None,
+        weight: float | None,
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each query's distances and places. k grows until the last result is too far."""
+        count, left, k = rows.count_of(mask), np.arange(len(queries.codes)), _FIRST_K
+        found: list[Any] = [None] * len(left)
+        while len(left):
+            check_fits(24 * len(left) * min(k, count), "the results", "use a smaller distance")
+            arrays: Any = (x if x is None else x[left] for x in queries[:3])
+            size = max(shortlist or _SHORTLIST_WITHIN, _SCORED_FOR_EACH * k)
+            distances, places = self.nearest(rows, mask, Queries(*arrays), k, size, weight)
+            inside = (distances <= np.float32(distance)).sum(1)
+            for query, number, *results in zip(left, inside, distances, places, strict=True):
+                found[query] = tuple(each[:number].copy() for each in results)
+            left, k = left[inside == k], 8 * k
+        return found
 
     def _settings(self, weight: float | None, shortlist: int | None, k: int, count: int) -> Any:
         """The weight in the distance, the code's share in the shortlist, and its size."""

@@ -111,7 +111,7 @@ def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(size, labe
     bits = bits[np.argsort(sort_keys(bits))]
     rows = StoredRows(Contents(scan.as_planes(bits), np.arange(count), Texts.of([]), {}))
     passes = np.arange(count) % (label or 1) == 0
-    mask, sure = rows.mask(np.flatnonzero(passes)), generator.integers(256, size=width, dtype="u1")
+    mask, sure = rows.mask_of(np.flatnonzero(passes)), generator.integers(256, size=width, dtype="u1")
     for code in bits[::1000]:
         gaps = np.bitwise_count((bits ^ code) & sure) @ np.repeat([24, 4], [2, 12])
         probe, (bounds, groups) = shortlist.Probe(code, sure, 2, 24), rows.bounds()
