@@ -4,12 +4,14 @@ import hashlib
 import io
 import json
 import mmap
+import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -41,10 +43,11 @@ def write_archive(
     header: Mapping[str, Any],
     arrays: Mapping[str, Any],
     aligned: bool = False,
+    approve: Callable[[Path], None] | None = None,
 ) -> None:
-    """With `aligned`, each array starts where `map_archive` needs it."""
+    """With `aligned`, each array starts where `map_archive` needs it. See `replacing` too."""
     members = {"format_version": version, "header": json.dumps({"kind": kind, **header}), **arrays}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path, approve) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
             if aligned:
@@ -64,21 +67,44 @@ def read_archive(
         return header, {x.filename[:-4]: _array(archive, x.filename) for x in entries}
 
 
-def map_archive(
-    path: PathLike, kind: str, version: int
-) -> tuple[dict[str, Any], dict[str, np.ndarray], Callable[[], None]]:
-    """The header, the arrays as copy-on-write maps, and a function that checks their checksums."""
-    with _opened(path, kind, version) as (file, _, header, entries):
-        mapped = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
-        members = [(entry, _member(mapped, entry)) for entry in entries]
-        arrays = {entry.filename[:-4]: _view(member) for entry, member in members}
+class Mapped(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+    check: Callable[[Iterable[str]], None]  # tests the checksums of the arrays with these names
+    revision: int  # as from `revision_of`
 
-    def check() -> None:
-        for entry, member in members:
+
+def map_archive(path: PathLike, kind: str, version: int, in_memory: bool = False) -> Mapped:
+    """Open the arrays as copy-on-write maps, or with `in_memory` as copies. None is checked yet."""
+    with _opened(path, kind, version) as (file, archive, header, entries):
+        if in_memory:
+            check_fits(os.fstat(file.fileno()).st_size, f"reading {path}", "free some memory")
+            file.seek(0)
+            whole = np.fromfile(file, np.uint8)
+        else:
+            whole = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), np.uint8)
+        members = {entry.filename[:-4]: (entry, _member(whole, entry)) for entry in entries}
+        arrays = {name: _view(member) for name, (_, member) in members.items()}
+
+    def check(names: Iterable[str]) -> None:
+        for entry, member in map(members.__getitem__, names):
             if zlib.crc32(member.data) != entry.CRC:
                 raise InputError(f"{path} is damaged: {entry.filename} fails its checksum")
 
-    return header, arrays, check
+    return Mapped(header, arrays, check, _revision(archive))
+
+
+def revision_of(path: PathLike) -> int | None:
+    """A number that changes with an archive's contents. It is None for any other file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _revision(archive)
+    except zipfile.BadZipFile:
+        return None
+
+
+def _revision(archive: zipfile.ZipFile) -> int:
+    return hash(tuple((entry.CRC, entry.file_size) for entry in archive.filelist))
 
 
 def kind_of(path: PathLike) -> str | None:

@@ -6,8 +6,9 @@ import secrets
 import stat
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -19,13 +20,18 @@ if sys.platform != "win32":
 
 PathLike = str | os.PathLike[str]
 
+_LONGEST_WAIT = 3.0  # seconds, for another writer to rename its file
+
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
+def replacing(path: PathLike, approve: Callable[[Path], None] | None = None) -> Iterator[BinaryIO]:
     """Give a file that takes the place of `path` if the block ends without an error.
 
     A symbolic link is followed, and a file that is replaced keeps its permissions and, if we may
     set it, its owner. Drafts that a killed process left for the same file are removed.
+
+    `approve` gets the finished draft, and may raise to keep the old file. No other writer with an
+    `approve` renames a file in that folder between this call and our rename.
     """
     try:
         old = Path(path).stat() if Path(path).exists() else None
@@ -42,7 +48,10 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
             if sys.platform == "win32":  # where an open file cannot be renamed
                 file.close()
-            draft.replace(target)
+            with _turn_in(target.parent) if approve else nullcontext():
+                if approve:
+                    approve(draft)
+                draft.replace(target)
     except OSError as error:
         if error.errno is None:
             raise
@@ -57,7 +66,7 @@ def _draft(target: Path, old: os.stat_result | None) -> Iterator[tuple[Path, Bin
         try:
             with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
                 with suppress(OSError):  # without locks, no draft is ever taken for dead
-                    _lock(file.fileno(), wait=True)
+                    _lock(file.fileno(), "LOCK_EX")
                 if draft.exists():  # another writer may have removed it before it was locked
                     if old:
                         _copy_permissions(old, file.fileno())
@@ -65,6 +74,21 @@ def _draft(target: Path, old: os.stat_result | None) -> Iterator[tuple[Path, Bin
                     return
         finally:
             draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _turn_in(folder: Path) -> Iterator[None]:
+    """Lock a folder for a moment. The wait is bounded, as a signal handler may wait for itself."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # not every system can open or lock a folder
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            deadline = time.monotonic() + _LONGEST_WAIT
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    _lock(descriptor, "LOCK_EX", "LOCK_NB")
+                    break
+                time.sleep(0.002)
+        yield
 
 
 def _draft_prefix(target: Path) -> str:
@@ -77,14 +101,14 @@ def _remove_dead_drafts(target: Path) -> None:
         for entry in entries:
             if pattern.fullmatch(entry.name) and entry.is_file(follow_symlinks=False):
                 with suppress(OSError), Path(entry).open("rb") as file:
-                    _lock(file.fileno(), wait=False)
+                    _lock(file.fileno(), "LOCK_SH", "LOCK_NB")
                     Path(entry).unlink()
 
 
-def _lock(descriptor: int, wait: bool) -> None:
+def _lock(descriptor: int, *flags: str) -> None:
     if sys.platform == "win32":
         raise OSError("no file locks")
-    fcntl.flock(descriptor, fcntl.LOCK_EX if wait else fcntl.LOCK_SH | fcntl.LOCK_NB)
+    fcntl.flock(descriptor, sum(getattr(fcntl, flag) for flag in flags))
 
 
 def _copy_permissions(old: os.stat_result, descriptor: int) -> None:

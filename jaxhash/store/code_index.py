@@ -19,14 +19,15 @@ from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import OTHER_SPACE, Codes
 from jaxhash.data.items import ANSWER_BYTES, Answer, Item
 from jaxhash.retrieval.asymmetric import asymmetric_search
-from jaxhash.store.file import INDEX, Contents, Header, Opened, Texts
+from jaxhash.store.file import INDEX, Contents, Opened, Texts
 from jaxhash.store.index import checked_codes
 from jaxhash.store.records import Filter, OwnIds, Records, Tags, as_integer
 from jaxhash.store.state import State, Store
 
 
-def from_index(header: Header, contents: Contents) -> Store:
+def from_index(stored: Opened) -> Store:
     """From the items as an `Index` holds them, to which their texts mean nothing."""
+    header, contents, *_ = stored
     texts = contents.texts.at(np.arange(len(contents.texts.ends)))
     fields = json.loads(f"[{','.join(text or '{}' for text in texts)}]")
     root, tags = header.about.get("image_root"), Tags()
@@ -42,10 +43,10 @@ def from_index(header: Header, contents: Contents) -> Store:
         ]
     about = header.about | {"text_ids": bool(names), "tags": tags.table}
     contents = contents._replace(texts=Texts.of(names), columns={"tags": numbers})
-    return Store(INDEX, Opened(header._replace(about=about), contents))
+    return Store(INDEX, Opened(header._replace(about=about), contents, None, stored.revisions))
 
 
-def to_index(store: Store) -> tuple[Header, Contents]:
+def to_index(store: Store) -> Store:
     """The inverse of `from_index`."""
     with store.reading() as state:
         header, contents = state.header, state.contents()
@@ -57,7 +58,8 @@ def to_index(store: Store) -> tuple[Header, Contents]:
         fields |= {} if item.image_root in (None, root) else {"image_root": item.image_root}
         texts.append(json.dumps(fields, separators=(",", ":")) if fields else "")
     about = {x: y for x, y in header.about.items() if x not in ("tags", "text_ids")}
-    return header._replace(about=about), Contents(contents.planes, contents.ids, Texts.of(texts))
+    contents = Contents(contents.planes, contents.ids, Texts.of(texts))
+    return Store(INDEX, Opened(header._replace(about=about), contents, None, store.revisions))
 
 
 def from_codes(codes: Codes, rows: np.ndarray) -> Store:
@@ -115,10 +117,10 @@ def _with_text_ids(store: Store) -> Store:
     """An index file may mix both kinds of id, so all are text while it is being changed."""
     if store.state.has_text_ids:
         return store
-    header, contents = store.snapshot()
+    header, contents, _, revisions = store.snapshot()
     header = header._replace(about=header.about | {"text_ids": True})
     texts = Texts.of(list(map(str, contents.ids.tolist())))
-    return Store(INDEX, Opened(header, contents._replace(texts=texts)))
+    return Store(INDEX, Opened(header, contents._replace(texts=texts), None, revisions))
 
 
 def _as_keys(state: State, names: list[str], path: PathLike) -> np.ndarray | None:

@@ -448,12 +448,13 @@ class Collection:
             switched = copy.copy(self)
             switched._model = model
             return switched
-        switched, (header, contents) = type(self)(model, detail=0), self._store.snapshot()
+        switched = type(self)(model, detail=0)
+        header, contents, _, revisions = self._store.snapshot()
         header = header._replace(about=header.about | {"free_bytes": 0})
         columns = switched._search.columns(len(contents.ids)) | {"tags": contents.columns["tags"]}
         planes = np.ascontiguousarray(contents.planes[:, : header.width])
         contents = contents._replace(planes=planes, columns=columns, cells=file.NO_CELLS)
-        switched._store = Store(file.COLLECTION, file.Opened(header, contents))
+        switched._store = Store(file.COLLECTION, file.Opened(header, contents, None, revisions))
         return switched
 
     def describe(self, ids: Ids) -> list[Item]:
@@ -520,13 +521,15 @@ class Collection:
 
         return [*draw_answers(path, answers(self, queries, zip(*results, strict=True)))]
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the collection and its model to one file, atomically and with no pickle.
 
         Other threads may search and change the collection meanwhile.
 
         Args:
             path: the file, whose name is taken as it is.
+            overwrite: whether to replace a file that someone else has changed since it was
+                loaded or saved here. Otherwise that raises an `InputError`.
 
         >>> import jaxhash, tempfile
         >>> data = jaxhash.load_dataset("digits")
@@ -547,9 +550,7 @@ class Collection:
         arrays = {f"{part}.{name}": x for part in parts for name, x in parts[part].items()}
         about = {"dimensions": self._search.dimensions, "detail": self.detail, "model": described}
         about |= {"signs_only": self._search.signs_only, "trust_labels": self.trust_labels}
-        header, contents = self._store.snapshot()
-        header = header._replace(about=header.about | about)
-        file.write(path, header, contents, file.COLLECTION, arrays)
+        self._store.save(path, overwrite, about, arrays)
 
     @classmethod
     def load(cls, path: PathLike, method: str | Method | None = None) -> Self:
@@ -565,7 +566,7 @@ class Collection:
 
         Raises:
             InputError: the file is damaged, of another kind, or from a newer release. Above 4 MB
-                the checksums are read at the first use, which then raises this error.
+                the items' checksums are read at their first use, which then raises this error.
 
         >>> import jaxhash, tempfile
         >>> data = jaxhash.load_dataset("digits")
@@ -574,7 +575,11 @@ class Collection:
         ...     Collection.load(f"{folder}/empty").model
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
-        stored, arrays = file.read(path, file.COLLECTION)
+        return cls._load(path, method)
+
+    @classmethod
+    def _load(cls, path: PathLike, method: str | Method | None, to_replace: bool = False) -> Self:
+        stored, arrays = file.read(path, file.COLLECTION, to_replace)
         own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
         described = stored.header.about.pop("model", {})
         model = assemble_model(described, own, f"{path} is damaged", method)
@@ -614,7 +619,8 @@ class Collection:
             stored.check()
             search = TwoStage.of(self.model, about["detail"], rotation)._replace(signs_only=True)
             header = header._replace(about=about | {"free_bytes": search.free_bytes})
-            stored = file.Opened(header, search.upgraded(stored.contents, self._geometry))
+            contents = search.upgraded(stored.contents, self._geometry)
+            stored = file.Opened(header, contents, None, stored.revisions)
         else:
             sizes = header.bits, about["dimensions"], about["detail"]
             search = TwoStage(*sizes, rotation, directions.astype("f4"), bool(about["signs_only"]))

@@ -123,7 +123,7 @@ def export(
 
 def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
     if isinstance(source, Index):
-        source = from_index(*source.__getstate__())
+        source = from_index(source._store.snapshot())
     held = source if isinstance(source, Collection | Store | Codes) else open_stored(source)
     if embed and not (isinstance(held, Collection) and held.detail):
         raise InputError(_NO_FEATURES)

@@ -1,7 +1,11 @@
 """A store's arrays and their file. They are laid out as the kernel reads them, and are mapped."""
 
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
+from os.path import realpath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,7 +73,7 @@ class Texts(NamedTuple):
 
 
 _BLOCK = 64  # codes
-_CHECKED_AT_ONCE = 1 << 22  # bytes: a larger file is checked at its first use
+_CHECKED_AT_ONCE = 1 << 22  # bytes: a larger file's items are checked at their first use
 _COLUMN = "column."
 
 
@@ -121,6 +125,7 @@ class Opened(NamedTuple):
     header: Header
     contents: Contents
     pending: Callable[[], None] | None = None  # a check that must pass before the arrays are used
+    revisions: Mapping[str, Any] = {}  # by its real path, what each file held when we last saw it
 
     def check(self) -> None:
         if self.pending:
@@ -138,6 +143,7 @@ def write(
     contents: Contents,
     kind: Kind = INDEX,
     others: Mapping[str, np.ndarray] | None = None,
+    approve: Callable[[Path], None] | None = None,
 ) -> None:
     """A collection's file holds `others` beside the store's own arrays."""
     planes, ids, texts, columns, cells = contents
@@ -145,12 +151,21 @@ def write(
     arrays |= {_COLUMN + name: column for name, column in columns.items()} | dict(others or {})
     if len(cells.ends):
         arrays |= {"cells.centres": cells.centres, "cells.ends": cells.ends}
-    write_archive(path, kind.name, kind.version, header._asdict(), arrays, aligned=True)
+    write_archive(path, kind.name, kind.version, header._asdict(), arrays, True, approve)
 
 
-def read(path: PathLike, kind: Kind = INDEX) -> tuple[Opened, dict[str, np.ndarray]]:
-    """The store, and all of the file's arrays."""
-    fields, arrays, check = map_archive(path, kind.name, kind.version)
+def read(
+    path: PathLike, kind: Kind = INDEX, to_replace: bool = False
+) -> tuple[Opened, dict[str, np.ndarray]]:
+    """The store, and all of the file's arrays. Only the items' own may still await their check.
+
+    Windows cannot rename over a mapped file. So nothing is mapped there, nor a file `to_replace`.
+    """
+    in_memory = to_replace or sys.platform == "win32"
+    fields, arrays, check, revision = map_archive(path, kind.name, kind.version, in_memory)
+    is_large = sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE
+    later = [x for x in arrays if is_large and x.startswith((_COLUMN, "planes", "ids", "text"))]
+    check(x for x in arrays if x not in later)
     columns = {x.removeprefix(_COLUMN): y for x, y in arrays.items() if x.startswith(_COLUMN)}
     with checking(path):
         header = Header(*(fields[name] for name in Header._fields))
@@ -161,10 +176,7 @@ def read(path: PathLike, kind: Kind = INDEX) -> tuple[Opened, dict[str, np.ndarr
         contents = Contents(arrays["planes"], arrays["ids"], texts, columns, cells)
         if not _agree(header, contents):
             raise ValueError("its header and its arrays do not agree")
-    if sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE:
-        return Opened(header, contents, check), arrays
-    check()
-    return Opened(header, contents), arrays
+    return Opened(header, contents, partial(check, later), {realpath(path): [revision]}), arrays
 
 
 @contextmanager

@@ -173,13 +173,15 @@ class Index:
         with self._store.reading() as state:
             return state.rows.within(queries, radius, state.mask(_filter(allowed, excluded)))
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the index atomically, as an .npz file with a format version and no pickle.
 
         Other threads may search and change the index meanwhile.
 
         Args:
             path: the file, whose name is taken as it is.
+            overwrite: whether to replace a file that someone else has changed since it was
+                loaded or saved here. Otherwise that raises an `InputError`.
 
         >>> import tempfile
         >>> index = Index(8)
@@ -189,7 +191,7 @@ class Index:
         ...     Index.load(f"{folder}/index.npz").search(np.uint8([[9]]), k=1)[1].tolist()
         [[90]]
         """
-        file.write(path, *self._store.snapshot())
+        self._store.save(path, overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -215,11 +217,11 @@ class Index:
         index._store = Store(file.INDEX, file.read(path)[0])
         return index
 
-    def __getstate__(self) -> tuple[file.Header, file.Contents]:
+    def __getstate__(self) -> tuple[Any, ...]:
         """For `copy`, and for passing an index to another process."""
         return self._store.snapshot()
 
-    def __setstate__(self, state: tuple[file.Header, file.Contents]) -> None:
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._store = Store(file.INDEX, file.Opened(*state))
 
 

@@ -12,12 +12,16 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from os.path import realpath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxhash.base.archive import revision_of
 from jaxhash.base.checks import check_same_rows
-from jaxhash.base.errors import InputError, warn
+from jaxhash.base.errors import InputError, message, warn
+from jaxhash.base.files import PathLike
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.text import some
@@ -45,7 +49,15 @@ _RESULT_BYTES = 32  # a distance, a place and an id, with their copies on the wa
 _KEPT_MASKS = 64  # of label filters
 _WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
 _UNSORTED_SHARE = 1 / 8  # and their share of all rows
+_CHANGED_SINCE = (
+    "{} has changed since this {} was loaded or saved, and saving would erase those changes: load "
+    "it again and repeat yours, save to another file, or pass {overwrite:True}"
+)
 _NO_TAGS, _NO_KEYS = np.empty(0, np.int32), np.empty(0, np.int64)
+
+
+class ChangedFileError(InputError):
+    """Saving would erase what someone else has saved."""
 
 
 class Store:
@@ -56,7 +68,8 @@ class Store:
         self._held: State | Opened = stored  # until its first use
         # A signal handler runs in a thread that may hold any of these, so they are re-entrant.
         self._opening, self._one_change = threading.RLock(), threading.RLock()
-        self._is_changing = False
+        self._one_save, self._is_changing = threading.RLock(), False
+        self.revisions = {path: list(known) for path, known in stored.revisions.items()}
 
     @classmethod
     def empty(cls, kind: Kind, bits: int, **about: Any) -> Store:
@@ -124,19 +137,43 @@ class Store:
     def remove(self, ids: OwnIds) -> None:
         self.change(lambda state: state.without(ids))
 
-    def snapshot(self) -> tuple[Header, Contents]:
+    def snapshot(self) -> Opened:
         """The items as a file holds them. Later changes leave these as they are."""
+        revisions = dict(self.revisions)  # first, so that they are never newer than the items
         with self.reading() as state:
             header, contents = state.header, state.contents()
-            if "tags" not in header.about:
-                return header, contents
-            table, numbers = state.tags.used_by(contents.columns.get("tags", _NO_TAGS))
-        header = header._replace(about=header.about | {"tags": table})
-        return header, contents._replace(columns={**contents.columns, "tags": numbers})
+            if "tags" in header.about:
+                table, numbers = state.tags.used_by(contents.columns.get("tags", _NO_TAGS))
+                header = header._replace(about=header.about | {"tags": table})
+                contents = contents._replace(columns={**contents.columns, "tags": numbers})
+        return Opened(header, contents, None, revisions)
+
+    def save(
+        self,
+        path: PathLike,
+        overwrite: bool,
+        about: Mapping[str, Any] | None = None,
+        others: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """Write the file, unless someone else has changed it since we loaded or saved it."""
+        target = Path(realpath(path))
+
+        def approve(draft: Path) -> None:
+            found, known = target.exists() and revision_of(target), self.revisions.get(str(target))
+            if known and target.exists() and found not in known and not overwrite:
+                raise ChangedFileError(message(_CHANGED_SINCE, path, self.kind.name))
+            # Either is ours, so that an interruption here does not refuse the next save.
+            self.revisions[str(target)] = [found, revision_of(draft)]
+
+        with delaying_forks(), self._one_save:  # or an earlier state might be written last
+            header, contents, *_ = self.snapshot()
+            header = header._replace(about={**header.about, **(about or {})})
+            file.write(path, header, contents, self.kind, others, approve)
+            del self.revisions.get(str(target), [])[:-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For `copy` and `pickle`."""
-        return Store, (self.kind, Opened(*self.snapshot()))
+        return Store, (self.kind, self.snapshot())
 
 
 class State(NamedTuple):

@@ -20,7 +20,7 @@ from jaxhash.store import file
 from jaxhash.store.code_index import from_index, to_index
 from jaxhash.store.collection import Collection
 from jaxhash.store.records import Filter
-from jaxhash.store.state import State, Store
+from jaxhash.store.state import ChangedFileError, State, Store
 
 Held = Collection | Store  # what a collection's file holds, or an index's
 
@@ -32,14 +32,16 @@ def open_stored(path: PathLike, method: str | Method | None = None) -> Held | Co
     return open_as(path, kind, method) if kind in ("index", "collection") else read_codes(path)
 
 
-def open_as(path: Path, kind: str, method: str | Method | None = None) -> Held:
+def open_as(
+    path: Path, kind: str, method: str | Method | None = None, to_replace: bool = False
+) -> Held:
     """A file that must be of this `kind`: "collection" or "index". `method` is as in `load`."""
     if kind == "collection":
-        return Collection.load(path, method)
-    stored, _ = file.read(path)
+        return Collection._load(path, method, to_replace)
+    stored, _ = file.read(path, file.INDEX, to_replace)
     stored.check()
     with file.checking(path):
-        return from_index(stored.header, stored.contents)
+        return from_index(stored)
 
 
 def may_be(path: Path, kind: str) -> bool:
@@ -65,11 +67,11 @@ def change_file(
     check_output(path, [])
     target = path.resolve()  # a link shares its file's lock
     with FileLock(target.with_name(f".{target.name[:200]}.lock")):
-        held = change(open_as(path, kind, method) if path.exists() else None)
-        if isinstance(held, Collection):
-            held.save(path)
-        else:
-            file.write(path, *to_index(held))
+        held = change(open_as(path, kind, method, to_replace=True) if path.exists() else None)
+        try:
+            (held if isinstance(held, Collection) else to_index(held)).save(path, overwrite=False)
+        except ChangedFileError:
+            raise InputError(f"another program has just changed {path}: try again") from None
     return held
 
 

@@ -124,3 +124,12 @@ def test_labels_are_trusted_if_the_command_trained_on_them(flags, trusted, comma
     assert jaxhash.Collection.load("new").trust_labels == trusted
     assert not jaxhash.Collection.load("c").trust_labels
     assert "has no effect" in command("collection", "new", "--trust-labels", fails=True)
+
+
+def test_a_file_that_is_changed_is_never_mapped(command, monkeypatch):
+    """Windows refuses to rename over a mapped file."""
+    command("encode", MODEL, "--data", "d.npz", "--out", "codes.npz")
+    command("index", "i", "--add", "codes.npz")
+    monkeypatch.delattr("mmap.mmap")
+    for kind, path in (("collection", "c"), ("index", "i")):
+        assert "59" in command(kind, path, "--remove", "020")

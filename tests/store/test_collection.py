@@ -111,7 +111,10 @@ def test_the_shortlist_is_cut_after_the_filter_and_never_inside_a_tie(size, labe
     bits = bits[np.argsort(sort_keys(bits))]
     rows = StoredRows(Contents(scan.as_planes(bits), np.arange(count), Texts.of([]), {}))
     passes = np.arange(count) % (label or 1) == 0
-    mask, sure = rows.mask_of(np.flatnonzero(passes)), generator.integers(256, size=width, dtype="u1")
+    mask, sure = (
+        rows.mask_of(np.flatnonzero(passes)),
+        generator.integers(256, size=width, dtype="u1"),
+    )
     for code in bits[::1000]:
         gaps = np.bitwise_count((bits ^ code) & sure) @ np.repeat([24, 4], [2, 12])
         probe, (bounds, groups) = shortlist.Probe(code, sure, 2, 24), rows.bounds()
@@ -433,3 +436,16 @@ def test_first_results_ignore_the_ids_of_a_data_set(kind):
     assert found == expected and found["collection"].precision_at_10 > 0.8
     with pytest.raises(jaxhash.InputError, match="not rows of the data set"):
         data.select([len(labels)])
+
+
+def test_a_large_files_model_is_checked_before_it_is_used(model, tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxhash.store.file._CHECKED_AT_ONCE", 0)
+    filled(model).save(path := tmp_path / "c")
+    whole = path.read_bytes()
+    for name, array in np.load(path).items():
+        if name.startswith(("model.", "rotation.", "search.", "geometry.")) and array.size > 9:
+            place = whole.index(array.tobytes(), whole.index(name.encode())) + 8
+            damaged = whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
+            (tmp_path / "other").write_bytes(damaged)
+            with pytest.raises(InputError, match=f"{name}.npy fails its checksum"):
+                Collection.load(tmp_path / "other")

@@ -1,6 +1,8 @@
 """Threads, forks, saves and Numba's cache, for an index and a collection alike."""
 
+import copy
 import os
+import pickle
 import shutil
 import stat
 import subprocess
@@ -206,3 +208,46 @@ def test_cached_kernels_are_not_used_after_a_change_to_a_file_that_they_call(tmp
         simd.read_text().replace("builder.xor(plane, _splat", "builder.and_(plane, _splat")
     )
     assert run() == "[0 1]\n"
+
+
+def test_a_save_does_not_erase_what_another_has_saved(served, tmp_path):
+    (store, rows), path = served, tmp_path / "file"
+    store.add(rows[:10])
+    store.save(path)
+    (tmp_path / "link").symlink_to(path)
+    first, second = type(store).load(path), pickle.loads(pickle.dumps(type(store).load(path)))
+    path.touch()  # which changes nothing in it
+    for item in (0, 1):
+        first.remove(item)
+        first.save(path)
+    for stale, name in ((second, path), (store, tmp_path / "link"), (copy.copy(store), path)):
+        with pytest.raises(jaxhash.InputError, match=r"has changed since.*overwrite=True"):
+            stale.save(name)
+    assert len(type(store).load(path)) == 8 and len(list(tmp_path.iterdir())) == 2
+    second.save(path, overwrite=True)
+    second.save(path)
+    assert len(type(store).load(path)) == 10
+
+
+def test_of_several_saves_at_once_only_one_succeeds(served, tmp_path, monkeypatch):
+    (store, rows), path, barrier = served, tmp_path / "file", threading.Barrier(4)
+    store.save(path)
+    copies = [type(store).load(path) for _ in range(4)]
+    monkeypatch.setattr(os, "fsync", lambda _: barrier.wait(60))
+    for row, each in enumerate(copies):
+        each.add(rows[:1], [row])
+    with ThreadPoolExecutor(4) as pool:
+        errors = [x.exception() for x in [pool.submit(each.save, path) for each in copies]]
+    assert errors.count(None) == 1
+    assert type(store).load(path).search(rows[:1])[1].tolist() == [[errors.index(None)]]
+
+
+def test_no_search_misses_an_item_that_is_being_replaced(served):
+    store, rows = served
+    store.add(rows[:50])
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(lambda: [store.upsert(rows[x : x + 40], range(40)) for x in range(99)])
+        while not writer.done():
+            assert sorted(store.search(rows[:1], 99)[1][0]) == list(range(50))
+    assert writer.exception() is None
+    assert store.search(rows[98:99], allowed=[0])[0][0, 0] < 0.05
