@@ -14,7 +14,7 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import some
 from jaxhash.data.dataset import Split, select_rows
-from jaxhash.data.items import as_text_ids
+from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import Labels, as_labels, by_name
 
 FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
@@ -133,7 +133,7 @@ def _checked(codes: Codes) -> Codes:
     labels, classes, ids = codes.labels, codes.classes, codes.ids
     if not (labels is None or sparse.issparse(labels) or np.asarray(labels).dtype.kind in "biuU"):
         labels, classes = as_labels(labels).named(classes).for_dataset()
-    ids = None if ids is None else np.asarray(as_text_ids(ids, "ids") or ids)
+    ids = None if ids is None else ids_for_file(ids)
     codes = replace(codes, codes=packed, bits=bits, labels=labels, classes=classes, ids=ids)
     for name in _BY_ROW:
         if (column := getattr(codes, name)) is not None:

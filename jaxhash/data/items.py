@@ -8,6 +8,7 @@ from uuid import UUID
 import numpy as np
 
 from jaxhash.base.errors import InputError
+from jaxhash.base.memory import check_fits
 from jaxhash.base.text import some
 
 ANSWER_BYTES = 500  # for a neighbour in an `Answer`, and its row of a printed table
@@ -82,6 +83,16 @@ def text_array(texts: Sequence[str]) -> np.ndarray:
     lengths = list(map(len, texts))
     is_uneven = max(lengths, default=0) > _SHORT_TEXT + 4 * sum(lengths) / max(len(texts), 1)
     return np.array(texts, object if is_uneven or any(x.endswith("\0") for x in texts) else str)
+
+
+def ids_for_file(ids: Any) -> np.ndarray:
+    """As integers or as NumPy's text, which are all that a file can hold without a pickle."""
+    if (texts := as_text_ids(ids, "ids")) is None:
+        return np.array(ids.tolist() if getattr(ids, "dtype", None) == "O" else ids)
+    longest = max(map(len, texts))
+    what = f"padding {len(texts):,} ids to the longest, of {longest:,} characters,"
+    check_fits(4 * longest * len(texts), what, "shorten that id, or use a collection")
+    return np.array(texts)
 
 
 def rows_named(names: Sequence[str], ids: np.ndarray | None, count: int) -> np.ndarray:

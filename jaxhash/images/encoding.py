@@ -12,7 +12,7 @@ from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
-from jaxhash.data.items import as_text_ids
+from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import as_labels
 from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import open_source
@@ -104,7 +104,6 @@ def embed_items(
     if trust_labels and data.split:
         vectors[data.split.query] = embed(model, data.select(data.split.query))
     ids = np.arange(len(vectors)) if data.ids is None else data.ids
-    ids = np.asarray(as_text_ids(ids, "ids") or np.asarray(ids).tolist())
     items = Dataset(
         vectors, None if labels is None else labels.values(), data.split, ids, data.classes
     )
@@ -114,10 +113,7 @@ def embed_items(
 
 
 def _write_vectors(path: PathLike, items: Dataset) -> None:
-    arrays: dict[str, Any] = {
-        "vectors": items.features,
-        "ids": items.ids,
-    }
+    arrays: dict[str, Any] = {"vectors": items.features, "ids": ids_for_file(items.ids)}
     if sparse.issparse(items.labels):
         arrays |= {f"labels_{x}": getattr(items.labels, x) for x in ("indices", "indptr", "shape")}
     elif items.labels is not None:

@@ -133,3 +133,24 @@ def test_a_file_that_is_changed_is_never_mapped(command, monkeypatch):
     monkeypatch.delattr("mmap.mmap")
     for kind, path in (("collection", "c"), ("index", "i")):
         assert "59" in command(kind, path, "--remove", "020")
+
+
+def test_upsert_and_the_filters_are_those_of_python(command, found):
+    np.savez("new", features=ROWS[:2], labels=["e", "e"], ids=["020", "new"])
+    assert "added 1 and replaced 1" in command("collection", "c", "--add", "new.npz", "--upsert")
+    collection = jaxhash.Collection.load("c")
+    assert collection.describe("020")[0].labels == ("e",) and len(collection) == 61
+    lines = found("c --queries q.npz --within 0.5 --exclude 021 022 --all-labels a")
+    near = collection.within(ROWS[:20], 0.5, excluded=["021", "022"], all_labels="a")
+    assert [x["neighbour"] for x in lines] == [x for _, ids in near for x in ids] != []
+    assert len(found("c --like 020 021 --only 020 022")) == 3
+    for name in ("d", "new"):
+        command("encode", MODEL, "--data", f"{name}.npz", "--out", f"{name}-codes.npz")
+        printed = command("index", "i", "--add", f"{name}-codes.npz", "--upsert")
+    assert "added 1 and replaced 1" in printed
+    assert [x["neighbour"] for x in found("i --like 021 --all-labels e --exclude new")] == ["020"]
+
+
+def test_more_results_than_fit_in_memory_are_refused_at_once(command, monkeypatch):
+    monkeypatch.setenv("JAXHASH_MEMORY_GB", "0.0005")
+    assert "a smaller k" in command("search", "c", "--queries", "q.npz", "-k", 999, fails=True)

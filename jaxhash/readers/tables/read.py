@@ -9,6 +9,7 @@ import numpy as np
 from jaxhash.base.errors import InputError, Keyword, message, refuse_unused
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
+from jaxhash.data.items import text_array
 from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
@@ -21,7 +22,7 @@ from jaxhash.readers.messages import (
     Unread,
 )
 from jaxhash.readers.options import NONE, Options
-from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
+from jaxhash.readers.stored_labels import tidy_labels, without_marker
 from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
 from jaxhash.readers.tables.cell_labels import column_labels, label_flags
 from jaxhash.readers.tables.columns import (
@@ -73,7 +74,7 @@ def read_table(table: Table, options: Options) -> Dataset:
         stored = labels_of(table, columns.labels, label_rows, options, notes)
         labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
     ids, groups = (
-        as_text(np.array([row.cells[others.index(found[0])] for row in rest])) if found else None
+        text_array([row.cells[others.index(found[0])].strip() for row in rest]) if found else None
         for found in (columns.ids, columns.groups)
     )
     split = _split(rest, notes) if columns.split else None
