@@ -269,10 +269,11 @@ def as_label_names(value: Any) -> tuple[Label, ...]:
     return tuple(sorted(names, key=str) if isinstance(value, set) else dict.fromkeys(names))
 
 
-def with_marker(labels: Labels, unlabelled: object) -> Labels:
+def with_marker(labels: Labels, unlabelled: object, classes: Sequence[str] | None = None) -> Labels:
     """The labels without the class that `unlabelled` names. With none, a likely −1 is warned of."""
     if unlabelled is not None:
-        return labels.without(unlabelled)
+        rest = labels.named(classes).without(unlabelled)
+        return rest if rest.listed else replace(rest, names=labels.names)
     if labels.has_likely_marker:
         warn(LIKELY_MARKER, LabelWarning)
     return labels

@@ -87,7 +87,7 @@ def _dataset(features: Any, labels: Any, marker: object, groups: Any) -> Dataset
         dataset = replace(dataset, labels=labels, classes=None)
     if dataset.labels is None:
         raise InputError("the labels are missing: give them as the second argument")
-    parsed: Any = with_marker(as_labels(dataset.labels), marker)
+    parsed: Any = with_marker(as_labels(dataset.labels), marker, dataset.classes)
     if isinstance(groups, str | os.PathLike):
         if (path := label_file(groups)) is None:
             fault = "{groups} must be a value for each row, or a file, and there is no file {!r}"

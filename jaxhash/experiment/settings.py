@@ -145,7 +145,11 @@ class DataSettings:
     decimal: str | None = setting(None, str, "a table's decimal mark", "CHAR")
     label_separator: str | None = setting(None, str, "what separates labels within a cell", "CHAR")
     unlabelled: str | None = setting(
-        None, str, "the class id that means no label, such as -1 or unknown", "ID", or_number=True
+        None,
+        str,
+        "the class that means no label, such as -1; '' keeps a class named NA",
+        "ID",
+        or_number=True,
     )
 
     def load(self, **more: Any) -> Any:

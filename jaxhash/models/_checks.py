@@ -44,6 +44,7 @@ def checked_training_set(
     key: jax.Array, given: Any, labels: Any, mesh: Mesh | None, unlabelled: object
 ) -> tuple[TrainingSet, dict[ViewName, FeatureLayout]]:
     """The training rows, and their `view_layouts`."""
+    classes = given.classes if isinstance(given, Dataset) and labels is None else None
     rows, labels = _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
     features = as_features(rows)
     layouts = view_layouts(given, features)
@@ -52,7 +53,7 @@ def checked_training_set(
         raise InputError("several views cannot be trained on a mesh: leave out mesh")
     if features.size == 0:
         raise InputError(f"the data is empty: the features have the shape {features.shape}")
-    parsed = _training_labels(labels, len(features), unlabelled, mesh)
+    parsed = _training_labels(labels, classes, len(features), unlabelled, mesh)
     check_finite(features)
     for part, layout in zip(each_view(by_view(features, widths)), layouts.values(), strict=True):
         if copies := describe_label_copies(part, parsed, layout.names):
@@ -76,13 +77,15 @@ def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
     return features[rows], None if labels is None else labels[rows]
 
 
-def _training_labels(given: Any, rows: int, unlabelled: object, mesh: Mesh | None) -> Labels:
+def _training_labels(
+    given: Any, classes: Any, rows: int, unlabelled: object, mesh: Mesh | None
+) -> Labels:
     """Class ids get a column for each class that some host has."""
     if given is None:
         return Labels(sparse.csr_array((rows, 0), dtype=bool))
     labels = as_labels(given)
     check_same_rows(rows, "features", len(labels), "labels")
-    labels = with_marker(labels, unlabelled)
+    labels = with_marker(labels, unlabelled, classes)
     if labels.ids is None:
         return labels
     present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)

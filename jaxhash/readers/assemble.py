@@ -27,7 +27,7 @@ from jaxhash.readers.families import (
 from jaxhash.readers.keys import WHOLE
 from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
 from jaxhash.readers.options import NONE, Options
-from jaxhash.readers.stored_labels import tidy_labels, without_marker
+from jaxhash.readers.stored_labels import blank_missing, tidy_labels, without_marker
 from jaxhash.readers.stored_split import (
     ORDER,
     VALIDATION,
@@ -83,7 +83,8 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     values, classes = None, None
     if labels:
         notes.insert(1, Source(f"labels from {listing(label_entries)}"))
-        stored = tidy_labels(_join(labels), label_entries[0].key)
+        joined = blank_missing(_join(labels), options.unlabelled, notes)
+        stored = tidy_labels(joined, label_entries[0].key)
         stored = stored.named(class_names(families, stored, matlab))
         stored = without_marker(stored, options.unlabelled, notes)
         if not stored.names:  # they may fit now

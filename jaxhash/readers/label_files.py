@@ -18,7 +18,7 @@ from jaxhash.readers.families import choose_labels, contents, group
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.readers.messages import OfFeatures, dimensions, naming
 from jaxhash.readers.options import NONE, Options
-from jaxhash.readers.stored_labels import as_text, tidy_labels, without_marker
+from jaxhash.readers.stored_labels import as_text, blank_missing, tidy_labels, without_marker
 from jaxhash.readers.tables import columns
 from jaxhash.readers.tables.cell_labels import column_labels
 from jaxhash.readers.tables.columns import is_label_name
@@ -42,7 +42,7 @@ def with_labels(
                 labels, ids = _read_label_table(table_of(path, kind, options), options, notes)
             stored = labels.for_dataset()[0]
         else:
-            stored, ids = _only_array(path, kind), None
+            stored, ids = blank_missing(_only_array(path, kind), options.unlabelled, notes), None
         feature_axis, label_axis = item_axes(
             [Entry.of("the features", dataset.features)],
             [Entry.of("the labels", stored)],
@@ -124,7 +124,7 @@ def _read_label_text(
     table = _as_table(path, options, lines)
     if table is None:
         refuse_unused({"delimiter": options.delimiter}, "on a list of labels, which is not a table")
-        return column_labels(_cells(lines, shape), "the file", options.label_separator, notes), None
+        return column_labels(_cells(lines, shape), "the file", options, notes), None
     return _read_label_table(table, options, notes)
 
 

@@ -77,6 +77,7 @@ def load_dataset(
         decimal: a table's decimal mark, "." or ",".
         label_separator: the character between several labels in one cell, "space" or "none".
         unlabelled: the class id that means "no label", such as -1. It is read as a blank is.
+            So are "NA", "null" and the like, unless this is "", which keeps them as classes.
         groups: the key, the column or the file that gives related rows the same value.
 
     Returns:

@@ -34,7 +34,7 @@ class Options:
         if self.decimal not in (None, ".", ","):
             raise InputError(message("{decimal} must be '.' or ',', not {!r}", self.decimal))
         for name, value in vars(self).items():
-            if value == "":
+            if value == "" and name != "unlabelled":
                 raise InputError(message("{} is empty", Keyword(name)))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.errors import Caution, InputError, Keyword, message
+from jaxhash.base.text import some
 from jaxhash.data.labels import LIKELY_MARKER, Labels, as_labels, first_wrong_entry, from_pairs
 
 _ENTRIES_AT_ONCE = 1 << 22
@@ -20,6 +21,8 @@ def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labe
     if marker is None:
         if labels.has_likely_marker:
             notes.append(Caution("warning: ", LIKELY_MARKER))
+        return labels
+    if not marker:
         return labels
     rest = labels.without(marker)
     if rest.matrix.nnz == labels.matrix.nnz:
@@ -43,7 +46,6 @@ def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
     ids = np.array(stored).ravel()
     if ids.dtype.kind in "SU":
         ids = as_text(ids)
-        ids[np.isin(ids, _MISSING)] = ""
     elif ids.dtype.kind == "f":
         _check_whole(ids[~np.isnan(ids)], source)
     else:
@@ -53,7 +55,7 @@ def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
 
 def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
     """Convert the class names of each row. Numbers sort by value."""
-    names = sorted({name for row in lists for name in row}.difference(_MISSING))
+    names = sorted({name for row in lists for name in row} - {""})
     if all(name.isdecimal() for name in names):
         names.sort(key=len)
     column = {name: number for number, name in enumerate(names)}
@@ -68,6 +70,22 @@ def as_text(strings: np.ndarray) -> np.ndarray:
     if strings.dtype.kind == "S":
         strings = np.strings.decode(strings, "utf-8", "backslashreplace")
     return np.strings.strip(strings.astype(str))
+
+
+def blank_missing(cells: Any, marker: str | None, notes: list[str]) -> Any:
+    """Text labels, in a list or an array, with "NA" and its kin blank, unless the marker is ""."""
+    if not isinstance(cells, list):
+        if cells.dtype.kind not in "SU":
+            return cells
+        text = as_text(cells)
+        blanked = blank_missing(text.ravel().tolist(), marker, notes)
+        return np.array(blanked, text.dtype).reshape(text.shape)
+    found = sorted(set(cells).intersection(_MISSING) - {""})
+    if marker == "" or not found:
+        return cells
+    advice = message("if it is a class, pass {}", Keyword("unlabelled", ""))
+    notes.append(f"read the label {some(found)} as no label: " + advice)
+    return ["" if is_missing(cell) else cell for cell in cells]
 
 
 def is_missing(text: str) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.data import load_dataset
 from tests.readers import sample_files as files
@@ -117,3 +118,22 @@ def test_small_sparse_labels_are_dense_and_checked(tmp_path):
     parts = {"labels_indices": [9] * 6, "labels_indptr": np.arange(7), "labels_shape": (6, 3)}
     with pytest.raises(InputError, match="cannot read labels"):
         load_dataset(files.write_npz(tmp_path, X=FEATURES, **parts))
+
+
+@pytest.mark.parametrize("form", ["table", "lists", "array", "text file"])
+def test_a_class_named_na_can_be_kept(tmp_path, command, form):
+    regions, path, reading = ["NA", "EU", "AS", "", "EU", "NA"], tmp_path / "data.csv", {}
+    regions[2] += ";NA" * (form == "lists")
+    path.write_text("a,b,label\n" + "".join(f"{x}.5,0.{x},{y}\n" for x, y in enumerate(regions)))
+    if form == "array":
+        np.savez(path := tmp_path / "data.npz", X=np.eye(6, 2), y=regions)
+    if form == "text file":
+        np.save(path := tmp_path / "data.npy", np.eye(6, 2))
+        (tmp_path / "labels.txt").write_text("\n".join(regions))
+        reading = {"labels": tmp_path / "labels.txt"}
+    usual, kept = (jaxhash.load_dataset(path, **reading, unlabelled=x) for x in (None, ""))
+    assert usual.classes == ("AS", "EU") and 'pass unlabelled=""' in " ".join(usual.notes)
+    assert kept.classes == ("AS", "EU", "NA") and kept.labels[0].tolist() == [0, 0, 1]
+    if form == "table":
+        command("collection", tmp_path / "c", "--add", path, "--unlabelled", "", "--bits", 8)
+        assert "'NA'" in command("collection", tmp_path / "c")

@@ -9,8 +9,8 @@ import numpy as np
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.data.labels import Labels
 from jaxhash.readers.messages import listing
-from jaxhash.readers.options import NONE, character
-from jaxhash.readers.stored_labels import from_lists, is_missing, tidy_labels
+from jaxhash.readers.options import NONE, Options, character
+from jaxhash.readers.stored_labels import blank_missing, from_lists, is_missing, tidy_labels
 from jaxhash.readers.tables.numbers import either_number
 
 _ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")
@@ -32,10 +32,10 @@ def label_flags(cells: list[str], line: int, names: list[str]) -> list[int]:
     return flags
 
 
-def column_labels(cells: list[str], source: str, separator: str | None, notes: list[str]) -> Labels:
+def column_labels(cells: list[str], source: str, options: Options, notes: list[str]) -> Labels:
     """Read one column, in which a cell may list several classes."""
     cells = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in cells]
-    cells = ["" if is_missing(cell) else cell for cell in cells]
+    cells, separator = blank_missing(cells, options.unlabelled, notes), options.label_separator
     if separator in (None, NONE) and all(_DECIMAL.fullmatch(cell) for cell in cells if cell):
         numbers = [float(cell.replace(",", ".") or "nan") for cell in cells]
         return tidy_labels(np.array(numbers), source)
@@ -59,8 +59,9 @@ def column_labels(cells: list[str], source: str, separator: str | None, notes: l
     lists = [[name.strip(" '\"") for name in row] for row in pieces]
     if _are_flags(lists):
         return tidy_labels(np.array(lists).astype(float), source)
-    spelling = _spellings([name for row in lists for name in row], notes)
-    return from_lists([[spelling[name] for name in row] for row in lists])
+    names = blank_missing([name for row in lists for name in row], options.unlabelled, notes)
+    spelling = _spellings(names, notes)
+    return from_lists([[spelling.get(name, "") for name in row] for row in lists])
 
 
 def _separator(cells: set[str], source: str, bracketed: bool) -> str | None:

@@ -3,6 +3,7 @@
 import math
 from array import array
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -91,7 +92,9 @@ def labels_of(
     if len(indices) == 1:
         cells = [row.cells[0] for row in rows]
         separator = options.label_separator or (NONE if indices[0] in table.nominal else None)
-        return column_labels(cells, titles(table, indices), separator, notes)
+        return column_labels(
+            cells, titles(table, indices), replace(options, label_separator=separator), notes
+        )
     refuse_unused({"label_separator": options.label_separator}, "on several 0/1 columns of labels")
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
