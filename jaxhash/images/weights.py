@@ -61,11 +61,16 @@ def _download(name: str, file: str) -> Path:
     hub = require("huggingface_hub", "images")
     try:
         return Path(hub.hf_hub_download(name, file))
-    except hub.errors.EntryNotFoundError as error:
-        raise FileNotFoundError(file) from error
     except Exception as error:  # the client, its HTTP library and its storage each have theirs
+        # The "local" kind says only that the hub gave no answer. The cache may hold an earlier one.
+        if isinstance(error, hub.errors.LocalEntryNotFoundError):
+            is_absent = not isinstance(hub.try_to_load_from_cache(name, file), str | None)
+        else:
+            is_absent = isinstance(error, hub.errors.EntryNotFoundError)
+        if is_absent:
+            raise FileNotFoundError(file) from error
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"cannot download {name} ({cause}): {_WAY_OUT}") from error
+        raise InputError(f"cannot download {file} from {name} ({cause}): {_WAY_OUT}") from error
 
 
 def digest(path: Path) -> str:

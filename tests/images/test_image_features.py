@@ -11,9 +11,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 from safetensors.numpy import save_file
 
+import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.cli._images import FEATURES
-from jaxhash.images import image_set
+from jaxhash.images import image_set, weights
 from jaxhash.images.extraction import image_features
 from jaxhash.images.resnet import load_resnet, pooled_features
 from tests.support import compilations
@@ -288,3 +289,17 @@ def test_a_variant_with_a_plain_resnets_tensors_is_refused(tmp_path, name, confi
         load_resnet(tmp_path / f"{name}.safetensors")
     (tmp_path / "config.json").write_text(json.dumps({"architecture": "resnet18"}))
     assert load_resnet(tmp_path / f"{name}.safetensors").width > 0
+
+
+@pytest.mark.parametrize("answer", ["an outage", "no such file", "no such file, when last asked"])
+def test_a_failed_download_is_not_taken_for_a_missing_file(monkeypatch, answer):
+    hub = pytest.importorskip("huggingface_hub")
+    kind = "EntryNotFoundError" if answer == "no such file" else "LocalEntryNotFoundError"
+
+    def download(*_):
+        raise getattr(hub.errors, kind)(answer)
+
+    monkeypatch.setattr(hub, "hf_hub_download", download)
+    monkeypatch.setattr(hub, "try_to_load_from_cache", lambda *_: "last" in answer or None)
+    with pytest.raises(jaxhash.InputError if answer == "an outage" else FileNotFoundError):
+        weights._download("me/vit", "preprocessor_config.json")
