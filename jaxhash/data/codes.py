@@ -131,7 +131,9 @@ def _checked(codes: Codes) -> Codes:
     if packed.dtype != np.uint8 or packed.ndim != 2 or (bits and packed.shape[1] != -(-bits // 8)):
         raise InputError(f"codes of {bits} bits cannot be {packed.dtype} of shape {packed.shape}")
     labels, classes, ids = codes.labels, codes.classes, codes.ids
-    if not (labels is None or sparse.issparse(labels) or np.asarray(labels).dtype.kind in "biuU"):
+    if sparse.issparse(labels) and getattr(labels, "shape", ())[1:] > (1,):
+        labels = as_labels(labels).matrix  # by rows, and with only its ones stored
+    elif not (labels is None or np.asarray(labels).dtype.kind in "biuU"):
         labels, classes = as_labels(labels).named(classes).for_dataset()
     ids = None if ids is None else ids_for_file(ids)
     codes = replace(codes, codes=packed, bits=bits, labels=labels, classes=classes, ids=ids)

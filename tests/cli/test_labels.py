@@ -83,3 +83,12 @@ def test_many_classes_are_stored_compactly(command, tmp_path):
     found = command("search", "c.npz", "--rows", 7, "-k", 1).splitlines()[1]
     assert found.split() == ["7", "1", "10007", "0", "c7", "yes"]
     assert json.loads(command("evaluate", "c.npz", "--json"))["map"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo"])
+def test_sparse_labels_come_back_from_a_codes_file(tmp_path, form):
+    labels = sparse.csr_array([[1, 1, 0], [0, 1, 0], [0, 1, 1]])
+    labels.data[0] = 0  # which is stored all the same
+    codes = jaxhash.Codes(np.uint8([[1], [2], [3]]), 8, labels.asformat(form))
+    jaxhash.write_codes(tmp_path / "c.npz", codes)
+    assert (jaxhash.read_codes(tmp_path / "c.npz").labels != labels).sum() == 0
