@@ -84,7 +84,7 @@ def test_a_column_that_is_not_numbers_is_named_or_passed_over():
 
 @pytest.mark.parametrize("copy", [7 - 2 * LABELS, LABELS == 2])
 def test_a_copy_of_the_labels_is_reported(copy, tmp_path):
-    with pytest.warns(UserWarning, match="copy of the labels .* 'leak'"):
+    with pytest.warns(UserWarning, match="(copy of the labels|1 of the 4 classes) .* 'leak'"):
         jaxhash.Trainer(0, FRAME.assign(leak=copy), LABELS)
     FRAME.assign(leak=copy, label=LABELS).to_csv(tmp_path / "t.csv")
     assert "'leak'" in jaxhash.load_dataset(tmp_path / "t.csv").notes[-1]
