@@ -47,14 +47,14 @@ COMMIT;
 _BY_CODE = """
 -- The ten nearest to a code, which is written from its first bit to its last:
 -- SELECT id, labels, code <~> B'{example}' AS distance FROM {table} ORDER BY distance LIMIT 10;
--- For faster, approximate answers:
--- CREATE INDEX ON {table} USING hnsw (code bit_hamming_ops);
 """
 _BY_INNER_PRODUCT = """
 -- The ten nearest to $1, a vector from jaxhash.embed. <#> is the inner product, negated:
 -- SELECT id, labels FROM {table} ORDER BY embedding <#> $1::vector LIMIT 10;
 -- For faster, approximate answers, with vectors of up to 2,000 values:
 -- CREATE INDEX ON {table} USING hnsw (embedding vector_ip_ops);
+-- That index gives at most hnsw.ef_search rows, before any WHERE, unless you also run:
+-- SET hnsw.iterative_scan = strict_order;
 """
 
 
@@ -223,8 +223,7 @@ def write_pgvector(items: Exported, path: Path, script_path: Path, table: str) -
     if items.vectors is not None:
         if items.dimensions > _MOST_DIMENSIONS:
             raise InputError(f"pgvector holds at most {_MOST_DIMENSIONS:,} features in a vector")
-        number = "%.9g" if items.embedded else "%.5g"  # nine digits give a float32 back exactly
-        form = f"[{','.join([number] * items.dimensions)}]"
+        form = f"[{','.join(['%.9g'] * items.dimensions)}]"  # nine digits keep a float32 exactly
         columns.append(form % tuple(row) for chunk in items.vectors for row in chunk.tolist())
     with replacing(path) as file, replacing(script_path) as script_file:
         script_file.write(script.encode())
