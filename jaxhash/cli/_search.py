@@ -143,7 +143,8 @@ def _search_collection(args: argparse.Namespace, collection: Any) -> _Found:
     with aliasing(_FOR_FEATURES):
         dataset = read_features(None, args.queries, model, reading)
     queries = dataset.select(_query_rows(args, dataset, len(dataset.features)))
-    if queries.features.shape[1] != model.dimensions and not model.feature_names:
+    is_padded = model.feature_names or queries.first_index is not None
+    if queries.features.shape[1] != model.dimensions and not is_padded:
         say(
             "for queries from another view, give --query-model, and --query-key to name their array"
         )

@@ -68,6 +68,8 @@ class Dataset:
         feature_source: the network and image size, for features that jaxhash computed from images.
         image_root: for such features, the folder that the `ids` are relative to.
         groups: a number or a name for each row. Studies keep a group on one side of every split.
+        first_index: for an svmlight file, the number of the first column, 0 or 1. Such a file
+            leaves out zeros, so a model takes it at the model's own width.
 
     >>> from jaxhash import load_dataset
     >>> data = load_dataset("digits")
@@ -85,6 +87,7 @@ class Dataset:
     feature_source: FeatureSource | None = None
     image_root: str | None = None
     groups: np.ndarray | None = None
+    first_index: int | None = None
 
     def select(self, rows: ArrayLike | slice) -> "Dataset":
         """Some of the rows, as a data set with no split.

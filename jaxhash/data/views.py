@@ -1,7 +1,8 @@
 """Several views of the same items, such as images and their captions, as one data set."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from os.path import splitext
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -9,9 +10,10 @@ from urllib.parse import quote
 import numpy as np
 
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, warn
 from jaxhash.base.memory import check_fits
-from jaxhash.data.dataset import Dataset, FeatureSource
+from jaxhash.base.text import repeated, some
+from jaxhash.data.dataset import Dataset, FeatureSource, Split
 from jaxhash.data.labels import as_labels
 
 ViewName = str | None
@@ -29,17 +31,19 @@ def column_names(features: Any) -> tuple[str, ...] | None:
 
 
 class FeatureLayout(NamedTuple):
-    """What a model records of its features, in the order of its fields."""
+    """What a model records of its features."""
 
     width: int
     names: tuple[str, ...] | None
     source: FeatureSource | None
+    first_index: int | None = None
 
     @classmethod
     def of(cls, given: Any, matrix: np.ndarray) -> "FeatureLayout":
         names = column_names(given)
         names = names if len(names or ()) == matrix.shape[1] else None
-        return cls(matrix.shape[1], names, getattr(given, "feature_source", None))
+        facts = (given.feature_source, given.first_index) if isinstance(given, Dataset) else (None,)
+        return cls(matrix.shape[1], names, *facts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +66,7 @@ def join_views(views: Mapping[str, Any]) -> Views:
         raise InputError('give the views as a dict, such as {"image": x1, "text": x2}')
     if wrong := [name for name in views if not isinstance(name, str) or not name]:
         raise InputError(f"a view's name must be text, not {wrong[0]!r}")
-    matrices: dict[str, np.ndarray] = {}
+    views, matrices = _paired_by_id(views), dict[str, np.ndarray]()
     for name, view in views.items():
         title = f"the features of the view {name!r}"
         matrix = as_features(view.features if isinstance(view, Dataset) else view, title)
@@ -84,6 +88,35 @@ def join_views(views: Mapping[str, Any]) -> Views:
     )
 
 
+def _paired_by_id(views: Mapping[str, Any]) -> dict[str, Any]:
+    """The views with their rows in the order of the first one's ids, if several have ids."""
+    ids = {
+        name: list(map(str, np.asarray(view.ids).tolist()))
+        for name, view in views.items()
+        if isinstance(view, Dataset) and view.ids is not None
+    }
+    paired, first = dict(views), next(iter(ids), "")
+    for name, own in ids.items():
+        both, wanted = f"the views {first!r} and {name!r}", ids[first]
+        if own == wanted:
+            continue
+        if set(own).isdisjoint(wanted):  # a.jpg and a.txt are one item
+            own, wanted = ([splitext(x)[0] for x in side] for side in (own, wanted))  # noqa: PTH122
+        if set(own).isdisjoint(wanted):
+            warn(f"{both} have no id in common, so their rows are paired in order")
+        elif lonely := sorted(set(own).symmetric_difference(wanted)):
+            raise InputError(f"of {both}, only one has the id {some(lonely)}: keep what both have")
+        elif own != wanted:
+            if repeated(own) or repeated(wanted) or len(ids) < len(views):
+                cause = "another view has no ids" if len(ids) < len(views) else "some ids repeat"
+                raise InputError(f"{both} have their ids in other orders, and {cause}: sort them")
+            row_of = {item: row for row, item in enumerate(own)}
+            rows, split = np.array([row_of[item] for item in wanted]), views[name].split
+            split = split and Split(*(np.sort(np.argsort(rows)[part]) for part in split))
+            paired[name] = replace(views[name].select(rows), split=split)
+    return paired
+
+
 def view_file(path: Path, view: ViewName) -> Path:
     """Where one view's model is kept: model.npz becomes model-image.npz."""
     return path.with_stem(f"{path.stem}-{quote(view, safe='')}") if view else path
@@ -103,7 +136,7 @@ def _common(datasets: Mapping[str, Dataset], field: str) -> Any:
     first = next(iter(found), None)
     for name, value in found.items():
         if field == "split":
-            same = all(map(np.array_equal, value, found[str(first)]))
+            same = all(map(np.array_equal, map(np.sort, value), map(np.sort, found[str(first)])))
         else:
             columns = (as_labels(x).columns() for x in (value, found[str(first)]))
             same = np.array_equal(next(columns), next(columns))

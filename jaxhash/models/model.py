@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import FeaturesLike, as_count, as_features, finite_for_device, is_traced
 from jaxhash.base.compiling import jit
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.scaling import Normalize, scale_rows, unit_rows, with_flags, without_flags
 from jaxhash.base.sharding import Layout, line_up
+from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.views import column_names
 from jaxhash.methods import registry
@@ -61,6 +62,7 @@ class Model:
         code_space: a fingerprint that is shared by models whose codes can be compared, as from
             `fit_views` or `compatible_with`. It is None for a model that stands alone, and
             "unknown" if the model was made compatible with codes of unknown origin.
+        first_index: that of the `Dataset` that it was fitted on, if that came from svmlight.
         summary: what `fit` noted of the training rows, for a collection and for `embed`. Its
             contents are private. Without it, they use estimates.
 
@@ -78,6 +80,7 @@ class Model:
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
     feature_source: FeatureSource | None = field(default=None, repr=False)
     code_space: str | None = field(default=None, repr=False)
+    first_index: int | None = field(default=None, repr=False)
     summary: TrainingSummary | None = field(default=None, repr=False)
 
     @property
@@ -191,6 +194,8 @@ class ModelInput:
     def __init__(self, model: Model, features: Any) -> None:
         check_is_model(model)
         self._rows, self._order = matched_columns(features, model.feature_names)
+        if isinstance(features, Dataset) and features.first_index is not None:
+            self._rows = _at_full_width(model, self._rows, features.first_index)
         width = self._rows.shape[1] if self._order is None else len(self._order)
         if width != model.dimensions:
             raise InputError(
@@ -329,6 +334,26 @@ def matched_columns(
     if order is not None and hasattr(features, "iloc"):  # the others may hold text
         return as_features(features.iloc[:, order]), None
     return as_features(features), order
+
+
+def _at_full_width(model: Model, rows: np.ndarray, first_index: int) -> np.ndarray:
+    """An svmlight file's rows, with each value in the column that its number had in training."""
+    own = first_index if model.first_index is None else model.first_index
+    if own == first_index and rows.shape[1] == model.dimensions:
+        return rows
+    if model.first_index is None and first_index and rows.shape[1] < model.dimensions:
+        warn("the model was not fitted on an svmlight file, so this one is taken to count from 1")
+    places = np.arange(rows.shape[1]) + first_index - own
+    known = (places >= 0) & (places < model.dimensions)
+    if not known.all() and model.first_index is None:
+        return rows  # whose width is then refused
+    if unknown := (np.flatnonzero(~known & rows.any(0)) + first_index).tolist():
+        warn(f"the training file never used the feature numbers {some(unknown)}: they are ignored")
+    size = len(rows) * model.dimensions * rows.itemsize
+    check_fits(size, "the rows at the model's width", "take fewer rows at a time")
+    wide = np.zeros((len(rows), model.dimensions), rows.dtype)
+    wide[:, places[known]] = rows[:, known]
+    return wide
 
 
 def check_source(wanted: FeatureSource | None, features: Any) -> None:

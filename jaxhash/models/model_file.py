@@ -25,7 +25,15 @@ from jaxhash.models.named_arrays import UnknownTypeError, assemble, build, descr
 FORMAT_VERSION = 3
 _NETWORKS = "jaxhash.images.networks:NETWORKS"
 _SUMMARY = "summary."  # which earlier releases pass over
-_HEADER = ("method", "bits", "dimensions", "feature_names", "feature_source", "code_space")
+_HEADER = (
+    "method",
+    "bits",
+    "dimensions",
+    "feature_names",
+    "feature_source",
+    "code_space",
+    "first_index",
+)
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -182,8 +190,12 @@ def _assemble_model(
         source = header.get("feature_source") and FeatureSource(*header["feature_source"])
         if not isinstance(space := header.get("code_space"), str | None):
             raise ValueError(f"its code space is {space!r}")
+        if (first_index := header.get("first_index")) not in (None, 0, 1):
+            raise ValueError(f"its first index is {first_index!r}")
         function, summary = _function(header, arrays, types), _summary(header, arrays)
-        model = Model(function, method, bits, dimensions, names, source, space, summary)
+        model = Model(
+            function, method, bits, dimensions, names, source, space, first_index, summary
+        )
         if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:

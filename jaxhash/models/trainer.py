@@ -231,7 +231,7 @@ class Trainer:
         if space is None and len(self._layouts) > 1:
             space = fingerprint(*jax.tree.leaves(function))
         views = zip(each_view(function), self._layouts.values(), strict=True)
-        return [Model(own, method, target.bits, *layout, space) for own, layout in views]
+        return [Model(own, method, target.bits, *x[:3], space, x.first_index) for own, x in views]
 
     def _learned_codes(self, trained: Trained, rows: TrainingSet) -> Sequence[np.ndarray | None]:
         """Packed, for each view. Most methods learn one set of codes for all the views."""

@@ -1,11 +1,14 @@
 """The one parser of labels, and the names that it keeps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash import InputError
+from jaxhash import Dataset, InputError, Split
 from jaxhash.data.labels import as_labels
+from jaxhash.data.views import join_views
 from tests.support import blobs, small
 
 
@@ -56,3 +59,18 @@ def test_a_fit_to_lists_of_names_is_the_fit_to_their_matrix():
     lists = [[f"class {x:02}" for x in np.flatnonzero(row)] for row in matrix]
     models = (jaxhash.fit(0, features, x, **small("s2d-boost")) for x in (lists, matrix))
     np.testing.assert_array_equal(*(jaxhash.encode(model, features) for model in models))
+
+
+def test_views_are_paired_by_their_ids():
+    rows, ids, order = np.arange(5.0)[:, None], np.array(list("abcde")), np.array([3, 0, 4, 1, 2])
+    first = Dataset(rows, np.arange(5) % 2, Split(*np.split(np.arange(5), [2, 3])), ids)
+    split = Split(np.array([1, 3]), np.array([4]), np.array([0, 2]))
+    other = replace(first.select(order), split=split)
+    for view in (other, replace(other, ids=np.char.add(other.ids, ".txt"))):
+        assert join_views({"x": first, "y": view}).features.tolist() == (rows * [1, 1]).tolist()
+    with pytest.raises(InputError, match="only one has the id 'd', 'f'"):
+        join_views({"x": first, "y": replace(other, ids=np.array(list("faebc")))})
+    with pytest.raises(InputError, match="another view has no ids"):
+        join_views({"x": first, "y": other, "z": rows})
+    with pytest.warns(UserWarning, match="no id in common"):
+        join_views({"x": first, "y": replace(first, ids=order)})
