@@ -25,7 +25,7 @@ from jaxhash.readers.families import (
     unused_notes,
 )
 from jaxhash.readers.keys import WHOLE
-from jaxhash.readers.messages import PICKLED, USE_NPY, OfFeatures, Source, listing
+from jaxhash.readers.messages import PICKLED, USE_NPY, EmptyError, OfFeatures, Source, listing
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import blank_missing, tidy_labels, without_marker
 from jaxhash.readers.stored_split import (
@@ -147,7 +147,7 @@ def _check_features(entries: list[Entry], codes: bool) -> None:
         if entry.dtype.kind not in ("biufSU" if codes else "biuf"):
             raise InputError(f"{entry.key} holds {entry.dtype} values, not real numbers")
         if not entry.size:
-            raise InputError(f"{entry} is empty")
+            raise EmptyError(f"{entry} is empty")
         if len(entry.shape) == 1 and not (codes and entry.dtype.kind in "iuSU"):
             raise InputError(f"{entry} is a vector, and features need a row for each item")
     if len(entries) > 1:  # the parts, and the copy that joins them

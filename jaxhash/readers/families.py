@@ -53,7 +53,12 @@ def candidates(families: list[Family], wanted: str | None, what: str) -> list[Fa
         return [] if wanted == NONE else [_named_family(families, wanted, what)]
     if what == "ids":
         return with_role(families, Role.IDS)
-    return with_role(families, Role.LABELS) or with_role(families, Role.Y)
+    labels, ys = with_role(families, Role.LABELS), with_role(families, Role.Y)
+    longest = max((max(family.first.shape) for family in labels + ys), default=0)
+    lengths = {longest, *(length for family in ys for length in family.first.shape)}
+    # Any other list of text names the classes, whatever it is called.
+    kept = [x for x in labels if x.first.dtype.kind not in "SU" or max(x.first.shape) in lengths]
+    return kept or ys
 
 
 def choose_labels(families: list[Family], wanted: str | None) -> Family | None:

@@ -12,7 +12,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.readers import vector_files
 from jaxhash.readers.array_files import map_npy, npz_entries, pytorch_entries
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, listing, parsing
+from jaxhash.readers.messages import IMAGE_SUFFIXES, RUN_FEATURES, EmptyError, listing, parsing
 from jaxhash.readers.options import Options
 from jaxhash.readers.shards import find_shards
 from jaxhash.readers.tables.arff import open_arff
@@ -24,7 +24,7 @@ from jaxhash.readers.vector_files import (
     idx_entry,
     idx_folder_entries,
     is_idx,
-    open_maybe_gzipped,
+    open_unpacked,
     safetensors_entries,
     svmlight_entries,
 )
@@ -92,18 +92,18 @@ def detect(path: Path) -> Format:
     if not path.is_file():
         raise InputError("it is not a regular file: save the data to one")
     if not path.stat().st_size:
-        raise InputError("the file is empty")
+        raise EmptyError("the file is empty")
     with path.open("rb") as file:
         head = file.read(16)
     marked = next((kind for start, kind in _BY_START.items() if head.startswith(start)), None)
-    if kind := marked or _BY_SUFFIX.get(path.suffix.lower()):
+    if kind := marked or _BY_SUFFIX.get(vector_files.suffix_of(path)):
         return kind
     for suffixes, advice in _REFUSED.items():
         if path.name.lower().endswith(suffixes):
             raise InputError(advice)
     if head.startswith(b"PK\x03\x04"):
         return Format.NPZ
-    with parsing("the file"), open_maybe_gzipped(path) as unpacked:
+    with parsing("the file"), open_unpacked(path) as unpacked:
         head = unpacked.read(1 << 16)
     if is_idx(head):
         return Format.IDX

@@ -31,14 +31,14 @@ from jaxhash.readers.formats import (
     table_of,
 )
 from jaxhash.readers.label_files import with_groups, with_labels
-from jaxhash.readers.messages import OfFeatures, Unread, naming, reworded
+from jaxhash.readers.messages import EmptyError, OfFeatures, Unread, naming, reworded
 from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS, Options, label_file
 from jaxhash.readers.shards import find_shards, join_shards
 from jaxhash.readers.stored_split import without_validation
 from jaxhash.readers.tables.read import read_table
 
 _ARRAY_SUFFIXES = (".npy", ".npz", ".ivecs", ".mat", "-ubyte")
-_LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".parquet", ".arff")
+_LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".bz2", ".parquet", ".arff")
 
 
 class _LabelCopy(Caution, OfFeatures):
@@ -182,11 +182,13 @@ def _read_shards(
 ) -> Dataset:
     paths, label_paths = find_shards(folder, SHARD_SUFFIXES)
     own_labels: list[Any] = label_paths if label_paths and labels is None else [labels] * len(paths)
-    parts = []
+    parts = {}
     for path, shard_labels in zip(paths, own_labels, strict=True):
-        with naming(path.name):
-            parts.append(_load(path, shard_labels, unlabelled, rest))
-    return join_shards(paths, parts)
+        with naming(path.name), suppress(EmptyError):
+            parts[path] = _load(path, shard_labels, unlabelled, rest)
+    if not parts:
+        raise InputError("all of its files are empty")
+    return join_shards([*parts], [*parts.values()])
 
 
 def _read(path: Path, kind: Format, options: Options) -> Dataset:
@@ -195,7 +197,9 @@ def _read(path: Path, kind: Format, options: Options) -> Dataset:
         listed = kind is Format.ARFF and _is_xml(options.labels)
         return read_table(table, replace(options, labels=None) if listed else options)
     with opened(path, kind, "features") as entries:
-        return assemble(entries, options, matlab=kind in MATLAB)
+        dataset = assemble(entries, options, matlab=kind in MATLAB)
+        first_index = entries[0].read().item() if kind is Format.SVMLIGHT else None
+    return replace(dataset, first_index=first_index)
 
 
 def _with_image_facts(dataset: Dataset, path: Path) -> Dataset:

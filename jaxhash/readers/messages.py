@@ -10,7 +10,12 @@ USE_NPY = message(
 )
 PICKLED = "holds Python objects, which are unsafe to unpickle: save plain numbers or strings"
 RUN_FEATURES = "run `jaxhash features` first, and pass the .npz file that it writes"
+EMBED_TEXT = "to search by text, embed it first, for instance with sentence-transformers"
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+
+
+class EmptyError(InputError):
+    """The file has no rows. Among shards, it is passed over."""
 
 
 class OfFeatures(Message):
@@ -36,8 +41,9 @@ def naming(file: str) -> Iterator[None]:
     """Put the file's name in front of any error."""
     try:
         yield
-    except InputError as error:
-        raise type(error)(Message(file, ": ", error)) from error.__cause__
+    except InputError as error:  # an empty file of labels does not make its features' file empty
+        kind = InputError if isinstance(error, EmptyError) else type(error)
+        raise kind(Message(file, ": ", error)) from error.__cause__
     except OSError as error:
         raise InputError(f"{file}: {error.strerror or error}") from error
 

@@ -16,29 +16,83 @@ from jaxhash.data.labels import Labels, as_labels, by_name
 from jaxhash.readers.keys import Role, parse_key
 from jaxhash.readers.messages import USE_NPY, listing, reworded
 
+_UNIQUE_PART = re.compile(r"[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}|(?<![^\W_])[\da-f]{16,}")
+_TOTAL = re.compile(r"[-_]of[-_](\d+)")
+_LEAST_STRIDE = 100  # between the numbers of files that are named by their first row
+_WAY_OUT = "give each data set a folder of its own, or name one file"
+
 
 def find_shards(folder: Path, suffixes: Sequence[str]) -> tuple[list[Path], list[Path]]:
     """The files with the features, and any with only the labels, each in numerical order."""
     series = defaultdict(list)
-    for path in folder.iterdir():
-        start = re.match(r"([^\d._][^\d]*)?\d", path.name)
-        if start and path.is_file() and path.name.removesuffix(".gz").endswith(tuple(suffixes)):
-            series[f"{start[1] or ''}*{path.suffix}"].append(path)
-    for paths in series.values():
-        paths.sort(key=lambda path: [*map(int, re.findall(r"\d+", path.name)), 0])
-    labels = [x for x in series if parse_key(x.split("*")[0]).role in (Role.LABELS, Role.Y)]
-    others = [x for x in series if x not in labels]
+    for path in sorted(folder.iterdir(), key=lambda path: (_numbers(path), path.name)):
+        name = re.sub(r"\.(gz|bz2)$", "", path.name)
+        if path.is_file() and name.endswith(tuple(suffixes)) and name[0] not in "._":
+            stem = Path(name).stem
+            pattern = re.sub(r"\d+", "*", _UNIQUE_PART.sub("*", stem))
+            if pattern != stem:
+                series[pattern + path.name.removeprefix(stem)].append(path)
+    labels = [name for name, paths in series.items() if _holds_labels(paths[0])]
+    others = [name for name in series if name not in labels]
     if len(others) > 1 or len(labels) > 1:
         raise InputError(
-            f"the folder holds several series of files, {listing(sorted(series))}: give each a "
-            "folder of its own, or name one file"
+            f"the folder holds several series of files, {listing(sorted(series))}: {_WAY_OUT}"
         )
-    features, labelling = ([*series[x[0]]] if x else [] for x in (others, labels))
-    if features and labelling and len(features) != len(labelling):
+    features, labelling = (series[x[0]] if x else [] for x in (others, labels))
+    if features:
+        _check_whole(features, may_skip=(folder / "_SUCCESS").exists())
+    if features and labelling and _positions(features) != _positions(labelling):
         raise InputError(
-            f"it has {len(features)} files {others[0]} but {len(labelling)} {labels[0]}"
+            f"the files of features ({listing(x.name for x in features)}) and those of labels "
+            f"({listing(x.name for x in labelling)}) do not have the same numbers"
         )
     return features, labelling
+
+
+def _numbers(path: Path) -> list[int]:
+    """Those in a name, but for the random part that Spark, pyarrow and others put there."""
+    return [*map(int, re.findall(r"\d+", _UNIQUE_PART.sub("", path.name)))]
+
+
+def _positions(paths: Sequence[Path]) -> list[tuple[int, ...]]:
+    """For each file of a series, the numbers that differ among them."""
+    columns = [
+        column for column in zip(*map(_numbers, paths), strict=False) if len(set(column)) > 1
+    ]
+    return [tuple(column[place] for column in columns) for place in range(len(paths))]
+
+
+def _holds_labels(path: Path) -> bool:
+    stem = re.sub(r"\d+(?=\D*$)", "", path.name.split(".")[0])  # as in labels0
+    return parse_key(stem).role in (Role.LABELS, Role.Y)
+
+
+def _check_whole(paths: Sequence[Path], may_skip: bool) -> None:
+    """Spark writes no file for an empty partition, so its finished folders `may_skip` numbers."""
+    names = listing((path.name for path in paths), most=6)
+    totals = {int(total) for path in paths for total in _TOTAL.findall(path.name)}
+    if totals - {len(paths)}:
+        raise InputError(
+            f"the files' names promise {listing(sorted(totals))} shards, and there are "
+            f"{len(paths)}: {names}"
+        )
+    if not (may_skip or _is_series(_positions(paths))):
+        raise InputError(
+            f"the files {names} are not numbered as one whole series, such as 0, 1, 2: restore any "
+            f"that are missing, {_WAY_OUT}"
+        )
+
+
+def _is_series(positions: Sequence[tuple[int, ...]]) -> bool:
+    """Whether the first numbers leave no gap, nor the later ones of files that share the first."""
+    if len(set(positions)) == 1:
+        return True
+    numbers = sorted({position[0] for position in positions})
+    step = np.diff(numbers[:2]).sum()
+    is_even = len(set(np.diff(numbers))) <= 1 and (step <= 1 or step >= _LEAST_STRIDE)
+    starts = numbers[0] <= max(step, 1) or len(numbers) == 1 or 1900 < numbers[0] < 2100  # a year
+    later = ([x[1:] for x in positions if x[0] == number] for number in numbers)
+    return bool(is_even and starts) and all(map(_is_series, later))
 
 
 def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
@@ -65,7 +119,7 @@ def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
 
 def _outline(part: Dataset) -> object:
     absent = (field is None for field in (part.labels, part.ids, part.split))
-    return part.features.shape[1], part.feature_names, *absent
+    return part.features.shape[1], part.feature_names, part.first_index, *absent
 
 
 def _labelled(joined: Dataset, parts: Sequence[Dataset], notes: tuple[str, ...]) -> Dataset:

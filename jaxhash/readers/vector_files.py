@@ -3,8 +3,8 @@
 IDX is the format of MNIST and Fashion-MNIST: plain or gzipped, one file or a folder.
 """
 
+import bz2
 import gzip
-import math
 import re
 import struct
 from functools import partial
@@ -24,7 +24,10 @@ _BLOCK = 1 << 24
 SVMLIGHT_START = re.compile(
     rb"(?:\s*#[^\n]*\n)*+\s*[-+\d.,]*[ \t]+(?:qid:\d+\s+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|\s*[#\n])"
 )
-_TYPES = {"BOOL": "?", "BF16": "f4", "F": "f", "I": "i", "U": "u"}
+_TYPES = {"BOOL": "?", "BF16": "f4", "F16": "f2", "F32": "f4", "F64": "f8"} | {
+    f"{kind}{8 * size}": f"{kind.lower()}{size}" for kind in "IU" for size in (1, 2, 4, 8)
+}
+_CROPPED = re.compile(r"\.crop_nb_(\d+)$")  # as the billion-scale benchmarks name a file's start
 DTYPES: dict[str, np.dtype] = {
     ".fvecs": np.dtype("<f4"),
     ".ivecs": np.dtype("<i4"),
@@ -40,7 +43,7 @@ def is_idx(head: bytes) -> bool:
 
 def idx_entry(path: Path, key: str) -> Entry:
     """Describe an IDX file from its header."""
-    with parsing(path.name), open_maybe_gzipped(path) as file:
+    with parsing(path.name), open_unpacked(path) as file:
         shape, dtype = _idx_header(file)
     return Entry(key, shape, dtype, partial(_idx_array, path))
 
@@ -52,11 +55,13 @@ def idx_folder_entries(folder: Path) -> list[Entry]:
     return [idx_entry(folder / name, key) for key, name in sorted(files.items(), reverse=True)]
 
 
-def open_maybe_gzipped(path: Path) -> BufferedIOBase:
-    """Open a file for reading, unpacking it if it is gzipped."""
+def open_unpacked(path: Path) -> BufferedIOBase:
+    """Open a file for reading, unpacking it if gzip or bzip2 packed it."""
     with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if packed else path.open("rb")
+        head = file.read(10)
+    if re.match(rb"BZh\d1AY&SY", head):
+        return bz2.open(path)
+    return gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb")
 
 
 def _idx_header(file: BufferedIOBase) -> tuple[tuple[int, ...], np.dtype]:
@@ -66,7 +71,7 @@ def _idx_header(file: BufferedIOBase) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def _idx_array(path: Path) -> np.ndarray:
-    with open_maybe_gzipped(path) as file:
+    with open_unpacked(path) as file:
         array = np.empty(*_idx_header(file))
         raw = array.reshape(-1).view(np.uint8).data
         count = sum(file.readinto(raw[i : i + _BLOCK]) for i in range(0, len(raw), _BLOCK))
@@ -80,46 +85,71 @@ def safetensors_entries(path: Path) -> list[Entry]:
 
     safe_open = require("safetensors", "safetensors").safe_open
 
-    def read(key: str, dtype: np.dtype) -> np.ndarray:
+    def read(key: str, kind: str) -> np.ndarray:
+        if kind not in _TYPES:
+            raise InputError(f"{key} has the type {kind}, which NumPy lacks: save it as F16 or F32")
         with safe_open(path, "numpy") as file:
-            return file.get_tensor(key).astype(dtype, copy=False)
+            return file.get_tensor(key).astype(_TYPES[kind], copy=False)
 
     entries = []
     with parsing("the safetensors file"), safe_open(path, "numpy") as file:
         for key in file.keys():  # noqa: SIM118 (it is not a dict)
             kind, shape = (part := file.get_slice(key)).get_dtype(), tuple(part.get_shape())
-            dtype = np.dtype(_TYPES.get(kind) or f"{_TYPES[kind[0]]}{int(kind[1:]) // 8}")
-            entries.append(Entry(key, shape, dtype, partial(read, key, dtype)))
+            dtype = np.dtype(_TYPES.get(kind, "f4"))
+            entries.append(Entry(key, shape, dtype, partial(read, key, kind)))
     return entries
 
 
 def svmlight_entries(path: Path) -> list[Entry]:
-    """Feature numbers count from 1, unless one of them is 0."""
+    """The first entry is the first column's number. That is 1, unless some feature's is 0."""
     from sklearn.datasets import load_svmlight_file
 
-    with parsing("the svmlight file"), open_maybe_gzipped(path) as file:
-        features, lists = load_svmlight_file(file, multilabel=True, dtype=np.float32)
-    entries = [sparse_entry("features", features.shape, features.dtype, lambda: features)]
+    with parsing("the svmlight file"), open_unpacked(path) as file:
+        features, lists = load_svmlight_file(file, multilabel=True, dtype="f4", zero_based=True)
+    first = int(features.nnz and features.indices.min() > 0)
+    entries = [Entry.of("first index", np.array(first))]
+    features = features[:, first:]
+    entries.append(sparse_entry("features", features.shape, features.dtype, lambda: features))
     values = np.array([label for row in lists for label in row])
+    if np.abs(values).max(initial=0) >= 2**53:
+        raise InputError("its labels are too long to be told apart: number them below 2⁵³")
     if all(len(row) == 1 for row in lists):
         return [*entries, Entry.of("labels", values)]
     classes, columns = np.unique(values, return_inverse=True)
     rows = np.repeat(np.arange(len(lists)), [len(row) for row in lists])
     matrix = from_pairs(rows, columns, (len(lists), len(classes))).matrix
     labels = sparse_entry("labels", matrix.shape, matrix.dtype, lambda: matrix)
-    names = Entry.of("classes", np.array([f"{name:g}" for name in classes]))
+    names = Entry.of(
+        "classes", np.array([str(name).removesuffix(".0") for name in classes.tolist()])
+    )
     return [*entries, labels, names] if len(classes) else entries
+
+
+def suffix_of(path: Path) -> str:
+    return Path(_CROPPED.sub("", path.name)).suffix.lower()
+
+
+def _counted_array(path: Path, dtype: np.dtype) -> np.ndarray:
+    """Rows after a header with their number and width. A cropped file may keep the old number."""
+    rows, width = np.fromfile(path, "<u4", 2).tolist() if path.stat().st_size >= 8 else (0, 0)
+    if cropped := _CROPPED.search(path.name):
+        rows = min(rows, int(cropped[1]))
+    promised, stored = rows * width * dtype.itemsize, path.stat().st_size - 8
+    if promised and stored == 2 * promised and dtype.itemsize == 4:
+        raise InputError(
+            "it is a benchmark's ground truth, with each query's neighbours and their distances: "
+            "name the file of base or query vectors"
+        )
+    if stored != promised or not promised:
+        raise InputError(f"it is truncated or damaged: its header promises {promised + 8:,} bytes")
+    return np.memmap(path, dtype, "r", 8, (rows, width))
 
 
 def vectors_entry(path: Path, key: str) -> Entry:
     """Describe the file from its size and its first row."""
-    if counted := COUNTED_DTYPES.get(path.suffix.lower()):
-        shape = tuple(np.fromfile(path, "<u4", 2).tolist())
-        size = 8 + math.prod(shape) * np.dtype(counted).itemsize
-        if len(shape) < 2 or size != path.stat().st_size or not all(shape):
-            raise InputError(f"it is truncated or damaged: its header promises {size:,} bytes")
-        return Entry.of(key, np.memmap(path, counted, "r", 8, shape))
-    dtype, size = DTYPES[path.suffix.lower()], path.stat().st_size
+    if counted := COUNTED_DTYPES.get(suffix_of(path)):
+        return Entry.of(key, _counted_array(path, np.dtype(counted)))
+    dtype, size = DTYPES[suffix_of(path)], path.stat().st_size
     with path.open("rb") as file:
         width = int.from_bytes(file.read(4), "little", signed=True)
     row_size = 4 + width * dtype.itemsize

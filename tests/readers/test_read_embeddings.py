@@ -1,14 +1,18 @@
 """Numbers as accountants write them, and the files in which embeddings are passed around."""
 
+import bz2
 import gzip
+import json
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from safetensors.numpy import save_file
+from scipy.io import savemat
 from sklearn.datasets import dump_svmlight_file
 
+import jaxhash
 from jaxhash import InputError, load_dataset
 
 X = np.arange(1, 73, dtype="f4").reshape(12, 6) % 7 / 4
@@ -133,3 +137,106 @@ def test_a_damaged_file_is_an_input_error(tmp_path, name):
     (tmp_path / name).write_bytes(b"1 2:x\xff" * 5)
     with pytest.raises(InputError, match=name):
         load_dataset(tmp_path / name)
+
+
+UUID, HASHES = "c0ffee12-3456-4789-abcd-0123456789ab", ["9f" * 16, "0a" * 16]
+
+
+@pytest.mark.parametrize(
+    ("names", "outcome"),
+    [
+        ("e5_emb_0 e5_emb_1 e5_labels_0 e5_labels_1", 2),
+        ("L6_1 L6_2 labels1 labels2", 2),
+        ("emb_0 emb_1000 emb_2000", 3),
+        ("rank0_0 rank0_1 rank1_0", 3),
+        (f"{HASHES[0]}-0 {HASHES[1]}-0", 2),
+        (f"train-00000-of-00002-{HASHES[0][:16]} train-00001-of-00002-{HASHES[1][:16]}", 2),
+        (f"part-00000-{UUID}-c000.snappy part-00003-{UUID}-c000.snappy _SUCCESS", 2),
+        (f"part-00000-{UUID}-c000.snappy part-00003-{UUID}-c000.snappy", "one whole series"),
+        ("resnet18 resnet34", "one whole series"),
+        ("resnet18_0 resnet18_1 resnet34_0 resnet34_1", "one whole series"),
+        ("emb_2 emb_3", "one whole series"),
+        ("emb_0 emb_1 emb_3", "one whole series"),
+        ("rank0_0 rank0_2 rank1_0", "one whole series"),
+        ("train-00000-of-00002", "promise 2 shards"),
+        ("emb_0 emb_1 labels_1 labels_2", "same numbers"),
+        ("emb_0 emb_1 labels_0", "same numbers"),
+    ],
+)
+def test_a_folder_is_joined_only_if_it_is_one_whole_series(tmp_path, names, outcome):
+    for name in names.split():
+        with (tmp_path / (name if name == "_SUCCESS" else f"{name}.npy")).open("wb") as file:
+            np.save(file, Y if "labels" in name else X)
+    if isinstance(outcome, str):
+        with pytest.raises(InputError, match=outcome):
+            load_dataset(tmp_path)
+    else:
+        data = load_dataset(tmp_path)
+        assert len(data.features) == 12 * outcome and (data.labels is None) != ("labels" in names)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_an_empty_partition_is_passed_over(tmp_path, suffix):
+    frame = pd.DataFrame(X).add_prefix("f").assign(label=Y)
+    for number, part in enumerate([frame[:0], frame[:5], frame[:0], frame[5:]]):
+        getattr(part, f"to_{suffix}")(tmp_path / f"part.{number}.{suffix}", index=False)
+    np.testing.assert_array_equal(load_dataset(tmp_path).features, X)
+
+
+@pytest.mark.parametrize("zero_based", [False, True])
+def test_svmlight_queries_are_numbered_as_the_training_file_was(tmp_path, zero_based):
+    def through_a_file(rows):
+        dump_svmlight_file(rows, Y[: len(rows)], str(tmp_path / "d.svm"), zero_based=zero_based)
+        return load_dataset(tmp_path / "d.svm")
+
+    jaxhash.save(jaxhash.fit(0, through_a_file(X), bits=4, method="pca-rr"), tmp_path / "m")
+    model, queries = jaxhash.load(tmp_path / "m"), X[:3] * [0, 1, 1, 1, 1, 0]
+    expected = jaxhash.project(model, queries)
+    np.testing.assert_allclose(jaxhash.project(model, through_a_file(queries)), expected, atol=1e-5)
+    with pytest.warns(UserWarning, match=f"never used the feature numbers {7 - zero_based}"):
+        longer = jaxhash.project(model, through_a_file(np.c_[queries, np.ones(3)]))
+    np.testing.assert_allclose(longer, expected, atol=1e-5)
+
+
+def test_long_svmlight_labels_stay_distinct_in_a_bzip2_file(tmp_path):
+    (tmp_path / "d.bz2").write_bytes(bz2.compress(b"12345678,12345679 1:1\n12345679 2:1\n"))
+    assert load_dataset(tmp_path / "d.bz2").classes == ("12345678", "12345679")
+
+
+def test_a_tensor_of_an_unknown_type_matters_only_if_it_is_read(tmp_path):
+    header = {
+        "features": {"dtype": "F32", "shape": [12, 6], "data_offsets": [0, 288]},
+        "small": {"dtype": "F8_E4M3", "shape": [2, 2], "data_offsets": [288, 292]},
+    }
+    text, path = json.dumps(header).encode(), tmp_path / "d.safetensors"
+    path.write_bytes(len(text).to_bytes(8, "little") + text + X.tobytes() + bytes(4))
+    np.testing.assert_array_equal(load_dataset(path).features, X)
+    with pytest.raises(InputError, match="small has the type F8_E4M3"):
+        load_dataset(path, features="small")
+
+
+def test_the_files_of_billion_scale_benchmarks(tmp_path):
+    for promised in (12, 10**9):
+        path = tmp_path / "base.1B.fbin.crop_nb_12"
+        path.write_bytes(np.uint32([promised, 6]).tobytes() + X.tobytes())
+        np.testing.assert_array_equal(load_dataset(path).features, X)
+    (tmp_path / "gt.ibin").write_bytes(np.uint32([12, 6]).tobytes() + 2 * X.tobytes())
+    with pytest.raises(InputError, match="ground truth"):
+        load_dataset(tmp_path / "gt.ibin")
+
+
+def test_a_list_of_class_names_is_not_taken_for_the_labels(tmp_path):
+    names = np.array([["a"], ["b"], ["c"]], object)
+    savemat(tmp_path / "d.mat", {"X": X, "y": Y[:, None] + 1.0, "class_meaning": names})
+    assert load_dataset(tmp_path / "d.mat").labels.tolist() == (Y + 1).tolist()
+
+
+def test_text_that_is_left_out_of_the_features_is_warned_of(tmp_path):
+    path, texts = tmp_path / "t.csv", [f"a red shirt of size {x}" for x in range(12)]
+    frame = pd.DataFrame({"about": texts, "price": X[:, 0], "tenant": Y, "label": Y[::-1]})
+    frame.to_csv(path, index=False)
+    assert "embed it first" in " ".join(load_dataset(path).notes)
+    assert "embed it" not in " ".join(load_dataset(path, features="price,tenant").notes)
+    frame[["about", "label"]].to_csv(path, index=False)
+    with pytest.raises(InputError, match="embed it first"):
+        load_dataset(path)

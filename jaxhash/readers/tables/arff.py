@@ -11,7 +11,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 from jaxhash.base.errors import InputError, message
-from jaxhash.readers.messages import listing, parsing
+from jaxhash.readers.messages import EmptyError, listing, parsing
 from jaxhash.readers.tables.columns import is_label_name
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
 
@@ -38,7 +38,7 @@ def open_arff(path: Path, encoding: str | None, labels: str | None) -> Table:
 
     sample = list(islice(rows(range(len(names))), SAMPLE_ROWS))
     if not sample:
-        raise InputError("the table has a header but no rows")
+        raise EmptyError("the table has a header but no rows")
     count = sum(1 for _ in read_lines(path, encoding)) - start
     nominal = [i for i, attribute in enumerate(attributes) if attribute.values is not None]
     notes, declared = [], []

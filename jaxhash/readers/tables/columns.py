@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.readers.keys import PARTS, Role, parse_key, words_of
-from jaxhash.readers.messages import listing
+from jaxhash.readers.messages import EMBED_TEXT, listing
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import is_missing
 from jaxhash.readers.tables.numbers import (
@@ -38,6 +38,8 @@ _CODE = re.compile(
     r"(.+ )?(codes?|\w*hash(es|code)?|bits|bitstring|hex)|(\w*hash)\d\d+|fingerprint"
 )
 _HEADINGS = ("id", "filename", "code", "codes", "hash", "phash", "bits", "hex", "embedding")
+_PROSE = re.compile(r"(.+ )?(text|sentence|description|content|body|caption|review|question)")
+_WORDS_OF_PROSE = 4  # in a cell, on average
 _SPLIT = re.compile(r"split|set|subset|partition")
 
 
@@ -81,6 +83,8 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
     if options.ids is None:
         ids = like_ids[:1]
     features = features or [i for i in _without(free, labels) if not _is_remark(table, i)]
+    if not features and any(is_prose(table, index) for index in range(len(table.names))):
+        raise InputError(f"the table has text, and no column of features: {EMBED_TEXT}")
     if not features:
         raise InputError(
             message("no column is left for the features: check {delimiter} and {features}")
@@ -194,6 +198,13 @@ def _is_discrete(table: Table, index: int) -> bool:
 def _is_remark(table: Table, index: int) -> bool:
     """Whether the column has text, and not one number."""
     return _is_text(table, index) and not any(map(is_number, table.column(index)))
+
+
+def is_prose(table: Table, index: int) -> bool:
+    """Whether the column holds phrases or sentences, or is named as if it did."""
+    words = [len(re.findall(r"(?<!\S)[^\W\d_]+\S?(?!\S)", cell)) for cell in table.column(index)]
+    is_named = _matches(_PROSE, table.names[index]) and _is_text(table, index)
+    return bool(words) and (is_named or sum(words) >= _WORDS_OF_PROSE * len(words))
 
 
 def _is_coordinate(table: Table, index: int) -> bool:

@@ -12,6 +12,7 @@ from statistics import median
 import numpy as np
 
 from jaxhash.base.errors import InputError, message
+from jaxhash.readers.messages import EmptyError
 from jaxhash.readers.options import Options, character
 from jaxhash.readers.tables.columns import is_id_name, is_known_name
 from jaxhash.readers.tables.numbers import BRACKETED, either_number, is_number, is_vector
@@ -28,7 +29,7 @@ def open_table(path: Path, options: Options) -> Table:
     delimiter = character(options.delimiter, "delimiter") or _best_delimiter(path, options)
     rows = _head(read_lines(path, options.encoding), delimiter, SAMPLE_ROWS)
     if not rows:
-        raise InputError("the table has no rows")
+        raise EmptyError("the table has no rows")
     width = max(map(_filled_width, _usual(rows)))
     start = next((i for i, row in enumerate(rows) if not _is_title(row.cells, width)), 0)
     titles, rows = rows[:start], rows[start:]
@@ -39,7 +40,7 @@ def open_table(path: Path, options: Options) -> Table:
     elif titles and width > 2 and _filled_width(titles[-1]) == width - 1:
         names = ["", *titles.pop().cells[: width - 1]]  # R gives its row names no heading
     if not rows:
-        raise InputError("the table has a header but no rows")
+        raise EmptyError("the table has a header but no rows")
     notes = [f"skipped the title that ends on line {titles[-1].line}"] if titles else []
     notes += [] if any(names) else ["the table has no header"]
     sample = [_of_width(row, width) for row in rows]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.memory import check_fits
-from jaxhash.readers.messages import USE_NPY, parsing
+from jaxhash.readers.messages import USE_NPY, EmptyError, parsing
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow
 
 _WHAT = "the Parquet file"
@@ -24,7 +24,7 @@ def open_parquet(path: Path) -> Table:
     with parsing(_WHAT), parquet.ParquetFile(path) as file:
         names, count = file.schema_arrow.names, file.metadata.num_rows
         if not count or not names:
-            raise InputError("the table has no rows")
+            raise EmptyError("the table has no rows")
         if len(set(names)) < len(names):
             raise InputError("two of its columns have the same name: rename one")
         first = next(file.iter_batches(SAMPLE_ROWS))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, Keyword, message, refuse_unused
+from jaxhash.base.errors import Caution, InputError, Keyword, message, refuse_unused
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.items import text_array
@@ -15,6 +15,7 @@ from jaxhash.data.labels import Labels
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
 from jaxhash.readers.messages import (
+    EMBED_TEXT,
     IMAGE_SUFFIXES,
     RUN_FEATURES,
     USE_NPY,
@@ -30,6 +31,7 @@ from jaxhash.readers.tables.columns import (
     ColumnRoles,
     choose_columns,
     holds_vectors,
+    is_prose,
     titles,
     whole_column,
 )
@@ -37,6 +39,7 @@ from jaxhash.readers.tables.numbers import decimal_mark, elements, to_numbers
 from jaxhash.readers.tables.table import Table, TableRow
 
 _BLOCK_ROWS = 4096
+_FEW_FEATURES = 32  # columns, which are too few to be an embedding
 
 
 def read_table(table: Table, options: Options) -> Dataset:
@@ -51,6 +54,8 @@ def read_table(table: Table, options: Options) -> Dataset:
     others = columns.labels + columns.ids + columns.groups + columns.split
     notes = table.notes + _notes(table, columns)
     vectors = any(holds_vectors(table, index) for index in columns.features)
+    if not (vectors or options.features or options.codes) and len(columns.features) < _FEW_FEATURES:
+        notes += _lost_text(table, columns)
     if whole is not None and not vectors:  # a code, as one word
         rows = list(table.rows([whole, *others]))
         features = np.array([[row.cells[0].strip()] for row in rows])
@@ -155,6 +160,18 @@ def _notes(table: Table, columns: ColumnRoles) -> list[str]:
     if unused := sorted(set(range(len(table.names))).difference(*columns)):
         notes.append(Unread(f"not used: {titles(table, unused)}"))
     return notes
+
+
+def _lost_text(table: Table, columns: ColumnRoles) -> list[str]:
+    """A warning if sentences stand beside the features, since they are probably the real items."""
+    others = set(range(len(table.names))).difference(columns.features, columns.labels)
+    if not (prose := [index for index in sorted(others) if is_prose(table, index)]):
+        return []
+    warning = (
+        f"warning: the text in {titles(table, prose)} is not among the features, which are only "
+        f"{titles(table, columns.features)}: {EMBED_TEXT}. If these are right, name them with "
+    )
+    return [Caution(warning, Keyword("features"))]
 
 
 def _read_features(

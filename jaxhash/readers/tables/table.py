@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.readers.messages import parsing
-from jaxhash.readers.vector_files import open_maybe_gzipped
+from jaxhash.readers.vector_files import open_unpacked
 
 SAMPLE_ROWS = 200
 _MARKS = {
@@ -60,7 +60,7 @@ class Table:
 
 def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
     """Decode a file, gzipped or not. A byte-order mark overrides `encoding`."""
-    with parsing("the text"), open_maybe_gzipped(path) as file:
+    with parsing("the text"), open_unpacked(path) as file:
         encoding = _encoding(file.read(256), encoding)
         file.seek(0)
         with io.TextIOWrapper(file, encoding, "replace") as text:  # type: ignore[type-var]
