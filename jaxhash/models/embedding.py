@@ -121,7 +121,7 @@ def principal_axes(model: Model) -> np.ndarray | None:
     """`(features, axes)`, of the training rows or else of the anchors, if the model has either."""
     if model.summary is not None:
         return np.asarray(model.summary.axes)
-    kernel = _kernel_of(model)
+    kernel = kernel_of(model)
     return None if kernel is None else _axes(np.asarray(kernel.anchors))
 
 
@@ -131,7 +131,7 @@ def _spread(model: Model, geometry: Geometry) -> float:
         return _scales(model)[1]
     if unit_rows(geometry.normalize):
         return max(1 - float(geometry.centre @ geometry.centre), 1e-6)
-    kernel = _kernel_of(model)
+    kernel = kernel_of(model)
     return float(model.dimensions if kernel is None else np.var(kernel.anchors, axis=0).sum())
 
 
@@ -143,7 +143,7 @@ def _scales(model: Model) -> tuple[float, float]:
     return vars(model)["_scales"]
 
 
-def _kernel_of(model: Model) -> KernelMap | None:
+def kernel_of(model: Model) -> KernelMap | None:
     parts = jax.tree.leaves(model.function, lambda part: isinstance(part, KernelMap))
     return next((part for part in parts if isinstance(part, KernelMap)), None)
 

@@ -22,7 +22,6 @@ from jaxhash.base.files import PathLike
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import progress_bar
-from jaxhash.base.scaling import unit_rows
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item, text_array
 from jaxhash.methods.contract import Method, as_non_negative, one_of
@@ -32,18 +31,17 @@ from jaxhash.models.compatible import (
     code_space,
     own_fingerprint,
 )
-from jaxhash.models.embedding import TrustedLabels, check_knows_classes, soft_codes
-from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, project_chunk
+from jaxhash.models.embedding import TrustedLabels, check_knows_classes
+from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model
 from jaxhash.models.model_file import assemble_model, model_parts
 from jaxhash.models.named_arrays import assemble, named_arrays
 from jaxhash.store import file
-from jaxhash.store.quantiser import MOST_DETAIL, ZERO_ROW, Rotation
+from jaxhash.store.quantiser import MOST_DETAIL, Rotation
 from jaxhash.store.records import Filter, IdSet, Records, Tags, check_rest_fits, own_ids
 from jaxhash.store.state import State, Store
-from jaxhash.store.two_stage import Encoded, Queries, TwoStage
+from jaxhash.store.two_stage import Encoded, Queries, TwoStage, chunk_size
 
 ID_AND_LABEL_BYTES = 8 + 4
-_CHUNK_VALUES = 1 << 19  # features that are encoded at a time
 
 Ids = ArrayLike | Iterable[int] | Iterable[str]
 ItemLabels: TypeAlias = LabelsLike | Iterable[Iterable[int | str]]
@@ -83,8 +81,8 @@ class Collection:
         if one_of((False, True), trust_labels, "trust_labels"):
             refuse_unused({"trust_labels": not detail}, message("with {detail:0}"))
             check_knows_classes(model)
-        self._model, self._geometry = model, Geometry.of(model)
-        self._search, self._trusts_labels = TwoStage.of(model, detail), bool(trust_labels)
+        self._model, self._trusts_labels = model, bool(trust_labels)
+        self._search = TwoStage.of(model, detail, Geometry.of(model))
         about = {"tags": [], "free_bytes": self._search.free_bytes}
         self._store = Store.empty(file.COLLECTION, model.bits, **about)
 
@@ -211,7 +209,7 @@ class Collection:
         with progress_bar(count, " items", progress, delay=2) as bar:
 
             def chunks() -> Iterator[Encoded]:
-                for chunk in self._encoded(given, trusted=trusted):
+                for chunk in self._search.encoded(self.model, given, trusted=trusted):
                     yield chunk
                     bar.update(len(chunk.values))
 
@@ -353,7 +351,8 @@ class Collection:
             model = None if own_fingerprint(model) == own_fingerprint(self.model) else model
         settings = _checked(shortlist, weight, by_codes=bool(model or not self.detail))
         given = ModelInput(model or self.model, features)
-        return len(given), map(self._search.queries, self._encoded(given, model)), settings
+        chunks = self._search.encoded(model or self.model, given, is_own=model is None)
+        return len(given), map(self._search.queries, chunks), settings
 
     def like(
         self,
@@ -392,7 +391,7 @@ class Collection:
         shortlist, weight = _checked(shortlist, weight, by_codes=not self.detail)
         with self._store.reading() as state:
             rows, own, mask = state.rows, state.places(own_ids(ids)), state.mask(wanted)
-            size = _chunk_size(self.model)
+            size = chunk_size(self.model)
             pieces = (own[start : start + size] for start in range(0, len(own), size))
             chunks = (self._search.stored_queries(rows, piece) for piece in pieces)
             settings = k + 1, (shortlist and shortlist + 1, weight)
@@ -496,7 +495,7 @@ class Collection:
         1.0
         """
         given = ModelInput(self.model, features)
-        return self._geometry.scaled(finite_for_device(given[:]))
+        return self._search.geometry.scaled(finite_for_device(given[:]))
 
     def contact_sheet(
         self, path: PathLike, queries: Dataset | Ids, results: Results
@@ -545,7 +544,7 @@ class Collection:
             "rotation": self._search.rotation._asdict(),
             "search": {"directions": self._search.directions},
             "model": weights,
-            "geometry": named_arrays(self._geometry),
+            "geometry": named_arrays(self._search.geometry),
         }
         arrays = {f"{part}.{name}": x for part in parts for name, x in parts[part].items()}
         about = {"dimensions": self._search.dimensions, "detail": self.detail, "model": described}
@@ -594,11 +593,11 @@ class Collection:
         if model.bits != stored.header.bits or len(widths) > 1:
             raise InputError(f"{path} is damaged: its model does not match its items")
         collection = cls.__new__(cls)
-        collection._model, collection._geometry = model, geometry
+        collection._model = model
         with file.checking(path):
             rotation = Rotation(*(arrays[f"rotation.{name}"] for name in Rotation._fields))
             directions = arrays["search.directions"] if "free_bytes" in about else None
-            collection._hold(stored, rotation, directions)
+            collection._hold(stored, geometry, rotation, directions)
         return collection
 
     def __copy__(self) -> Self:
@@ -610,50 +609,31 @@ class Collection:
         vars(self).update(state)
         if earlier := vars(self).pop("_index", None):
             (header, contents), rotation = earlier.state
-            self._hold(file.Opened(header, contents), rotation, None)
+            self._hold(file.Opened(header, contents), vars(self).pop("_geometry"), rotation, None)
 
-    def _hold(self, stored: file.Opened, rotation: Rotation, directions: np.ndarray | None) -> None:
+    def _hold(
+        self,
+        stored: file.Opened,
+        geometry: Geometry,
+        rotation: Rotation,
+        directions: np.ndarray | None,
+    ) -> None:
         """Take stored items. With no `directions` they are of format 1, and are upgraded."""
         header, about = stored.header, stored.header.about
         if directions is None:
             stored.check()
-            search = TwoStage.of(self.model, about["detail"], rotation)._replace(signs_only=True)
+            search = TwoStage.of(self.model, about["detail"], geometry, rotation)
+            search = search._replace(signs_only=True)
             header = header._replace(about=about | {"free_bytes": search.free_bytes})
-            contents = search.upgraded(stored.contents, self._geometry)
+            contents = search.upgraded(stored.contents)
             stored = file.Opened(header, contents, None, stored.revisions)
         else:
-            sizes = header.bits, about["dimensions"], about["detail"]
-            search = TwoStage(*sizes, rotation, directions.astype("f4"), bool(about["signs_only"]))
+            facts = header.bits, about["dimensions"], about["detail"], geometry
+            search = TwoStage(*facts, rotation, directions.astype("f4"), bool(about["signs_only"]))
         if not (search.suits(stored.contents) and _has_every_tag(stored)):
             raise ValueError("its header and its arrays do not agree")
         self._search, self._trusts_labels = search, bool(about.get("trust_labels"))
         self._store = Store(file.COLLECTION, stored)
-
-    def _encoded(
-        self, given: ModelInput, other: Model | None = None, trusted: TrustedLabels | None = None
-    ) -> Iterator[Encoded]:
-        """By the collection's own model, or by an `other` one, of whose rows only codes count."""
-        model = other or self.model
-        size = _chunk_size(model)
-        for place, rows in given.chunks(size):
-            values = project_chunk(model, rows, len(given), size)
-            if other or not self.detail:
-                _check_not_too_large(place.start, np.abs(values).max(1))
-                yield Encoded(values)
-                continue
-            with np.errstate(over="ignore", invalid="ignore"):
-                scaled = self._geometry.scaled(rows)
-                centred = scaled - self._geometry.centre
-                half_norms = np.vecdot(centred, centred) / 2
-                _check_not_too_large(place.start, values.sum(1) + half_norms)
-            if not scaled.any(1).all() and unit_rows(self._geometry.normalize):
-                half_norms[~scaled.any(1)] = ZERO_ROW
-            if self._search.signs_only:
-                soft = np.where(values >= 0, 1, -1).astype(np.float32)
-            else:
-                soft = soft_codes(model, values)
-            soft = trusted.applied(soft, place) if trusted else soft
-            yield Encoded(values, centred, half_norms, soft)
 
 
 class _EarlierIndex:
@@ -661,14 +641,6 @@ class _EarlierIndex:
 
     def __setstate__(self, state: tuple[tuple[file.Header, file.Contents], Rotation]) -> None:
         self.state = state
-
-
-def kept_vectors(
-    collection: Collection, state: State, places: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some items' scaled features and soft codes as they were kept, a chunk at a time."""
-    for centred, is_zero, soft in collection._search.restored(state.rows, places):
-        yield collection._geometry.restored(centred) * ~is_zero[:, None], soft
 
 
 def answers(collection: Collection, queries: Any, found: Iterable[Results]) -> list[Answer]:
@@ -721,10 +693,6 @@ def _has_every_tag(stored: file.Opened) -> bool:
     return not len(numbers) or numbers.view(np.uint32).max() < len(table)
 
 
-def _chunk_size(model: Model) -> int:
-    return min(max(_CHUNK_VALUES // model.dimensions, 1), 4096)
-
-
 def _nearest(
     search: TwoStage,
     state: State,
@@ -743,10 +711,3 @@ def _nearest(
     parts.append((np.empty((0, k), np.float32), np.empty((0, k), np.int64)))
     distances, places = map(np.concatenate, zip(*parts, strict=True))
     return distances, places
-
-
-def _check_not_too_large(first_row: int, sizes: np.ndarray) -> None:
-    if not (finite := np.isfinite(sizes)).all():
-        raise InputError(
-            f"the features in row {first_row + finite.argmin()} are too large for float32"
-        )

@@ -18,7 +18,7 @@ from jaxhash.models.embedding import embed as embed_rows
 from jaxhash.models.embedding import joined
 from jaxhash.models.model import Geometry
 from jaxhash.store.code_index import from_index
-from jaxhash.store.collection import Collection, kept_vectors
+from jaxhash.store.collection import Collection
 from jaxhash.store.index import Index
 from jaxhash.store.records import Records
 from jaxhash.store.state import Store
@@ -135,7 +135,7 @@ def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
         items = Exported(state.codes_at(places), state.header.bits, state.records(places))
     if not (isinstance(held, Collection) and held.detail):
         return items
-    model, kept = held.model, kept_vectors(held, state, places)
+    model, kept = held.model, held._search.restored(state.rows, places)
     if not embed:
         return items._replace(vectors=(rows for rows, _ in kept), dimensions=model.dimensions)
     width = embed_rows(model, np.empty((0, model.dimensions))).shape[1]

@@ -16,11 +16,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxhash.base.arrays import pack_signs
+from jaxhash.base.errors import InputError
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.scaling import unit_rows
-from jaxhash.models.embedding import AXES, principal_axes
-from jaxhash.models.model import Geometry, Model
+from jaxhash.models.embedding import AXES, TrustedLabels, principal_axes, soft_codes
+from jaxhash.models.model import Geometry, Model, ModelInput, project_chunk
 from jaxhash.retrieval.bits import sort_keys
 from jaxhash.retrieval.cpu import threads
 from jaxhash.store.file import COLLECTION, Contents
@@ -38,7 +39,7 @@ _SHORTLIST_WITHIN, _SCORED_FOR_EACH, _FIRST_K = 4000, 16, 32  # in a search by d
 _MOST_SHARE = 8  # times the default that the code counts in the shortlist, at any weight
 _FREE_BYTES = AXES // 8
 _BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
-_ROWS_AT_ONCE = 1 << 12
+_ROWS_AT_ONCE, _CHUNK_VALUES = 1 << 12, 1 << 19
 # A soft code's entries are kept as one of 16 levels, which lie closest near ±1, as most entries do.
 SOFT_LEVELS = np.polyval([-0.5, 0, 1.5, 0], np.linspace(-1, 1, 16)).astype(np.float32)
 
@@ -67,12 +68,15 @@ class TwoStage(NamedTuple):
     bits: int
     dimensions: int
     detail: int
+    geometry: Geometry  # after a switch of model, still that of the stored features
     rotation: Rotation
     directions: np.ndarray  # float32 (rotated features, label-free bits)
     signs_only: bool = False  # whether the soft codes are ±1, as in format 1
 
     @classmethod
-    def of(cls, model: Model, detail: int, rotation: Rotation | None = None) -> TwoStage:
+    def of(
+        cls, model: Model, detail: int, geometry: Geometry, rotation: Rotation | None = None
+    ) -> TwoStage:
         """The label-free bits cut the model's principal axes at random, or else any directions."""
         with delaying_forks():
             rotation = rotation or Rotation.random(model.dimensions if detail else 1)
@@ -83,7 +87,7 @@ class TwoStage(NamedTuple):
                     axes = np.linalg.qr(generator.normal(size=(model.dimensions, AXES)))[0]
                 mixing = np.linalg.qr(generator.normal(size=(AXES, AXES)))[0][: axes.shape[1]]
                 directions = np.ascontiguousarray(rotation.apply((axes @ mixing).T).T)
-        return cls(model.bits, model.dimensions, detail, rotation, directions)
+        return cls(model.bits, model.dimensions, detail, geometry, rotation, directions)
 
     @property
     def free_bytes(self) -> int:
@@ -117,6 +121,35 @@ class TwoStage(NamedTuple):
             and (not len(contents.ids) or found == wanted)
         )
 
+    def encoded(
+        self,
+        model: Model,
+        given: ModelInput,
+        is_own: bool = True,
+        trusted: TrustedLabels | None = None,
+    ) -> Iterator[Encoded]:
+        """A chunk at a time. If the model is not the collection's own, only its codes count."""
+        size = chunk_size(model)
+        for place, rows in given.chunks(size):
+            values = project_chunk(model, rows, len(given), size)
+            if not (is_own and self.detail):
+                _check_not_too_large(place.start, np.abs(values).max(1))
+                yield Encoded(values)
+                continue
+            with np.errstate(over="ignore", invalid="ignore"):
+                scaled = self.geometry.scaled(rows)
+                centred = scaled - self.geometry.centre
+                half_norms = np.vecdot(centred, centred) / 2
+                _check_not_too_large(place.start, values.sum(1) + half_norms)
+            if np.count_nonzero(scaled) < scaled.size and unit_rows(self.geometry.normalize):
+                half_norms[~scaled.any(1)] = ZERO_ROW
+            if self.signs_only:
+                soft = np.where(values >= 0, 1, -1).astype(np.float32)
+            else:
+                soft = soft_codes(model, values)
+            soft = trusted.applied(soft, place) if trusted else soft
+            yield Encoded(values, centred, half_norms, soft)
+
     def prepared(
         self, chunks: Iterable[Encoded], count: int
     ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
@@ -140,15 +173,17 @@ class TwoStage(NamedTuple):
                 part[:] = part[order]
         return codes, columns, order
 
-    def upgraded(self, contents: Contents, geometry: Geometry) -> Contents:
+    def upgraded(self, contents: Contents) -> Contents:
         """Items of format 1, with label-free bits from their quantised features, and ±1 as soft."""
         count, columns = len(contents.ids), dict(contents.columns)
         free = np.zeros((len(contents.planes), self.free_bytes, 64), np.uint8)
         columns["soft"] = np.empty((count, self.columns(0)["soft"].shape[1]), np.uint8)
         if self.detail and count:
             columns["factors"] = np.ascontiguousarray(columns["factors"][:, [0, -1]])
-        if self.detail and count and unit_rows(geometry.normalize):
-            zero = quantise(self.rotation.apply(-np.asarray(geometry.centre)[None]), self.detail)
+        if self.detail and count and unit_rows(self.geometry.normalize):
+            zero = quantise(
+                self.rotation.apply(-np.asarray(self.geometry.centre)[None]), self.detail
+            )
             differing = np.bitwise_count(columns["signs"] ^ zero.signs).sum(1)
             is_alike = np.isclose(columns["factors"][:, 0], zero.factors[0, 0], rtol=1e-5, atol=0)
             columns["factors"][is_alike & (differing <= 1), 0] = ZERO_ROW
@@ -161,16 +196,17 @@ class TwoStage(NamedTuple):
         planes = np.concatenate([contents.planes, free], axis=1)
         return contents._replace(planes=planes, columns=columns)
 
-    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
-        """The centred features as they were kept, which rows were zero, and the soft codes."""
+    def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """The scaled features and the soft codes as they were kept, a chunk at a time."""
         for start in range(0, len(places), _ROWS_AT_ONCE):
             some = places[start : start + _ROWS_AT_ONCE]
             stored = _quantised(rows.columns, some)
             with delaying_forks():
                 chunk = self.rotation.undo(stored.levels(), self.dimensions)
             lengths = np.maximum((chunk**2).sum(1, keepdims=True), np.float32(1e-30))
-            chunk = chunk * np.sqrt(2 * np.abs(stored.factors[:, :1]) / lengths)
-            yield chunk, stored.factors[:, 0] == ZERO_ROW, self._soft(rows, some)
+            half_norms = stored.factors[:, :1]
+            scaled = self.geometry.restored(chunk * np.sqrt(2 * np.abs(half_norms) / lengths))
+            yield scaled * (half_norms != ZERO_ROW), self._soft(rows, some)
 
     def queries(self, encoded: Encoded) -> Queries:
         if encoded.centred is None:
@@ -272,6 +308,17 @@ class TwoStage(NamedTuple):
         return SOFT_LEVELS[levels[:, : self.bits]]
 
 
+def chunk_size(model: Model) -> int:
+    """The rows that are encoded or searched with at a time."""
+    return min(max(_CHUNK_VALUES // model.dimensions, 1), _ROWS_AT_ONCE)
+
+
+def _check_not_too_large(first_row: int, sizes: np.ndarray) -> None:
+    if not (finite := np.isfinite(sizes)).all():
+        row = first_row + finite.argmin()
+        raise InputError(f"the features in row {row} are too large for float32")
+
+
 def _quantised(columns: Mapping[str, np.ndarray], places: np.ndarray) -> Quantised:
     return Quantised(*(columns[name][places] for name in Quantised._fields))
 
@@ -313,7 +360,7 @@ def compiling_search() -> Iterator[None]:
 def _search_once() -> None:
     directions, ones = np.ones((64, AXES), np.float32), np.ones((1, 8), np.float32)
     row = Encoded(ones, ones, ones[0, :1], ones)
-    search = TwoStage(8, 8, 4, Rotation.random(8), directions)
+    search = TwoStage(8, 8, 4, Geometry(*ones[[0, 0]]), Rotation.random(8), directions)
     codes, columns, _ = search.prepared([row], 1)
     empty = Store.empty(COLLECTION, 8, free_bytes=_FREE_BYTES).state
     rows = empty.with_items(codes, np.arange(1), None, columns).rows

@@ -130,11 +130,11 @@ def test_rows_of_zeros_are_found_in_an_earlier_releases_collection(model):
     collection = Collection(model)
     collection.add(np.vstack([ROWS, np.zeros((1, 10))]))
     contents = store_of(collection).snapshot().contents
-    factors, centre = contents.columns["factors"].copy(), collection._geometry.centre
+    factors, centre = contents.columns["factors"].copy(), collection._search.geometry.centre
     factors[contents.ids == 900, 0] = centre @ centre / 2
     columns = {**contents.columns, "factors": factors}
     earlier = contents._replace(planes=contents.planes[:, :2], columns=columns)
-    upgraded = collection._search.upgraded(earlier, collection._geometry)
+    upgraded = collection._search.upgraded(earlier)
     assert contents.ids[upgraded.columns["factors"][:, 0] == ZERO_ROW].tolist() == [900]
 
 
