@@ -266,4 +266,5 @@ SEARCH = Command(
     "find each query's nearest items in a collection, an index or a codes file",
     _add_search_arguments,
     _run_search,
+    {"model": "query_model"},
 )

@@ -154,16 +154,12 @@ class TrustedLabels:
     def __init__(self, model: Model, matrix: sparse.csr_array, names: Sequence[Label]) -> None:
         """The `matrix` has a row for each item, and a column for each of the `names`."""
         self._summary = summary = check_knows_classes(model)
-        known = {name: place for place, name in enumerate(summary.classes)}
-        if known.keys().isdisjoint(map(str, names)):  # one side has names, and the other only ids
-            known = {name: place for place, name in enumerate(summary.class_ids)}
-        places = np.array([known.get(str(name), -1) for name in names], int)
-        if matrix.nnz and not (places[matrix.indices] >= 0).any():
+        self._codewords = codewords_of(summary, names)
+        if matrix.nnz and not self._codewords[np.unique(matrix.indices)].any():
             warn(
                 f"the model knows none of the labels ({some(names)}), so they do not affect the "
                 f"ranking: its classes are {some(summary.classes)}"
             )
-        self._codewords = np.where(places[:, None] >= 0, np.asarray(summary.codewords)[places], 0)
         self._matrix, self._items, self._disagreement = matrix, 0, 0.0
 
     def applied(self, codes: np.ndarray, rows: slice) -> np.ndarray:
@@ -182,6 +178,15 @@ class TrustedLabels:
                 f"of their bits, against {trained:.0%} in training and {chance:.0%} for shuffled "
                 "labels: check that they are in the order of the rows, and numbered as in training"
             )
+
+
+def codewords_of(summary: TrainingSummary, names: Sequence[Label]) -> np.ndarray:
+    """`(names, bits)`: each class's codeword, or zeros if the model does not know that class."""
+    known = {name: place for place, name in enumerate(summary.classes)}
+    if known.keys().isdisjoint(map(str, names)):  # one side has names, and the other only ids
+        known = {name: place for place, name in enumerate(summary.class_ids)}
+    places = np.array([known.get(str(name), -1) for name in names], int)
+    return np.pad(np.asarray(summary.codewords), ((0, 1), (0, 0)))[places]
 
 
 def check_knows_classes(model: Model) -> TrainingSummary:

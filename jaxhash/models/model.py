@@ -18,7 +18,14 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
-from jaxhash.base.scaling import Normalize, scale_rows, unit_rows, with_flags, without_flags
+from jaxhash.base.scaling import (
+    Normalize,
+    Scaling,
+    scale_rows,
+    unit_rows,
+    with_flags,
+    without_flags,
+)
 from jaxhash.base.sharding import Layout, line_up
 from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
@@ -423,3 +430,10 @@ class Geometry(NamedTuple):
 
     def restored(self, centred: Any) -> Any:
         return scale_rows(centred + self.centre, unit_rows(self.normalize))
+
+    def unscaled(self, rows: np.ndarray) -> np.ndarray:
+        """Features that scale to these rows, and whose size is the usual one if it matters."""
+        if not isinstance(scaling := self.normalize, Scaling):
+            return rows
+        length = len(self.centre) ** 0.5 if scaling.unit_rows else 1
+        return np.asarray(scaling.centre + scaling.spread * length * rows)

@@ -23,6 +23,7 @@ from jaxhash.store.file import INDEX, Contents, Opened, Texts
 from jaxhash.store.index import checked_codes
 from jaxhash.store.records import Filter, OwnIds, Records, Tags, as_integer
 from jaxhash.store.state import State, Store
+from jaxhash.store.suitability import check_codes
 
 
 def from_index(stored: Opened) -> Store:
@@ -80,6 +81,9 @@ def check_suits(store: Store, codes: Codes, path: PathLike) -> None:
         )
     if codes.model and store.state.header.about.get("model", codes.model) != codes.model:
         raise InputError(Message(f"{path} and the index ", OTHER_SPACE))
+    if codes.labels is not None and len(store):
+        records = Records.of(len(codes.codes), None, codes.labels, codes.classes)
+        check_codes(store.state, codes.codes, records, f"the codes in {path}")
 
 
 def with_codes(

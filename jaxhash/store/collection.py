@@ -39,6 +39,7 @@ from jaxhash.store import file
 from jaxhash.store.quantiser import MOST_DETAIL, Rotation
 from jaxhash.store.records import Filter, IdSet, Records, Tags, check_rest_fits, own_ids
 from jaxhash.store.state import State, Store
+from jaxhash.store.suitability import Inspector
 from jaxhash.store.two_stage import Encoded, Queries, TwoStage, chunk_size
 
 ID_AND_LABEL_BYTES = 8 + 4
@@ -83,6 +84,7 @@ class Collection:
             check_knows_classes(model)
         self._model, self._trusts_labels = model, bool(trust_labels)
         self._search = TwoStage.of(model, detail, Geometry.of(model))
+        self._inspector = Inspector(model, self._search)
         about = {"tags": [], "free_bytes": self._search.free_bytes}
         self._store = Store.empty(file.COLLECTION, model.bits, **about)
 
@@ -351,6 +353,8 @@ class Collection:
             model = None if own_fingerprint(model) == own_fingerprint(self.model) else model
         settings = _checked(shortlist, weight, by_codes=bool(model or not self.detail))
         given = ModelInput(model or self.model, features)
+        if model or self.model.code_space:  # then ours may be one of several views
+            self._inspector.check_queries(self._store.state, model, features)
         chunks = self._search.encoded(model or self.model, given, is_own=model is None)
         return len(given), map(self._search.queries, chunks), settings
 
@@ -414,7 +418,8 @@ class Collection:
                 with new queries, so the copy has `detail=0`. Required unless `detail` is 0 already.
 
         Returns:
-            The new collection. This one does not change.
+            The new collection. This one does not change. A warning says if the model gives some
+            stored classes other codes, as one from another line of training may.
 
         Raises:
             InputError: the model has another code space, or `same_features` is missing or untrue.
@@ -444,8 +449,11 @@ class Collection:
             check_same_features(self.model, model)
             if self.trust_labels:
                 check_knows_classes(model)
+        with self._store.reading() as state:
+            self._inspector.check_model(state, model, same_features)
+        if self.detail and same_features:
             switched = copy.copy(self)
-            switched._model = model
+            switched._model, switched._inspector = model, Inspector(model, self._search)
             return switched
         switched = type(self)(model, detail=0)
         header, contents, _, revisions = self._store.snapshot()
@@ -633,7 +641,7 @@ class Collection:
         if not (search.suits(stored.contents) and _has_every_tag(stored)):
             raise ValueError("its header and its arrays do not agree")
         self._search, self._trusts_labels = search, bool(about.get("trust_labels"))
-        self._store = Store(file.COLLECTION, stored)
+        self._store, self._inspector = Store(file.COLLECTION, stored), Inspector(self.model, search)
 
 
 class _EarlierIndex:
