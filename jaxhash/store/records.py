@@ -230,8 +230,8 @@ def check_rest_fits(found: Sequence[tuple[np.ndarray, np.ndarray]], queries: int
         check_fits(size, f"the results of {queries:,} queries", "use fewer, or a smaller distance")
 
 
-def refuse(ids: Any, fault: str) -> None:
+def refuse(ids: Any, fault: str, advice: str = "") -> None:
     """Raise if there are any such ids."""
     if len(ids):
         others = f", and {len(ids) - 1:,} more" if len(ids) > 1 else ""
-        raise InputError(f"the id {some(ids[:1])} {fault}{others}")
+        raise InputError(f"the id {some(ids[:1])} {fault}{others}" + advice)

@@ -49,6 +49,7 @@ _RESULT_BYTES = 32  # a distance, a place and an id, with their copies on the wa
 _KEPT_MASKS = 64  # of label filters
 _WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
 _UNSORTED_SHARE = 1 / 8  # and their share of all rows
+_USE_UPSERT = message(": to replace items, use {upsert}")
 _CHANGED_SINCE = (
     "{} has changed since this {} was loaded or saved, and saving would erase those changes: load "
     "it again and repeat yours, save to another file, or pass {overwrite:True}"
@@ -314,7 +315,7 @@ class State(NamedTuple):
             check_distinct(ids)
             if count and self.rows.count and (isinstance(ids, list) or ids.min() < next_id):
                 taken = np.flatnonzero(self.rows.find(ids) >= 0)
-                refuse([ids[x] for x in taken], f"is already in the {name}")
+                refuse([ids[x] for x in taken], f"is already in the {name}", _USE_UPSERT)
         if isinstance(ids, np.ndarray):
             return ids
         if next_id + count - 1 > LARGEST_ID:
