@@ -32,6 +32,7 @@ _WAYS = (
     "trained freely, all encoded again",
     "compatible, stored codes kept",
     "compatible, all encoded again",
+    "compatible, with the new classes' items stored before the switch",
 )
 
 
@@ -87,6 +88,8 @@ def retrained(data: jaxhash.Dataset, change: str, method: str, seed: int) -> lis
         new = fit(seed + 100, case.features, case.labels, compatible_with=codes)
         asking, again = jaxhash.encode(new, queries), jaxhash.encode(new, items)
         pairs += [(asking, np.where(stored[:, None], old_codes, again)), (asking, again)]
+    late = fit(seed + 100, case.features, case.labels, compatible_with=(old_codes, relevance[1]))
+    pairs.append((jaxhash.encode(late, queries), old_codes))
     return [jaxhash.mean_average_precision(*pair, *relevance) for pair in pairs]
 
 
@@ -122,7 +125,7 @@ def main() -> None:
         return [name, *(f"{x:.3f}" for x in np.mean(runs, axis=0))]
 
     table = [["", "image to text", "text to image"]]
-    for method in ("mfh", "dlfh", *_KERNEL_METHODS):
+    for method in ("mfh", "dlfh", "scm", *_KERNEL_METHODS):
         table.append(row(f"COCO views, {method}", partial(by_label, folder, method)))
     for method in ("mfh", "s2d-open"):
         table.append(row(f"COCO pairs, {method}", partial(by_partner, folder, method)))

@@ -14,6 +14,8 @@ import numpy as np
 import jaxhash
 from benchmarks.saved import Saved, arguments
 from jaxhash.base.text import markdown_table
+from jaxhash.data.labels import as_labels
+from jaxhash.store.evaluation import ClassifierSearch
 
 FILES = {
     "CLINC": "clinc150-minilm.npz",
@@ -21,7 +23,17 @@ FILES = {
     "COCO": "coco40k-resnet18.npz",
     "Omniglot": "omniglot-resnet18.npz",
 }
-COLUMNS = ("floats", "pca-itq", "sdh", "s2d-boost", "s2d-refine", "s2d-open")
+RIVAL = "floats and a classifier"
+COLUMNS = (
+    "floats",
+    RIVAL,
+    "pca-itq",
+    "sdh",
+    "s2d-boost, published kernel",
+    "s2d-boost",
+    "s2d-refine",
+    "s2d-open",
+)
 QUERIES = 1000
 _EVALUATION_ALPHABETS = 964  # Omniglot's first id among them
 
@@ -85,6 +97,7 @@ def situations(folder: Path) -> dict[str, tuple[int, Callable[[int], Situation]]
         "CLINC, partial": (32, partial(seen, data["CLINC"], rows=10_000, labelled=1000)),
         "CIFAR, partial": (32, partial(seen, data["CIFAR"], rows=10_000, labelled=1000)),
         "CLINC, fresh": (32, partial(seen, data["CLINC"], rows=10_000)),
+        "CIFAR, fresh": (32, partial(seen, data["CIFAR"], rows=10_000)),
         "CLINC, unseen": (32, partial(unseen, data["CLINC"])),
         "COCO, unseen": (32, partial(unseen, data["COCO"])),
         "Omniglot, unseen": (
@@ -98,21 +111,28 @@ def situations(folder: Path) -> dict[str, tuple[int, Callable[[int], Situation]]
 
 
 def score(situation: Situation, column: str, bits: int, seed: int) -> float:
-    relevance = np.split(situation.relevance, [QUERIES])
-    if column == "floats":
-        return _by_cosine(situation.others, *relevance)
-    model = jaxhash.fit(seed, situation.features, situation.labels, bits=bits, method=column)
+    if column.startswith("floats"):
+        return exact_map(situation, column)
+    method, _, unmoved = column.partition(", ")
+    options = {"bits": bits, "method": method} | ({"move_anchors": False} if unmoved else {})
+    model = jaxhash.fit(seed, situation.features, situation.labels, **options)
     codes = np.split(jaxhash.encode(model, situation.others), [QUERIES])
-    return jaxhash.mean_average_precision(*codes, *relevance)
+    return jaxhash.mean_average_precision(*codes, *np.split(situation.relevance, [QUERIES]))
 
 
-def _by_cosine(rows: np.ndarray, query_labels: np.ndarray, labels: np.ndarray) -> float:
-    rows = rows.astype(np.float32)
+def exact_map(situation: Situation, search: str, cutoff: int | None = None) -> float:
+    """That of the cosine of the features, or of the cosine plus a classifier's agreement."""
+    rows = situation.others.astype(np.float32)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    scores = []
+    if search != "floats":
+        labels = as_labels(situation.labels)
+        taught = situation.features[labels.labelled]
+        scaling = jaxhash.fit(0, taught, bits=8, method="pca-rr", standardize=False)
+        rows = ClassifierSearch(scaling, taught, labels[labels.labelled]).vectors(rows)
+    (query_labels, relevance), scores = np.split(situation.relevance, [QUERIES]), []
     for distances, label in zip(-rows[:QUERIES] @ rows[QUERIES:].T, query_labels, strict=True):
-        hits = labels[:, label > 0].any(1) if label.ndim else labels == label
-        ranks = np.searchsorted(np.sort(distances), np.sort(distances[hits]), side="right")
+        hits = relevance[:, label > 0].any(1) if label.ndim else relevance == label
+        ranks = 1 + np.flatnonzero(hits[np.argsort(distances)[:cutoff]])
         scores.append(np.sum(np.arange(1, len(ranks) + 1) / ranks) / max(len(ranks), 1))
     return float(np.mean(scores))
 
@@ -122,6 +142,7 @@ def main() -> None:
     saved, table = Saved(args.out), [["situation", "bits", *COLUMNS]]
     for name, (bits, draw) in situations(args.folder).items():
         skipped = {"s2d-refine"} if "unseen" in name or "Identities" in name else set()
+        skipped |= {RIVAL} if bits == 64 else set()  # which would take hours on so many classes
         table.append([name, str(bits)])
         for column in COLUMNS:
             scores = [

@@ -16,9 +16,8 @@ def run(workload: Workload) -> list[list[str]]:
     trainer = jaxhash.Trainer(0, workload.features, workload.labels)
     rows = [["width", "λ", "ours, in float32", "float64"]]
     for width in (1, 4):
-        fits = {
-            x: trainer.fit(bits=BITS, method="s2dhmlr", width=width, lam=x) for x in (1e-4, 1e-6)
-        }
+        options = {"bits": BITS, "method": "s2dhmlr", "width": width, "move_anchors": False}
+        fits = {x: trainer.fit(**options, lam=x) for x in (1e-4, 1e-6)}
         anchors = fits[1e-4].model.function.kernel.anchors
         values = [reference.kernel_features(side, anchors, width) for side in sides]
         values = [side - values[1].mean(1, keepdims=True) for side in values]
