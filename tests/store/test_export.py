@@ -78,14 +78,13 @@ def test_pgvector(case, command, pgvector):
     command("export", source, "--to", "pgvector", "--out", "it's a.copy", "--table", TABLE)
     script, rows = Path("it's a.copy.sql"), Path("it's a.copy").read_bytes()
     subprocess.run([psql, "-X", address, "-f", script], input=rows, check=True)
-    select, index = (
-        line[3:] for line in script.read_text().splitlines() if line[3:9] in ("SELECT", "CREATE")
+    (select,) = (
+        line[3:] for line in script.read_text().splitlines() if line.startswith("-- SELECT")
     )
     with psycopg.connect(address, client_encoding="utf8") as connection:
         table = psycopg.sql.Identifier(TABLE).as_string(connection)
         found = connection.execute(select.replace("LIMIT 10", "")).fetchall()
         stored = dict(connection.execute(f"SELECT id, code::text FROM {table}").fetchall())
-        connection.execute(index)
         connection.execute(f"DROP TABLE {table}")
     assert {name: (labels, gap) for name, labels, gap in found} == expected
     assert [stored[name] for name in IDS] == ["".join(map(str, row * 1)) for row in bits]

@@ -1,5 +1,6 @@
 """Filters, searches by distance, odd ids and rows, and the memory of a search."""
 
+import json
 import pickle
 import tracemalloc
 import uuid
@@ -210,3 +211,12 @@ def test_memory_follows_the_results_and_not_the_queries(monkeypatch):
     assert peak < rows.nbytes
     with pytest.raises(InputError, match="a smaller distance"):
         collection.within(rows, 99)
+
+
+def test_pgvector_gets_every_digit(model, tmp_path):
+    collection = filled(model)
+    jaxhash.export(collection, tmp_path / "parquet", "lancedb")
+    rows, script = jaxhash.export(collection, tmp_path / "copy", "pgvector")
+    written = [json.loads(line.split("\t")[3]) for line in rows.read_text().splitlines()]
+    assert np.array_equal(np.float32(written), [*pd.read_parquet(tmp_path / "parquet")["vector"]])
+    assert "hnsw" not in script.read_text()  # which would cut a long list of codes short
