@@ -5,10 +5,14 @@ is printed. A `py` block is a fragment, and is not run.
 """
 
 import re
+from importlib.util import find_spec
 
+import numpy as np
 import pytest
 
-from tests.support import ROOT
+import jaxhash
+from tests import reference
+from tests.support import ROOT, blobs, small
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NEEDS_STORES = "stores.md"  # tests/store/test_export.py runs its examples against the real stores
@@ -36,6 +40,8 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     namespace = {}
     for code in examples(page):
+        if "sentence_transformers" in code and not find_spec("sentence_transformers"):
+            pytest.skip("the page's last example needs sentence-transformers")
         exec(compile(code, page.name, "exec"), namespace)
         printed = capsys.readouterr().out
         shown = "".join(re.findall(r"^# (.*\n)", code, re.MULTILINE))
@@ -53,3 +59,20 @@ def test_links_lead_to_a_file_and_a_heading(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_method_page_has_the_algorithm_that_jaxhash_runs():
+    page, (rows, labels) = {}, blobs()
+    exec(examples(ROOT / "docs/method.md")[0], page)
+    rows, one_hot = reference.unit_rows(rows), np.eye(4)[labels].T
+    values = reference.kernel_features(rows, rows[:40])
+    start = np.random.default_rng(0).choice([-1.0, 1.0], (12, len(rows)))
+    found = page["s2dhmlr"](values, one_hot, start.copy(), alpha=0.5, beta=0.1)
+    expected = reference.s2dhmlr(start, values, one_hot, alpha=0.5, beta=0.1)[2:]
+    for ours, theirs in zip(found, expected, strict=True):  # which other tests compare with ours
+        np.testing.assert_allclose(np.squeeze(ours), theirs, atol=1e-6)
+    codes = jaxhash.pack(page["fit"](rows.T, one_hot, 12, anchors=40)(rows.T).T)
+    options = small("s2d-boost", move_anchors=False, selection="balance")
+    own = jaxhash.encode(jaxhash.fit(0, rows, labels, **options), rows)
+    scores = [jaxhash.mean_average_precision(x, x, labels, labels) for x in (codes, own)]
+    assert scores[0] == pytest.approx(scores[1], abs=0.05) and scores[0] > 0.7
