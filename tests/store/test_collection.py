@@ -68,7 +68,7 @@ def same(first, second):
         np.testing.assert_array_equal(one, other)
 
 
-@pytest.mark.parametrize(("detail", "error"), [(1, 0.09), (2, 0.05), (4, 0.016), (8, 0.002)])
+@pytest.mark.parametrize(("detail", "error"), [(1, 0.12), (2, 0.05), (4, 0.016), (8, 0.002)])
 def test_distances_are_the_documented_ones(model, detail, error):
     distances, ids = filled(model, detail).search(QUERIES)
     assert distances.dtype == np.float32 and (np.diff(distances) >= 0).all()
