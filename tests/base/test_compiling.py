@@ -37,6 +37,7 @@ def test_accelerators_and_long_work_keep_their_full_optimisation(monkeypatch, ba
     assert not options_given(monkeypatch, is_short)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["s2dhmlr", "s2d-boost", "s2d-refine"])
 def test_a_few_rows_more_or_fewer_compile_nothing(method):
     features, labels = hidden_rule(310)
@@ -59,6 +60,7 @@ def test_many_rows_reach_the_device_in_blocks_and_give_the_same_model(monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_a_long_fit_shows_progress_unless_told_not_to(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0)
     monkeypatch.setattr(progress, "_LEAST_DELAY", 0)
@@ -101,6 +103,7 @@ jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
     assert "cache_misses" not in second
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists mappings")
 def test_programs_are_released_before_mappings_run_out():
     script = """

@@ -26,6 +26,7 @@ def model():
     return jaxhash.fit(0, FEATURES, LABELS, **small("s2d-boost"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [BY_BALANCE, small("s2d-boost", preset="paper"), small("sdh")])
 def test_a_sharded_fit_agrees_with_one_device(options, mesh):
     one, four = (jaxhash.Trainer(0, FEATURES, LABELS, mesh=x).fit(**options) for x in (None, mesh))
@@ -34,6 +35,7 @@ def test_a_sharded_fit_agrees_with_one_device(options, mesh):
     np.testing.assert_allclose(values, jaxhash.project(one.model, FEATURES), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_sharded_fit_selects_bits_that_retrieve_as_well(mesh, model):
     sharded = jaxhash.fit(0, FEATURES, LABELS, mesh=mesh, **small("s2d-boost"))
     assert score(sharded) == pytest.approx(score(model), abs=0.02)
@@ -55,6 +57,7 @@ def test_only_small_sums_cross_between_devices(mesh):
         assert not any(re.search(r"\b(76|304)\b", shapes) for shapes, _ in crossing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [301, 2])
 def test_sharded_retrieval_agrees_with_one_device(rows, mesh, model):
     codes = jaxhash.encode(model, FEATURES, mesh=mesh)

@@ -51,6 +51,7 @@ def test_views_are_fitted_encoded_and_searched_together(run):
     assert "code space" in run(f"{search} other-text.npz", fails=True)
 
 
+@pytest.mark.slow
 def test_a_view_may_be_another_file(run):
     views, labels = two_views()
     np.savez("photos", features=views["image"], labels=labels)

@@ -116,6 +116,7 @@ def test_a_refusal_changes_nothing(line, cause, command):
     assert {path: path.read_bytes() for path in Path().glob("[!.]*")} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "trusted"), [([], True), (["--no-trust-labels"], False), (["--detail", 0], False)]
 )

@@ -176,6 +176,7 @@ def stored_cells(out):
     return [json.loads(path.read_text()) for path in (out / "cells").glob("*seed0.json")]
 
 
+@pytest.mark.slow
 def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, own, tmp_path):
     methods = "pca-rr", f"{own}:mine", f"{own}:raw"
     fixed = "--set", "centred=true", "--set", "precision=7"

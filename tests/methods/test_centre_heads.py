@@ -42,6 +42,7 @@ def test_the_losses(labels):
     assert orthohash.orthohash(OUTPUTS, LABELS, constants[0]) == pytest.approx(expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_orthohash_keeps_its_batch_normalisation():
     values = jaxhash.project(jaxhash.fit(0, *blobs(), **small("orthohash")), blobs()[0])
     np.testing.assert_allclose([values.mean(0), values.std(0) - 1], 0, atol=1e-3)

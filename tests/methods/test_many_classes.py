@@ -23,6 +23,7 @@ def both_forms(kind):
     return features, (labels.dense().astype("f4"), LabelSets(jax.numpy.array(labels.columns()), 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["single", "several", "signed"])
 def test_a_step_on_sets_is_the_step_on_the_matrix(kind):
     features, forms = both_forms(kind)
@@ -37,6 +38,7 @@ def test_a_step_on_sets_is_the_step_on_the_matrix(kind):
     assert float(sets_info.objective) == pytest.approx(float(dense_info.objective), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["single", "several"])
 def test_sets_match_and_score_as_the_matrix_does(kind):
     features, forms = both_forms(kind)
@@ -50,6 +52,7 @@ def test_sets_match_and_score_as_the_matrix_does(kind):
         np.testing.assert_allclose(sets, dense, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_training_holds_nothing_of_rows_or_classes_times_classes():
     def shape(*sizes, dtype="f4"):
         return jax.ShapeDtypeStruct(sizes, dtype)

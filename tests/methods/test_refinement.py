@@ -21,6 +21,7 @@ def test_refinement_improves_retrieval_at_the_same_cost_of_encoding():
     assert shapes[0] == shapes[1]
 
 
+@pytest.mark.slow
 def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
     features, labels = blobs()
     fit = jaxhash.Trainer(0, features, labels).fit(**small("s2d-refine", learning_rate=1e4))
@@ -29,6 +30,7 @@ def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
     np.testing.assert_array_equal(*(jaxhash.encode(x, features) for x in (fit.model, boosted)))
 
 
+@pytest.mark.slow
 def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all(monkeypatch):
     runs, stages = [], refined._stages
     monkeypatch.setattr(refined, "_stages", lambda *x: runs.append(x) or stages(*x))
@@ -39,6 +41,7 @@ def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all
     assert (held @ start.kernel.anchors.T).max() < 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200, 200]), (1.0, [200, 200, 241])])
 def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     monkeypatch, clear_gain, boosted_on
@@ -56,6 +59,7 @@ def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.05
 
 
+@pytest.mark.slow
 def test_fit_descends_as_the_public_stage_does(monkeypatch):
     calls, run_stage = [], refinement.run_stage
 

@@ -34,6 +34,7 @@ def test_one_call_also_gives_the_classifier_without_the_held_out_rows(monkeypatc
     assert change("without_held_out") < change("classifier") / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refinement", ["auto", "soft"])
 def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path, refinement):
     def noisy(seed=0):

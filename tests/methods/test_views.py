@@ -42,6 +42,7 @@ def test_each_view_finds_the_other_and_the_models_save(method, tmp_path):
     assert code_space(loaded["image"]) == code_space(loaded["text"]) is not None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["s2dhmlr", "s2d-boost", "s2d-refine", "mfh"])
 def test_one_view_gives_what_fit_gives(method):
     features, labels = blobs()
@@ -75,6 +76,7 @@ def test_the_objective_has_a_term_for_each_view_and_falls():
     assert (np.diff(info.objective) < 1e-3).all()
 
 
+@pytest.mark.slow
 def test_pairs_find_their_own_partner_and_not_only_its_class():
     models = jaxhash.fit_views(0, two_views()[0], **small("s2d-open", bits=32))
     views, items = two_views(seed=1)[0], np.arange(301)
@@ -110,6 +112,7 @@ def test_dlfh_updates_each_bit_as_its_paper_does():
     np.testing.assert_array_equal(ours, U)
 
 
+@pytest.mark.slow
 def test_each_view_is_scaled_by_itself(caplog):
     def in_units(seed=0):
         features, labels = blobs(seed=seed)
@@ -121,6 +124,7 @@ def test_each_view_is_scaled_by_itself(caplog):
     assert "table: the columns are standardised" in caplog.text and "image:" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_collection_answers_another_view_by_codes_alone():
     views, labels = two_views()
     models = jaxhash.fit_views(0, views, labels, **small("s2d-boost"))

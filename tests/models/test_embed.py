@@ -125,6 +125,7 @@ def test_a_model_of_an_earlier_release(path):
         jaxhash.embed(model, rows, np.zeros(len(rows), int))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_a_summary_the_codes_weigh_about_as_much(kind):
     models, rows = (fitted(kind), replace(fitted(kind), summary=None)), in_units(kind, NEW)
@@ -132,6 +133,7 @@ def test_without_a_summary_the_codes_weigh_about_as_much(kind):
     assert np.linalg.norm(estimated[:, -12:]) == pytest.approx(np.linalg.norm(known[:, -12:]), 0.3)
 
 
+@pytest.mark.slow
 def test_each_view_has_vectors_of_its_own():
     (views, labels), (new, new_labels) = two_views(), two_views(seed=1)
     for name, model in jaxhash.fit_views(0, views, labels, **small("s2d-boost")).items():

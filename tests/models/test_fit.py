@@ -135,6 +135,7 @@ def test_the_tests_run_under_strict_promotion(model):
     )
 
 
+@pytest.mark.slow
 def test_importing_changes_no_jax_setting_and_help_needs_no_jax():
     script = (
         "import sys, jaxhash.cli; assert not {'jax', 'numpy'} & set(sys.modules);"

@@ -75,6 +75,7 @@ def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeyp
     assert "FSDH" in (out / "table.md").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "more"),
     [

@@ -389,6 +389,7 @@ def test_a_file_that_does_not_suit_is_refused(model, tmp_path, change, message):
         Collection.load(tmp_path / "other.npz")
 
 
+@pytest.mark.slow
 def test_mapped_features_are_not_copied_and_a_file_is_mapped(tmp_path):
     rows = np.lib.format.open_memmap(tmp_path / "x.npy", "w+", "f4", (30_000, 512))
     rows[:] = np.random.default_rng(0).standard_normal(rows.shape, "f4")

@@ -190,6 +190,7 @@ def test_a_row_of_the_label_matrix_is_no_filter(model):
         filled(model).search(ROWS, labels=row)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_results_and_not_the_queries(monkeypatch):
     rows = np.random.default_rng(0).standard_normal((12_000, 512), "f4")
     collection = Collection(jaxhash.fit(0, rows[:600], method="pca-rr"), 1)

@@ -110,6 +110,7 @@ def test_an_interrupted_change_is_whole_or_absent(collection, ids, change):
     assert step > 20
 
 
+@pytest.mark.slow
 def test_a_signal_handler_may_save_at_any_line(collection, ids, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhash.base.files._LONGEST_WAIT", 0.01)
     path, sizes, seen, refusals = tmp_path / "c", set(), set(), []

@@ -59,6 +59,7 @@ def test_an_index_warns_of_a_siblings_codes(models, tmp_path, command):
         command("search", tmp_path / "i", "--queries", tmp_path / "other")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detail", [0, 4])
 def test_queries_from_another_view_are_warned_of(detail):
     other = -ROWS[:, ::-1].copy()

@@ -115,6 +115,7 @@ def test_a_full_disk_leaves_the_earlier_results_whole(spawn, command, data_file,
     assert results(tmp_path)["results"][0]["trials"] == 4
 
 
+@pytest.mark.slow
 def test_results_that_cannot_be_written_still_name_their_own_model(
     command, data_file, tmp_path, monkeypatch
 ):

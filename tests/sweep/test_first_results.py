@@ -19,6 +19,7 @@ def shown(command, data, out):
     return command(*quick(data, out, trials=1)), (out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_classifier_learns_from_the_training_rows(command, data_file, tmp_path):
     assert all(ROW in text for text in shown(command, data_file, tmp_path))
     (entry,), (x, y) = results(tmp_path)["results"], blobs(376)

@@ -83,6 +83,7 @@ def test_a_method_that_is_not_found(text, error):
         resolve_method(text)
 
 
+@pytest.mark.slow
 def test_an_edit_starts_a_new_study_and_no_edit_resumes(data_file):
     def tune(trials):
         said = []
@@ -104,6 +105,7 @@ def test_an_edit_starts_a_new_study_and_no_edit_resumes(data_file):
     assert [entry["outdated"] for entry in results(Path("out"))["results"]] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.drawn
 def test_every_kind_of_range_is_searched_and_drawn(data_file):
     search = {"shift": (-1.0, 1.0), "ridge": (0.01, 1.0), "skip": (0, 2), "width": ["a", "b"]}
