@@ -6,8 +6,8 @@ from statistics import median
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from jaxhash.base.arrays import dot
 from jaxhash.experiment.device_check import once
 
 SIDE = 4096
@@ -37,7 +37,7 @@ def measure(
     return Timing(seconds, unit, median(a / b for a, b in pairs), max(first - seconds, 0))
 
 
-_product = jax.jit(jnp.matmul)
+_product = jax.jit(dot)  # in full float32, as all our products are
 
 
 @cache

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxhash.base.devices import entries_at_once
+
 Scalar = float | Array
 Tree = TypeVar("Tree")
 
 BLOCK = 1024
-"""Rows handled at once, so that temporaries stay in cache and do not grow with the data."""
-WIDE = 1 << 26
-"""Entries that an accelerator takes in one step, of work whose size has no other bound."""
+"""Rows that a CPU handles at once, so that temporaries stay in cache however large the data."""
 
 
 def namespace(*arrays: Any) -> Any:
@@ -84,33 +84,49 @@ def trimmed_size(rows: int) -> int:
     return rows // step * step if rows >= 64 else rows
 
 
-def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
+def padded(array: Any, size: int, fill: int = 0) -> Any:
     """The array with rows of `fill` added, up to `size` rows."""
     widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, widths, constant_values=fill)
+    return namespace(array).pad(array, widths, constant_values=fill)
 
 
-def fold_blocks(
-    function: Callable[[Tree, Any, int], Tree], initial: Tree, rows: int, block: int = BLOCK
-) -> Tree:
-    """Pass a value through `function(value, start, size)` for each block of `rows` rows."""
-    whole, rest = divmod(rows, block)
-    value = initial
-    if whole:
-        value = lax.fori_loop(0, whole, lambda i, value: function(value, i * block, block), value)
-    return function(value, whole * block, rest) if rest else value
-
-
-def each(function: Callable[[Any], Any], items: Any, most: int | None = None) -> Any:
+def each(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:
     """`function` of each item: in turn on a CPU, where one item's work then stays in cache.
 
-    An accelerator pays for every step of a loop, so it takes all, or the `most` that fit, at once.
+    An accelerator pays for every step of a loop, so it takes all at once, or as many as fit if
+    each needs `width` entries.
     """
+    most = width and max(entries_at_once() // width, 1)
     wide = partial(lax.map, function, batch_size=most) if most else jax.vmap(function)
     return lax.platform_dependent(items, cpu=partial(lax.map, function), default=wide)
 
 
-def even_blocks(rows: int, most: int = BLOCK) -> tuple[int, int]:
+def in_blocks(work: Callable[[int], Tree], rows: int, width: int, cached: int = BLOCK) -> Tree:
+    """`work(size)`, with the size of block that suits the device, for rows of `width` entries.
+
+    A CPU takes so many rows as stay `cached`, and an accelerator as many as its memory allows.
+    """
+    if rows <= cached:
+        return work(cached)
+    wide = max(entries_at_once() // width, cached)
+    return lax.platform_dependent(cpu=partial(work, cached), default=partial(work, wide))
+
+
+def fold_blocks(
+    function: Callable[[Tree, Any, int], Tree], initial: Tree, rows: int, width: int
+) -> Tree:
+    """Pass a value through `function(value, start, size)` for each block of `rows` rows."""
+
+    def fold(size: int) -> Tree:
+        (whole, rest), value = divmod(rows, size), initial
+        if whole:
+            value = lax.fori_loop(0, whole, lambda i, value: function(value, i * size, size), value)
+        return function(value, whole * size, rest) if rest else value
+
+    return in_blocks(fold, rows, width)
+
+
+def even_blocks(rows: int, most: int) -> tuple[int, int]:
     """The number and the size of equal blocks that cover the rows, if the last overlaps a little.
 
     One shape means one loop body to compile, where `fold_blocks` has two.
@@ -119,16 +135,25 @@ def even_blocks(rows: int, most: int = BLOCK) -> tuple[int, int]:
     return count, -(-rows // max(count, 1))
 
 
-def map_blocks(function: Callable[[Array], Array], rows: Array, most: int = BLOCK) -> Array:
-    """`function(rows)` for a row-wise function, with no temporary larger than a block."""
-    count, size = even_blocks(len(rows), most)
-    if count <= 1:
-        return function(rows)
-    rows = jnp.asarray(rows)
+def map_blocks(
+    function: Callable[[Any], Array], rows: Any, width: int, cached: int = BLOCK
+) -> Array:
+    """`function(rows)` for a row-wise function, with no temporary larger than a block.
 
-    def write(number: Array, result: Array) -> Array:  # a slice past the end is moved back
-        block = function(lax.dynamic_slice_in_dim(rows, number * size, size))
-        return lax.dynamic_update_slice_in_dim(result, block, number * size, 0)
+    `rows` may be a tuple of arrays. Each row needs `width` entries while it is worked on.
+    """
+    total = len(jax.tree.leaves(rows)[0])
 
-    shape = jax.eval_shape(function, rows)
-    return lax.fori_loop(0, count, write, lax.empty(shape.shape, shape.dtype))
+    def mapped(most: int) -> Array:
+        count, size = even_blocks(total, most)
+        if count <= 1:
+            return function(rows)
+
+        def write(number: Array, result: Array) -> Array:  # a slice past the end is moved back
+            block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * size, size), rows)
+            return lax.dynamic_update_slice_in_dim(result, function(block), number * size, 0)
+
+        shape = jax.eval_shape(function, rows)
+        return lax.fori_loop(0, count, write, lax.empty(shape.shape, shape.dtype))
+
+    return in_blocks(mapped, total, width, cached)

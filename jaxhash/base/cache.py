@@ -57,11 +57,14 @@ def enable_compilation_cache(
         trim_cache()
     os.environ["JAX_COMPILATION_CACHE_DIR"] = chosen
     seconds = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # XLA's own caches in that folder are not safe to share between processes.
+    others = os.environ.setdefault("JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES", "none")
     if jax:
         from jax.experimental.compilation_cache import compilation_cache
 
         jax.config.update("jax_compilation_cache_dir", chosen)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", float(seconds))
+        jax.config.update("jax_persistent_cache_enable_xla_caches", others)
         compilation_cache.reset_cache()  # JAX looks for a cache only at its first compilation
     return Path(chosen)
 

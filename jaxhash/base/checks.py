@@ -11,6 +11,7 @@ from jax.extend.core import find_top_trace
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import sparray, spmatrix
 
+from jaxhash.base.devices import on_accelerator
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import check_fits
 
@@ -40,13 +41,16 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((probe, trees)))
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
+def as_array(value: Any, name: str, in_place: bool = False) -> np.ndarray:
     """`value` as a NumPy array, without a copy where possible. Sparse matrices become dense.
 
-    A traced array stays as it is, so that its shape can still be checked.
+    A traced array stays as it is, so that its shape can still be checked. With `in_place`, an array
+    or a tensor on an accelerator stays there, as a JAX array.
     """
     if isinstance(value, jax.core.Tracer):
         return value  # type: ignore[return-value]
+    if in_place and (placed := on_accelerator(value)) is not None:
+        return placed  # type: ignore[return-value]
     if hasattr(value, "toarray"):
         size = float(np.prod(value.shape, dtype=float)) * value.dtype.itemsize
         check_fits(size, f"a dense copy of the sparse {name}", "use fewer rows or columns")
@@ -60,9 +64,9 @@ def as_array(value: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be a rectangular array: {error}") from None
 
 
-def as_features(value: Any, name: str = "features") -> np.ndarray:
-    """A matrix of real numbers with an item in each row."""
-    array = widened(as_array(value, name))
+def as_features(value: Any, name: str = "features", in_place: bool = False) -> np.ndarray:
+    """A matrix of real numbers with an item in each row. `in_place` is as in `as_array`."""
+    array = widened(as_array(value, name, in_place))
     if array.dtype.kind == "O" and array.ndim in (1, 2) and array.size:
         array = _from_cells(array, getattr(value, "columns", None), name)
     if array.ndim != 2:
@@ -106,13 +110,16 @@ def _from_cells(cells: np.ndarray, titles: Any, name: str) -> np.ndarray:
 def for_device(rows: np.ndarray) -> np.ndarray:
     """Rows in a type that every device takes: float32, unless they are narrower already."""
     narrow = rows.dtype.itemsize < 4 and rows.dtype.isnative
-    return np.ascontiguousarray(rows, None if narrow else np.float32)
+    if isinstance(rows, Array):
+        return rows if narrow else rows.astype(np.float32)
+    with np.errstate(over="ignore"):  # the checks for infinity report it
+        return np.ascontiguousarray(rows, None if narrow else np.float32)
 
 
 def finite_for_device(rows: np.ndarray, name: str = "features", first_row: int = 0) -> np.ndarray:
     """`for_device`, refusing NaN and whatever is infinite in float32 by its row and column."""
-    with np.errstate(over="ignore"):
-        block = for_device(rows)
+    rows = np.asarray(rows)
+    block = for_device(rows)
     if rows.dtype.kind != "f":
         return block
     half = block.dtype == np.float16  # its exponent bits are far quicker to test directly
@@ -128,11 +135,16 @@ def finite_for_device(rows: np.ndarray, name: str = "features", first_row: int =
 
 def check_finite(features: np.ndarray, name: str = "features") -> None:
     """The check of `finite_for_device` alone, a block of rows at a time."""
-    if features.dtype.kind != "f":
+    if features.dtype.kind != "f" or (isinstance(features, Array) and all_finite(features)):
         return
     step = max(1, _BYTES_AT_ONCE // max(1, features[:1].nbytes))
     for start in range(0, len(features), step):
         finite_for_device(features[start : start + step], name, start)
+
+
+@jax.jit
+def all_finite(rows: Array) -> Array:
+    return jax.numpy.isfinite(rows.astype(np.float32)).all()
 
 
 def check_same_rows(first: int, first_name: str, second: int, second_name: str) -> None:

@@ -11,12 +11,16 @@ import jax
 
 from jaxhash.base.cache import trim_cache
 from jaxhash.base.checks import is_traced
+from jaxhash.base.devices import default_device
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 SHORT_FIT = 20_000  # rows, up to which compiling a fit takes longer than running it
 _LESS_OPTIMISATION = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# A GPU's compiler would time several kernels for each product and take the quickest. They round
+# differently, so the same seed could give another model in the next process.
+_NO_AUTOTUNING = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _SHORT_WORK = ContextVar("short_work", default=False)
 _JIT_METHODS = ("lower", "trace", "eval_shape", "clear_cache")
 _MOST_MAPPINGS = 65_530  # Linux's default limit. We keep to it elsewhere too, to bound memory.
@@ -56,40 +60,48 @@ def _mappings() -> tuple[int, int]:
         return _MAPPINGS_OF_A_PROGRAM * len(programs), _MOST_MAPPINGS
 
 
-def usual_promotion(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function` under JAX's default rules of promotion, which hold only while it runs."""
+def usual_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`function` with JAX's default rules of promotion, and with products in full float32.
+
+    These hold only while it runs. So they reach a user's method or loss, and no other code.
+    """
 
     @wraps(function)
     def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
+        ):
             return function(*arguments, **keywords)
 
     return wrapped
 
 
 def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
-    """`jax.jit`, under JAX's default promotion, and with less optimisation in `short_work`."""
+    """`jax.jit`, under the `usual_settings`, and with the compiler options that suit the work."""
 
     @wraps(function)
     def traced(*arguments: Any, **keywords: Any) -> Any:
         if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             _PROGRAMS.have_grown = True
-        return usual_promotion(function)(*arguments, **keywords)
+        return usual_settings(function)(*arguments, **keywords)
 
     full = jax.jit(traced, **options)
 
     @cache
-    def light() -> Any:
-        settings = _light_options()
-        return jax.jit(traced, compiler_options=settings, **options) if settings else full
+    def outermost(platform: str, is_short: bool) -> Any:
+        chosen = _compiler_options(platform, is_short)
+        return jax.jit(traced, compiler_options=chosen, **options) if chosen else full
 
     @wraps(function)
+    @usual_settings  # here too, or a caller with other settings would compile it again
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if _PROGRAMS.have_grown and not is_traced(arguments, keywords):
+        if is_traced(arguments, keywords):  # only the outermost program may have compiler options
+            return full(*arguments, **keywords)
+        if _PROGRAMS.have_grown:
             _PROGRAMS.make_room()
-        # JAX takes compiler options only for the outermost program.
-        is_light = _SHORT_WORK.get() and not is_traced(arguments, keywords)
-        return (light() if is_light else full)(*arguments, **keywords)
+        return outermost(default_device().platform, _SHORT_WORK.get())(*arguments, **keywords)
 
     vars(call).update({name: getattr(full, name) for name in _JIT_METHODS})
     return cast(jax.stages.Wrapped, call)
@@ -109,10 +121,11 @@ def short_work(is_short: bool = True) -> Iterator[None]:
         _SHORT_WORK.reset(token)
 
 
-def _light_options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    return {name: value for name, value in _LESS_OPTIMISATION.items() if _is_known(name, value)}
+def _compiler_options(platform: str, is_short: bool) -> dict[str, Any]:
+    by_platform: dict[str, Any] = {"gpu": _NO_AUTOTUNING, "cpu": is_short and _LESS_OPTIMISATION}
+    return {
+        x: value for x, value in (by_platform.get(platform) or {}).items() if _is_known(x, value)
+    }
 
 
 @cache

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhash.base.arrays import dot, square_norm
+from jaxhash.base.grouping import sum_by_group
 
 FEW_CLASSES = 256
 """Up to this many classes, a dense Y is small and its products are quicker."""
@@ -100,7 +101,7 @@ def sum_by_class(
         return dot(by_row.T, labels).T
 
     def add(sums: Array, column: Array) -> tuple[Array, None]:
-        return sums.at[column].add(by_row, mode="drop", wrap_negative_indices=False), None
+        return sums + sum_by_group(by_row, column, len(sums)), None
 
     zeros = jnp.zeros((labels.classes, by_row.shape[1]), by_row.dtype)
     sums = lax.scan(add, zeros, labels.columns.T)[0]

@@ -13,8 +13,6 @@ import time
 from contextlib import AbstractContextManager, ExitStack
 from weakref import WeakSet
 
-from jaxhash.base.errors import InputError
-
 _this_thread = threading.local()
 _all_locks: "WeakSet[threading.RLock]" = WeakSet()  # one for each thread
 _joining = threading.RLock()  # held to add to them, and by a fork while it takes them all
@@ -39,15 +37,6 @@ def delaying_forks() -> AbstractContextManager[object]:
 def jax_is_usable() -> bool:
     """False in a process that was forked after JAX had started, where a computation would hang."""
     return not _jax_is_lost
-
-
-def check_jax_is_usable(work: str) -> None:
-    if _jax_is_lost:
-        raise InputError(
-            f"{work} needs JAX, which cannot run in a process that was forked after JAX had "
-            "started. Do this work before the fork, or start the process with multiprocessing's "
-            "'spawn' method. Encoding and searching do work here"
-        )
 
 
 def jax_has_started() -> bool:

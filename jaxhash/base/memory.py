@@ -1,6 +1,5 @@
 """The available cores and memory. Work that would not fit is refused before it starts."""
 
-import math
 import os
 import re
 from collections.abc import Iterator
@@ -128,23 +127,24 @@ def available() -> int:
     return min(limits)
 
 
+def free_on_device(device: Any) -> int:
+    """Bytes that a JAX device has left. A CPU keeps no count, since its memory is the host's."""
+    statistics = device.memory_stats() or {}
+    if not statistics.get("bytes_limit"):
+        return available()
+    return max(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0), 0)
+
+
 def check_fits(size: float, what: str, way_out: str) -> None:
-    """Refuse `what`, which needs `size` bytes, if there is not that much memory."""
+    """Refuse `what`, which needs `size` bytes, if the host has not that much memory."""
     if size > _TOO_SMALL_TO_CHECK or LIMIT_VARIABLE in os.environ:
         _check(size, available(), "memory", what, way_out)
 
 
-def available_on_device(device: Any) -> float:
-    """Bytes that a JAX device has left. Infinite for a CPU, whose memory is the host's."""
-    statistics = device.memory_stats() or {}
-    if not statistics.get("bytes_limit"):
-        return math.inf
-    return max(statistics["bytes_limit"] - statistics.get("bytes_in_use", 0), 0)
-
-
 def check_fits_device(size: float, device: Any, what: str, way_out: str) -> None:
-    """Refuse `what`, which needs `size` bytes on a JAX device, if the device has less left."""
-    _check(size, available_on_device(device), f"memory on {device}", what, way_out)
+    """Refuse `what`, which needs `size` bytes on an accelerator, if that has less left."""
+    way_out += ", or set JAX_PLATFORMS=cpu"
+    _check(size, free_on_device(device), f"memory on {device}", what, way_out)
 
 
 @contextmanager

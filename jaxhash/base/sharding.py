@@ -9,6 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils  # JAX has no stable home for process_allgather
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxhash.base.arrays import padded
+from jaxhash.base.devices import is_cpu
 from jaxhash.base.errors import InputError
 
 AXIS = "rows"
@@ -88,6 +90,8 @@ class Layout:
             placed = isinstance(array, jax.Array) and len(array.devices()) == 1
             if placed and len(array) == self.per_device:
                 return array
+            if placed and not is_cpu(array.device):
+                return padded(array, self.per_device, fill)
             return jax.device_put(_aligned(np.asarray(array), self.per_device, fill))
         shards = []
         for number, device in enumerate(self.mesh.local_devices):
@@ -132,7 +136,7 @@ class Layout:
 def _aligned(array: np.ndarray, rows: int, fill: int) -> np.ndarray:
     """The array, padded to so many rows, in memory that a CPU device takes without a copy."""
     is_aligned = array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
-    matters = array.nbytes >= _LARGE and jax.default_backend() == "cpu"
+    matters = array.nbytes >= _LARGE and is_cpu()
     if len(array) >= rows and (is_aligned or not matters):
         return array
     shape = max(rows, len(array)), *array.shape[1:]

@@ -1,7 +1,6 @@
 """jaxhash sweep, compare and check: the commands that run experiments."""
 
 import argparse
-import os
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -35,8 +34,6 @@ def _add_sweep_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _run_sweep(args: argparse.Namespace) -> None:
     settings = read(SweepSettings, args.config, vars(args))
-    if settings.workers > 1:  # or this process would take most of the first worker's GPU
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
     from jaxhash import tune
     from jaxhash.experiment.inputs import resolve_method
@@ -142,9 +139,10 @@ def _run_check(args: argparse.Namespace) -> None:
     import jax
 
     from jaxhash import check_device
+    from jaxhash.base.devices import default_device
     from jaxhash.readers.load import load_dataset
 
-    dataset, device = load_dataset(args.data) if args.data else None, jax.devices()[0]
+    dataset, device = load_dataset(args.data) if args.data else None, default_device()
     measured = check_device(dataset, rows=args.rows, calls=args.calls)
     if alone := device.platform == "cpu":
         say("warning: JAX sees no GPU or TPU, so the CPU is only compared with itself")
@@ -155,10 +153,11 @@ def _run_check(args: argparse.Namespace) -> None:
         lines.append(line)
         verdict = f"{line.difference:.2g} of {line.measure}, " + ("ok" if line.agrees else "WRONG")
         times = f"{line.seconds:.3f} s", f"{line.seconds / lines[0].seconds:.2f}"
-        table.append([line.work, *times, f"{line.cpu_seconds:.3f} s", line.measure and verdict])
+        shown = [*times, f"{line.cpu_seconds:.3f} s"] if line.seconds else [""] * 3
+        table.append([line.work, *shown, verdict])
         failed += [] if line.agrees else [line.work]
     rows = len(dataset.features) if dataset else args.rows
-    print(f"JAX {jax.__version__}, {rows:,} rows, 32 bits\n{plain_table(table)}")
+    print(f"JAX {jax.__version__}, {rows:,} rows\n{plain_table(table)}")
     if failed:
         raise InputError(f"the {device.device_kind} and the CPU disagree on {'; '.join(failed)}")
     print("no accelerator was checked" if alone else "the results agree")

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxhash.base.checks import as_count
+from jaxhash.base.arrays import dot
+from jaxhash.base.checks import as_array, as_count
+from jaxhash.base.compiling import jit
+from jaxhash.base.devices import default_device
 from jaxhash.base.errors import InputError
 from jaxhash.data import Dataset
 from jaxhash.data.labels import as_labels
@@ -32,16 +35,24 @@ def median_seconds(work: Callable[[], Any], calls: int = 3) -> float:
 
 
 MATMUL_SIDE = 4096
-# Different rounding changes a fit's mAP about as much as a different seed does.
-_FITS = {"s2dhmlr": 0.02, "s2d-boost": 0.02, "s2d-refine": 0.02}
+_FITS: dict[str, dict[str, Any]] = {  # the keywords of each
+    "s2d-boost": {},
+    "s2d-boost, streamed": {"stream": True},
+    "s2d-boost, a small λ": {"lam": 1e-5, "width": 8},  # which needs full float32 throughout
+    "s2d-boost, 128 bits": {"bits": 128},  # whose matrices have a low rank
+    "s2d-refine": {"method": "s2d-refine"},
+    "csq, a head": {"method": "csq"},
+}
+_MAP_GAP = 0.02  # different rounding changes a fit's mAP about as much as a different seed does
+_PRODUCT_GAP = 1e-5  # float32 stays well below this, and TF32 or bfloat16 is far above
 
 
 class Line(NamedTuple):
     work: str
-    seconds: float
+    seconds: float  # or 0, if only the results are compared
     cpu_seconds: float
-    measure: str = ""  # what the difference is of
-    difference: float = 0
+    measure: str  # what the difference is of
+    difference: float
     allowed: float = 0
 
     @property
@@ -73,7 +84,7 @@ def check_device(
         as_count(calls, "the number of calls"),
         as_count(rows, "the number of rows", 100, 10**6),
     )
-    return check(dataset or made_up(rows), jax.devices()[0], calls)
+    return check(dataset or made_up(rows), default_device(), calls)
 
 
 def made_up(rows: int) -> Dataset:
@@ -93,12 +104,14 @@ def check(dataset: Dataset, device: Any, calls: int) -> Iterator[Line]:
     except RuntimeError:
         raise InputError("JAX has no CPU to compare with: unset JAX_PLATFORMS") from None
 
-    def both(work: Callable[[], Any]) -> tuple[tuple[float, float], Any]:
+    def both(work: Callable[..., Any], *inputs: Any) -> tuple[tuple[float, float], Any]:
+        """The seconds and the result on each device, with the `inputs` placed there beforehand."""
         outcomes = []
         for place in (device, cpu):
             with jax.default_device(place):
-                result = jax.device_get(work())
-                outcomes.append((median_seconds(work, calls), result))
+                call = partial(work, *jax.device_put(jax.device_get(inputs)))
+                result = jax.device_get(call())
+                outcomes.append((median_seconds(call, calls), result))
         seconds, results = zip(*outcomes, strict=True)
         return seconds, results
 
@@ -106,25 +119,34 @@ def check(dataset: Dataset, device: Any, calls: int) -> Iterator[Line]:
     split = make_split(labels, seed=0)
     queries, rows = dataset.features[split.query], dataset.features[split.train]
     relevance = labels[split.query], labels[split.train]
+    train = partial(fit, 0, rows, relevance[1], progress=False)
 
     def score(model: Any) -> float:
         return mean_average_precision(encode(model, queries), encode(model, rows), *relevance)
 
-    square = np.ones((MATMUL_SIDE, MATMUL_SIDE), np.float32)
-    yield Line("a matmul", *both(partial(jax.numpy.matmul, square, square, precision="highest"))[0])
-    for method, allowed in _FITS.items():
-        seconds, models = both(partial(fit, 0, rows, relevance[1], method=method))
-        gap = abs(score(models[0]) - score(models[1]))
-        yield Line(f"fit, {method}", *seconds, "mAP", gap, allowed)
-
-    seconds, codes = both(partial(encode, models[1], rows))
-    yield Line("encode", *seconds, "bits", np.unpackbits(codes[0] ^ codes[1]).mean(), 1e-3)
-    asking, database = encode(models[1], queries), codes[1]
-    seconds, found = both(lambda: search(asking, jax.device_put(database)))
-    wrong = np.mean(np.array(found[0]) != np.array(found[1]))
-    yield Line("search", *seconds, "results", wrong, 0)
-    for ties in ("expected", "index"):
-        seconds, maps = both(
-            partial(mean_average_precision, asking, database, *relevance, ties=ties)
+    square = np.random.default_rng(0).standard_normal((MATMUL_SIDE, MATMUL_SIDE), np.float32)
+    seconds, products = both(jit(dot), square, square)
+    gap = np.linalg.norm(products[0] - products[1]) / np.linalg.norm(products[1])
+    yield Line("a matmul", *seconds, "its size", float(gap), _PRODUCT_GAP)
+    for name, keywords in _FITS.items():
+        seconds, models = both(partial(train, **keywords))
+        yield Line(
+            f"fit, {name}", *seconds, "mAP", abs(score(models[0]) - score(models[1])), _MAP_GAP
         )
+
+    model, again = train(), train()
+    seconds, codes = both(lambda placed: encode(placed, rows), model)
+    yield Line("encode", *seconds, "bits", _share_of_bits(*codes), 1e-3)
+    yield Line("the same seed again", 0, 0, "bits", _share_of_bits(codes[0], encode(again, rows)))
+    asking, database = encode(model, queries), codes[1]
+    # On a CPU, `search` is quickest on NumPy's view of the array.
+    seconds, found = both(lambda x: search(asking, as_array(x, "codes", in_place=True)), database)
+    yield Line("search", *seconds, "results", np.mean(np.array(found[0]) != np.array(found[1])))
+    for ties in ("expected", "index"):
+        metric = partial(mean_average_precision, ties=ties)
+        seconds, maps = both(lambda x, metric=metric: metric(asking, x, *relevance), database)
         yield Line(f"mAP, ties by {ties}", *seconds, "mAP", abs(maps[0] - maps[1]), 1e-5)
+
+
+def _share_of_bits(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.unpackbits(first ^ second).mean())

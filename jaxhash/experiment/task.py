@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_features, check_finite, check_same_rows, for_device
+from jaxhash.base.devices import default_device
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError, message
-from jaxhash.base.memory import available, check_fits
+from jaxhash.base.memory import check_fits, free_on_device
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels
@@ -239,7 +240,8 @@ class Task:
     def _kernel_features(self, function: KernelHash, view: ViewName) -> jax.Array | None:
         if self._database_values.get(view, [None])[0] is not function.kernel:
             self._database_values.pop(view, None)
-            if 8 * len(self.split.database) * sum(function.kernel.anchors.shape) > available():
+            size = 8 * len(self.split.database) * sum(function.kernel.anchors.shape)
+            if size > free_on_device(default_device()):
                 return None
             rows = for_device(self.data.apart(self.features[self.split.database])[view])
             self._database_values[view] = function.kernel, kernel.apply(function.kernel, rows)

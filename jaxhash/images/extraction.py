@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable, replacing
-from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset, FeatureSource
@@ -61,7 +61,7 @@ def image_features(
     >>> photos.features.shape, photos.ids[0], photos.classes  # doctest: +SKIP
     ((500, 384), 'cat/1.jpg', ('cat', 'dog'))
     """
-    check_jax_is_usable("computing features")
+    start_jax("computing features")
     path, notes = None if out is None else Path(out).expanduser(), list[str]()
 
     def note(line: str) -> None:

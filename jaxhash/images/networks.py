@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.compiling import usual_settings
 from jaxhash.images.layers import Convolution, Dense, pool
 from jaxhash.images.resnet import ResNet, pooled_features, stem, through_stages
 from jaxhash.methods.registry import PAIR_LOSSES
@@ -49,7 +49,7 @@ class SmallNetwork(NamedTuple):
     hidden: Dense
     output: Dense
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         first, second, third = self.convolutions
         maps = (_as_images(features) - self.mean_image) / _UNIT
@@ -107,7 +107,7 @@ class TunedResNet(NamedTuple):
     backbone: ResNet
     output: Dense
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         maps = stem(self.backbone.stem, _as_images(features))
         return self.output(through_stages(self.backbone.stages, maps, first=0).mean(axis=(1, 2)))

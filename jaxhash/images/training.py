@@ -17,7 +17,8 @@ from jaxtyping import Array, UInt8
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_count
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import jit, usual_settings
+from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import (
     InputError,
     Keyword,
@@ -28,7 +29,6 @@ from jaxhash.base.errors import (
 )
 from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report, progress_bar, reporter
 from jaxhash.data.labels import Labels, as_labels
@@ -98,7 +98,7 @@ def train_network(
     >>> jaxhash.encode_items(model, "photos").codes.shape  # doctest: +SKIP
     (500, 4)
     """
-    check_jax_is_usable("training")
+    start_jax("training")
     chosen = _configured(network, backbone, size, steps, batch_size, learning_rate)
     bits = as_count(bits, message("{bits}"), high=MOST_BITS)
     seed = as_count(seed, message("{seed}"), low=0)
@@ -112,7 +112,7 @@ def train_network(
     checkpoint = Checkpoint.beside(path)
     with jax.enable_x64(False):
         key = jax.random.key(seed, impl="threefry2x32")
-        start = usual_promotion(chosen.start)(key, pixels, bits, pretrained)
+        start = usual_settings(chosen.start)(key, pixels, bits, pretrained)
         function = _descend(chosen, start, pixels, labels, seed, checkpoint, say, progress)
     model = Model(function, f"{network}-network", bits, 3 * chosen.size**2)
     if path:
@@ -169,7 +169,7 @@ def _training_rows(image_set: ImageSet, seed: int, size: int | None) -> tuple[np
     return rows, labels[rows]
 
 
-@usual_promotion
+@usual_settings
 def _pretrained(name: str | None) -> ResNet | None:
     backbone = load_backbone(name).network if name else None
     if backbone is not None and not isinstance(backbone, ResNet):
@@ -197,7 +197,7 @@ def _read(
     return pixels, labels
 
 
-@usual_promotion
+@usual_settings
 def _descend(
     network: WholeNetwork,
     start: Any,

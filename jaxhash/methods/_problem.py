@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxhash.base.arrays import padded_size
+from jaxhash.base.arrays import even_blocks, padded_size
 from jaxhash.base.checks import for_device
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import jit, short_work
+from jaxhash.base.devices import entries_at_once, is_cpu
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.progress import finished, tracked
@@ -21,7 +22,7 @@ from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 from jaxhash.solvers.kernel import KernelMap
 
-_MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096
+_MOST_AT_ONCE, _BLOCK_ROWS = 100_000, 4096  # the second is for a CPU
 _MOST_TO_MOVE = 10_240  # rows whose means the anchors move to
 _NARROWINGS = 1.0, 0.4  # the factor on the kernel's width, at each move
 
@@ -89,10 +90,12 @@ def _moved(
     # Sets of rows that are padded alike share this program too.
     size = max(padded_size(len(sample)), min(data.padded.per_device, _MOST_TO_MOVE))
     layout, rows = Layout(len(sample), None, size), sample.features[:anchors].copy()
-    moved, anchor_labels = kernel.init(rows, width, normalize), sample.labels[:anchors]
+    anchor_labels = sample.label_matrix(sample.labels[:anchors])
     given = layout.place(sample.features), sample.place_labels(layout)
-    for narrowing in _NARROWINGS:
-        moved = kernel.move(moved, *given, sample.label_matrix(anchor_labels), narrowing)
+    with short_work():
+        moved = kernel.init(rows, width, normalize)
+        for narrowing in _NARROWINGS:
+            moved = kernel.move(moved, *given, anchor_labels, narrowing)
     return data.broadcast(moved), rows
 
 
@@ -113,14 +116,16 @@ def prepare(
 
 def _kernel_features(kernel_map: KernelMap, data: TrainingSet, layout: Layout) -> Array:
     """V before centring. Many rows reach the device a block at a time, to avoid a whole copy."""
-    if data.layout.mesh is not None or len(data) <= _MOST_AT_ONCE:
-        return kernel.apply_on_mesh(
-            kernel_map, layout.place(for_device(data.features)), layout.mesh
-        )
+    size = _BLOCK_ROWS if is_cpu() else max(entries_at_once() // data.features.shape[1], 1)
+    is_placed = layout.mesh is not None or isinstance(data.features, Array)
+    if is_placed or len(data) <= max(size, _MOST_AT_ONCE):
+        rows = layout.place(for_device(data.features))
+        return kernel.apply_on_mesh(kernel_map, rows, layout.mesh)
     values = jnp.zeros((layout.per_device, len(kernel_map.anchors)), jnp.float32)
-    for start in tracked(range(0, len(data), _BLOCK_ROWS), "kernel features", "blocks"):
-        first = min(start, len(data) - _BLOCK_ROWS)
-        block = for_device(data.features[first : first + _BLOCK_ROWS])
+    count, size = even_blocks(len(data), size)
+    for number in tracked(range(count), "kernel features", "blocks"):
+        first = min(number * size, len(data) - size)
+        block = jax.device_put(for_device(data.features[first : first + size]))
         values = _write_block(values.block_until_ready(), kernel_map, block, first)
     return values
 

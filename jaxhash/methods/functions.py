@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import dot
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.scaling import Normalize, Scaling, as_field, scale_rows, unit_rows
 from jaxhash.solvers.kernel import KernelMap
@@ -47,7 +47,7 @@ class KernelHash(NamedTuple):
     def __call__(self, features: Array) -> Array:
         return self.from_kernel(self.kernel(features))
 
-    @usual_promotion
+    @usual_settings
     def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
         """The function's values, from kernel features that are already computed.
 
@@ -95,7 +95,7 @@ class LinearHash(NamedTuple):
         )
         return cls(jnp.array(False), mean, matrix, intercept)
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         centred = scale_rows(features, self.normalize) - self.mean
         return dot(centred, self.projection) + self.intercept
@@ -123,7 +123,7 @@ class Head(NamedTuple):
     projection: Float[Array, "hidden bits"]
     intercept: Float[Array, " bits"]
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         return dot(self.hidden(features).clip(min=0), self.projection) + self.intercept
 
@@ -135,7 +135,7 @@ class Scaled(NamedTuple):
     mean: Float[Array, " features"]  # of the scaled training rows, about which a collection centres
     function: HashFunction
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         return self.function(scale_rows(features, self.normalize))
 

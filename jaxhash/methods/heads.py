@@ -184,7 +184,7 @@ def _call(
 
 def _standardised(head: Head, features: Array) -> Head:
     """Batch normalisation as it is used after training, with the statistics of all the rows."""
-    outputs = map_blocks(lambda rows: head(rows), features)
+    outputs = map_blocks(lambda rows: head(rows), features, len(head.projection))
     scale = lax.rsqrt(outputs.var(0) + 1e-5)
     return Head(head.hidden, scale * head.projection, scale * (head.intercept - outputs.mean(0)))
 

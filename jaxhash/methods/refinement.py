@@ -6,21 +6,24 @@ the batch, which removes that factor and lets anchors move far. The result is ag
 of the same size, so encoding costs what it did.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot, sign
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.arrays import Scalar, dot, padded, sign
+from jaxhash.base.checks import is_traced
+from jaxhash.base.compiling import jit, short_work, usual_settings
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, sum_by_row
 from jaxhash.base.per_view import PerView, by_view, directions, each_view, map_views
+from jaxhash.base.progress import tracked
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import class_loss, ranking_loss
 from jaxhash.methods.descent import adam, draw
@@ -32,6 +35,8 @@ __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "State", "init", "ru
 
 STAGES = 4  # each ends with a check on the held-out rows
 SAMPLE = 4096  # training rows that give statistics and serve as the database
+_STEPS_AT_ONCE = 100  # in one program
+_SHORT_DESCENT = 600  # steps, which take less time than their compilation
 _DAMPING = 0.3  # directions of less variance are not amplified further
 _WHITENED = 96  # directions: the others have less variance than that
 _DRIFT = 0.1  # the weight of staying near given codes
@@ -191,7 +196,6 @@ def begin_stage(start: KernelHash, state: State, sample: Array) -> Stage:
     return Stage(jnp.sqrt(jnp.mean(rows**2)), usual, excess, axes.T)
 
 
-@partial(jit, donate_argnames="state")
 def step(
     start: PerView[KernelHash],
     state: PerView[State],
@@ -245,7 +249,7 @@ def as_function(start: KernelHash, state: State, sample: Array) -> KernelHash:
     return KernelHash(moved, projection, unknowns.intercept)
 
 
-@usual_promotion
+@usual_settings
 def run_stage(
     start: PerView[KernelHash],
     state: PerView[State],
@@ -255,9 +259,10 @@ def run_stage(
     hyper: Hyperparameters,
     steps: int,
     codewords: Float[Array, "classes bits"] | None = None,
-    scan: Callable[..., tuple[PerView[State], Array]] = lax.scan,
 ) -> tuple[PerView[State], PerView[KernelHash], Float[Array, " batches"]]:
     """One stage of the descent. Both `run` and `jaxhash.fit` call this four times.
+
+    Outside `jit` it runs a hundred steps at a time, so that Ctrl-C can stop it in between.
 
     Args:
         start: as given to `init`.
@@ -269,7 +274,6 @@ def run_stage(
         hyper: the rates, the noise and the decay.
         steps: the batches of all stages, over which the rate rises and falls.
         codewords: stored codes, one for each class, that the new codes must retrieve too.
-        scan: the loop over the batches. `fit` passes one that runs on the host, to show progress.
 
     Returns:
         The new state, its hash function, and each batch's loss.
@@ -285,16 +289,46 @@ def run_stage(
     True
     """
     *numbers, table = draws
-    widths = [features.shape[1] for features in each_view(train.features)]
-    stage = map_views(begin_stage, start, state, sample.features)
-
-    def advance(state: PerView[State], numbers: list[Array]) -> tuple[PerView[State], Array]:
-        batch = jax.tree.map(lambda array: array[numbers[0]], train)
-        noise = by_view(table[numbers[1]], widths)
-        return step(start, state, stage, batch, noise, hyper, steps, codewords)
-
-    state, losses = scan(advance, state, numbers)
+    stage, count = map_views(begin_stage, start, state, sample.features), len(numbers[0])
+    fixed = start, stage, jax.device_put(train), jax.device_put(table), hyper, steps, codewords
+    if is_traced(state, numbers, fixed):
+        state, losses = _take_steps(state, numbers, count, *fixed)
+    else:
+        pieces = []
+        with short_work(steps <= _SHORT_DESCENT):
+            for first in tracked(range(0, count, _STEPS_AT_ONCE), "refining", "hundred steps"):
+                some = [x[first : first + _STEPS_AT_ONCE] for x in numbers]
+                filled = [padded(x, _STEPS_AT_ONCE) for x in some]  # so one program serves all
+                state, losses = _take_steps(state, filled, len(some[0]), *fixed)
+                pieces.append(losses)
+                jax.block_until_ready(pieces[-2:-1])  # the device stays one piece ahead
+        losses = np.concatenate(pieces)[:count]
     return state, map_views(as_function, start, state, sample.features), losses
+
+
+@jit
+def _take_steps(
+    state: PerView[State],
+    numbers: list[Array],
+    count: Array | int,
+    start: PerView[KernelHash],
+    stage: PerView[Stage],
+    train: Rows,
+    table: Array,
+    *settings: Any,
+) -> tuple[PerView[State], Array]:
+    """A `step` for each of the first `count` batches. The `settings` are its last arguments."""
+    widths = [features.shape[1] for features in each_view(train.features)]
+    rows, noise_rows = map(jnp.asarray, numbers)
+
+    def advance(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        batch = jax.tree.map(lambda array: array[rows[index]], train)
+        noise = by_view(table[noise_rows[index]], widths)
+        state, loss = step(start, carry[0], stage, batch, noise, *settings)
+        return state, carry[1].at[index].set(loss)
+
+    losses = jnp.zeros(len(rows), each_view(stage)[0].spread.dtype)
+    return lax.fori_loop(0, count, advance, (state, losses))
 
 
 def best_stage(checks: Float[Array, "checks databases queries"]) -> Array:

@@ -27,6 +27,7 @@ _MATCHES = 8  # rows of a class that a sample should hold
 class TrainingSet:
     """Checked features and labels: this host's rows, if the mesh spans several.
 
+    Features that were given on an accelerator stay there, as a JAX array.
     The features of several views lie side by side, and `widths` says how many each has.
     """
 
@@ -110,7 +111,8 @@ class TrainingSet:
             return self
         if self._labelled is None:
             rows = np.flatnonzero(self.labels.labelled)
-            features: Any = _SomeRows(self.features, rows)
+            is_placed = isinstance(self.features, Array)
+            features: Any = self.features[rows] if is_placed else _SomeRows(self.features, rows)
             mesh = self.layout.mesh
             self._labelled = TrainingSet(self._key, features, self.labels[rows], mesh, self.widths)
             self._labelled.origin = rows

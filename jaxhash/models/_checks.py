@@ -11,6 +11,7 @@ from scipy import sparse
 from jaxhash.base import memory
 from jaxhash.base.arrays import threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows
+from jaxhash.base.devices import default_device, is_cpu
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, LabelWarning, NumericalError, warn
 from jaxhash.base.per_view import by_view, each_view
@@ -46,7 +47,7 @@ def checked_training_set(
     """The training rows, and their `view_layouts`."""
     classes = given.classes if isinstance(given, Dataset) and labels is None else None
     rows, labels = _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
-    features = as_features(rows)
+    features = as_features(rows, in_place=mesh is None)
     layouts = view_layouts(given, features)
     widths = tuple(layout.width for layout in layouts.values())
     if len(widths) > 1 and mesh is not None:
@@ -168,22 +169,17 @@ def must_stream(
         estimate = estimate.plus(*method.estimate_memory(view, bits, settings)[:2])
     estimate = estimate.plus(data.labels.classes if method.dense_labels else 0)
     mesh = data.layout.mesh
-    devices = [_default_device()] if mesh is None else mesh.local_devices
-    fullest, share = min(devices, key=memory.available_on_device), -(-rows // len(devices))
+    devices = [default_device()] if mesh is None else mesh.local_devices
+    fullest = min(devices, key=memory.free_on_device)
+    share = rows if is_cpu(fullest) else -(-rows // len(devices))  # CPUs share the host's memory
     if stream is None:
-        free = min(memory.available(), memory.available_on_device(fullest))
-        stream = can_stream and estimate.bytes(rows, streamed=False) > free
+        stream = can_stream and estimate.bytes(rows, False) > memory.free_on_device(fullest)
     way_out = f"use fewer {estimate.sizes}" + (
         "" if stream or len(views) > 1 else ", or stream with s2d-boost"
     )
     what = f"training {method.title} on {rows:,} rows at {bits} bits"
-    memory.check_fits(estimate.bytes(rows, stream), what, way_out)
-    way_out += ", or set JAX_PLATFORMS=cpu"
-    memory.check_fits_device(estimate.bytes(share, stream), fullest, what, way_out)
+    if is_cpu(fullest):
+        memory.check_fits(estimate.bytes(share, stream), what, way_out)
+    else:
+        memory.check_fits_device(estimate.bytes(share, stream), fullest, what, way_out)
     return stream
-
-
-def _default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    by_platform = chosen is None or isinstance(chosen, str)
-    return jax.local_devices(backend=chosen)[0] if by_platform else chosen

@@ -1,4 +1,4 @@
-"""A trained model, and encoding with it: matching the columns, and running it in JAX or NumPy."""
+"""A trained model, and encoding with it, for which the features' columns are matched to its own."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import FeaturesLike, as_count, as_features, finite_for_device, is_traced
 from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError, warn
-from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.scaling import (
     Normalize,
@@ -26,18 +25,20 @@ from jaxhash.base.scaling import (
     with_flags,
     without_flags,
 )
-from jaxhash.base.sharding import Layout, line_up
+from jaxhash.base.sharding import line_up
 from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.views import column_names
-from jaxhash.methods import registry
-from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours
+from jaxhash.methods.functions import HashFunction, LinearHash, Scaled
+from jaxhash.models._running import (
+    HostFunction,
+    host_chunk_size,
+    host_function,
+    on_device,
+    suits_numpy,
+)
 from jaxhash.retrieval import pack
-from jaxhash.solvers.kernel import Expanded, KernelMap
-
-_CHUNK_ROWS = 8192
-_CHUNK_VALUES = 1 << 24  # so that very wide rows come in smaller chunks
-_FEW_ROWS, _FEW_ROWS_ON_A_CPU = 64, 20_000  # NumPy encodes so many sooner than JAX would
+from jaxhash.solvers.kernel import KernelMap
 
 
 @jax.tree_util.register_dataclass
@@ -135,9 +136,10 @@ def encode(
 
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. The columns
-            of a data frame or a `Dataset` are matched by name to the model's `feature_names`.
-        chunk_size: the rows that go to the device at a time. By default, at most 8,192.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped, or lie on an
+            accelerator. The columns of a data frame or a `Dataset` are matched by name to the
+            model's `feature_names`.
+        chunk_size: the rows that go to the device at a time. By default, as many as suit it.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
     Returns:
@@ -171,9 +173,10 @@ def project(
 
     Args:
         model: from `fit` or `load`.
-        features: `(items, model.dimensions)` real numbers, which may be memory-mapped. The columns
-            of a data frame or a `Dataset` are matched by name to the model's `feature_names`.
-        chunk_size: the rows that go to the device at a time. By default, at most 8,192.
+        features: `(items, model.dimensions)` real numbers, which may be memory-mapped, or lie on an
+            accelerator. The columns of a data frame or a `Dataset` are matched by name to the
+            model's `feature_names`.
+        chunk_size: the rows that go to the device at a time. By default, as many as suit it.
         mesh: devices to divide each chunk among. Each host works on its own rows and devices.
 
     Returns:
@@ -210,7 +213,7 @@ class ModelInput:
                 f"and these have {width}"
             )
         check_source(model.feature_source, features)
-        self.chunk_size = min(_CHUNK_ROWS, max(_CHUNK_VALUES // width, 1))
+        self.chunk_size = host_chunk_size(width)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -230,25 +233,14 @@ class ModelInput:
             yield place, finite_for_device(self[place], first_row=start)
 
 
-def project_chunk(
-    model: Model, rows: np.ndarray, total: int, size: int = _CHUNK_ROWS, mesh: Mesh | None = None
-) -> np.ndarray:
-    """The values of checked rows, which are among a `total` that come in chunks of this `size`."""
-    host = model._host
-    if host is not None and mesh is None and _prefers_host(total):
-        return host(rows)
-    check_jax_is_usable("encoding with this model or mesh")
-    padded = max(min(size, 1 << (len(rows) - 1).bit_length()), len(rows))  # few shapes to compile
-    chunk = np.pad(rows, ((0, padded - len(rows)), (0, 0))) if padded > len(rows) else rows
-    function = model.function if mesh is None else jax.device_get(model.function)
-    values = np.array(_values(function, Layout(padded, mesh).place(chunk)), np.float32)[: len(rows)]
-    return values if host is None else host.settled(rows, values)
-
-
-def _prefers_host(rows: int) -> bool:
-    if rows <= _FEW_ROWS or not jax_is_usable():
-        return True
-    return rows <= _FEW_ROWS_ON_A_CPU and jax.default_backend() == "cpu"
+def project_chunk(model: Model, rows: np.ndarray, total: int) -> np.ndarray:
+    """The values of checked rows, which are among a `total` that come in chunks."""
+    if model._host is not None and suits_numpy(total):
+        return model._host(rows)
+    values = np.empty((len(rows), model.bits), np.float32)
+    for place, part in on_device(model.function, model._host, rows):
+        values[place] = part
+    return values
 
 
 @jit
@@ -266,69 +258,19 @@ def _apply(
         return pack(traced >= 0) if packed else traced
 
     mesh = None if mesh is None else line_up(mesh, local=True)
-    size = given.chunk_size if chunk_size is None else as_count(chunk_size, "chunk_size")
+    size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
     columns, dtype = (-(-model.bits // 8), "u1") if packed else (model.bits, "f4")
     needed = len(given) * columns * np.dtype(dtype).itemsize
     check_fits(needed, f"the result for {len(given):,} rows", "take fewer rows at a time")
     result = np.empty((len(given), columns), dtype)
-    for place, rows in given.chunks(size):
-        values = project_chunk(model, rows, len(given), size, mesh)
-        result[place] = pack_signs(values) if packed else values
+    if model._host is not None and mesh is None and suits_numpy(len(given)):
+        for place, rows in given.chunks(size):
+            values = model._host(rows)
+            result[place] = pack_signs(values) if packed else values
+    else:
+        for place, part in on_device(model.function, model._host, given, packed, size, mesh):
+            result[place] = part
     return result
-
-
-_BLOCK = 128  # rows, whose temporaries stay in cache
-_PROBES = 4  # rows on which rounding is measured
-_MARGIN = 16  # times that rounding
-_MOST_DOUBTFUL = 1 / 4  # of a large batch. Beyond it, some bit is zero for all rows.
-
-
-class HostFunction:
-    """One of our hash functions run by NumPy, which compiles nothing and works after a fork."""
-
-    def __init__(self, function: Any) -> None:
-        def expanded(part: Any) -> Any:
-            return Expanded.of(part) if isinstance(part, KernelMap) else part
-
-        arrays = jax.tree.map(np.asarray, function)
-        arrays = jax.tree.map(expanded, arrays, is_leaf=lambda x: isinstance(x, KernelMap))
-        self._function = jax.tree.map(lambda array: np.asarray(array, order="F"), arrays)
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """float32 `(items, bits)`, for at least one row."""
-        if len(rows) <= _PROBES:
-            return self._in_blocks(rows, 1)
-        return self.settled(rows, self._in_blocks(rows, _BLOCK))
-
-    def settled(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A batch's values, with the signs that each row has when it is encoded alone.
-
-        A matrix product rounds a row differently according to its place in the batch, which can
-        flip a bit whose value is nearly zero. So those few rows are computed again, one at a time.
-        """
-        rounding = np.abs(self._in_blocks(rows[:_PROBES], 1) - values[:_PROBES]).max(0)
-        sizes = np.abs(values)
-        rounding = np.maximum(rounding, max(np.median(rounding), 1e-6 * sizes[:_BLOCK].mean()))
-        doubtful = np.flatnonzero((sizes < _MARGIN * rounding).any(1))
-        if 0 < len(doubtful) <= max(_MOST_DOUBTFUL * len(rows), _BLOCK):
-            values[doubtful] = self._in_blocks(rows[doubtful], 1)
-        return values
-
-    def _in_blocks(self, rows: np.ndarray, size: int) -> np.ndarray:
-        parts = []
-        for start in range(0, len(rows), size):
-            with delaying_forks(), np.errstate(all="ignore"):
-                parts.append(self._function(rows[start : start + size].astype(np.float32)))
-        return np.concatenate(parts, dtype=np.float32)
-
-
-def host_function(function: Any) -> HostFunction | None:
-    """None for a whole network and for a user's own function, which only JAX can run."""
-    return (
-        HostFunction(function)
-        if type(function) in registry.FUNCTIONS and is_all_ours(function)
-        else None
-    )
 
 
 def matched_columns(
@@ -340,7 +282,7 @@ def matched_columns(
         return as_features(features.features), order
     if order is not None and hasattr(features, "iloc"):  # the others may hold text
         return as_features(features.iloc[:, order]), None
-    return as_features(features), order
+    return as_features(features, in_place=True), order
 
 
 def _at_full_width(model: Model, rows: np.ndarray, first_index: int) -> np.ndarray:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxhash.base.archive import read_archive, write_archive
+from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
@@ -88,6 +89,7 @@ def load(path: PathLike, method: str | Method | None = None) -> Model:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     model = assemble_model(header, arrays, f"the model file {path} is damaged", method)
     if jax_is_usable():
+        start_jax()
         function = jax.block_until_ready(jax.tree.map(jnp.asarray, model.function))
         model = replace(model, function=function)
     return model

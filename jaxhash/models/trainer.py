@@ -21,10 +21,10 @@ from jaxhash.base.checks import (
     as_count,
     is_traced,
 )
-from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_promotion
+from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_settings
+from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
-from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.per_view import each_view, from_views
 from jaxhash.base.progress import finished, showing_progress
@@ -123,7 +123,7 @@ class Trainer:
         mesh: Mesh | None = None,
         unlabelled: int | str | None = None,
     ) -> None:
-        check_jax_is_usable("training")
+        start_jax("training")
         if is_traced(key, features, labels):
             raise InputError("fit cannot run under jit: use the functions in jaxhash.methods")
         given = join_views(features) if isinstance(features, Mapping) else features
@@ -132,7 +132,7 @@ class Trainer:
         self._data, self._layouts = checked_training_set(self._key, given, labels, mesh, unlabelled)
 
     @explaining_exhaustion("training", "use fewer anchors, bits or rows")
-    @usual_promotion
+    @usual_settings
     def fit(
         self,
         *,
@@ -161,7 +161,7 @@ class Trainer:
         >>> Trainer(0, data.features, data.labels).fit(bits=12, anchors=50).model
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
-        check_jax_is_usable("training")
+        start_jax("training")
         chosen = registry.find(method, len(self._layouts))
         settings = registry.settings(method, preset, options, len(self._layouts))
         check_method(chosen, self._data, preset, compatible_with is not None)
@@ -170,7 +170,11 @@ class Trainer:
         )
         target = self._target(bits, compatible_with)
         # A model is float32, whatever the caller's own setting.
-        with jax.enable_x64(False), showing_progress(chosen.name, progress):
+        with (
+            jax.enable_x64(False),
+            beside(self._data.features),
+            showing_progress(chosen.name, progress),
+        ):
             rows = self._rows_to_train_on(chosen, target.bits, settings, stream)
             trained = self._train(chosen, rows, target, settings)
         models = self._models(trained, chosen.name, target)

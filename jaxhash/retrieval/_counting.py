@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int32, UInt32
 
-from jaxhash.base.arrays import WIDE, each
+from jaxhash.base.arrays import each
 from jaxhash.base.compiling import jit
 from jaxhash.retrieval.bits import hamming, pack, words
 
@@ -66,8 +66,8 @@ def count(
 
 
 def _each_query(function: Callable[..., Any], queries: Items, database: Items, *more: Array) -> Any:
-    rows, most = jax.tree.map(jnp.transpose, queries), max(WIDE // database.codes.shape[1], 1)
-    return each(lambda arguments: function(*arguments), (rows, *more), most)
+    rows, items = jax.tree.map(jnp.transpose, queries), database.codes.shape[1]
+    return each(lambda arguments: function(*arguments), (rows, *more), items)
 
 
 @jit

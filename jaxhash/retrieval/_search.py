@@ -8,7 +8,6 @@ and only k blocks are ranked.
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,10 +15,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int32, UInt8, UInt32
 from numpy.typing import NDArray
 
-from jaxhash.base.arrays import WIDE, each
+from jaxhash.base.arrays import each
 from jaxhash.base.checks import PackedCodes, as_count, is_traced
 from jaxhash.base.compiling import jit
-from jaxhash.base.locks import check_jax_is_usable, delaying_forks, jax_is_usable
+from jaxhash.base.devices import beside, is_cpu, start_jax
+from jaxhash.base.locks import delaying_forks, jax_is_usable
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, on_shards
 from jaxhash.retrieval.bits import hamming, map_chunks, words
@@ -58,8 +58,6 @@ def search(
     """
     queries, database = code_pair(query_codes, database_codes)
     k = as_count(k, "k")
-    on_host = isinstance(database, np.ndarray) and mesh is None and jax.default_backend() == "cpu"
-    on_host |= mesh is None and not jax_is_usable()
     if is_traced(queries, database):
         size, k = len(database), min(k, len(database))
         return nearest(queries, database, arrange(database, size, block_size(size, k)), size, k)
@@ -67,12 +65,12 @@ def search(
     layout = Layout(len(database), mesh)
     k, mesh = min(k, layout.rows), layout.mesh
     check_fits(24 * len(queries) * k, f"{k:,} results for each query", "use fewer at a time")
-    if on_host:
+    if mesh is None and (not jax_is_usable() or (isinstance(database, np.ndarray) and is_cpu())):
         with delaying_forks():
             from jaxhash.retrieval.cpu import scan
 
             return scan.search(np.asarray(queries), np.asarray(database), k)
-    check_jax_is_usable("a search on a mesh")
+    start_jax("a search on a mesh")
     if isinstance(database, np.ndarray) and database.shape[1] % 4 == 0:
         database = np.ascontiguousarray(database).view(np.uint32)  # free here, and not in XLA
     database, block = layout.place(database), block_size(layout.per_device, k)
@@ -85,7 +83,8 @@ def search(
     else:
         tiles = arrange(database, layout.rows, block)
         program = partial(nearest, database=database, tiles=tiles, size=layout.rows, k=k)
-    return map_chunks(program, queries, QUERIES_AT_ONCE, mesh)
+    with beside(database):
+        return map_chunks(program, queries, QUERIES_AT_ONCE, 2 * k, mesh)
 
 
 @partial(jit, static_argnames=("block", "mesh"))
@@ -146,8 +145,8 @@ def nearest(queries: Codes, database: Codes, tiles: Tiles, size: Array | int, k:
         return _best(hamming(query, codes.T), ids, size, k)
 
     def some(queries: Array) -> Found:
-        most = max(WIDE // (len(queries) * block * _TILE), 1)
-        minima = each(lambda tile: each(lambda x: hamming(x, tile).min(0), queries), tiles, most)
+        width = len(queries) * block * _TILE
+        minima = each(lambda tile: each(lambda x: hamming(x, tile).min(0), queries), tiles, width)
         return each(lambda pair: rank(*pair), (queries, minima.swapaxes(0, 1)))
 
     group = min(len(queries), QUERIES_AT_ONCE)

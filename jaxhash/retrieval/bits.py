@@ -11,13 +11,15 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int32, Shaped, UInt8, UInt32
 
-from jaxhash.base.checks import PackedCodes
+from jaxhash.base.checks import PackedCodes, as_array
 from jaxhash.base.compiling import jit
+from jaxhash.base.devices import is_cpu, one_ahead, power_of_two_above, rows_at_once
 from jaxhash.base.memory import cores
 from jaxhash.base.sharding import to_host
 
+_MOST_QUERIES = 1024  # in a chunk, since the last one is padded
 
-@jit
+
 def pack(values: Shaped[Array | np.ndarray, "items bits"]) -> UInt8[Array, "items bytes"]:
     """Pack codes eight bits to a byte, as `search` and the metrics take them.
 
@@ -33,7 +35,17 @@ def pack(values: Shaped[Array | np.ndarray, "items bits"]) -> UInt8[Array, "item
     >>> pack(jnp.array([[1, -1, 1]])).tolist()
     [[5]]
     """
-    return jnp.packbits(jnp.asarray(values) > 0, axis=-1, bitorder="little")
+    return _pack(as_given(values, "values"))
+
+
+@jit
+def _pack(values: Array) -> Array:
+    return jnp.packbits(values > 0, axis=-1, bitorder="little")
+
+
+def as_given(value: Any, name: str) -> Any:
+    """A JAX array as it is, a tensor where it lies, and anything else as a NumPy array."""
+    return value if isinstance(value, jax.Array) else as_array(value, name, in_place=True)
 
 
 def unpack(codes: PackedCodes, bits: int) -> Float[Array, "items bits"]:
@@ -49,7 +61,7 @@ def unpack(codes: PackedCodes, bits: int) -> Float[Array, "items bits"]:
     >>> unpack(jnp.array([[5]], jnp.uint8), 3).tolist()
     [[1.0, -1.0, 1.0]]
     """
-    ones = jnp.unpackbits(jnp.asarray(codes), axis=-1, count=bits, bitorder="little")
+    ones = jnp.unpackbits(as_given(codes, "codes"), axis=-1, count=bits, bitorder="little")
     return 2 * ones.astype(jnp.float32) - 1
 
 
@@ -81,23 +93,27 @@ def hamming(
     return sum(counts[1:], counts[0]).astype(jnp.int32)
 
 
-def map_chunks(function: Callable[[Any], Any], queries: Any, size: int, mesh: Mesh | None) -> Any:
+def map_chunks(
+    function: Callable[[Any], Any], queries: Any, on_cpu: int, width: int, mesh: Mesh | None
+) -> Any:
     """`function(queries)` as NumPy arrays, for a tree of arrays with a query in each row.
 
-    XLA runs a loop on one core, so on a CPU the chunks go to a thread for each core.
+    A CPU takes `on_cpu` queries at a time. XLA runs a loop on one core, so there the chunks go to a
+    thread for each core. An accelerator takes as many as fit, if each needs `width` entries.
     """
-    queries = jax.tree.map(np.asarray, queries)
-    total = len(jax.tree.leaves(queries)[0])
-    size = min(size, 1 << (total - 1).bit_length())  # few shapes, so few compilations
+    queries = jax.tree.map(lambda x: as_array(x, "queries", in_place=mesh is None), queries)
+    total, device = len(jax.tree.leaves(queries)[0]), jax.config.jax_default_device  # type: ignore[attr-defined]
+    size = min(rows_at_once(width, on_cpu), _MOST_QUERIES, power_of_two_above(total))
 
-    def one(start: int) -> Any:
+    def started(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + size), total - 1)  # the last one pads
-        return to_host(function(jax.tree.map(lambda array: array[rows], queries)))
+        with jax.default_device(device):  # which another thread does not inherit
+            return function(jax.tree.map(lambda array: array[rows], queries))
 
     starts = range(0, total, size)
-    if len(starts) > 1 and mesh is None and jax.default_backend() == "cpu":
+    if len(starts) > 1 and mesh is None and is_cpu():
         with ThreadPoolExecutor(cores()) as pool:
-            parts = list(pool.map(one, starts))
+            parts = list(pool.map(lambda start: to_host(started(start)), starts))
     else:
-        parts = [one(start) for start in starts]
+        parts = list(map(to_host, one_ahead(map(started, starts))))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:total], *parts)

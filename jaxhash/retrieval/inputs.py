@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.checks import as_array, check_same_rows
+from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.label_matrix import FEW_CLASSES
 from jaxhash.data.labels import Labels, as_item_labels, as_labels, by_name, with_marker
+from jaxhash.retrieval.bits import as_given
 
 TIES = ("expected", "index")
 
 
 def as_codes(value: Any, name: str) -> Any:
     """Packed codes. An array that is on a device stays there."""
-    codes = value if isinstance(value, jax.Array) else as_array(value, name)
+    codes = as_given(value, name)
     if codes.ndim != 2 or codes.dtype != np.uint8:
         advice = "jaxhash.pack packs ±1 and 0/1 codes"
         if codes.dtype == np.int8:

@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from jaxhash.base.checks import as_count, is_traced
-from jaxhash.base.compiling import jit, usual_promotion
-from jaxhash.base.locks import check_jax_is_usable
+from jaxhash.base.compiling import jit, usual_settings
+from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
 from jaxhash.data.labels import Labels
@@ -41,7 +41,7 @@ class Ranking:
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
-        check_jax_is_usable("scoring")
+        start_jax("scoring")
         self._traced = is_traced(queries, database, labels)
         self._sets = labels if sparse.issparse(labels[0]) else None
         if self._sets is not None:  # a query's label is then its number: see `_for_chunk`
@@ -64,7 +64,7 @@ class Ranking:
         counts = self._over_queries(partial(_count, mesh=self._mesh))
         return counts[:, : self._distances].astype(float)
 
-    @usual_promotion
+    @usual_settings
     def average_precision(self, k: int | None, ties: str) -> Any:
         """Each query's AP over the first k, or over all."""
         check_ties(ties)
@@ -78,7 +78,7 @@ class Ranking:
         starts = range(_SCORED_AT_ONCE, len(self.counts), _SCORED_AT_ONCE)
         return np.concatenate([score(part) for part in np.split(self.counts, starts)])
 
-    @usual_promotion
+    @usual_settings
     def precision(self, k: int, ties: str) -> Any:
         """Each query's share of hits among the first k, or among all if there are fewer."""
         check_ties(ties)
@@ -86,7 +86,7 @@ class Ranking:
         hits = self._walk(cutoff)[0] if ties == "index" else expected_hits(self.counts, cutoff)
         return hits / cutoff
 
-    @usual_promotion
+    @usual_settings
     def by_radius(self) -> tuple[Any, Any]:
         """Each query's precision and recall within each radius."""
         hits, items = self.counts[..., 1].cumsum(1), self.counts.sum(2).cumsum(1)
@@ -104,7 +104,9 @@ class Ranking:
 
         if self._traced:
             return chunk(self._queries)
-        return map_chunks(chunk, self._queries, _QUERIES_AT_ONCE, self._mesh)
+        width = 2 * self._distances if self._sets is None else self.size
+        with beside(self._shards[0][0]):
+            return map_chunks(chunk, self._queries, _QUERIES_AT_ONCE, width, self._mesh)
 
     def _for_chunk(self, codes: Any, labels: Any) -> tuple[Any, Any]:
         """Among many classes, each query is made a class, which the rows relevant to it have."""

@@ -6,10 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import dot, sign
+from jaxhash.base.arrays import dot, even_blocks, padded, sign
 from jaxhash.base.compiling import jit
 
 __all__ = ["solve"]
+
+_GROUP = 32  # bits
 
 
 @partial(jit, static_argnames="sweeps")
@@ -35,30 +37,46 @@ def solve(
     >>> solve(jnp.ones((1, 2)), jnp.eye(2), target=jnp.array([[3.0, -3.0]])).tolist()
     [[1.0, -1.0]]
     """
-    bits, classes = weights.shape
-    descend = _through_classes if bits > 8 * classes else _through_bits
-    return descend(codes.T, weights, target.T, sweeps * bits).T
+    if len(weights) <= 2 * _GROUP:
+        return _descend(codes.T, dot(weights, weights.T), target.T, sweeps).T
+    return _descend_by_groups(codes.T, weights, target.T, sweeps).T
 
 
-def _through_bits(codes: Array, weights: Array, target: Array, updates: int) -> Array:
-    """Each update reads all the other bits."""
-    coupling = dot(weights, weights.T) * (1 - jnp.eye(len(weights), dtype=weights.dtype))
+def _descend(codes: Array, gram: Array, target: Array, sweeps: int) -> Array:
+    """The updates themselves, from `W Wᵀ`. Each reads all the other bits, which are rows here."""
+    coupling = gram * (1 - jnp.eye(len(gram), dtype=gram.dtype))
 
     def update(index: Array, codes: Array) -> Array:
-        bit = index % len(weights)
+        bit = index % len(gram)
         return codes.at[bit].set(sign(target[bit] - dot(coupling[bit], codes)))
 
-    return lax.fori_loop(0, updates, update, codes)
+    return lax.fori_loop(0, sweeps * len(gram), update, codes)
 
 
-def _through_classes(codes: Array, weights: Array, target: Array, updates: int) -> Array:
-    """The same updates from a running H W, which is cheaper when the code is long."""
+def _descend_by_groups(codes: Array, weights: Array, target: Array, sweeps: int) -> Array:
+    """The same updates, in a time that is linear in the bits.
 
-    def update(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        codes, decoded = carry
-        bit = index % len(weights)
-        row, old = weights[bit], codes[bit]
-        new = sign(target[bit] - dot(row, decoded) + dot(row, row) * old)
-        return codes.at[bit].set(new), decoded + row[:, None] * (new - old)
+    While one group of bits is updated, the others only shift its target. That shift comes from a
+    running `Wᵀ H`, which is no larger than the classes. With more classes than bits, H stands in.
+    """
+    bits, classes = weights.shape
+    count, size = even_blocks(bits, _GROUP)
+    left = right = weights  # any factors of W Wᵀ = left rightᵀ
+    if classes > bits:
+        left, right = dot(weights, weights.T), jnp.eye(bits, dtype=weights.dtype)
 
-    return lax.fori_loop(0, updates, update, (codes, dot(weights.T, codes)))[0]
+    def grouped(rows: Array) -> Array:  # a bit that is only padding has no weights, so no effect
+        return padded(rows, count * size).reshape(count, size, -1)
+
+    def update(running: Array, group: tuple[Array, ...]) -> tuple[Array, Array]:
+        old, left, right, target = group
+        gram = dot(left, right.T)
+        new = _descend(old, gram, target - dot(left, running) + dot(gram, old), sweeps=1)
+        return running + dot(right.T, new - old), new
+
+    def sweep(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.scan(update, carry[0], (carry[1], *fixed))
+
+    fixed = grouped(left), grouped(right), grouped(target)
+    groups = lax.fori_loop(0, sweeps, sweep, (dot(right.T, codes), grouped(codes)))[1]
+    return groups.reshape(count * size, -1)[:bits]

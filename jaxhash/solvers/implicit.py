@@ -11,7 +11,7 @@ from typing import TypeVar
 import jax
 from jax import Array, lax
 
-from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.compiling import usual_settings
 
 System = TypeVar("System")
 Operator = Callable[[System, Array], Array]
@@ -30,7 +30,7 @@ def differentiable(
     solution = jax.custom_jvp(lambda system, target: solve(system, target))  # hides its defaults
 
     @solution.defjvp
-    @usual_promotion
+    @usual_settings
     def _(given: tuple[System, Array], changes: tuple[System, Array]) -> tuple[Array, Array]:
         system, found = given[0], solution(*given)
         rest = jax.jvp(lambda system, target: target - times(system, found), given, changes)[1]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxhash.base.arrays import Scalar, dot, fold_blocks, map_blocks, namespace
 from jaxhash.base.blocks import by_row, total
 from jaxhash.base.compiling import jit
+from jaxhash.base.grouping import sum_by_group
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.scaling import Normalize, as_field, scale_rows
 from jaxhash.base.sharding import BY_ROW, SHARED, on_shards
@@ -138,11 +139,11 @@ def move(
         closeness = jnp.where(allowed, dot(rows, anchors.T) - halves, -jnp.inf)
         nearest = jnp.where(allowed.any(1), closeness.argmax(1), count)  # past the end is dropped
         sums, sizes = totals
-        return sums.at[nearest].add(rows, mode="drop"), sizes.at[nearest].add(1, mode="drop")
+        return sums + sum_by_group(rows, nearest, count), sizes.at[nearest].add(1, mode="drop")
 
-    zeros = jnp.zeros_like(anchors), jnp.zeros_like(anchors[:, :1])
-    sums, sizes = fold_blocks(add, zeros, len(features))
-    means = kernel.origin[None] + sums / jnp.maximum(sizes, 1)
+    zeros = jnp.zeros_like(anchors), jnp.zeros((count, 1), jnp.int32)
+    sums, sizes = fold_blocks(add, zeros, len(features), sum(anchors.shape))
+    means = kernel.origin[None] + sums / jnp.maximum(sizes, 1).astype(sums.dtype)
     moved = kernel._replace(
         anchors=jnp.where(sizes > 0, means, kernel.anchors), gamma=kernel.gamma / narrowing
     )
@@ -153,7 +154,7 @@ def move(
 def apply(
     kernel: KernelMap, features: Float[Array, "items features"]
 ) -> Float[Array, "items anchors"]:
-    """The kernel features v(x) of each row, computed in blocks that stay in cache.
+    """The kernel features v(x) of each row, computed in blocks that suit the device.
 
     Args:
         kernel: the map.
@@ -165,7 +166,7 @@ def apply(
     >>> [round(value, 3) for value in apply(init(jnp.eye(2)), jnp.eye(2))[0].tolist()]
     [0.316, -0.316]
     """
-    return map_blocks(Expanded.of(kernel).__call__, features)
+    return map_blocks(Expanded.of(kernel).__call__, features, sum(kernel.anchors.shape))
 
 
 @partial(jit, static_argnames="mesh")
@@ -225,4 +226,4 @@ def _subtract(values: Array, rows: Array, shift: Array) -> Array:
         new = jnp.where(numbers[:, None] >= 0, old - shift[None], 0)
         return lax.dynamic_update_slice_in_dim(values, new, start, 0)
 
-    return fold_blocks(block, values, len(values))
+    return fold_blocks(block, values, *values.shape)

@@ -14,10 +14,11 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxhash.base.arrays import Scalar, dot, even_blocks
+from jaxhash.base.arrays import Scalar, dot, even_blocks, in_blocks
 from jaxhash.base.blocks import total
 from jaxhash.base.compiling import jit
 from jaxhash.base.sharding import BY_ROW, SHARED, summed_over_shards
+from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.implicit import differentiable
 from jaxhash.solvers.subspace import strongest_directions
 
@@ -128,7 +129,7 @@ def _invert(equation: tuple[Factorisation, Scalar], moments: Array) -> Array:
 
 _DIRECTIONS = 48
 _SMALLEST_FACTOR = 1e-3  # below it, applying T would itself lose too many digits
-_BLOCK = 512  # rows
+_BLOCK = 512  # rows, on a CPU
 _PANEL, _MOST_PANELS = 192, 6
 
 
@@ -160,11 +161,10 @@ def shrunk_gram(
 ) -> Float[Array, "columns columns"]:
     """`T Vᵀ V T`, summed over blocks of rows. Only the lower triangle's panels are multiplied."""
     rows, columns = features.shape
-    count, size = even_blocks(rows, _BLOCK)
     width = _PANEL * -(-columns // (_PANEL * _MOST_PANELS))
     panels = list(pairwise([*range(0, columns, width), columns]))
 
-    def add(number: Array, sums: list[Array]) -> list[Array]:
+    def add(size: int, number: Array, sums: list[Array]) -> list[Array]:
         start = jnp.minimum(number * size, rows - size)
         new = (start + jnp.arange(size) >= number * size)[:, None]
         block = shrinkage.apply(jnp.where(new, lax.dynamic_slice_in_dim(features, start, size), 0))
@@ -173,8 +173,12 @@ def shrunk_gram(
             for total, (first, last) in zip(sums, panels, strict=True)
         ]
 
-    zeros = [jnp.zeros((last - first, last), features.dtype) for first, last in panels]
-    sums = lax.fori_loop(0, count, add, zeros)
+    def summed(most: int) -> list[Array]:
+        count, size = even_blocks(rows, most)
+        zeros = [jnp.zeros((last - first, last), features.dtype) for first, last in panels]
+        return lax.fori_loop(0, count, partial(add, size), zeros)
+
+    sums = in_blocks(summed, rows, columns, _BLOCK)
     lower = jnp.vstack([jnp.pad(x, ((0, 0), (0, columns - x.shape[1]))) for x in sums])
     return jnp.tril(lower) + jnp.tril(lower, -1).T
 
@@ -182,7 +186,7 @@ def shrunk_gram(
 @jit
 def diagonalise(shrinkage: Shrinkage, gram: Array) -> tuple[Array, Array, Array, Array]:
     """The fields of a `ridge.Factorisation`, from `shrunk_gram`."""
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = eigh(gram)
     precision = jnp.finfo(gram.dtype)
     values = jnp.maximum(values, precision.eps * values[-1] + precision.eps**2)  # the rest is noise
     kept = shrinkage.factors**2

@@ -11,6 +11,7 @@ from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.scaling import scale_rows
 from jaxhash.solvers import sylvester
+from jaxhash.solvers.eigen import eigh
 
 
 @jit
@@ -62,5 +63,5 @@ def strongest_directions(
     start = np.random.default_rng(0).normal(size=(rows.shape[1], count))  # JAX's is slow to compile
     basis = lax.fori_loop(0, 2, improve, jnp.asarray(start, rows.dtype))
     projected = dot(rows, basis)
-    strengths, rotation = jnp.linalg.eigh(dot(projected.T, projected))
+    strengths, rotation = eigh(dot(projected.T, projected))
     return dot(basis, rotation), strengths

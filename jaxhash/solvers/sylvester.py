@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import jit, usual_settings
+from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.implicit import differentiable
 
 __all__ = ["Spectrum", "decompose", "solve"]
@@ -59,17 +59,12 @@ def decompose(matrix: Float[Array, "size size"]) -> Spectrum:
 
 @jax.custom_jvp
 def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """`jnp.linalg.eigh`, which under `vmap` takes one matrix at a time.
-
-    On a CPU, jaxlib hands a batch of matrices to its thread pool, and waits. If every thread of
-    the pool does so at once, as with one device for each core, they wait for ever.
-    """
-    values, vectors = sequential_vmap(lambda one: jnp.linalg.eigh(one))(matrix)
+    values, vectors = eigh(matrix)
     return jnp.maximum(values, 0), vectors
 
 
 @_eigh.defjvp
-@usual_promotion
+@usual_settings
 def _eigh_change(
     given: tuple[Array], changes: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -129,9 +129,8 @@ class TwoStage(NamedTuple):
         trusted: TrustedLabels | None = None,
     ) -> Iterator[Encoded]:
         """A chunk at a time. If the model is not the collection's own, only its codes count."""
-        size = chunk_size(model)
-        for place, rows in given.chunks(size):
-            values = project_chunk(model, rows, len(given), size)
+        for place, rows in given.chunks(chunk_size(model)):
+            values = project_chunk(model, rows, len(given))
             if not (is_own and self.detail):
                 _check_not_too_large(place.start, np.abs(values).max(1))
                 yield Encoded(values)

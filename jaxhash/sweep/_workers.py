@@ -30,6 +30,11 @@ else:
 OTHER_CODE = 3  # a worker's exit code, if the method that it loads is not its parent's
 _INSTALLED = sys.prefix, sys.base_prefix
 _SMALLER = message("lower {workers}, {train_size} or {bits}, or set JAX_PLATFORMS=cpu")
+_FRACTIONS = (
+    "XLA_CLIENT_MEM_FRACTION",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+)  # JAX refuses both at once
+_WORKERS_SHARE = 0.75  # of a GPU's memory, as is JAX's default for one process
 _VISIBLE = ("HIP_VISIBLE_DEVICES", "CUDA_VISIBLE_DEVICES")  # ROCm reads both, and prefers the first
 
 
@@ -72,8 +77,9 @@ def running(fields: dict[str, Any], record: dict[str, Any]) -> Iterator[list[Pop
     devices = environments(fields["workers"], jax.local_devices(), os.environ)
     share = max(cores() // fields["workers"], 1)
     environment = {
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes most of a GPU
+        "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES": "none",  # as in `enable_compilation_cache`
         **os.environ,
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # or the first takes most of a GPU
         "OMP_NUM_THREADS": str(share),
         "OPENBLAS_NUM_THREADS": str(share),
         "PYTHONPATH": os.pathsep.join(sys.path),
@@ -167,7 +173,8 @@ def environments(
 ) -> list[dict[str, str]]:
     """What each worker's environment needs, so that it opens one GPU and no other.
 
-    Workers that outnumber the GPUs share them in turn.
+    Workers that outnumber the GPUs share them in turn. Each is limited to its share of the memory,
+    so that its checks of memory do not count on what another worker will take.
     """
     if devices[0].platform == "cpu":
         return [{} for _ in range(workers)]
@@ -181,6 +188,8 @@ def environments(
     listed = inherited[variable].split(",") if variable in inherited else range(max(numbers) + 1)
     chosen = (str(listed[numbers[worker % len(numbers)]]).strip() for worker in range(workers))
     every = {"JAX_CUDA_VISIBLE_DEVICES": "all", "JAX_ROCM_VISIBLE_DEVICES": "all"}
+    if inherited.keys().isdisjoint(_FRACTIONS):
+        every[_FRACTIONS[0]] = f"{_WORKERS_SHARE / -(-workers // len(devices)):.3f}"
     return [{variable: name, **every} for name in chosen]
 
 

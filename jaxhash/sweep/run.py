@@ -14,9 +14,9 @@ from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
+from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import Caution, InputError, message
 from jaxhash.base.files import PathLike, check_writable, write_text
-from jaxhash.base.locks import check_jax_is_usable
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import TextRows, html_table, plain_table
 from jaxhash.data import Dataset
@@ -129,7 +129,7 @@ def tune(
     >>> result.model, len(result.study.trials)
     (Model(method='s2d-boost', bits=12, dimensions=64), 3)
     """
-    check_jax_is_usable("tuning")
+    start_jax("tuning")
     given = settings | {"bits": bits, "trials": trials, "out": out}
     dataset, chosen = data_and_settings(SweepSettings, features, labels, given)
     if chosen.workers > 1 and not isinstance(features, str | os.PathLike):

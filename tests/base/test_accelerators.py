@@ -12,6 +12,8 @@ import pytest
 
 import jaxhash
 from jaxhash.experiment import device_check
+from jaxhash.methods import s2dhmlr
+from jaxhash.solvers import kernel
 from jaxhash.sweep._workers import environments
 
 
@@ -55,6 +57,23 @@ def test_accelerators_get_wide_programs(program, arguments):
     assert max(others) <= 64
 
 
+@pytest.mark.parametrize("rows", [59_000, 1_000_000])
+def test_accelerators_make_the_kernel_matrix_in_a_few_steps(rows):
+    def problem(features):
+        return s2dhmlr.prepare(
+            kernel.centre(kernel.init(features[:1000]), features)[1], features[:, :2]
+        )
+
+    with jax.numpy_rank_promotion("allow"):
+        traced = jax.jit(problem).trace(jax.ShapeDtypeStruct((rows, 512), np.float32))
+    cpu, cuda = (
+        loop_steps(traced.lower(lowering_platforms=(x,)).compiler_ir()) for x in ("cpu", "cuda")
+    )
+    assert cpu > rows / 256
+    assert cuda < 16 + rows / 16_000  # with the 8 GB that a device is taken to have
+
+
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_the_wide_programs_give_the_same(monkeypatch):
     random, mesh = np.random.default_rng(0), jax.make_mesh((4,), ("data",))
@@ -77,7 +96,7 @@ def test_the_wide_programs_give_the_same(monkeypatch):
 
     found, scores = results()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
-    monkeypatch.setattr("jaxhash.retrieval._counting.WIDE", 12_004)  # so that a batch is left over
+    monkeypatch.setattr("jaxhash.base.arrays.entries_at_once", lambda: 12_004)  # one is left over
     wide_found, wide_scores = results()
     jax.clear_caches()
     np.testing.assert_array_equal(wide_found, found)
@@ -95,6 +114,30 @@ def simulated(platform, *numbers):
 def test_each_worker_sees_one_gpu(inherited, expected):
     found = environments(3, simulated("gpu", 0, 1), inherited)
     assert [each["CUDA_VISIBLE_DEVICES"] for each in found] == expected
+    assert {each["XLA_CLIENT_MEM_FRACTION"] for each in found} == {"0.375"}  # two share a GPU
+
+
+def test_a_users_own_share_of_a_gpu_is_kept():
+    found = environments(2, simulated("gpu", 0), {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.2"})
+    assert "XLA_CLIENT_MEM_FRACTION" not in found[0]  # JAX would refuse both
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "call", ["load('tests/released/v1/models/sdh.npz')", "tune('digits', method='pca-rr', bits=8)"]
+)
+def test_jax_is_started_without_taking_most_of_a_gpu(call, monkeypatch):
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+    script = f"""
+import os, jaxhash
+from jax._src import xla_bridge
+start = xla_bridge._init_backend
+xla_bridge._init_backend = lambda x: print(os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE")) or start(x)
+jaxhash.{call}
+"""
+    assert set(subprocess.check_output([sys.executable, "-c", script], text=True).split()) == {
+        "false"
+    }
 
 
 def test_workers_are_refused_a_tpu():
@@ -102,6 +145,7 @@ def test_workers_are_refused_a_tpu():
         environments(2, simulated("tpu", 0, 1), {})
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_a_worker_trains_on_its_own_device(monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
@@ -117,11 +161,19 @@ print({leaf.device.id for leaf in jax.tree.leaves(model)})
 
 
 @pytest.mark.slow
+@pytest.mark.device
+def test_the_device_agrees_with_the_cpu(monkeypatch):
+    monkeypatch.setattr(device_check, "MATMUL_SIDE", 512)
+    data = jaxhash.load_dataset("digits")
+    assert [x for x in jaxhash.check_device(data, calls=1) if not x.agrees] == []
+
+
+@pytest.mark.slow
 def test_the_check_finds_a_wrong_result(command, data_file, monkeypatch):
     monkeypatch.setattr(device_check, "MATMUL_SIDE", 8)
-    monkeypatch.setattr(device_check, "_FITS", {"s2dhmlr": 0.02})
+    monkeypatch.setattr(device_check, "_FITS", {"s2dhmlr": {"method": "s2dhmlr"}})
     arguments = "check", "--data", data_file, "--calls", 1
-    assert command(*arguments).count(", ok") == 5
+    assert command(*arguments).count(", ok") == 7
 
     def search(*codes, calls=[]):  # noqa: B006
         calls.append(1)

@@ -24,6 +24,7 @@ def options_given(monkeypatch, is_short=True):
     return given[-1].get("compiler_options", {})
 
 
+@pytest.mark.cpu
 def test_an_option_that_xla_lacks_is_left_out_and_the_others_are_passed(monkeypatch):
     monkeypatch.setitem(compiling._LESS_OPTIMISATION, "xla_no_such_option", True)
     options = options_given(monkeypatch)
@@ -31,10 +32,14 @@ def test_an_option_that_xla_lacks_is_left_out_and_the_others_are_passed(monkeypa
     assert "xla_no_such_option" not in options
 
 
-@pytest.mark.parametrize(("backend", "is_short"), [("gpu", True), ("tpu", True), ("cpu", False)])
-def test_accelerators_and_long_work_keep_their_full_optimisation(monkeypatch, backend, is_short):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    assert not options_given(monkeypatch, is_short)
+@pytest.mark.parametrize(("platform", "is_short"), [("gpu", True), ("tpu", True), ("cpu", False)])
+def test_only_short_work_on_a_cpu_is_optimised_less_and_a_gpu_is_not_autotuned(
+    monkeypatch, platform, is_short
+):
+    monkeypatch.setattr(compiling, "default_device", lambda: SimpleNamespace(platform=platform))
+    options = options_given(monkeypatch, is_short)
+    assert "xla_backend_optimization_level" not in options
+    assert options.get("xla_gpu_autotune_level") == (0 if platform == "gpu" else None)
 
 
 @pytest.mark.slow
@@ -49,6 +54,7 @@ def test_a_few_rows_more_or_fewer_compile_nothing(method):
     assert not seen
 
 
+@pytest.mark.cpu
 def test_many_rows_reach_the_device_in_blocks_and_give_the_same_model(monkeypatch):
     features, labels = blobs()
     whole = jaxhash.fit(0, features, labels, **BY_BALANCE)
@@ -104,6 +110,7 @@ jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists mappings")
 def test_programs_are_released_before_mappings_run_out():
     script = """

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxhash
+from jaxhash.base.label_matrix import LabelSets, sum_by_class
 from jaxhash.methods import _problem, boosting, refinement, s2dhmlr
 from jaxhash.methods._s2d import boosted
 from jaxhash.solvers import kernel
@@ -18,6 +19,8 @@ FEATURES, LABELS = blobs()  # 301 rows, which four devices do not divide
 
 @pytest.fixture(scope="module")
 def mesh():
+    if jax.device_count() < 4:
+        pytest.skip("this test needs four devices")
     return jax.make_mesh((4,), ("data",))
 
 
@@ -69,6 +72,7 @@ def test_sharded_retrieval_agrees_with_one_device(rows, mesh, model):
         assert metric(mesh=mesh) == pytest.approx(metric(), abs=1e-6)
 
 
+@pytest.mark.cpu
 @pytest.mark.slow
 def test_two_hosts_each_with_its_own_rows(tmp_path):
     port = free_port()
@@ -114,12 +118,26 @@ def training(key, features, labels):
     return refinement.run(key, function, rows, rows, refinement.Hyperparameters(), steps=8)[1].loss
 
 
+@pytest.mark.cpu
 def test_lapack_gets_no_batch_of_matrices():
     """A batch can deadlock jaxlib's thread pool when several CPU devices or threads train."""
     arguments = jax.random.key(0), FEATURES, np.eye(4, dtype="f4")[LABELS]
     lines = jax.jit(training).lower(*arguments).as_text().splitlines()
     batches = [re.search(r'num_batch_dims = "(\d)"', x)[1] for x in lines if "@lapack_" in x]
     assert set(batches) == {"0"}
+
+
+FLOAT_SCATTER = re.compile(r"stablehlo.scatter.*\n.*tensor<f32>.*\n.*stablehlo.add")  # unordered
+
+
+@pytest.mark.parametrize(("platform", "has_any"), [("cpu", True), ("cuda", False)])
+def test_only_a_cpu_adds_floats_by_scattering_them(platform, has_any):
+    labels = LabelSets(LABELS[:, None].astype(np.int32), 300)
+    traced = jax.jit(sum_by_class).trace(labels, FEATURES)
+    assert (
+        bool(FLOAT_SCATTER.search(traced.lower(lowering_platforms=(platform,)).as_text()))
+        == has_any
+    )
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -138,6 +156,7 @@ def test_the_programs_lower_for_accelerators(platform, model):
     for program, arguments in programs:
         text = jax.export.export(jax.jit(program), platforms=[platform])(*arguments).mlir_module()
         assert "callback" not in text
+        assert not FLOAT_SCATTER.search(text)
         products += [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert len(products) > 30
     assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []

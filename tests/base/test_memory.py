@@ -5,11 +5,12 @@ import json
 from dataclasses import asdict
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import pytest
 
 import jaxhash
-from jaxhash.base import memory
+from jaxhash.base import devices, memory
 from jaxhash.base.errors import InputError
 from jaxhash.sweep import _workers
 from jaxhash.sweep.config import SweepSettings
@@ -84,12 +85,34 @@ def test_a_system_without_cgroups_has_its_free_memory(tree):
 
 def test_a_full_device_streams_or_refuses(monkeypatch):
     statistics = {"bytes_limit": 8 * 10**9, "bytes_in_use": 8 * 10**9 - 1000}
-    device = SimpleNamespace(memory_stats=lambda: statistics)
-    monkeypatch.setattr("jaxhash.models._checks._default_device", lambda: device)
+    device = SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
+    monkeypatch.setattr("jaxhash.models._checks.default_device", lambda: device)
     with pytest.raises(InputError, match=r"of memory on .*fewer anchors, bits or rows, or set JAX"):
         jaxhash.fit(0, *blobs(), **small("s2d-boost"))
     with pytest.raises(InputError, match=r"of memory on .*or stream with s2d-boost"):
         jaxhash.fit(0, *blobs(), **small("sdh"))
+
+
+def test_the_host_needs_no_room_for_what_a_device_holds(monkeypatch):
+    device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 8 * 10**9})
+    monkeypatch.setenv(memory.LIMIT_VARIABLE, "0.0001")
+    with pytest.raises(InputError, match="training SDH"):
+        monkeypatch.setattr("jaxhash.models._checks.default_device", lambda: jax.devices("cpu")[0])
+        jaxhash.fit(0, *blobs(), **small("sdh"))
+    monkeypatch.setattr("jaxhash.models._checks.default_device", lambda: device)
+    assert jaxhash.fit(0, *blobs(), **small("sdh")).bits == 12
+
+
+def test_blocks_follow_the_devices_memory(monkeypatch):
+    def sizes(limit, used):
+        statistics = {"bytes_limit": limit << 30, "bytes_in_use": used << 30}
+        device = SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
+        monkeypatch.setattr(devices, "default_device", lambda: device)
+        return devices.entries_at_once(), devices.rows_at_once(512, on_cpu=7)
+
+    assert sizes(64, 0) == (1 << 29, 1 << 20)
+    assert sizes(8, 0) == (1 << 26, 1 << 17)
+    assert sizes(64, 63) == (1 << 29, 1 << 16)  # a program's sums must not depend on what is free
 
 
 def exhaust(*_, **__):

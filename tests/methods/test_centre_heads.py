@@ -6,7 +6,7 @@ import pytest
 from scipy.special import log_softmax
 
 import jaxhash
-from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.compiling import usual_settings
 from jaxhash.base.label_matrix import LabelSets
 from jaxhash.methods._baselines import csq, orthohash
 from jaxhash.methods._baselines.centres import hash_centres
@@ -16,7 +16,7 @@ KEY = jax.random.key(0)
 OUTPUTS = np.random.default_rng(0).normal(size=(2, 8)).astype("f4")
 LABELS = np.float32([[0, 1, 0, 0], [1, 0, 1, 1]])
 FORMS = [LABELS, LabelSets(np.int32([[1, -1, -1], [0, 2, 3]]), 4)]
-centres = usual_promotion(lambda *arguments: np.asarray(hash_centres(*arguments)))
+centres = usual_settings(lambda *arguments: np.asarray(hash_centres(*arguments)))
 
 
 def test_centres_are_orthogonal_while_they_can_be_and_then_balanced():
@@ -28,7 +28,7 @@ def test_centres_are_orthogonal_while_they_can_be_and_then_balanced():
 
 
 @pytest.mark.parametrize("labels", FORMS, ids=["dense", "sets"])
-@usual_promotion
+@usual_settings
 def test_the_losses(labels):
     constants = jax.numpy.asarray(centres(KEY, 4, 8)), np.full(8, 0.5, "f4")
     wanted = LABELS @ centres(KEY, 4, 8) > 0

@@ -8,6 +8,7 @@ from jaxhash.methods import refinement
 from jaxhash.methods._s2d import refined
 from jaxhash.methods._s2d import refined as held_out
 from jaxhash.methods._s2d.losses import ranking_loss
+from jaxhash.methods.descent import draw_on_host
 from tests import reference
 from tests.support import blobs, hidden_rule, score, small
 
@@ -60,20 +61,16 @@ def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
 
 
 @pytest.mark.slow
-def test_fit_descends_as_the_public_stage_does(monkeypatch):
-    calls, run_stage = [], refinement.run_stage
-
-    def compared(start, state, *others):
-        if not calls:  # with JAX's own loop, and a copy of the state, which a step uses up
-            on_device = jax.tree.map(jax.numpy.array, (state, *others[:3]))
-            calls.append(run_stage(start, *on_device, *others[3:-1]))
-        calls.append(run_stage(start, state, *others))
-        return calls[-1]
-
-    monkeypatch.setattr(refinement, "run_stage", compared)
-    jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
-    assert len(calls) > refinement.STAGES
-    np.testing.assert_allclose(calls[0][2][:5], calls[1][2][:5], atol=1e-3)
+def test_a_stage_in_pieces_descends_as_one_program_does():
+    features, labels = hidden_rule()
+    rows = refinement.Rows(features, np.eye(4, dtype="f4")[labels])
+    start = jaxhash.fit(0, features, labels, **small("s2d-boost")).function
+    draws = draw_on_host(np.random.default_rng(0), features.shape, 130)
+    slow = refinement.Hyperparameters(1e-3, 1e-3)  # so that rounding does not grow
+    arguments = start, refinement.init(start, rows), rows, rows, tuple(draws), slow, 130
+    in_pieces, whole = (f(*arguments)[2] for f in (refinement.run_stage, jit(refinement.run_stage)))
+    assert in_pieces.shape == (130,)
+    np.testing.assert_allclose(in_pieces, whole, atol=1e-3)
 
 
 def test_the_ranking_loss_is_zero_only_for_a_perfect_ranking():

@@ -8,6 +8,8 @@ from jaxhash.solvers import kernel
 from tests import reference
 from tests.support import blobs, compilations, small, tags
 
+pytestmark = pytest.mark.device
+
 KEY = jax.random.key(0)
 HYPER = s2dhmlr.Hyperparameters(alpha=2.5, beta=0.05, lam=0.3)
 

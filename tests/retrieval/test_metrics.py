@@ -10,6 +10,8 @@ import jaxhash
 from tests import reference
 from tests.support import seeded
 
+pytestmark = pytest.mark.device
+
 QUERY = np.zeros((1, 1), np.uint8)
 
 

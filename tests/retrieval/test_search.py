@@ -6,6 +6,8 @@ import jaxhash
 from tests import reference
 from tests.support import blobs, small
 
+pytestmark = pytest.mark.device
+
 
 def test_the_first_bit_is_the_lowest_and_padding_is_zero():
     signs = np.array([[1, -1, -1, -1, -1, -1, -1, 1, -1, 1, 1, 1]])

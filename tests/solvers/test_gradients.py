@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxhash.base.compiling import usual_promotion
+from jaxhash.base.compiling import usual_settings
 from jaxhash.base.label_matrix import LabelSets
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel, ridge, sylvester
@@ -21,7 +21,7 @@ def check(ours, plain, *arguments):
     """Both modes of differentiation give the whole gradient of each argument."""
     probe = normal(*np.shape(plain(*arguments)), seed=9)
 
-    @usual_promotion
+    @usual_settings
     def loss(*arguments):
         return jnp.sum(ours(*arguments) * probe.astype("f4"))
 

@@ -9,6 +9,8 @@ from jaxhash.solvers import dcc, kernel, ridge, sylvester
 from tests import reference
 from tests.support import blobs
 
+pytestmark = pytest.mark.device
+
 
 def test_sylvester_matches_scipy():
     a, b, c = (np.random.default_rng(0).normal(size=shape) for shape in ((6, 9), (4, 9), (6, 4)))
@@ -25,7 +27,7 @@ def test_decompose_can_be_mapped_and_differentiated():
     np.testing.assert_allclose(gradients, [[[1, 0], [0, 0]], [[0, 0], [0, 1]]], atol=1e-6)
 
 
-@pytest.mark.parametrize(("bits", "classes"), [(12, 4), (40, 2), (1, 3)])
+@pytest.mark.parametrize(("bits", "classes"), [(12, 4), (70, 2), (65, 80), (1, 3)])
 def test_dcc_matches_plain_loops_and_ends_where_no_flip_helps(bits, classes):
     generator = np.random.default_rng(0)
     codes = generator.choice([-1.0, 1.0], (50, bits))

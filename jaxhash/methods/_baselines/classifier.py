@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.label_matrix import class_sizes, label_counts, sum_by_class
 from jaxhash.base.per_view import each_view
 from jaxhash.methods.contract import (
@@ -31,9 +31,10 @@ class ClassifierHash(NamedTuple):
     threshold: Float[Array, ""]
     codewords: Float[Array, "classes bits"]
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
-        return map_blocks(self._predict, features)  # in blocks, so no rows × classes matrix is held
+        # In blocks, so that no rows × classes matrix is held.
+        return map_blocks(self._predict, features, sum(self.scores.projection.shape))
 
     def _predict(self, features: Array) -> Array:
         scores = self.scores(features)

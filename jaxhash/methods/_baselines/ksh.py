@@ -18,6 +18,7 @@ from jaxhash.methods.contract import Count, NonNegative, Trained
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.s2dhmlr import Problem
+from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.kernel import KernelMap
 from jaxhash.solvers.subspace import whitening
 
@@ -45,7 +46,7 @@ def learn_projection(
 
     def one_bit(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         residual, projected = carry  # R, and `rowsᵀ R rows`
-        top = jnp.linalg.eigh(projected)[1][:, -1]
+        top = eigh(projected)[1][:, -1]
         top *= lax.rsqrt(jnp.mean(dot(rows, top) ** 2) + 1e-12)
         candidates = jnp.stack([top, _improve(top, rows, residual, steps)])
         signs = sign(dot(candidates, rows.T))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxhash.base.arrays import padded_size
 from jaxhash.base.blocks import by_row
-from jaxhash.base.compiling import jit
+from jaxhash.base.compiling import jit, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.base.per_view import each_view, map_views
@@ -80,7 +80,8 @@ def train(
         sample = _sample(data, kernel_map, problem)
         # With its codes, each number of rows would compile anew.
         uncoded = pool._replace(codes=jax.device_put(np.zeros(0)))
-        chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
+        with short_work():  # it looks at a sample
+            chosen, intercept = boosting.select_by_retrieval(uncoded, *sample, bits)
     elif selection == "balance":
         chosen = boosting.select_by_balance(pool.intercept, bits)
         intercept = _take_bits(pool.intercept, chosen)

@@ -1,11 +1,14 @@
 """The losses that the S2D methods descend, on relaxed codes in [−1, 1]."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.grouping import sum_by_group
 from jaxhash.base.label_matrix import LabelMatrix, mean_of_own, shared
 
 _BINS = 10
@@ -29,13 +32,11 @@ def ranking_loss(
         (jnp.arange(size)[:, None], lower.astype(int), kinds), shape, "clip"
     )
 
-    def histogram(weights: Array | float) -> Array:
-        empty = jnp.zeros(size * (_BINS + 1) * 3, codes.dtype)
-        weights = jnp.broadcast_to(weights, slots.shape).ravel()
-        return empty.at[slots.ravel()].add(weights, mode="promise_in_bounds").reshape(shape)
+    def histogram(weights: Array) -> Array:
+        return sum_by_group(weights.ravel(), slots.ravel(), math.prod(shape)).reshape(shape)
 
     moved_up = histogram(position - lower)
-    counts = histogram(1.0) - moved_up + jnp.roll(moved_up, 1, axis=1)
+    counts = histogram(jnp.ones_like(position)) - moved_up + jnp.roll(moved_up, 1, axis=1)
     hits, items = counts[..., 1], counts[..., 0] + counts[..., 1]
     rank = items.cumsum(1) - items / 2
     weights = hits / (1 + (rank / (_DEPTH * size)) ** 2)

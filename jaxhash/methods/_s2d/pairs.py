@@ -24,6 +24,7 @@ from jaxhash.methods.contract import MemoryEstimate, Settings, Trained, count, f
 from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.methods.functions import linear_hash
 from jaxhash.methods.training_set import TrainingSet
+from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.subspace import centre, principal_axes, rotate
 
 _SAMPLE = 100_000  # pairs: the default number of steps visits each five times
@@ -75,7 +76,7 @@ def _correlated(
     joined = jnp.hstack([at_unit_size(x) for x in map(dot, views, bases)])
     widths = [basis.shape[1] for basis in bases]
     across = dot(joined.T, joined) * (1 - block_diag(*(jnp.ones((x, x), "f4") for x in widths)))
-    values, vectors = jnp.linalg.eigh(across / len(joined))
+    values, vectors = eigh(across / len(joined))
     count = min(bits, *widths)
     top = vectors[:, -count:] * jnp.abs(values[-count:])
     rotation = jax.random.orthogonal(key, bits, dtype=top.dtype)[:count]

@@ -1,7 +1,7 @@
 """`s2d-refine` as a method: make candidates, score them on held-out rows, and finish the best."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -16,8 +16,7 @@ from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import sum_by_row
 from jaxhash.base.per_view import by_view, directions, each_view, map_views
-from jaxhash.base.progress import finished, tracked
-from jaxhash.base.sharding import to_host
+from jaxhash.base.progress import finished
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods.contract import (
@@ -72,6 +71,13 @@ class HeldOut:
     def take(self, numbers: Any) -> Rows:
         return Rows(by_view(self.rows.features[numbers], self.rows.widths), self._labels[numbers])
 
+    @cached_property
+    def on_device(self) -> Rows:
+        """All the rows, padded to a usual size."""
+        layout = self.rows.padded
+        features, labels = layout.place(self.rows.features), self.rows.place_labels(layout)
+        return Rows(by_view(features, self.rows.widths), labels)
+
     def sample(self, size: int) -> Rows:
         """Of the first `size` rows, on the device. Some may come twice, to fill a usual size."""
         numbers = np.arange(padded_size(min(len(self.rows), SAMPLE))) % size
@@ -115,7 +121,6 @@ _DECAY = 0.12
 _FEWEST_A_CLASS = 20  # rows: with fewer, gradient descent only overfits
 _START_ROWS = 15_000  # more rows would improve the start, but not the refined model
 _LARGE_STEPS, _LARGE_RATE = 1000, 2  # with more rows: about as good as 1,200 at the plain rate
-_SHORT_DESCENT = 600  # steps, which take less time than their compilation
 _CLEAR_GAIN = 0.05  # more than boosting on all rows would gain over that start
 _SOFT_STEPS = 8, 300, 1200  # for each class, and the fewest and most in all
 _SOFT_RATE = 4.0  # times the anchors' rate
@@ -248,26 +253,15 @@ def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, Array]]:
     hyper = refinement.Hyperparameters(rate, noise=job.noise * strength, decay=_DECAY * strength)
     generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
     draws = draw_on_host(generator, (rows, job.data.features.shape[1]), steps)
-    train, state = job.split.take(slice(rows)), refinement.init(start, sample)
+    state, table = refinement.init(start, sample), jax.device_put(draws.table)
     codewords = job.boosting.get("codewords")
     for first in range(0, steps, per_stage):
         batches = slice(first, first + per_stage)
-        drawn = draws.rows[batches], draws.noise[batches], draws.table
-        scan = partial(_scan_on_host, f"refining, from step {first + 1}", steps <= _SHORT_DESCENT)
+        drawn = draws.rows[batches], draws.noise[batches], table
         state, function, losses = refinement.run_stage(
-            start, state, train, sample, drawn, hyper, steps, codewords, scan
+            start, state, job.split.on_device, sample, drawn, hyper, steps, codewords
         )
         yield function, losses
-
-
-def _scan_on_host(title: str, is_short: bool, step: Any, state: Any, inputs: Any) -> Any:
-    """`lax.scan`, with a progress bar, and with one compiled step for any number of rows."""
-    losses = []
-    for batch in tracked(list(zip(*inputs, strict=True)), title, "steps"):
-        with short_work(is_short):
-            state, loss = step(state, batch)
-        losses.append(loss)
-    return state, np.array(to_host(losses))
 
 
 def _softened(job: _Job) -> _Candidate:

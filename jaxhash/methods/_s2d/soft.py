@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, sign
-from jaxhash.base.compiling import jit, usual_promotion
+from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.methods.descent import Draws, adam
@@ -40,7 +40,7 @@ class Classifier(NamedTuple):
     linear: Float[Array, "features classes"]
     bias: Float[Array, " classes"]
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         rows = scale_rows(features, self.kernel.normalize) - self.kernel.origin[None]
         values = self.kernel(features)
@@ -53,14 +53,14 @@ class SoftHash(NamedTuple):
     scores: Classifier
     codewords: Float[Array, "classes bits"]
 
-    @usual_promotion
+    @usual_settings
     def __call__(self, features: Array) -> Array:
         def block(rows: Array) -> Array:
             scores = self.scores(rows)
             odds = namespace(scores).exp(scores - scores.max(1, keepdims=True))
             return dot(odds / odds.sum(1, keepdims=True), self.codewords)
 
-        return map_blocks(block, features)
+        return map_blocks(block, features, sum(self.scores.weights.shape))
 
     @property
     def kernel(self) -> kernel.KernelMap:

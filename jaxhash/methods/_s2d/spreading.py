@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit
+from jaxhash.base.grouping import sum_by_group
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d import soft
 from jaxhash.solvers.subspace import strongest_directions
@@ -43,7 +44,7 @@ def neighbours(features: Float[Array, "items features"], normalize: bool) -> Gra
         numbers = jnp.take_along_axis(numbers, places, 1)
         return jnp.stack([cosines, numbers.astype(cosines.dtype)], axis=1)[..., 1:]
 
-    found = map_blocks(nearest, rows, _AT_ONCE)
+    found = map_blocks(nearest, rows, len(rows), _AT_ONCE)
     return jnp.maximum(found[:, 0], 1e-3) ** 3, found[:, 1].astype(jnp.int32)
 
 
@@ -71,7 +72,8 @@ def spread(
     def gathered(values: Array) -> Array:
         def add(sums: Array, edge: tuple[Array, Array]) -> tuple[Array, None]:
             weight, other = edge[0][:, None], edge[1]
-            return (sums + weight * values[other]).at[other].add(weight * values), None
+            incoming = sum_by_group(weight * values, other, len(values))
+            return sums + weight * values[other] + incoming, None
 
         return lax.scan(add, jnp.zeros_like(values), (weights.T, numbers.T))[0]
 
