@@ -7,6 +7,7 @@ measure what is left, run it again.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -36,7 +37,7 @@ _SECONDS = 470
 _LONGEST_PART = 100  # seconds: with less left, no further part starts
 _CHECKED_ROWS = 6000  # since the CPU does all of that work too
 _MILLION = 1_000_000
-_STEPS = (250, 500, 1000, 2000, 4000)
+_STEPS = (500, 700, 1000, 1400, 2000, 2800, 4000)
 
 
 def beside_the_cpu(workload: Workload) -> Table:
@@ -92,7 +93,7 @@ def beside_pytorch(workload: Workload, rows: int) -> Table:
 
 
 def time_to_accuracy(workload: Workload, target: float) -> Table:
-    """Each side doubles its steps until it reaches the target, and that last fit is timed."""
+    """Each side takes more steps until it reaches the target, and that last fit is timed."""
     data = workload.features, _classes(workload)[1]
     sides: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
         "s2d-refine": (
@@ -113,7 +114,7 @@ def time_to_accuracy(workload: Workload, target: float) -> Table:
 
 def whole_sweep(workload: Workload, deadline: float) -> Table:
     """The default command in a new process, with empty caches and then with filled ones."""
-    table = [["caches", "seconds"]]
+    table = [["caches", "seconds", "test mAP"]]
     with tempfile.TemporaryDirectory() as scratch:
         caches = {name: scratch for name in ("JAX_COMPILATION_CACHE_DIR", "NUMBA_CACHE_DIR")}
         for state in ("empty",) if is_cpu() else ("empty", "filled"):
@@ -126,7 +127,9 @@ def whole_sweep(workload: Workload, deadline: float) -> Table:
                 check=True,
                 capture_output=True,
             )
-            table.append([state, f"{once(run):.0f}"])
+            seconds, results = once(run), Path(scratch, state, "results.json")
+            score = json.loads(results.read_text())["results"][0]["test_map"]
+            table.append([state, f"{seconds:.0f}", f"{score:.3f}"])
     return table
 
 

@@ -37,7 +37,9 @@ def _moved_anchors(rows: Tensor, classes: Tensor, count: int) -> tuple[Tensor, T
     for _ in range(2):
         closeness = rows @ anchors.T - anchors.square().sum(1) / 2
         nearest = closeness.masked_fill_(classes[:, None] != classes[:count], -1e9).argmax(1)
-        anchors = anchors.index_reduce(0, nearest, rows, "mean", include_self=False)
+        sizes = nearest.bincount(minlength=count)[:, None]
+        sums = torch.zeros_like(anchors).index_add_(0, nearest, rows)
+        anchors = torch.where(sizes > 0, sums / sizes, anchors)
     return anchors, gamma
 
 

@@ -254,13 +254,19 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
     for c in _C_VALUES if held.any() else ():
         loss = 0.0
         for regression, target in zip(regressions, targets, strict=True):
-            chances = regression.set_params(C=c).fit(seen, target[~held]).predict_proba(unseen)
+            chances = _with_c(regression, c).fit(seen, target[~held]).predict_proba(unseen)
             right = chances[target[held, None] == regression.classes_]
             loss -= np.log(np.maximum(right, 1e-12)).sum()
         if loss >= least:
             break
         best, least = c, loss
     return [
-        regression.set_params(C=best).fit(rows, target)
+        _with_c(regression, best).fit(rows, target)
         for regression, target in zip(regressions, targets, strict=True)
     ]
+
+
+def _with_c(regression: LogisticRegression, c: float) -> LogisticRegression:
+    """From scikit-learn 1.10 on, the penalty is given as alpha, which is 1 / C."""
+    penalty = {"alpha": 1 / c} if "alpha" in regression.get_params() else {"C": c}
+    return regression.set_params(**penalty)
