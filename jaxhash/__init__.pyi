@@ -15,17 +15,21 @@ from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
 from .experiment.comparison.run import compare_methods as compare_methods
 from .experiment.device_check import check_device as check_device
+from .experiment.sweep.run import TuneResult as TuneResult
+from .experiment.sweep.run import tune as tune
 from .images.encoding import embed_items as embed_items
 from .images.encoding import encode_items as encode_items
 from .images.extraction import image_features as image_features
 from .images.training import train_network as train_network
-from .methods.contract import Method as Method
-from .methods.contract import Trained as Trained
 from .methods.define import define_method as define_method
 from .methods.functions import Head as Head
 from .methods.functions import KernelHash as KernelHash
 from .methods.functions import LinearHash as LinearHash
 from .methods.heads import define_head as define_head
+from .methods.memory import Memory as Memory
+from .methods.method import Method as Method
+from .methods.method import Trained as Trained
+from .methods.options import Option as Option
 from .methods.registry import variant as variant
 from .models.embedding import embed as embed
 from .models.fitting import METHODS as METHODS
@@ -57,7 +61,5 @@ from .store.export import export as export
 from .store.index import Index as Index
 from .store.records import IdSet as IdSet
 from .store.stored import stored_codes as stored_codes
-from .sweep.run import TuneResult as TuneResult
-from .sweep.run import tune as tune
 
 __version__: str

@@ -126,12 +126,13 @@ def test_the_page_gives_each_methods_options_defaults_and_ranges():
         options = {"normalize": (True, None), "standardize": ("auto", None)}
         if "(kernel)" in names:
             options |= {"anchors": (1000, None), "width": (1, None), "move_anchors": (True, None)}
+            options["sigma"] = None, None
         if inherited := re.match(r"Those of `([\w-]+)`(, unsearched)?", text):
             for name, (default, search) in shown[inherited[1]].items():
                 options[name] = default, None if inherited[2] else search
         options |= options_in(text)
         shown |= dict.fromkeys(quoted(names), options)
-    assert "`normalize=True`" in PAGE and "`anchors=1000` and `width=1`" in PAGE
+    assert "`normalize=True`" in PAGE and "`anchors=1000`, `width=1` and `sigma=None`" in PAGE
     assert "`move_anchors=True`" in PAGE
     assert shown == {name: declared_options(method) for name, method in METHODS.items()}
 

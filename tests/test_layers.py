@@ -9,12 +9,10 @@ import jaxhash
 from tests.support import ROOT
 
 CORE = ["base", "solvers", "data", "retrieval", "methods", "models"]
-WINGS = ["readers", "images", "store", "experiment", "sweep", "cli"]
+WINGS = ["readers", "images", "store", "experiment", "cli", "sweep"]
 LAYERS = CORE + WINGS
 APART = {"data": {"solvers"}, "retrieval": {"solvers"}}
 PURE, OUTWARD = {"solvers", "methods"}, {"optuna", "tqdm", "matplotlib", "pathlib"}
-# These two give a wing's name at the path that it was released under, when it is asked for.
-LAZY_EXPORTS = {"jaxhash.data.__init__", "jaxhash.retrieval.__init__"}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
     for path in (ROOT / "jaxhash").glob("*/**/*.py")
@@ -46,7 +44,11 @@ def faults(module, source):
                 yield name
             continue
         owners = [parts[:place] for place, part in enumerate(parts) if part.startswith("_")]
-        if len(parts) == 1 or parts[1] in forbidden or any(x != here[: len(x)] for x in owners):
+        if (
+            len(parts) == 1
+            or parts[1] in {"migrations", *forbidden}
+            or any(x != here[: len(x)] for x in owners)
+        ):
             yield name
     for node in ast.walk(tree):
         if isinstance(node, ast.Attribute) and node.attr == "_data" and here[1] != "models":
@@ -55,9 +57,12 @@ def faults(module, source):
 
 def test_the_package_keeps_its_layers():
     assert {module.split(".")[1] for module in SOURCES} == set(LAYERS)
-    assert {x.name for x in (ROOT / "jaxhash").glob("*.py")} == {"__init__.py", "__main__.py"}
-    checked = SOURCES.keys() - LAZY_EXPORTS
-    assert [(x, fault) for x in checked for fault in faults(x, SOURCES[x])] == []
+    assert {x.name for x in (ROOT / "jaxhash").glob("*.py")} == {
+        "__init__.py",
+        "__main__.py",
+        "migrations.py",
+    }
+    assert [(x, fault) for x in SOURCES for fault in faults(x, SOURCES[x])] == []
 
 
 @pytest.mark.parametrize(

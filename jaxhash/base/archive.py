@@ -18,6 +18,7 @@ import numpy as np
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
+from jaxhash.base.pickles import migration
 
 _ENTRY = struct.Struct("<26xHH")  # a ZIP entry's start, with the lengths of its name and extras
 _PADDING, _PADDING_ID, _ZIP64_BYTES = struct.Struct("<HH"), 0x6A68, 20  # two of those extras
@@ -61,10 +62,15 @@ def write_archive(
 def read_archive(
     path: PathLike, kind: str, version: int
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. The archive's checksums catch damage."""
-    with _opened(path, kind, version) as (_, archive, header, entries):
+    """The header and the arrays, in the present format. The archive's checksums catch damage."""
+    with _opened(path, kind, version) as (_, archive, found, header, entries):
         check_fits(sum(x.file_size for x in entries), f"reading {path}", "it may be damaged")
-        return header, {x.filename[:-4]: _array(archive, x.filename) for x in entries}
+        arrays = {x.filename[:-4]: _array(archive, x.filename) for x in entries}
+        return (header, arrays) if found == version else _migrated(kind, found, header, arrays)
+
+
+def _migrated(*stored: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    return migration("archive")(*stored)
 
 
 class Mapped(NamedTuple):
@@ -76,7 +82,7 @@ class Mapped(NamedTuple):
 
 def map_archive(path: PathLike, kind: str, version: int, in_memory: bool = False) -> Mapped:
     """Open the arrays as copy-on-write maps, or with `in_memory` as copies. None is checked yet."""
-    with _opened(path, kind, version) as (file, archive, header, entries):
+    with _opened(path, kind, version) as (file, archive, found, header, entries):
         if in_memory:
             check_fits(os.fstat(file.fileno()).st_size, f"reading {path}", "free some memory")
             file.seek(0)
@@ -86,12 +92,16 @@ def map_archive(path: PathLike, kind: str, version: int, in_memory: bool = False
         members = {entry.filename[:-4]: (entry, _member(whole, entry)) for entry in entries}
         arrays = {name: _view(member) for name, (_, member) in members.items()}
 
-    def check(names: Iterable[str]) -> None:
-        for entry, member in map(members.__getitem__, names):
-            if zlib.crc32(member.data) != entry.CRC:
-                raise InputError(f"{path} is damaged: {entry.filename} fails its checksum")
+        def check(names: Iterable[str]) -> None:
+            for entry, member in (members[name] for name in names if name in members):
+                if zlib.crc32(member.data) != entry.CRC:
+                    raise InputError(f"{path} is damaged: {entry.filename} fails its checksum")
 
-    return Mapped(header, arrays, check, _revision(archive))
+        if found < version:  # a migration reads the arrays
+            check(arrays)
+            members.clear()
+            header, arrays = _migrated(kind, found, header, arrays)
+        return Mapped(header, arrays, check, _revision(archive))
 
 
 def revision_of(path: PathLike) -> int | None:
@@ -119,8 +129,8 @@ def kind_of(path: PathLike) -> str | None:
 @contextmanager
 def _opened(
     path: PathLike, kind: str, version: int
-) -> Iterator[tuple[BinaryIO, zipfile.ZipFile, dict[str, Any], list[zipfile.ZipInfo]]]:
-    """The file, its header and its other entries. A failure in the block means damage."""
+) -> Iterator[tuple[BinaryIO, zipfile.ZipFile, int, dict[str, Any], list[zipfile.ZipInfo]]]:
+    """The file, its version, header and its other entries. A failure in the block means damage."""
     own = {"format_version.npy", "header.npy"}
     with open(path, "rb") as file:  # noqa: PTH123
         try:
@@ -129,13 +139,14 @@ def _opened(
                     raise InputError(f"{path} is not a jaxhash {kind} file: it has no header")
                 size = sum(archive.getinfo(name).file_size for name in own)
                 check_fits(size, f"reading {path}", "it may be damaged")
-                check_version(_array(archive, "format_version.npy").item(), version, path)
                 header = dict(json.loads(_array(archive, "header.npy").item()))
                 if (found := header.get("kind")) != kind:
                     raise InputError(
                         f"{path} is {with_article(found)} file, not {with_article(kind)} file"
                     )
-                yield file, archive, header, [x for x in archive.filelist if x.filename not in own]
+                check_version(stored := _array(archive, "format_version.npy").item(), version, path)
+                entries = [entry for entry in archive.filelist if entry.filename not in own]
+                yield file, archive, stored, header, entries
         except InputError:
             raise
         except Exception as error:  # zipfile, zlib, NumPy and json each raise their own errors

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxhash.base.devices import entries_at_once
 
 Scalar = float | Array
+Key = int | Array  # a seed, or one JAX random key
 Tree = TypeVar("Tree")
 
 BLOCK = 1024
@@ -47,9 +48,11 @@ def square_norm(values: Array) -> Array:
     return jnp.sum(jnp.square(values))
 
 
-def threefry(key: Array) -> Array:
-    """A key of JAX's default kind, from any. Other kinds draw differently under `vmap`."""
-    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+def threefry(key: Any) -> Array:
+    """A key of JAX's default kind, from a seed or any key. Others draw differently under `vmap`."""
+    typed = jax.dtypes.issubdtype(getattr(key, "dtype", np.int32), jax.dtypes.prng_key)
+    if not typed and np.ndim(key) == 0:
+        return jax.random.key(jnp.uint32(key), impl="threefry2x32")
     words = jax.random.key_data(key) if typed else jnp.asarray(key)
     key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
     for word in words[2:]:
@@ -78,6 +81,11 @@ def padded_size(rows: int) -> int:
     return max(-(-rows // step) * step, 64)
 
 
+def shared_size(rows: int, larger: int) -> int:
+    """The `larger` number of rows, if padding to it costs less than to compile for these would."""
+    return larger if rows <= larger <= max(1.3 * rows, 2000) else rows
+
+
 def trimmed_size(rows: int) -> int:
     """The largest of those sizes that the rows fill, or all of the rows if they fill none."""
     step = min(1 << max(rows.bit_length() - 2, 0), BLOCK)
@@ -88,6 +96,11 @@ def padded(array: Any, size: int, fill: int = 0) -> Any:
     """The array with rows of `fill` added, up to `size` rows."""
     widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
     return namespace(array).pad(array, widths, constant_values=fill)
+
+
+def to_usual_size(rows: Any) -> Any:
+    """Row numbers, of which some come twice, to fill a `padded_size`."""
+    return rows[np.arange(padded_size(len(rows))) % len(rows)]
 
 
 def each(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:

@@ -1,5 +1,6 @@
 """`jit`, the one way in which our programs are compiled, and the bound on how many are kept."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -97,7 +98,7 @@ def jit(function: Callable[..., Any], **options: Any) -> jax.stages.Wrapped:
     @wraps(function)
     @usual_settings  # here too, or a caller with other settings would compile it again
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if is_traced(arguments, keywords):  # only the outermost program may have compiler options
+        if is_traced():  # only the outermost program may have compiler options
             return full(*arguments, **keywords)
         if _PROGRAMS.have_grown:
             _PROGRAMS.make_room()
@@ -136,3 +137,22 @@ def _is_known(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+class Stopwatch:
+    """A block whose `seconds` leave out JAX's tracing and compiling."""
+
+    def __enter__(self) -> "Stopwatch":
+        self._start, self._spans = time.time(), list[tuple[float, float]]()
+        jax.monitoring.register_event_time_span_listener(self._note)
+        return self
+
+    def _note(self, event: str, start_time: float, end_time: float, **_: object) -> None:
+        """A span ends after those within it, which it then replaces."""
+        if event.startswith("/jax/core/compile/"):
+            self._spans = [x for x in self._spans if x[0] < start_time] + [(start_time, end_time)]
+
+    def __exit__(self, *_: object) -> None:
+        jax.monitoring.unregister_event_time_span_listener(self._note)
+        compiling = sum(end - start for start, end in self._spans)
+        self.seconds = max(time.time() - self._start - compiling, 0.0)

@@ -1,15 +1,21 @@
 """What random numbers are drawn for. One seed gives each purpose a stream of its own.
 
-The numbers decide which rows a seed draws, so stored models and studies depend on them.
+The numbers decide which rows a seed draws, so changing one needs a new version of the methods
+or, for a split, of the stored results.
 """
 
 from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from jaxhash.base.arrays import namespace
 
 
 class ModelDraw(IntEnum):
     """Samples of the training rows."""
 
-    ANCHORS = 0
+    ANCHORS = 0  # the first rows, and then those whose means they move to
     SELECTION = 1  # on which boosting compares its selections of bits
     REFINEMENT = 2
     PROBE = 3  # which a new model must tell apart
@@ -21,7 +27,6 @@ class ModelDraw(IntEnum):
     CODEWORDS = 9
     NEW_CLASSES = 10  # codewords for classes that stored codes lack
     SUMMARY = 20  # rows of which a model keeps statistics
-    MEANS = 12  # rows whose means the anchors move to
 
 
 class SplitDraw(IntEnum):
@@ -32,3 +37,26 @@ class SplitDraw(IntEnum):
     VALIDATION_DATABASE = 3
     VALIDATION_CLASSES = 4
     FIRST_RESULTS = 5
+    SCREENING = 6
+
+
+def sample_rows(seed: Any, purpose: int, total: int, size: int) -> Any:
+    """Up to `size` of `total` row numbers, in random order, from the two words of a key.
+
+    NumPy and JAX give the same rows, so a pure function can draw what `fit` draws on the host.
+    """
+    xp = namespace(seed)
+    turns = xp.arange(total, dtype=np.uint32)
+    for word in (seed[0], seed[1], np.uint32(purpose)):
+        turns = scrambled(turns + word)
+    if xp is np and size < total:  # this spares sorting all of them
+        first = np.argpartition(turns, size)[:size]
+        return first[np.argsort(turns[first])]
+    return xp.argsort(turns)[:size]
+
+
+def scrambled(words: Any) -> Any:
+    """A hash of each uint32, which gives no two the same value. The factors are MurmurHash3's."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        words = (words ^ (words >> np.uint32(shift))) * np.uint32(factor)
+    return words

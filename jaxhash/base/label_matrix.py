@@ -4,7 +4,7 @@ With few classes Y is an array. With many it is `LabelSets`, and nothing is rows
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,20 @@ class LabelSets:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self), self.classes
+
+    def __matmul__(self, by_class: Array) -> Array:
+        return sum_by_row(self, by_class)
+
+    @property
+    def T(self) -> "_Transposed":
+        return _Transposed(self)
+
+
+class _Transposed(NamedTuple):
+    labels: LabelSets
+
+    def __matmul__(self, by_row: Array) -> Array:
+        return sum_by_class(self.labels, by_row)
 
 
 LabelMatrix = Float[Array, "items classes"] | LabelSets

@@ -15,6 +15,7 @@ Item = TypeVar("Item")
 _PATIENCE = 5.0  # seconds, after which a fit shows its progress
 _LEAST_DELAY = 0.5  # seconds: a stage that ends sooner gets no bar
 _WORK: ContextVar[tuple[str, float] | None] = ContextVar("work", default=None)
+_LISTENER: ContextVar[Callable[[int, float], None] | None] = ContextVar("listener", default=None)
 
 Report = Callable[[str], object]
 """A function that receives each line of a progress report, such as `print`."""
@@ -63,7 +64,7 @@ def finished(arrays: Item, stage: str) -> Item:
     """Wait until a device has computed the arrays, in a way that Ctrl-C can interrupt."""
     import jax
 
-    leaves = [leaf for leaf in jax.tree.leaves(arrays) if hasattr(leaf, "is_ready")]
+    leaves = [leaf for leaf in jax.tree.leaves(arrays) if _is_computing(leaf)]
     if all(leaf.is_ready() for leaf in leaves):
         return arrays
     with _stage_bar(stage, 1, "", bar_format="{desc} [{elapsed}]", miniters=0) as bar:
@@ -72,6 +73,27 @@ def finished(arrays: Item, stage: str) -> Item:
             time.sleep(min(0.0005 + (time.monotonic() - start) / 100, 0.05))
             bar.update(0)
     return arrays
+
+
+def _is_computing(leaf: object) -> bool:
+    import jax
+
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+@contextmanager
+def following_stages(listener: Callable[[int, float], None]) -> Iterator[None]:
+    """A block in which `listener` hears of each stage's score. It may raise to end the fit."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
+def report_stage(stage: int, score: float) -> None:
+    if listener := _LISTENER.get():
+        listener(stage, score)
 
 
 def _stage_bar(stage: str, total: int, unit: str, **options: Any) -> Any:

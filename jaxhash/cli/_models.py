@@ -109,10 +109,11 @@ def _run_fit(args: argparse.Namespace) -> None:
 def _print_scores(dataset: Any, models: Any) -> None:
     """Each direction's mAP on the file's own split."""
     from jaxhash.experiment.protocol import Protocol
+    from jaxhash.experiment.scoring import Scorer
     from jaxhash.models.trainer import Fit
 
     test, fit = Protocol(dataset, ProtocolSettings()).test(seed=0), Fit(models, None, {})
-    scores = test.score(fit, test.database_codes(fit, reuse=False)).by_direction
+    scores = Scorer(test).scores(test.encode(fit)).by_direction
     items = len(test.split.database)
     print(f"mAP of the file's {len(test.split.query):,} queries, among {items:,} items:")
     print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))

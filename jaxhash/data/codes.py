@@ -17,7 +17,7 @@ from jaxhash.data.dataset import Split, select_rows
 from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import Labels, as_labels, by_name
 
-FORMAT_VERSION = 2  # which adds sparse labels: any other file is written as version 1
+FORMAT_VERSION = 2
 OTHER_SPACE = message(
     "come from different models that share no code space: to make them share one, fit them "
     "together as views, or fit one with {compatible_with}"
@@ -117,11 +117,11 @@ def write_codes(path: PathLike, codes: Codes) -> None:
     }
     if codes.split is not None:
         arrays |= {f"{part}_index": rows for part, rows in codes.split._asdict().items()}
-    if is_sparse := sparse.issparse(codes.labels):
+    if sparse.issparse(codes.labels):
         labels = arrays.pop("labels")
         arrays |= {f"labels_{part}": getattr(labels, part) for part in _SPARSE_PARTS}
     header = {key: getattr(codes, key) for key in _HEADER}
-    write_archive(path, "codes", FORMAT_VERSION if is_sparse else 1, header, arrays)
+    write_archive(path, "codes", FORMAT_VERSION, header, arrays)
 
 
 def _checked(codes: Codes) -> Codes:

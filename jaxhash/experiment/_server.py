@@ -30,7 +30,7 @@ _BEATS = 3  # that a worker may miss before it is taken for dead
 _OUTAGE = 60  # seconds for which a server that has gone away is tried again
 _PAUSE = 0.25
 # No heartbeat is possible while the server is down. One in the future was written in another time
-# zone, by an earlier release, and would keep a dead trial running for hours.
+# zone, by another program, and would keep a dead trial running for hours.
 _STALE = sqlalchemy.text("""
     SELECT trial_id FROM trials JOIN trial_heartbeats USING (trial_id)
     WHERE study_id = :study AND state = 'RUNNING'

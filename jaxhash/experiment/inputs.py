@@ -3,31 +3,43 @@
 import importlib
 import os
 import runpy
+import secrets
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxhash.base.checks import as_features
-from jaxhash.base.errors import InputError, LabelWarning, Message, message, refuse_unused, warn
-from jaxhash.base.text import suggestion
+from jaxhash.base.errors import (
+    Caution,
+    InputError,
+    LabelWarning,
+    Message,
+    message,
+    refuse_unused,
+    warn,
+)
+from jaxhash.base.progress import Report
+from jaxhash.base.text import some, suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, join_views
 from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method
+from jaxhash.methods.method import Method
 from jaxhash.readers.label_files import with_groups
 from jaxhash.readers.options import label_file
 
 Chosen = TypeVar("Chosen", bound=ProtocolSettings)
+_compiled: set[tuple[str, str | None]] = set()  # the names and versions of users' methods so far
 _siblings: set[str] = set()  # the modules that the latest file of a method imported from its folder
 
 
@@ -45,7 +57,7 @@ def data_and_settings(
     if isinstance(given.get("views"), dict):
         given["views"] = [f"{name}={source}" for name, source in given["views"].items()]
     options = {x: given.pop(x) for x in [*given] if x not in names and x != "features"}
-    known = set(registry.OPTION_HELP)
+    known = set(registry.OPTION_NAMES)
 
     def loaded(method: Any) -> Any:
         """A user's file runs only once. Built-in names stay as they are."""
@@ -111,6 +123,38 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list | range):
         return [_plain(each) for each in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def versioned(methods: Sequence[Method], say: Report) -> list[Method]:
+    """The methods for one call. One with no version gets one that no other call has.
+
+    JAX knows a function by its identity, so after an edit to something that the function reads it
+    would go on with the program that it has. All programs are dropped when a version is new.
+    """
+    if names := list(dict.fromkeys(x.name for x in methods if x.version is None)):
+        said = f"note: earlier results of {some(names)} are not reused: to resume, give "
+        say(Caution(said + 'define_method or define_head a version, such as version="1"'))
+    methods = [_with_version(x, x.version or new_version()) for x in methods]
+    own = {(x.name, x.version) for x in methods if not _is_made_of_ours(x)}
+    if not own <= _compiled:
+        jax.clear_caches()
+        _compiled.update(own)
+    return methods
+
+
+def new_version() -> str:
+    return f"none ({secrets.token_hex(4)})"
+
+
+def _with_version(method: Method, version: str) -> Method:
+    other = method.for_views
+    if method.version is not None and (other is None or other.version is not None):
+        return method
+    return replace(method, version=version, for_views=other and _with_version(other, new_version()))
+
+
+def _is_made_of_ours(method: Method) -> bool:
+    return str(getattr(method.definition, "__module__", "")).startswith("jaxhash.")
 
 
 def resolve_method(value: object) -> Method:

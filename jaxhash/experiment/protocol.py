@@ -5,7 +5,7 @@ The record is stored with every result, so that figures of two protocols are nev
 
 import json
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from importlib.metadata import version
 from pathlib import Path
@@ -15,26 +15,25 @@ import numpy as np
 
 from jaxhash import __version__
 from jaxhash.base.archive import check_version, fingerprint
+from jaxhash.base.arrays import shared_size
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import Caution, InputError, LabelWarning, message
 from jaxhash.base.files import write_text
-from jaxhash.base.progress import Report
+from jaxhash.base.pickles import migration
 from jaxhash.data import Dataset, Split
 from jaxhash.data.groups import as_groups, count_repeats, first_rows, related
 from jaxhash.data.labels import Labels
 from jaxhash.data.splits import carve_validation, draw_split, hold_out_classes, parted_groups
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
+from jaxhash.methods.refinement import START_ROWS
 from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 _NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
-SCALING = "standardising"  # the record's key, where the columns differ in scale
-KERNEL = "default_kernel"  # the record's key, unless it began before anchors moved
-_LATER_DEFAULTS = {  # each one's option, what it does, and what gains from it
-    SCALING: ("standardize", "standardised columns", "These columns"),
-    KERNEL: ("move_anchors", "moved anchors", "Kernel methods"),
-}
+# Trials run on a sample, if there are over twice as many rows. Refinement shares their programs.
+_SCREENING_ROWS = START_ROWS
+_ROWS_A_CLASS = 20  # that those must hold, to stand for all the rows
 _FEWEST_CLASSES = 4  # to leave two out
 _MOST_CHECKED = 10_000  # queries, for copies among the other rows
 _HARMLESS_REPEATS, _HARMLESS_SHARE = 5, 0.02  # of the queries; real data often has a few
@@ -74,30 +73,6 @@ class Protocol:
                     f"or database rows{where}, so scores may be too high: remove the repeated "
                     + message("rows, or give related rows the same value in {groups}")
                 )
-
-    def follow(self, stored: Sequence[Mapping[str, Any]], say: Report) -> list[str]:
-        """Fit as the stored results were fitted. Gives the keys that the record then loses."""
-        lost = [key for key in self._defaults() if any(key not in record for record in stored)]
-        options = getattr(self.settings, "options", {})
-        is_searched = "move_anchors" in getattr(self.settings, "space", ())
-        if KERNEL in lost and (options.get("move_anchors") or is_searched):
-            raise InputError(
-                "the stored results are from a release that never moved anchors, and cannot be "
-                "mixed with moved ones: " + ANOTHER_FOLDER
-            )
-        self.data.may_standardize &= SCALING not in lost
-        self.data.may_move_anchors &= KERNEL not in lost
-        for option, step, gainer in map(_LATER_DEFAULTS.__getitem__, lost):
-            if option not in options and not getattr(self.settings, "preset", None):
-                fault = f"the stored results are from a release that never {step}"
-                advice = f"{gainer} may gain from it: to try, " + ANOTHER_FOLDER
-                say(Caution(f"warning: {fault}, so this run does not either. ", advice))
-        return lost
-
-    def _defaults(self) -> Record:
-        """The record's entries for what fits do unasked, and earlier releases did not."""
-        scaling = {SCALING: "automatic"} if self.data.may_standardize else {}
-        return scaling | ({KERNEL: "moved anchors"} if self.data.may_move_anchors else {})
 
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
@@ -155,7 +130,25 @@ class Protocol:
                 inner._replace(database=rows),
                 scoring.scaled(len(rows) / size),
             )
-        return Task(self.data, relevance, inner, test.seed, scoring, test.learned)
+        size = shared_size(len(inner.train), len(test.split.train))
+        return Task(
+            self.data, relevance, inner, test.seed, scoring, test.learned, "validation", size
+        )
+
+    def screening(self, validation: Task) -> Task:
+        """The same queries, with a sample of many training rows and as much of the database."""
+        train, query, database = validation.drawn
+        classes = np.count_nonzero(self.data.labels[train].sizes)
+        size = int(_SCREENING_ROWS / self.data.labels.labelled[train].mean())
+        is_worthwhile = len(train) > 2 * size and _ROWS_A_CLASS * classes <= _SCREENING_ROWS
+        if validation.learned or not is_worthwhile:
+            return validation
+        generator = np.random.default_rng([validation.seed, SplitDraw.SCREENING])
+        # Drawn apart, so that few of these items are memorised, as few are among many rows.
+        train, items = (np.sort(generator.permutation(rows)[:size]) for rows in (train, database))
+        scoring = validation.scoring.scaled(len(items) / len(database))
+        given = self.data, validation.relevance, Split(train, query, items), validation.seed
+        return Task(*given, scoring, learned=False, role="validation")
 
     def record(self, test: Task) -> Record:
         """What must be the same for two figures to be compared."""
@@ -178,7 +171,6 @@ class Protocol:
             **({"unlabelled_rows": unlabelled} if unlabelled else {}),
             **({} if self.groups is None else {"groups": _summary(self.groups)}),
             **({} if None in self.data.views else {"views": list(self.data.views)}),
-            **self._defaults(),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
 
@@ -195,6 +187,7 @@ def _summary(groups: np.ndarray) -> Record:
 class JsonFormat(NamedTuple):
     """A kind of JSON file that holds results, and says which version of its format it has."""
 
+    kind: str
     version: int
     if_damaged: str  # what the user should do
     allows_nan: bool = False
@@ -205,8 +198,8 @@ class JsonFormat(NamedTuple):
             return None
         try:
             stored = dict(json.loads(path.read_bytes()))
-            check_version(stored.get("format_version"), self.version, path)
-            return take(stored)
+            check_version(found := stored.pop("format_version", None), self.version, path)
+            return take(stored if found == self.version else migration(self.kind)(stored))
         except InputError:
             raise
         except (ValueError, KeyError, TypeError) as error:
@@ -222,21 +215,19 @@ def check_same(
     stored: Mapping[str, Any], wanted: Mapping[str, Any], what: str, way_out: str = ANOTHER_FOLDER
 ) -> None:
     """Refuse to add to results that were made under another protocol."""
-    skipped = set(_NOT_COMPARED)
-    if "unlabelled_rows" in wanted and "unlabelled_rows" not in stored:
-        skipped.add("precision_at")  # it was computed from a database that included those rows
     differences = [
         f"{key.replace('_', ' ')} (was {stored.get(key)!r}, now {value!r})"
-        for key, value in {"groups": None, KERNEL: None, **wanted}.items()
-        if key not in skipped and stored.get(key) != value
+        for key, value in {"groups": None, **wanted}.items()
+        if key not in _NOT_COMPARED and stored.get(key) != value
     ]
     if differences:
         raise InputError(f"{what} differs in {', '.join(differences)}: " + way_out)
 
 
 def metric_name(score: str, record: Mapping[str, Any]) -> str:
-    precision = f"precision@{record['precision_at']}"
-    return precision if score == "precision" else map_name(record["cutoff"])
+    """That of a user's function is its own."""
+    names = {"map": map_name(record["cutoff"]), "precision": f"precision@{record['precision_at']}"}
+    return names.get(score, score)
 
 
 def describe_ties(ties: str) -> str:

@@ -39,7 +39,7 @@ class Rule(NamedTuple):
     low: float = 1
     high: float = 2**31 - 1
     or_number: bool = False  # whether a whole number may stand for its text
-    or_method: bool = False  # whether a `Method` may stand for its name
+    or_object: bool = False  # whether, in Python, an object such as a `Method` may replace a name
 
 
 def setting(default: Any, kind: type, help: str, metavar: str | None = None, **limits: Any) -> Any:
@@ -97,7 +97,7 @@ def _checked(value: Any, rule: Rule, name: str) -> Any:
             raise InputError(name + " is empty")
         one = rule._replace(several=False)
         return tuple(dict.fromkeys(_checked(item, one, name) for item in values))
-    if rule.or_method and callable(value):
+    if rule.or_object and not isinstance(value, (*_KINDS, list)):
         return value
     if rule.kind is float and type(value) is int and abs(value) < 2**63:
         value = float(value)

@@ -1,38 +1,40 @@
-"""A data set, and one split of it to be fitted and scored many times."""
+"""A data set, and one split of it on which many models are fitted."""
 
+import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import permutations
-from statistics import fmean
-from typing import Any, Literal, cast
+from typing import Any, Literal, NamedTuple, cast
 
-import jax
 import numpy as np
+from optuna import TrialPruned
 
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.checks import as_features, check_finite, check_same_rows, for_device
-from jaxhash.base.devices import default_device
+from jaxhash.base.checks import as_features, check_finite, check_same_rows
 from jaxhash.base.draws import SplitDraw
 from jaxhash.base.errors import InputError, message
-from jaxhash.base.memory import check_fits, free_on_device
+from jaxhash.base.memory import check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.data.views import ViewName, Views, view_layouts
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method
-from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.method import Method
 from jaxhash.models.model import Model, encode, project
 from jaxhash.models.model_file import check_can_be_stored
-from jaxhash.models.standardizing import columns_differ_in_scale, sample_size
-from jaxhash.models.trainer import Fit, Trainer, encode_kernel_features, models_of
-from jaxhash.retrieval import asymmetric_mean_average_precision
-from jaxhash.retrieval.metrics import Scores, Scoring, mean_scores
-from jaxhash.retrieval.ranking import Ranking
-from jaxhash.solvers import kernel
+from jaxhash.models.trainer import (
+    Fit,
+    Trainer,
+    encode_kept,
+    models_of,
+    pad_rows,
+    train_grid,
+    with_key,
+)
+from jaxhash.retrieval.metrics import Scoring
 from jaxhash.store.evaluation import classifier_rows, first_results
 
 _ROWS_AT_ONCE = 32_768
@@ -54,14 +56,6 @@ class LabelledData:
         self.views = view_layouts(dataset, self.features)
         if isinstance(dataset, Views) and len(self.views) < 2:
             raise InputError("there is only one view: give two or more, or plain features")
-        self.may_move_anchors = True
-        self.may_standardize = any(
-            columns_differ_in_scale(rows[:: -(-len(rows) // sample_size(rows.shape[1]))])
-            for rows, columns in zip(
-                self.apart(self.features).values(), self.views.values(), strict=True
-            )
-            if not columns.source
-        )
 
     def apart(self, features: np.ndarray) -> dict[ViewName, np.ndarray]:
         """Each view's part of some rows. With no views, it is all of them, under None."""
@@ -93,6 +87,44 @@ class LabelledData:
         return fingerprint(np.frombuffer(digests, np.uint8), *labels)
 
 
+class Recipe(NamedTuple):
+    """A model to fit. Its `seed` is the task's, unless it has one of its own."""
+
+    method: Method
+    bits: int
+    options: Mapping[str, Any] = {}
+    preset: str | None = None
+    seed: int | None = None
+
+    @property
+    def identity(self) -> list[Any]:
+        """What says which code the method is. A user's may have the name of one of ours."""
+        return [self.method.name, self.method.version, registry.is_built_in(self.method)]
+
+    @property
+    def key(self) -> str:
+        """All that decides the model, but for the rows and the seed."""
+        settings = registry.settings(self.method, self.preset, self.options)
+        # If `normalize` is left out, standardising may overrule its default. If given, never.
+        is_firm = "normalize" in {**self.options, **self.method.fixed} and bool(
+            settings["standardize"]
+        )
+        return json.dumps([self.identity, self.bits, settings, is_firm], sort_keys=True)
+
+    def batches_with(self, other: "Recipe") -> bool:
+        """Whether it differs from this one, and only in what the method can `vmap`."""
+        shared = {x: self.options[x] for x in self.method.vmap if x in self.options}
+        return other != self and other._replace(options={**other.options, **shared}) == self
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """All that a score needs of a model: by view, the queries' values and the database's codes."""
+
+    queries: dict[ViewName, np.ndarray]
+    database: dict[ViewName, np.ndarray]
+
+
 class Task:
     """Training sees `labels`, on the training rows alone. `relevance` judges the rankings.
 
@@ -108,8 +140,11 @@ class Task:
         seed: int,
         scoring: Scoring,
         learned: bool,
+        role: str = "test",
+        size: int = 0,
     ) -> None:
-        self.data, self.relevance = data, relevance
+        """The training rows are padded to `size`, so that another task shares the programs."""
+        self.data, self.relevance, self.role, self._size = data, relevance, role, size
         self.features, self.labels = data.features, data.labels
         self.drawn, self.seed, self.scoring, self.learned = split, seed, scoring, learned
         self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
@@ -117,40 +152,63 @@ class Task:
             if not len(getattr(self.split, name)):
                 way_out = message("draw other queries with {queries}")
                 raise InputError(f"no {name} row has a label: " + way_out)
-        self._database_values: dict[ViewName, tuple[Any, jax.Array]] = {}
+        self._held: dict[Any, Any] = {}  # the trainer, and the fits that are kept
 
     @cached_property
-    def trainer(self) -> Trainer:
-        return Trainer(self.seed, self.training_rows())
+    def fingerprint(self) -> str:
+        return fingerprint(*(rows.astype("<i8") for rows in self.split))
 
-    def fit(self, trainer: Trainer | None = None, **keywords: Any) -> Fit:
-        """With the task's own trainer, unless another is given."""
-        is_free = "standardize" not in getattr(keywords.get("method"), "fixed", ())
-        is_automatic = is_free and keywords.get("standardize", "auto") == "auto"
-        if is_automatic and not self.data.may_standardize:
-            keywords["standardize"] = False
-        method = registry.find(keywords.get("method", "s2d-boost"), len(self.data.views))
-        if "move_anchors" in method.options and not self.data.may_move_anchors:
-            keywords["move_anchors"] = False
-        return (trainer or self.trainer).fit(progress=False, **keywords)
+    def trained_as(self, other: "Task") -> "Task":
+        """These queries and this database, for the models of another task."""
+        split = self.drawn._replace(train=other.split.train)
+        given = self.data, self.relevance, split, self.seed, self.scoring, self.learned
+        task = Task(*given, self.role, other._size)
+        task._held = other._held
+        return task
 
-    def check_method(self, method: str | Method, **keywords: Any) -> None:
+    @property
+    def _trainer(self) -> Trainer:
+        if "trainer" not in self._held:
+            self._held["trainer"] = Trainer(self.seed, self.training_rows())
+            pad_rows(self._held["trainer"], self._size)
+        return self._held["trainer"]
+
+    def train(self, recipes: Sequence[Recipe], keep: bool = False) -> list[Callable[..., Fit]]:
+        """`train_grid`, for recipes that batch together. With `keep`, one is trained only once."""
+        method, bits, _, preset, seed = first = recipes[0]
+        if len(recipes) == 1 and (first.key, seed) in self._held:
+            return [self._held[first.key, seed]]
+        trainer = self._trainer if seed is None else with_key(self._trainer, seed)
+        finishes = train_grid(trainer, method, preset, [x.options for x in recipes], bits)
+        if keep:
+            self._held[first.key, seed] = finishes[0]
+        return finishes
+
+    def fit(self, recipe: Recipe, rows: Dataset | None = None) -> Fit:
+        """On the training rows, or on other `rows` with nothing shared."""
+        if rows is None:
+            return self.train([recipe])[0](all_codes=self.learned)
+        method, bits, options, preset, _ = recipe
+        return train_grid(Trainer(self.seed, rows), method, preset, [options], bits)[0](
+            all_codes=False
+        )
+
+    def check_method(self, recipe: Recipe) -> None:
         """Refuse a user's method whose model has a wrong shape or NaN, or cannot be saved.
 
-        It is fitted to a few rows, with the `keywords` of `fit`. If that fails, all the training
-        rows decide, since a sound method may need more than a few.
+        It is fitted to a few rows. If that fails, all the training rows decide, since a sound
+        method may need more than a few.
         """
-        method, train = registry.find(method, len(self.data.views)), self.split.train
-        if method.definition is None or registry.is_built_in(method):
+        fit, train = None, self.split.train
+        if registry.is_built_in(recipe.method):
             return
-        fit = None
         if len(train) > _ROWS_TO_CHECK:
             rows = np.random.default_rng(0).choice(train, _ROWS_TO_CHECK, replace=False)
             with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                trainer = Trainer(self.seed, self.training_rows(np.sort(rows)))
-                fit = self.fit(trainer, method=method, **keywords)
-        for model in models_of(fit or self.fit(method=method, **keywords)).values():
-            check_can_be_stored(model, method)
+                fit = self.fit(recipe, self.training_rows(np.sort(rows)))
+        with suppress(TrialPruned):  # which says nothing of other settings
+            for model in models_of(fit or self.fit(recipe)).values():
+                check_can_be_stored(model, recipe.method)
 
     def training_rows(self, rows: np.ndarray | None = None) -> Dataset:
         rows = self.split.train if rows is None else rows
@@ -161,36 +219,42 @@ class Task:
 
     def release(self) -> None:
         """Free the kernel matrices."""
-        self.__dict__.pop("trainer", None)
-        self._database_values.clear()
+        self._held.clear()
 
     def kind_of_codes(self, fit: Fit) -> Literal["learned", "re-encoded"]:
         """Which codes the database holds. Not every method has learned ones."""
         return "learned" if self.learned and fit.codes is not None else "re-encoded"
 
-    def database_codes(self, fit: Fit, reuse: bool = True) -> dict[ViewName, np.ndarray]:
-        """Each view's. With `reuse`, the database's kernel features are kept for the next model."""
-        return {view: self._codes(fit, view, reuse) for view in self.data.views}
+    def encode(self, fit: Fit) -> Encoded:
+        rows, models = self.data.apart(self.features[self.split.query]), models_of(fit)
+        queries = {view: project(model, rows[view]) for view, model in models.items()}
+        return Encoded(queries, {view: self._database_codes(fit, view) for view in models})
 
-    def score(self, fit: Fit, database_codes: dict[ViewName, np.ndarray] | None = None) -> Scores:
-        """With several views, the mean over all directions."""
-        rankings = self.rankings(fit, database_codes or self.database_codes(fit))
-        return mean_scores({name: self.scoring(ranking) for name, ranking in rankings.items()})
+    def _database_codes(self, fit: Fit, view: ViewName) -> np.ndarray:
+        """Where memory allows, the database's kernel features are kept for the next model."""
+        model, codes, (train, _, database) = models_of(fit)[view], cast(Any, fit.codes), self.split
+        if self.kind_of_codes(fit) == "learned":
+            return (codes[view] if view else codes)[self.relevance.labelled[train]]
 
-    def rankings(self, fit: Fit, database_codes: dict[ViewName, np.ndarray]) -> dict[str, Ranking]:
-        """One for each direction."""
-        queries, relevance = self._queries(fit, encode), self._relevance()
-        return {
-            f"{asking} to {found}": Ranking(queries[asking], database_codes[found], *relevance)
-            for asking, found in self.data.directions
-        }
+        def features(rows: np.ndarray) -> np.ndarray:
+            return self.data.apart(self.features[rows])[view]
 
-    def asymmetric_map(self, fit: Fit, database_codes: dict[ViewName, np.ndarray]) -> float:
-        values, rest = self._queries(fit, project), (*self._relevance(), *self.scoring[:2])
-        return fmean(
-            asymmetric_mean_average_precision(values[asking], database_codes[found], *rest)
-            for asking, found in self.data.directions
-        )
+        trainer, is_trained = self._held.get("trainer"), np.isin(database, train)
+        codes = np.empty((len(database), -(-model.bits // 8)), np.uint8)
+        if trainer and 2 * is_trained.sum() > len(train):  # whose kernel features it may hold
+            order = np.argsort(train)
+            places = order[np.searchsorted(train, database[is_trained], sorter=order)]
+            codes[is_trained] = trainer.encode(model, view)[places]
+        else:
+            is_trained[:] = False
+        others = np.flatnonzero(~is_trained)
+        for start in range(0, len(others), _ROWS_AT_ONCE):
+            part, name = others[start : start + _ROWS_AT_ONCE], (self.fingerprint, start)
+            rows = partial(features, database[part])
+            codes[part] = (
+                encode_kept(trainer, view, model, name, rows) if trainer else encode(model, rows())
+            )
+        return codes
 
     def first_results(self, model: Model) -> dict[str, Any]:
         """`jaxhash.first_results` as JSON. Many queries, or a very large database, are sampled."""
@@ -210,39 +274,3 @@ class Task:
         searches = {name: scores._asdict() for name, scores in found.items()}
         sizes = {"queries": len(parts[0]), "database_size": len(parts[1])}
         return {**sizes, "searches": searches, **({"note": note} if note else {})}
-
-    def chance(self) -> float:
-        """The precision of a random ranking."""
-        queries, database = (np.zeros((len(rows), 1), np.uint8) for rows in self.split[1:])
-        return self.scoring(Ranking(queries, database, *self._relevance())).chance
-
-    def _relevance(self) -> tuple[Labels, Labels]:
-        return self.relevance[self.split.query], self.relevance[self.split.database]
-
-    def _queries(self, fit: Fit, apply: Callable[..., Any]) -> dict[ViewName, np.ndarray]:
-        rows = self.data.apart(self.features[self.split.query])
-        return {view: apply(model, rows[view]) for view, model in models_of(fit).items()}
-
-    def _codes(self, fit: Fit, view: ViewName, reuse: bool) -> np.ndarray:
-        model, codes = models_of(fit)[view], cast(Any, fit.codes)
-        if self.kind_of_codes(fit) == "learned":
-            return (codes[view] if view else codes)[self.relevance.labelled[self.split.train]]
-        if reuse and np.array_equal(self.split.train, self.split.database):
-            return self.trainer.encode(model, view)
-        if reuse and isinstance(model.function, KernelHash):
-            values = self._kernel_features(model.function, view)
-            if values is not None:
-                return encode_kernel_features(model.function, values)
-        starts = range(_ROWS_AT_ONCE, len(self.split.database), _ROWS_AT_ONCE)
-        parts = (self.features[rows] for rows in np.split(self.split.database, starts))
-        return np.concatenate([encode(model, self.data.apart(part)[view]) for part in parts])
-
-    def _kernel_features(self, function: KernelHash, view: ViewName) -> jax.Array | None:
-        if self._database_values.get(view, [None])[0] is not function.kernel:
-            self._database_values.pop(view, None)
-            size = 8 * len(self.split.database) * sum(function.kernel.anchors.shape)
-            if size > free_on_device(default_device()):
-                return None
-            rows = for_device(self.data.apart(self.features[self.split.database])[view])
-            self._database_values[view] = function.kernel, kernel.apply(function.kernel, rows)
-        return self._database_values[view][1]

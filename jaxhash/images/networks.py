@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxhash.base.compiling import usual_settings
 from jaxhash.images.layers import Convolution, Dense, pool
-from jaxhash.images.resnet import ResNet, pooled_features, stem, through_stages
+from jaxhash.images.resnet import Block, ResNet, pooled_features, stem, through_stages
 from jaxhash.methods.registry import PAIR_LOSSES
 
 
@@ -145,3 +145,4 @@ _DHN = WholeNetwork(
 
 
 NETWORKS = {"dsh": _DSH, "dhn": _DHN}
+PARTS = (SmallNetwork, TunedResNet, ResNet, Block, Convolution, Dense)  # which model files name

@@ -6,17 +6,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxhash.base.arrays import dot, sign
+from jaxhash.base.arrays import Key, Scalar, dot, padded, padded_size, sign, threefry, to_usual_size
 from jaxhash.base.compiling import jit
+from jaxhash.base.draws import ModelDraw, sample_rows
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.per_view import PerView, directions, each_view, map_views
-from jaxhash.methods import s2dhmlr
+from jaxhash.methods import _anchors, s2dhmlr
+from jaxhash.methods.functions import KernelHash
 from jaxhash.retrieval.precision import query_scores
+from jaxhash.solvers import kernel
 
-__all__ = ["Pool", "run", "select_by_balance", "select_by_retrieval", "select_greedily"]
+__all__ = ["Pool", "fit", "run", "select_by_balance", "select_by_retrieval", "select_greedily"]
 
+SELECTION_ROWS = 4096  # training rows on which selections are compared
+_USUAL = s2dhmlr.Hyperparameters()
 _DECORRELATION = (1.0, 0.1, 10.0)  # weights of correlation against balance
 _INTERCEPT_SCALES = (1.0, 0.5, 0.0)
 _MOST_AT_ONCE = 1 << 25  # entries of all runs' H; beyond it the runs take turns, to spare memory
@@ -43,9 +48,72 @@ class Pool(NamedTuple):
     intercept: Float[Array, " pool"]
 
 
-@partial(jit, static_argnames=("bits", "runs", "iterations", "sweeps"))
+@partial(jit, static_argnames=("bits", "anchors", "runs", "iterations", "sweeps", "step"))
+def fit(
+    key: Key,
+    features: Float[Array, "items features"],
+    labels: Float[Array, "items classes"],
+    hyper: s2dhmlr.Hyperparameters = _USUAL,
+    bits: int = 32,
+    anchors: int = 1000,
+    *,
+    width: Scalar = 1.0,
+    normalize: bool = True,
+    runs: int = 3,
+    iterations: int = 5,
+    sweeps: int = 3,
+    step: s2dhmlr.Step = s2dhmlr.step,
+) -> KernelHash:
+    """The whole default method: draw and move the anchors, pool T runs, and choose the bits.
+
+    `jaxhash.fit` gives the same function for the same key, unless it adapts to the data: it may
+    standardise columns, guess missing labels, or start from the means of more than 256 classes.
+
+    Args:
+        key: draws the anchors, the first codes, and the rows on which the bits are chosen.
+        features: the training rows.
+        labels: theirs, in 0/1.
+        hyper: α, β and λ. Under `vmap` over these alone, one kernel matrix serves all.
+        bits: L, the code length.
+        anchors: how many, or all the rows if those are fewer.
+        width, normalize: as in `kernel.init`.
+        runs, iterations, sweeps, step: as in `run`.
+
+    Returns:
+        The hash function. An item's code is `function(rows) >= 0`.
+
+    >>> features = jax.random.normal(jax.random.key(0), (200, 3))
+    >>> labels = jax.nn.one_hot(features.argmax(1), 3)
+    >>> def with_ridge(lam):
+    ...     return fit(0, features, labels, s2dhmlr.Hyperparameters(lam=lam), bits=8, anchors=20)
+    >>> jax.vmap(with_ridge)(jnp.array([0.01, 1.0])).projection.shape
+    (2, 20, 8)
+    """
+    key, count, labels = threefry(key), len(features), labels.astype(jnp.float32)
+    draw = partial(sample_rows, jax.random.key_data(key), total=count)
+
+    def filled(rows: Array) -> Array:  # as `jaxhash.fit` pads them, so that sums round alike
+        return padded(rows, padded_size(len(rows)))
+
+    first = features[draw(ModelDraw.ANCHORS, size=anchors)]
+    if anchors < min(count, _anchors.MOST_TO_MOVE):
+        drawn = draw(ModelDraw.ANCHORS, size=_anchors.MOST_TO_MOVE)
+        sample = filled(features[drawn]), filled(labels[drawn])
+        kernel_map = _anchors.moved(*sample, anchors, width, normalize)
+    else:
+        kernel_map = kernel.init(first, width, normalize)
+    rows = padded(jnp.arange(count), padded_size(count), fill=-1)
+    values = kernel.apply(kernel_map, filled(features))
+    kernel_map, problem = _anchors.prepare(kernel_map, first, values, filled(labels), rows)
+    pool, _ = run(key, problem, hyper, bits, runs, iterations, sweeps, step=step)
+    judges = to_usual_size(draw(ModelDraw.SELECTION, size=SELECTION_ROWS))
+    chosen, intercept = select_by_retrieval(pool, problem.features[judges], labels[judges], bits)
+    return KernelHash(kernel_map, pool.projection[:, chosen], intercept)
+
+
+@partial(jit, static_argnames=("bits", "runs", "iterations", "sweeps", "step"))
 def run(
-    key: PRNGKeyArray,
+    key: Key,
     problem: s2dhmlr.Problem,
     hyper: s2dhmlr.Hyperparameters,
     bits: int,
@@ -53,6 +121,7 @@ def run(
     iterations: int = 5,
     sweeps: int = 3,
     codewords: Float[Array, "runs classes bits"] | None = None,
+    step: s2dhmlr.Step = s2dhmlr.step,
 ) -> tuple[Pool, s2dhmlr.Info]:
     """Pool T runs of S2DHMLR, by `vmap` over their seeds.
 
@@ -65,6 +134,7 @@ def run(
         iterations: the steps of each run.
         sweeps: DCC's passes over the bits in each step.
         codewords: each run's start, as in `s2dhmlr.init`, in place of random codes.
+        step: a changed iteration to boost, as in `s2dhmlr.run`.
 
     Returns:
         The T·L bits, and the runs' reports, as `(runs, iterations)`.
@@ -76,9 +146,10 @@ def run(
     """
 
     def one(number: Array, axis_name: str | None = None) -> tuple[Pool, s2dhmlr.Info]:
-        seed = jax.random.fold_in(key, number)
+        seed = jax.random.fold_in(threefry(key), number)
         start = None if codewords is None else jnp.asarray(codewords)[number]
-        state, info = s2dhmlr.run(seed, problem, hyper, bits, iterations, sweeps, axis_name, start)
+        sizes = bits, iterations, sweeps
+        state, info = s2dhmlr.run(seed, problem, hyper, *sizes, axis_name, start, step)
         return Pool(state.codes, state.projection, state.intercept), info
 
     if len(problem.rows) * bits * runs <= _MOST_AT_ONCE:

@@ -13,12 +13,6 @@ from jaxhash.base.arrays import Scalar
 
 BATCH = 256
 _NOISE_ROWS = 4096
-_FEW_ROWS = 7000
-
-
-def has_few_rows(labelled: int, anchors: int) -> bool:
-    """With few rows, soft codewords compete, and the winner is trained again on all of them."""
-    return labelled < max(_FEW_ROWS, 5 * anchors)
 
 
 def default_steps(items: int) -> int:

@@ -1,5 +1,6 @@
 """The hash functions that methods share. A code is the sign of `function(features)`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, cast
 
@@ -140,13 +141,15 @@ class Scaled(NamedTuple):
         return self.function(scale_rows(features, self.normalize))
 
 
-def with_scaling(function: Any, normalize: bool | Normalize, rows: Array) -> HashFunction:
+def with_scaling(
+    function: Any, normalize: bool | Normalize, mean: Callable[[], Array]
+) -> HashFunction:
     """A function of scaled rows, made to take raw ones. Ours scale them in their first layer."""
     if not is_all_ours(function):
-        return Scaled(as_field(normalize), rows.mean(0), function)
+        return Scaled(as_field(normalize), mean(), function)
     if not isinstance(function, LinearHash | KernelMap):  # whose first field is the first layer
-        return function._make([with_scaling(function[0], normalize, rows), *function[1:]])
-    unit = jnp.logical_or(unit_rows(function.normalize), unit_rows(normalize))
+        return function._make([with_scaling(function[0], normalize, mean), *function[1:]])
+    unit = np.logical_or(unit_rows(function.normalize), unit_rows(normalize))
     is_standardised = isinstance(normalize, Scaling)
     both: Any = replace(cast(Scaling, normalize), unit_rows=unit) if is_standardised else unit
     return function._replace(normalize=as_field(both))

@@ -5,29 +5,41 @@ hidden layer is as wide as the kernel map, so that encoding costs what the kerne
 The steps, batches and input noise are those of `s2d-refine`.
 """
 
+import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, map_blocks
 from jaxhash.base.compiling import jit
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.base.label_matrix import LabelMatrix, as_dense
-from jaxhash.methods import contract, descent, provenance
-from jaxhash.methods.contract import Count, MemoryEstimate, Method, NonNegative, Positive, Trained
-from jaxhash.methods.define import Ranges, check_title, define_method, name_of, options_of, traits
+from jaxhash.methods import descent
+from jaxhash.methods.define import check_title, define_method
 from jaxhash.methods.functions import Head, LinearHash
+from jaxhash.methods.memory import Memory, for_labels, for_layer
+from jaxhash.methods.method import Method, Trained
+from jaxhash.methods.options import (
+    LEARNING_RATE,
+    NOISE,
+    Option,
+    Ranges,
+    Settings,
+    Steps,
+    name_of,
+    options_of,
+)
 from jaxhash.methods.training_set import TrainingSet
 
 Start = Callable[[Array, int, int], object]  # arrays, from a key, the classes and the bits
 
-_SEARCH = {"learning_rate": (3e-4, 1e-2), "weight_decay": (0.01, 3), "noise": (0.1, 1.5)}
 _SUPPLIED = ("parameters", "constants", "progress")
 
 
@@ -36,15 +48,18 @@ class _Loss(NamedTuple):
     parameters: Start | None
     constants: Start | None
     batch_norm: bool
+    sparse_labels: bool
 
 
 def define_head(
     title: str | None = None,
     search: Ranges | None = None,
     *,
+    version: str | None = None,
     parameters: Start | None = None,
     constants: Start | None = None,
     batch_norm: bool = False,
+    sparse_labels: bool = False,
 ) -> Callable[[Callable[..., Array]], Method]:
     """Make a loss into a method. jaxhash supplies the network and the training.
 
@@ -56,6 +71,7 @@ def define_head(
     Args:
         title: its name in tables. By default, the function's name.
         search: as in `define_method`. It may also replace the ranges of every head's options.
+        version, sparse_labels: as in `define_method`.
         parameters: a function of `(key, classes, bits)` that gives arrays. The loss gets them as
             its argument `parameters`, and they are trained along with the network.
         constants: the same for arrays that are not trained, as the argument `constants`.
@@ -75,28 +91,22 @@ def define_head(
     check_title(title, "define_head")
 
     def decorate(function: Callable[..., Array]) -> Method:
-        name, loss = name_of(function), _Loss(function, parameters, constants, batch_norm)
-        takes, ranges = inspect.signature(function).parameters, dict(search or {})
+        name, takes = name_of(function), inspect.signature(function).parameters
         for argument, start in (("parameters", parameters), ("constants", constants)):
             if (argument in takes) != (start is not None):
                 raise InputError(
                     f"{name} must have an argument called {argument} if, and only if, "
                     f"define_head is given {argument}"
                 )
-        shared = {option: ranges.pop(option) for option in _HEAD_OPTIONS if option in ranges}
-        train = traits(at_scale=True, estimate_memory=_estimate_memory)(partial(_train, loss))
-        method = define_method(title or name, _SEARCH | shared)(train)
-        own = options_of(function, "outputs, labels", ranges, method.options, _SUPPLIED)
-        provenance.notice_logs(function)
-        first = {option: method.options[option] for option in _HEAD_OPTIONS[:2]}
-        return replace(
-            method, name=name, definition=function, options=first | own | dict(method.options)
+        train = partial(_train, _Loss(function, parameters, constants, batch_norm, sparse_labels))
+        define = define_method(
+            title, version=version, name=name, memory=_memory, sparse_labels=True
         )
+        head = define(train)
+        options = options_of(function, "outputs, labels", search or {}, head.options, _SUPPLIED)
+        return replace(head, definition=function, options=options)
 
     return decorate
-
-
-_HEAD_OPTIONS = ("learning_rate", "weight_decay", "noise", "hidden", "steps")
 
 
 def _train(
@@ -106,11 +116,11 @@ def _train(
     labels: LabelMatrix,
     bits: int,
     *,
-    learning_rate: Positive = 3e-3,
-    weight_decay: NonNegative = 0.1,
-    noise: NonNegative = 0.3,
-    hidden: Count = 1000,
-    steps: Count | None = None,
+    learning_rate: Annotated[float, Option(LEARNING_RATE, (3e-4, 1e-2), positive=True)] = 3e-3,
+    weight_decay: Annotated[float, Option("AdamW's weight decay", (0.01, 3))] = 0.1,
+    noise: Annotated[float, Option(NOISE, (0.1, 1.5))] = 0.3,
+    hidden: Annotated[int, Option("the units in the hidden layer")] = 1000,
+    steps: Steps = None,
     **options: Any,
 ) -> Trained:
     # A real number changes without a new compilation. Any other option may steer the loss's code.
@@ -118,13 +128,67 @@ def _train(
     others = tuple((name, value) for name, value in options.items() if name not in numbers)
     sizes = bits, hidden, steps or descent.default_steps(len(features))
     rates = learning_rate, weight_decay, noise
-    head, losses = _descend(loss, others, sizes, key, features, labels, rates, numbers)
+    program = _program_of(loss, dict(others), bits, key, labels, numbers)
+    head, losses = _descend(loss, program, others, sizes, key, features, labels, rates, numbers)
+    _check_gradient(name_of(loss.function), head, np.asarray(losses))
     return Trained(head, history={"loss": losses})
 
 
-@partial(jit, static_argnames=("loss", "others", "sizes"))
+def _program_of(
+    loss: _Loss, others: Settings, bits: int, key: Array, labels: LabelMatrix, numbers: Settings
+) -> str:
+    """A digest of what the loss computes now, from tracing it anew.
+
+    JAX knows a function by its identity. So after an edit in a notebook to a constant or a helper
+    of the loss, it would go on with the program that it compiled before.
+    """
+
+    def probe(
+        key: Array, outputs: Array, labels: LabelMatrix, progress: Array, numbers: Any
+    ) -> Any:
+        def value(outputs: Array, parameters: Any) -> Array:
+            supplied = parameters, constants, progress
+            return _call(loss, outputs, labels, supplied, numbers | others)
+
+        constants, parameters = _starts(loss, key, labels.shape[1], bits)
+        return jax.value_and_grad(value, (0, 1))(outputs, parameters), constants, parameters
+
+    def batch(array: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((descent.BATCH, array.shape[1]), array.dtype)
+
+    outputs, labels = batch(np.empty((0, bits), np.float32)), jax.tree.map(batch, labels)
+    text = jax.jit(probe).lower(key, outputs, labels, np.float32(0), numbers).as_text()
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _starts(loss: _Loss, key: Array, classes: int, bits: int) -> list[Any]:
+    """The loss's constants, and its first parameters."""
+    starts = (3, loss.constants), (4, loss.parameters)
+    return [start and start(jax.random.fold_in(key, x), classes, bits) for x, start in starts]
+
+
+def _check_gradient(name: str, head: Head, losses: np.ndarray) -> None:
+    """A gradient that is NaN spoils the next loss. One that is zero leaves the biases at zero."""
+    biases = np.asarray(head.hidden.intercept)
+    if not np.isfinite(losses[0]):
+        raise NumericalError(f"the loss {name} is {losses[0]} on the first batch")
+    if not np.isfinite(biases).all():
+        step = np.isfinite(np.append(losses, np.nan)).argmin()
+        raise NumericalError(
+            f"the gradient of the loss {name} is NaN or infinite at step {step:,}: the usual "
+            "causes are a norm, a root or a logarithm of zero, and too high a learning_rate"
+        )
+    if not biases.any():
+        raise NumericalError(
+            f"the gradient of the loss {name} is zero, so nothing is learned: a sign, a rounding "
+            "or a comparison has none, so use a smooth stand-in such as tanh"
+        )
+
+
+@partial(jit, static_argnames=("loss", "program", "others", "sizes"))
 def _descend(
     loss: _Loss,
+    program: str,
     others: tuple[tuple[str, Any], ...],
     sizes: tuple[int, int, int],
     key: Array,
@@ -133,7 +197,7 @@ def _descend(
     rates: tuple[Array, Array, Array],
     numbers: dict[str, Array],
 ) -> tuple[Head, Array]:
-    """The trained head, and the loss at each step."""
+    """The trained head, and the loss at each step. Another `program` compiles anew."""
     (bits, hidden, steps), (learning_rate, weight_decay, noise) = sizes, rates
     mean = features.mean(0)
     scale = lax.rsqrt(jnp.maximum(jnp.mean((features - mean) ** 2), 1e-30))
@@ -141,10 +205,7 @@ def _descend(
     normal = jax.nn.initializers.lecun_normal()
     weights = normal(first, (len(mean), hidden)), normal(second, (hidden, bits))
     layers = weights[0], jnp.zeros(hidden), weights[1], jnp.zeros(bits)
-    constants, parameters = (
-        start and start(jax.random.fold_in(key, number), labels.shape[1], bits)
-        for number, start in ((3, loss.constants), (4, loss.parameters))
-    )
+    constants, parameters = _starts(loss, key, labels.shape[1], bits)
     draws = descent.draw(batches, features.shape, steps)
     noise *= descent.regularisation(hidden, len(features))
     batch = descent.with_noise(scale * (features - mean), noise, draws.table)
@@ -154,8 +215,8 @@ def _descend(
         noisy = batch(rows, noise_rows)
         outputs = dot(jax.nn.relu(dot(noisy, layers[0]) + layers[1]), layers[2]) + layers[3]
         outputs = jax.nn.standardize(outputs, 0) if loss.batch_norm else outputs
-        supplied = dict(zip(_SUPPLIED, (parameters, constants, progress), strict=True))
-        return _call(loss.function, outputs, labels[rows], supplied, numbers | dict(others))
+        supplied = parameters, constants, progress
+        return _call(loss, outputs, labels[rows], supplied, numbers | dict(others))
 
     optimiser = descent.adam(steps, learning_rate, weight_decay)
     inputs = draws.rows, draws.noise, jnp.linspace(0, 1, steps)
@@ -165,20 +226,21 @@ def _descend(
 
 
 def _call(
-    loss: Any, outputs: Array, labels: LabelMatrix, supplied: dict[str, Any], options: Any
+    loss: _Loss, outputs: Array, labels: LabelMatrix, supplied: tuple[Any, ...], options: Settings
 ) -> Array:
-    takes = inspect.signature(loss).parameters
-    labels = labels if getattr(loss, "_traits", {}).get("at_scale") else as_dense(labels)
+    takes, name = inspect.signature(loss.function).parameters, name_of(loss.function)
+    wanted = {x: value for x, value in zip(_SUPPLIED, supplied, strict=True) if x in takes}
+    labels = labels if loss.sparse_labels else as_dense(labels)
     try:
-        value = loss(outputs, labels, **options, **{x: supplied[x] for x in supplied if x in takes})
+        value = loss.function(outputs, labels, **options, **wanted)
     except jax.errors.JAXTypeError as error:
         raise InputError(
-            f"{name_of(loss)} runs under jax.jit, so it must use jax.numpy, and cannot branch on "
+            f"{name} runs under jax.jit, so it must use jax.numpy, and cannot branch on "
             f"an array or a real-valued option: {str(error).splitlines()[0]}"
         ) from error
     if not isinstance(value, Array) or value.shape != ():
         found = f"the shape {value.shape}" if hasattr(value, "shape") else repr(value)
-        raise InputError(f"{name_of(loss)} must return one number, such as a mean, not {found}")
+        raise InputError(f"{name} must return one number, such as a mean, not {found}")
     return value
 
 
@@ -189,7 +251,6 @@ def _standardised(head: Head, features: Array) -> Head:
     return Head(head.hidden, scale * head.projection, scale * (head.intercept - outputs.mean(0)))
 
 
-def _estimate_memory(data: TrainingSet, bits: int, settings: contract.Settings) -> MemoryEstimate:
-    layer = contract.for_linear(data, bits, settings, units=settings["hidden"])
-    draws = descent.floats_drawn(settings["steps"])
-    return layer.plus(*contract.for_labels(data)).plus(fixed=draws)
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    draws = Memory(fixed=descent.floats_drawn(settings["steps"]))
+    return for_layer(data, settings["hidden"]) + for_labels(data) + draws

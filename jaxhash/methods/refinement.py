@@ -16,9 +16,9 @@ import numpy as np
 import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxhash.base.arrays import Scalar, dot, padded, sign
+from jaxhash.base.arrays import Key, Scalar, dot, padded, sign, threefry
 from jaxhash.base.checks import is_traced
 from jaxhash.base.compiling import jit, short_work, usual_settings
 from jaxhash.base.label_matrix import LabelMatrix, class_sizes, sum_by_class, sum_by_row
@@ -35,6 +35,9 @@ __all__ = ["Hyperparameters", "Info", "KernelHash", "Rows", "State", "init", "ru
 
 STAGES = 4  # each ends with a check on the held-out rows
 SAMPLE = 4096  # training rows that give statistics and serve as the database
+FEW_ROWS = 7000  # with fewer, soft codewords may serve, and a descent is repeated on all rows
+START_ROWS = 10_000  # more rows would improve the start, but not the refined model
+MANY_ROWS = 15_000  # with more, the usual number of steps no longer grows
 _STEPS_AT_ONCE = 100  # in one program
 _SHORT_DESCENT = 600  # steps, which take less time than their compilation
 _DAMPING = 0.3  # directions of less variance are not amplified further
@@ -341,7 +344,7 @@ def best_stage(checks: Float[Array, "checks databases queries"]) -> Array:
 
 @partial(jit, static_argnames="steps")
 def run(
-    key: PRNGKeyArray,
+    key: Key,
     start: KernelHash,
     train: Rows,
     held_out: Rows,
@@ -375,7 +378,7 @@ def run(
     per_stage, train = -(-steps // STAGES), jax.tree.map(jnp.asarray, train)
     steps, sample = per_stage * STAGES, jax.tree.map(lambda array: array[:SAMPLE], train)
     rows, noise, table = draw(
-        key, each_view(train.features)[0].shape, steps, start.projection.dtype
+        threefry(key), each_view(train.features)[0].shape, steps, start.projection.dtype
     )
 
     def advance(state: PerView[State], numbers: tuple[Array, Array]) -> tuple[PerView[State], Any]:

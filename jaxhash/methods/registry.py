@@ -2,13 +2,15 @@
 
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jaxhash.base.errors import InputError, message
-from jaxhash.base.text import suggestion
-from jaxhash.methods import provenance
+from jaxhash.base.scaling import Scaling
+from jaxhash.base.text import repeated, suggestion
 from jaxhash.methods._baselines import (
     classifier,
     cosdish,
@@ -33,41 +35,22 @@ from jaxhash.methods._baselines import (
     sdh,
     sh,
 )
-from jaxhash.methods._s2d import boosted, open_set, pairs, refined, soft
-from jaxhash.methods.contract import Method, OptionValue
-from jaxhash.methods.functions import Head, KernelHash, LinearHash
+from jaxhash.methods._s2d import boosted, open_set, refined, soft
+from jaxhash.methods.functions import Head, KernelHash, LinearHash, Scaled
+from jaxhash.methods.method import Method
+from jaxhash.methods.options import OptionValue
+from jaxhash.solvers.kernel import KernelMap
 
 MethodLike = str | Method
 
-_BUILT_IN = {  # in the order of the paper's Table 1
-    "sh": sh.sh,
-    "pca-itq": pca_itq.pca_itq,
-    "pca-rr": pca_rr.pca_rr,
-    "mfh": mfh.mfh,
-    "scm": scm.scm,
-    "dlfh": dlfh.dlfh,
-    "ksh": ksh.ksh,
-    "lfh": lfh.lfh,
-    "sdh": sdh.sdh,
-    "cosdish": cosdish.cosdish,
-    "fsdh": fsdh.fsdh,
-    "fssh": fssh.fssh,
-    "scdh": scdh.scdh,
-    "dhn": dhn.dhn,
-    "dsh": dsh.dsh,
-    "dpsh": dpsh.dpsh,
-    "dtsh": dtsh.dtsh,
-    "hashnet": hashnet.hashnet,
-    "greedyhash": greedyhash.greedyhash,
-    "csq": csq.csq,
-    "orthohash": orthohash.orthohash,
-    "classifier": classifier.classifier,
-    "s2dhmlr": boosted.SINGLE,
-    "s2d-boost": boosted.BOOSTED,
-    "s2d-refine": refined.METHOD,
-    "s2d-open": replace(open_set.METHOD, on_views=replace(pairs.METHOD, name="s2d-open")),
-}
-_ALL = {name: replace(method, name=name) for name, method in _BUILT_IN.items()}
+_BUILT_IN = (  # in the order of the paper's Table 1
+    *(sh.sh, pca_itq.pca_itq, pca_rr.pca_rr, mfh.mfh, scm.scm, dlfh.dlfh),
+    *(ksh.ksh, lfh.lfh, sdh.sdh, cosdish.cosdish, fsdh.fsdh, fssh.fssh, scdh.scdh),
+    *(dhn.dhn, dsh.dsh, dpsh.dpsh, dtsh.dtsh, hashnet.hashnet, greedyhash.greedyhash),
+    *(csq.csq, orthohash.orthohash, classifier.classifier),
+    *(boosted.single, boosted.boost, refined.refine, open_set.open_set),
+)
+_ALL = {method.name: method for method in _BUILT_IN}
 # These are compared only if they are named.
 _ON_REQUEST = ("scm", "ksh", "lfh", "fssh", "scdh", "dpsh", "dtsh", "hashnet", "greedyhash")
 PAIR_LOSSES = {"dsh": dsh.loss, "dhn": dhn.loss}  # which the whole networks share
@@ -75,45 +58,9 @@ FUNCTIONS = (  # the kinds of hash function that the built-in methods give
     *(LinearHash, KernelHash, Head),
     *(sh.SpectralHash, classifier.ClassifierHash, soft.SoftHash),
 )
+PARTS = (*FUNCTIONS, Scaled, Scaling, KernelMap, soft.Classifier)  # all that a model file may name
 
-
-OPTION_HELP = {
-    "alpha": "α, the weight of regressing the codes on the labels; in scdh, of their relaxation",
-    "anchors": "the number of points that the kernel compares each row with",
-    "beta": "β, the weight of fitting the codes to the features",
-    "columns": "the columns of the similarity matrix that are sampled at a time",
-    "gamma": "the ridge penalty on all the unknowns",
-    "guess_labels": "whether to guess the labels of unlabelled rows, and train on them too",
-    "hidden": "the units in the hidden layer",
-    "intercept": "whether the hash function has an intercept",
-    "iterations": "how often the updates are repeated",
-    "label_coding": '"binary" for labels in 0/1, or "signed" for ±1',
-    "label_lam": "the ridge penalty of the regression between codes and labels",
-    "lam": "λ, the ridge penalty; in mfh, the weight of reconstructing the features",
-    "learning_rate": "the optimiser's peak step size",
-    "margin": "by how much an item must prefer its own class centre, or a similar item",
-    "move_anchors": "whether anchors move to class-wise means, in a narrower kernel",
-    "mu": "the weight of fitting the projection to the latent factors; in fssh, codes to labels",
-    "noise": "the noise that is added to the rows in training, relative to their spread",
-    "normalize": "whether rows are scaled to unit length",
-    "nu": "the weight of fitting the codes to the features",
-    "partners": "the positives, and the negatives, that each row of a batch is compared with",
-    "prior": "the variance of the latent factors' prior, times the bits",
-    "quantization": "the weight of the loss that draws the outputs towards ±1",
-    "refinement": '"descent", "soft" for soft codewords, or "auto" to choose',
-    "runs": "T, the number of runs from whose bits boosting chooses",
-    "sample": "the number of training rows whose pairs are fitted",
-    "scale": "the factor on the similarities before the softmax or the sigmoid",
-    "selection": 'how boosting chooses bits: by "retrieval" score or by "balance"',
-    "shrinkage": "how far the within-class scatter is drawn towards the identity",
-    "sigma": "a fixed σ for the kernel, in place of one from the data",
-    "standardize": 'whether to standardise the columns: True, False, or "auto" if that helps',
-    "start": 'the first codes: "random", from the class "means", or "auto" to choose',
-    "steps": "the number of gradient steps",
-    "sweeps": "the passes over the bits in each update of the codes",
-    "weight_decay": "AdamW's weight decay",
-    "width": "the kernel's width, in mean squared distances between rows; moving anchors halves it",
-}
+OPTION_NAMES = frozenset(name for method in _BUILT_IN for name in method.options)
 _OTHER_NAMES = {"lambda": "lam", "lambda_": "lam", "lr": "learning_rate", "T": "runs"}
 
 
@@ -133,7 +80,7 @@ def find(method: object, views: int | None = None) -> Method:
 
 
 def _for_views(method: Method, views: int) -> Method | None:
-    method = method.on_views if views > 1 and method.on_views else method
+    method = method.for_views if views > 1 and method.for_views else method
     return method if method.views in (None, views) else None
 
 
@@ -152,19 +99,7 @@ def usually_compared(views: int) -> list[str]:
 
 def is_built_in(method: Method) -> bool:
     own = _ALL.get(method.name)
-    return own is not None and method in (own, own.on_views)
-
-
-def identity(method: Method) -> str:
-    """What stored trials and cells call a method. Unless it is built in, an edit changes this.
-
-    It reads the code as it is now, so take it once, at the start of a run.
-    """
-    if is_built_in(method):
-        return method.name
-    defaults = {name: option.default for name, option in method.options.items()}
-    declared = defaults, method.fixed, method.paper, method.supervised, method.linear
-    return f"{method.name}-{provenance.digest(method.definition, method.train, *declared)}"
+    return own is not None and method in (own, own.for_views)
 
 
 def variant(
@@ -196,10 +131,13 @@ def variant(
     return replace(
         original,
         title=title,
+        version=original.version and f"{original.name} {original.version}",
         name=re.sub(r"\W+", "-", title.lower()).strip("-")[:40] or original.name,
         options={name: x for name, x in original.options.items() if name not in names},
+        vmap=tuple(name for name in original.vmap if name not in names),
         fixed={**original.fixed, **{name: x for name, x in values.items() if name in names}},
-        on_views=original.on_views and variant(original.on_views, title, preset=preset, **options),
+        for_views=original.for_views
+        and variant(original.for_views, title, preset=preset, **options),
     )
 
 
@@ -237,10 +175,16 @@ def as_published(options: Mapping[str, Any]) -> dict[str, Any]:
 def options_help() -> str:
     """The part of `fit`'s docstring that lists every method's options."""
     lines = ["Each method's options, with their defaults (None is chosen from the data):"]
+    meanings: dict[tuple[str, str], list[str]] = defaultdict(list)
+    wrap = partial(textwrap.wrap, width=92, initial_indent=" " * 4, subsequent_indent=" " * 8)
     for name, method in _ALL.items():
         options = ", ".join(f"{key}={option.default!r}" for key, option in method.options.items())
-        lines += textwrap.wrap(
-            f"{name}: {options}", 92, initial_indent=" " * 4, subsequent_indent=" " * 8
-        )
-    lines += ["", "What the options mean:", *(f"    {x}: {y}." for x, y in OPTION_HELP.items())]
+        lines += wrap(f"{name}: {options}")
+        for key, option in method.options.items():
+            meanings[key, option.help].append(name)
+    lines += ["", "What the options mean:"]
+    several = repeated([key for key, _ in meanings])
+    for (key, meaning), names in sorted(meanings.items()):
+        where = f", in {', '.join(names)}" if key in several else ""
+        lines += wrap(f"{key}{where}: {meaning}.")
     return "\n".join(lines)

@@ -11,15 +11,17 @@ These are the functions that `jaxhash.fit` runs. For rows that do not fit in mem
 applies the same equations a block at a time.
 """
 
+import inspect
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxhash.base.arrays import Scalar, dot, random_codes, sign, square_norm
+from jaxhash.base.arrays import Key, Scalar, dot, random_codes, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.base.per_view import PerView, each_view, map_views
@@ -158,7 +160,7 @@ def prepare(
 
 @partial(jit, static_argnames="bits")
 def init(
-    key: PRNGKeyArray,
+    key: Key,
     problem: Problem,
     bits: int,
     codewords: Float[Array, "classes bits"] | None = None,
@@ -187,7 +189,7 @@ def init(
 
 
 def first_codes(
-    key: PRNGKeyArray, rows: Array, labels: LabelMatrix, codewords: Array | None, bits: int
+    key: Any, rows: Array, labels: LabelMatrix, codewords: Array | None, bits: int
 ) -> Float[Array, "items bits"]:
     """The H of `init`, for any of the rows."""
     if codewords is None:
@@ -363,9 +365,12 @@ def step(
     return state, Info(objective(problem, state, hyper), flipped)
 
 
-@partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name"))
+Step = Callable[..., tuple[State, Info]]
+
+
+@partial(jit, static_argnames=("bits", "iterations", "sweeps", "axis_name", "step"))
 def run(
-    key: PRNGKeyArray,
+    key: Key,
     problem: Problem,
     hyper: Hyperparameters,
     bits: int,
@@ -373,6 +378,7 @@ def run(
     sweeps: int = 3,
     axis_name: str | None = None,
     codewords: Float[Array, "classes bits"] | None = None,
+    step: Step = step,
 ) -> tuple[State, Info]:
     """Iterate from random codes. Once an iteration changes nothing, the rest are skipped.
 
@@ -385,6 +391,8 @@ def run(
         sweeps: DCC's passes over the bits in each.
         axis_name: that of an enclosing `vmap`, to keep the skipping: the runs then stop together.
         codewords: as in `init`.
+        step: the iteration, for a changed one. It takes `(problem, state, hyper)`, and any of the
+            other arguments of `step` by name.
 
     Returns:
         The last state, and the reports of all iterations.
@@ -399,7 +407,9 @@ def run(
     """
 
     def advance(index: Array, state: State, info: Info) -> tuple[State, Info]:
-        return step(problem, state, hyper, sweeps, index > 0, axis_name)
+        offered = {"sweeps": sweeps, "continues": index > 0, "axis_name": axis_name}
+        taken = inspect.signature(step).parameters
+        return step(problem, state, hyper, **{x: offered[x] for x in offered if x in taken})
 
     def iterate(carry: tuple[State, Info], index: Array) -> tuple[tuple[State, Info], Info]:
         # The first step had no P to draw the codes towards, so it cannot show that they settled.

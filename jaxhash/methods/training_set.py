@@ -1,7 +1,8 @@
 """Training rows, with the work that methods, code lengths and trials share."""
 
-from collections.abc import Callable, Hashable
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import wraps
 from typing import Any, TypeVar
 
 import jax
@@ -12,79 +13,101 @@ from jax.sharding import Mesh
 from jaxhash.base import blocks
 from jaxhash.base.arrays import padded_size
 from jaxhash.base.checks import for_device
-from jaxhash.base.draws import ModelDraw
+from jaxhash.base.draws import ModelDraw, sample_rows
 from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
-from jaxhash.base.per_view import by_view
+from jaxhash.base.per_view import by_view, each_view, from_views
+from jaxhash.base.scaling import scale_rows
 from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
 from jaxhash.data.labels import Labels
 
 Value = TypeVar("Value")
 
-_CACHE_BYTES = 200_000_000  # of older kernel matrices, kept while a new one is made
 _MATCHES = 8  # rows of a class that a sample should hold
 
 
+def _kept(derive: Callable[["TrainingSet"], Value]) -> Callable[["TrainingSet"], Value]:
+    return wraps(derive)(lambda data: data.once(derive.__name__, lambda: derive(data)))
+
+
+@dataclass(frozen=True, eq=False)
 class TrainingSet:
     """Checked features and labels: this host's rows, if the mesh spans several.
 
-    Features that were given on an accelerator stay there, as a JAX array.
-    The features of several views lie side by side, and `widths` says how many each has.
+    Features that were given on an accelerator stay there, as a JAX array. A copy that differs only
+    in `scalings` or `streamed` shares all that has been worked out about the rows.
     """
 
-    def __init__(
-        self,
-        key: Array,
-        features: np.ndarray,
-        labels: Labels,
-        mesh: Mesh | None = None,
-        widths: tuple[int, ...] = (),
-    ) -> None:
-        self.features, self.labels, self.widths = features, labels, widths
-        self.layout = Layout(len(features), mesh)
-        self.padded = Layout(len(features), mesh, padded_size(len(features)))  # of `matrices`
-        self.streamed = False
-        self.origin: np.ndarray | None = None  # these rows' numbers, among those that were given
-        self.guessed = 0  # rows whose labels are guesses
-        self._key = key
-        self._whole: TrainingSet | None = None
-        self._labelled: TrainingSet | None = None
-        self.notes: dict[Hashable, Any] = {}  # what a method found out, for later fits
-        self._seed = np.asarray(jax.random.key_data(key)).tolist()
-        self._cache: dict[Hashable, Any] = {}
+    key: Array
+    features: np.ndarray  # those of several views lie side by side
+    labels: Labels
+    mesh: Mesh | None = None
+    widths: tuple[int, ...] = ()  # of each view
+    scalings: tuple[Any, ...] = (True,)  # each view's `normalize`
+    streamed: bool = False
+    size: int = 0  # rows to pad to, so that one compiled program also serves a larger set
+    origin: np.ndarray | None = None  # these rows' numbers, among those that were given
+    guessed: int = 0  # the last rows, whose labels are guesses
+    _known: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.layout.rows
 
+    def once(self, name: Hashable, make: Callable[[], Value]) -> Value:
+        """`make()`, which is kept for later fits of these rows. The name says all it depends on."""
+        if name not in self._known:
+            self._known[name] = make()
+        return self._known[name]
+
     @property
-    def views(self) -> Any:
-        """This training set, or for several views a tuple with the training set of each."""
-        return self._views if len(self.widths) > 1 else self
+    @_kept
+    def layout(self) -> Layout:
+        return Layout(len(self.features), self.mesh)
 
-    @cached_property
-    def _views(self) -> tuple["TrainingSet", ...]:
-        parts = by_view(np.asarray(self.features), self.widths)
-        views = tuple(TrainingSet(self._key, part, self.labels) for part in parts)
-        for place, view in enumerate(views):
-            view.padded, view._whole = self.padded, self._whole and self._whole.views[place]
-        return views
+    @property
+    @_kept
+    def padded(self) -> Layout:
+        """That of `matrices`."""
+        return Layout(len(self.features), self.mesh, padded_size(self.size or len(self.features)))
 
-    @cached_property
+    @property
+    def normalize(self) -> Any:
+        """How rows are scaled, or for several views a tuple."""
+        return from_views(self.scalings)
+
+    @property
+    def views(self) -> tuple["TrainingSet", ...]:
+        """The training set of each view."""
+        if len(self.widths) < 2:
+            return (self,)
+
+        def apart() -> list[TrainingSet]:
+            parts = each_view(by_view(np.asarray(self.features), self.widths))
+            return [TrainingSet(self.key, part, self.labels, size=self.size) for part in parts]
+
+        pairs = zip(self.once("views", apart), self.scalings, strict=True)
+        return tuple(replace(view, scalings=(scaling,)) for view, scaling in pairs)
+
+    @property
+    @_kept
     def most_labels(self) -> int:
         """The largest number of labels in a row, on any host."""
-        return int(np.max(from_all_hosts(np.array([self.labels.most]), self.layout.mesh)))
+        return int(np.max(from_all_hosts(np.array([self.labels.most]), self.mesh)))
 
-    @cached_property
+    @property
+    @_kept
     def class_counts(self) -> tuple[int, np.ndarray]:
         """The rows that have a label, and those in each class, over all hosts."""
         counts = np.append(self.labels.labelled.sum(), self.labels.sizes)
-        counts = np.sum(from_all_hosts(counts, self.layout.mesh), axis=0)
+        counts = np.sum(from_all_hosts(counts, self.mesh), axis=0)
         return int(counts[0]), counts[1:]
 
-    @cached_property
+    @property
+    @_kept
     def device_features(self) -> Array:
         return self.layout.place(for_device(self.features))
 
-    @cached_property
+    @property
+    @_kept
     def device_labels(self) -> LabelMatrix:
         return self.place_labels(self.layout)
 
@@ -107,23 +130,29 @@ class TrainingSet:
 
     def labelled(self) -> "TrainingSet":
         """The rows that have a label, each on the host where it is."""
-        if not self.unlabelled:
-            return self
-        if self._labelled is None:
-            rows = np.flatnonzero(self.labels.labelled)
-            is_placed = isinstance(self.features, Array)
-            features: Any = self.features[rows] if is_placed else _SomeRows(self.features, rows)
-            mesh = self.layout.mesh
-            self._labelled = TrainingSet(self._key, features, self.labels[rows], mesh, self.widths)
-            self._labelled.origin = rows
-        self._labelled.streamed = self.streamed
-        return self._labelled
 
-    def like(self, features: np.ndarray, labels: Labels) -> "TrainingSet":
-        """Other rows, on one device, with the same key."""
-        other = TrainingSet(self._key, features, labels, widths=self.widths)
-        other.streamed = self.streamed
-        return other
+        def make() -> TrainingSet:
+            rows, is_placed = np.flatnonzero(self.labels.labelled), isinstance(self.features, Array)
+            features = self.features[rows] if is_placed else _SomeRows(self.features, rows)
+            return self.like(features, self.labels[rows], mesh=self.mesh, origin=rows)
+
+        return self.alike(self.once("labelled", make)) if self.unlabelled else self
+
+    def like(self, features: Any, labels: Labels, **fields: Any) -> "TrainingSet":
+        """Other rows, by default on one device, with the same key and treatment."""
+        return self.alike(TrainingSet(self.key, features, labels, widths=self.widths, **fields))
+
+    def alike(self, other: "TrainingSet") -> "TrainingSet":
+        """Another set, scaled and streamed as this one is."""
+        return replace(other, scalings=self.scalings, streamed=self.streamed)
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The scaled features and the 0/1 labels of a block of rows at a time."""
+        for start in range(0, len(self.features), blocks.BLOCK_ROWS):
+            rows = slice(start, start + blocks.BLOCK_ROWS)
+            views = each_view(by_view(jax.device_put(for_device(self.features[rows])), self.widths))
+            labels = jax.device_put(self.labels[rows].dense().astype(np.float32))
+            yield from_views(tuple(map(scale_rows, views, self.scalings))), labels
 
     def matrices(self) -> tuple[Any, Any, Any]:
         """The features, the labels and the rows' numbers: padded on the devices, or as `Blocks`."""
@@ -136,22 +165,27 @@ class TrainingSet:
 
     def broadcast(self, found: Value) -> Value:
         """The first host's copy, so that all hosts decide alike and end with the same model."""
-        return from_first_host(found, self.layout.mesh)
+        return from_first_host(found, self.mesh)
+
+    @property
+    @_kept
+    def _seed(self) -> np.ndarray:
+        return np.asarray(jax.random.key_data(self.key))
 
     def generator(self, purpose: ModelDraw) -> np.random.Generator:
         """Random numbers that are the same on every host, and for the same `purpose`."""
-        return np.random.default_rng([*self._seed, purpose])
+        return np.random.default_rng([*self._seed.tolist(), purpose])
 
     def sample(self, size: int, purpose: ModelDraw) -> np.ndarray:
-        """Up to `size` row numbers in random order."""
-        return self.generator(purpose).choice(len(self), min(size, len(self)), replace=False)
+        """Up to `size` row numbers in random order. A smaller sample is the start of a larger."""
+        return sample_rows(self._seed, purpose, len(self), size)
 
     def sample_by_class(self, size: int, purpose: ModelDraw) -> np.ndarray:
         """As `sample`, but with many classes it takes whole ones, so that every row has a match."""
         if self.labels.classes * _MATCHES <= size or len(self) <= size:
             return self.sample(size, purpose)
         generator, mine = self.generator(purpose), self.labels.columns(self.most_labels)
-        classes = np.concatenate(from_all_hosts(mine.max(1), self.layout.mesh))
+        classes = np.concatenate(from_all_hosts(mine.max(1), self.mesh))
         shuffled = generator.permutation(len(self))
         turns = generator.permutation(self.labels.classes)[classes[shuffled]]
         order = np.argsort(turns, kind="stable")
@@ -164,45 +198,11 @@ class TrainingSet:
         """The features of these rows, whichever host has them."""
         return for_device(self.layout.fetch(self.features, rows))
 
-    def subset(self, rows: np.ndarray, same_anchors: bool = False) -> "TrainingSet":
+    def subset(self, rows: np.ndarray, **fields: Any) -> "TrainingSet":
         """Some of the rows, on one device."""
         columns = self.layout.fetch(self.labels.columns(self.most_labels), rows)
         labels = Labels.from_columns(columns, self.labels.classes)
-        part = self.like(self.fetch(rows), labels)
-        part._whole = self if same_anchors else None
-        return part
-
-    def pad_like(self, other: "TrainingSet") -> None:
-        """Pad these rows to the size of more rows, so that one compiled program serves both."""
-        self.padded = Layout(len(self), None, padded_size(len(other)))
-
-    def anchors(self, count: int) -> np.ndarray:
-        """The rows at which a kernel map is anchored."""
-        if self._whole is not None:
-            return self._whole.anchors(count)
-        return self.fetch(self.sample(count, ModelDraw.ANCHORS))
-
-    def cached(self, name: Hashable, make: Callable[[], Value]) -> Value:
-        """`make()`, which is repeated only if its result was too large to keep beside others."""
-        key = name, self.streamed
-        if key not in self._cache:
-            while self._cache and (self.streamed or _bytes(self._cache) > _CACHE_BYTES):
-                del self._cache[next(iter(self._cache))]  # the least recently used
-            self._cache[key] = make()
-        self._cache[key] = self._cache.pop(key)
-        return self._cache[key]
-
-    def is_cached(self, name: Hashable, streamed: bool) -> bool:
-        return (name, streamed) in self._cache
-
-    @property
-    def last_cached(self) -> Any:
-        """What `cached` last gave, or None."""
-        return next(reversed(self._cache.values()), None)
-
-
-def _bytes(cache: dict[Hashable, Any]) -> int:
-    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(list(cache.values())))
+        return self.like(self.fetch(rows), labels, **fields)
 
 
 class _SomeRows:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxhash.base import memory
 from jaxhash.base.arrays import threefry
-from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows
+from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
 from jaxhash.base.devices import default_device, is_cpu
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, LabelWarning, NumericalError, warn
@@ -22,11 +22,15 @@ from jaxhash.data.label_copies import describe_label_copies
 from jaxhash.data.labels import Labels, as_labels, with_marker
 from jaxhash.data.views import FeatureLayout, ViewName, view_layouts
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method, Settings
+from jaxhash.methods.calling import estimate_memory
+from jaxhash.methods.memory import in_bytes
+from jaxhash.methods.method import Method
+from jaxhash.methods.options import Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.model import Model, project
 
 _PROBE = 512  # training rows that a new model must tell apart
+_SIZES = ("anchors", "runs", "hidden", "sample", "columns", "steps")  # options that cost memory
 
 
 def as_key(key: Any) -> jax.Array:
@@ -39,6 +43,14 @@ def as_key(key: Any) -> jax.Array:
         if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
             return threefry(key)
     raise InputError("the first argument must be one random key, such as jax.random.key(0)")
+
+
+def refuse_traced(*given: object) -> None:
+    if is_traced(*given):
+        raise InputError(
+            "fit cannot run under jit, vmap or grad: use jaxhash.methods.boosting.fit, which is "
+            "the default method as a pure function"
+        )
 
 
 def checked_training_set(
@@ -62,7 +74,7 @@ def checked_training_set(
     shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
     if len(np.unique(shapes, axis=0)) > 1:
         raise InputError("the hosts differ in their numbers of feature or label columns")
-    return TrainingSet(key, features, parsed, mesh, widths), layouts
+    return TrainingSet(key, features, parsed, mesh, widths, (True,) * len(widths)), layouts
 
 
 def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
@@ -107,9 +119,9 @@ def check_method(method: Method, data: TrainingSet, preset: Any, compatible: boo
         raise InputError("the labels hold a single class: train on the stored classes' rows too")
     if method.supervised:
         _check_classes(data, name)
-    if data.layout.mesh is not None and not method.shards:
+    if data.mesh is not None and not method.mesh:
         raise InputError(
-            f"{name} trains on one device only; these take a mesh: {those_with('shards')}"
+            f"{name} trains on one device only; these take a mesh: {those_with('mesh')}"
         )
     if preset and not method.paper:
         warn(
@@ -157,29 +169,29 @@ def must_stream(
     """Whether to train in blocks. Raises if the work fits neither way."""
     if stream not in (None, True, False):
         raise InputError(f"stream must be True, False or None, not {stream!r}")
-    views = each_view(data.views)
-    can_stream = method.streams and data.layout.mesh is None and len(views) == 1
+    views = data.views
+    can_stream = method.streams and data.mesh is None and len(views) == 1
     if stream and len(views) > 1:
         raise InputError("several views cannot be streamed: leave out stream, or use fewer rows")
     if stream and not can_stream:
         able = ", ".join(name for name, row in registry.METHODS.items() if row.streams)
         raise InputError(f"only {able} stream, and on one device")
-    estimate, rows = method.estimate_memory(views[0], bits, settings), len(data.features)
-    for view in views[1:]:
-        estimate = estimate.plus(*method.estimate_memory(view, bits, settings)[:2])
-    estimate = estimate.plus(data.labels.classes if method.dense_labels else 0)
-    mesh = data.layout.mesh
+    estimate, rows, mesh = (
+        estimate_memory(method, data, bits, settings),
+        len(data.features),
+        data.mesh,
+    )
     devices = [default_device()] if mesh is None else mesh.local_devices
     fullest = min(devices, key=memory.free_on_device)
     share = rows if is_cpu(fullest) else -(-rows // len(devices))  # CPUs share the host's memory
     if stream is None:
-        stream = can_stream and estimate.bytes(rows, False) > memory.free_on_device(fullest)
-    way_out = f"use fewer {estimate.sizes}" + (
-        "" if stream or len(views) > 1 else ", or stream with s2d-boost"
-    )
+        stream = can_stream and in_bytes(estimate, rows, False) > memory.free_on_device(fullest)
+    sizes = [name for name in _SIZES if name in settings]
+    way_out = f"use fewer {', '.join([*sizes, 'bits'])} or rows"
+    way_out += "" if stream or len(views) > 1 else ", or stream with s2d-boost"
     what = f"training {method.title} on {rows:,} rows at {bits} bits"
     if is_cpu(fullest):
-        memory.check_fits(estimate.bytes(share, stream), what, way_out)
+        memory.check_fits(in_bytes(estimate, share, stream), what, way_out)
     else:
-        memory.check_fits_device(estimate.bytes(share, stream), fullest, what, way_out)
+        memory.check_fits_device(in_bytes(estimate, share, stream), fullest, what, way_out)
     return stream

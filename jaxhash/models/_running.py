@@ -27,8 +27,7 @@ from jaxhash.base.devices import (
 )
 from jaxhash.base.locks import delaying_forks, jax_is_usable
 from jaxhash.base.sharding import Layout
-from jaxhash.methods import registry
-from jaxhash.methods.functions import HashFunction, is_all_ours
+from jaxhash.methods.functions import HashFunction
 from jaxhash.retrieval import pack
 from jaxhash.solvers.kernel import Expanded, KernelMap
 
@@ -81,12 +80,6 @@ class HostFunction:
             with delaying_forks(), np.errstate(all="ignore"):
                 parts.append(self._function(rows[start : start + size].astype(np.float32)))
         return np.concatenate(parts, dtype=np.float32)
-
-
-def host_function(function: Any) -> HostFunction | None:
-    """None for a whole network and for a user's own function, which only JAX can run."""
-    is_ours = type(function) in registry.FUNCTIONS and is_all_ours(function)
-    return HostFunction(function) if is_ours else None
 
 
 def _doubtful(values: Any, alone: Any) -> Any:

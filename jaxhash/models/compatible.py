@@ -17,7 +17,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import Labels, as_labels
-from jaxhash.models.model import Model, check_is_model
+from jaxhash.models.model import Model, check_is_model, once_for_each_model
 
 UNKNOWN_SPACE = "unknown"
 
@@ -29,11 +29,10 @@ def code_space(model: Model) -> str | None:
     return None if model.code_space == UNKNOWN_SPACE else model.code_space
 
 
+@once_for_each_model
 def own_fingerprint(model: Model) -> str:
-    """That of the model's arrays, which is computed once."""
-    if "_fingerprint" not in vars(model):
-        vars(model)["_fingerprint"] = fingerprint(*jax.tree.leaves(model.function))
-    return vars(model)["_fingerprint"]
+    """That of the model's arrays."""
+    return fingerprint(*jax.tree.leaves(model.function))
 
 
 def check_same_space(model: Model, stored: Model) -> None:

@@ -31,6 +31,7 @@ from jaxhash.models.model import (
     Model,
     ModelInput,
     TrainingSummary,
+    once_for_each_model,
     project,
     project_chunk,
 )
@@ -135,12 +136,11 @@ def _spread(model: Model, geometry: Geometry) -> float:
     return float(model.dimensions if kernel is None else np.var(kernel.anchors, axis=0).sum())
 
 
-def _scales(model: Model) -> tuple[float, float]:
-    """The summary's two numbers, read from the device once."""
-    if model.summary is not None and "_scales" not in vars(model):
-        arrays = model.summary.value_scale, model.summary.spread
-        vars(model)["_scales"] = tuple(np.asarray(array).item() for array in arrays)
-    return vars(model)["_scales"]
+@once_for_each_model
+def _scales(model: Model) -> tuple[float, ...]:
+    """The summary's two numbers, read from the device."""
+    assert model.summary is not None
+    return tuple(np.asarray(x).item() for x in (model.summary.value_scale, model.summary.spread))
 
 
 def kernel_of(model: Model) -> KernelMap | None:
@@ -210,10 +210,12 @@ def summarise(
     rows = data.sample(int(np.clip(each * data.labels.classes, fewest, most)), ModelDraw.SUMMARY)
     sample, geometry = data.subset(rows), Geometry.of(model)
     values = project(model, sample.features)
-    name = "spread and axes", fingerprint(*jax.tree.leaves(geometry.normalize))
-    if name not in data.notes:
+
+    def spread_and_axes() -> tuple[float, np.ndarray]:
         scaled = geometry.scaled(sample.features[: max(_AXES_SAMPLE // model.dimensions, 256)])
-        data.notes[name] = max(scaled.var(0, dtype=np.float64).sum(), 1e-30), _axes(scaled)
+        return max(scaled.var(0, dtype=np.float64).sum(), 1e-30), _axes(scaled)
+
+    shape = data.once(("axes", fingerprint(*jax.tree.leaves(geometry.normalize))), spread_and_axes)
     present = np.flatnonzero(sample.labels.sizes)
     labels = sample.labels.matrix[:, present]
     packed = pack_signs(values) if codes is None else codes[rows]
@@ -224,9 +226,7 @@ def summarise(
         np.sum(np.roll(wanted, x, 0) != predicted) / max(wanted.size, 1) for x in (0, 1)
     ]
     scale = max(np.sqrt(np.mean(np.square(values, dtype=np.float64))), 1e-30)
-    arrays: Any = [
-        np.asarray(x, np.float32) for x in (scale, *data.notes[name], codewords, disagreement)
-    ]
+    arrays: Any = [np.asarray(x, np.float32) for x in (scale, *shape, codewords, disagreement)]
     classes = (tuple(str(each[place]) for place in present.tolist()) for each in (names, ids))
     fields: list[Any] = [*jax.device_put(data.broadcast(arrays)), *classes]
     return TrainingSummary(*fields)

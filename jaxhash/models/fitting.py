@@ -14,10 +14,12 @@ from jaxhash.base.errors import InputError
 from jaxhash.data import Dataset
 from jaxhash.data.views import Views, join_views
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method, OptionValue
+from jaxhash.methods.method import Method
+from jaxhash.methods.options import OptionValue
+from jaxhash.models._checks import refuse_traced
 from jaxhash.models.model import Model
 from jaxhash.models.standardizing import describe_scaling
-from jaxhash.models.trainer import Fit, StoredCodes, Trainer
+from jaxhash.models.trainer import Fit, StoredCodes, Trainer, train_grid
 
 METHODS = tuple(registry.METHODS)
 _LOG = logging.getLogger("jaxhash")
@@ -131,11 +133,6 @@ def fit_views(
     )
 
 
-class _ModelOnly(Trainer):
-    def _codes_of_all_rows(self, *_: object) -> None:
-        """Nobody reads them, and to encode millions of unlabelled rows takes long."""
-
-
 def _fit(
     key: KeyLike,
     features: Any,
@@ -146,9 +143,12 @@ def _fit(
     options: dict[str, Any],
     **training: Any,
 ) -> Any:
+    refuse_traced(options)
     registry.settings(method, preset, options)  # report a misspelt option before reading the data
-    trainer = _ModelOnly(key, features, labels, **reading)
-    result = trainer.fit(method=method, preset=preset, **training, **options)
+    (finish,) = train_grid(
+        Trainer(key, features, labels, **reading), method, preset, [options], **training
+    )
+    result = finish(all_codes=False)  # to encode millions of unlabelled rows would take long
     for line in _remarks(result, registry.find(method).name):
         _LOG.warning(line)
     return result.model

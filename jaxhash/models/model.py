@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import pkgutil
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -29,16 +32,20 @@ from jaxhash.base.sharding import line_up
 from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.views import column_names
-from jaxhash.methods.functions import HashFunction, LinearHash, Scaled
+from jaxhash.methods import registry
+from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours
 from jaxhash.models._running import (
     HostFunction,
     host_chunk_size,
-    host_function,
     on_device,
     suits_numpy,
 )
 from jaxhash.retrieval import pack
 from jaxhash.solvers.kernel import KernelMap
+
+Value = TypeVar("Value")
+
+_MODEL_FILE = "jaxhash.models.model_file"  # which imports this module
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +62,7 @@ class TrainingSummary:
     class_ids: tuple[str, ...] = field(metadata={"static": True})  # and their ids or columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Model:
     """A hash function, as a pytree of arrays. `fit` and `load` give one.
 
@@ -91,14 +98,35 @@ class Model:
     first_index: int | None = field(default=None, repr=False)
     summary: TrainingSummary | None = field(default=None, repr=False)
 
-    @property
-    def _host(self) -> HostFunction | None:
-        if "_host" not in vars(self):  # `cached_property` would take a lock that a fork can strand
-            vars(self)["_host"] = host_function(self.function)
-        return vars(self)["_host"]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name(_MODEL_FILE)._reduced(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+    @staticmethod
+    def _unpickled(*stored: Any) -> Model:
+        return pkgutil.resolve_name(_MODEL_FILE)._unpickled(*stored)
+
+    def __deepcopy__(self, memo: object = None) -> Model:
+        return self  # nothing in it can change
+
+    __copy__ = __deepcopy__
+
+
+def once_for_each_model(derive: Callable[[Model], Value]) -> Callable[[Model], Value]:
+    """Keep what is derived from a model for as long as the model lives. It takes no lock."""
+    known: WeakKeyDictionary[Model, Value] = WeakKeyDictionary()
+
+    @wraps(derive)
+    def remembered(model: Model) -> Value:
+        return known[model] if model in known else known.setdefault(model, derive(model))
+
+    return remembered
+
+
+@once_for_each_model
+def on_host(model: Model) -> HostFunction | None:
+    """None for a whole network and for a user's own function, which only JAX can run."""
+    is_ours = type(model.function) in registry.FUNCTIONS and is_all_ours(model.function)
+    return HostFunction(model.function) if is_ours else None
 
 
 def _flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
@@ -235,10 +263,10 @@ class ModelInput:
 
 def project_chunk(model: Model, rows: np.ndarray, total: int) -> np.ndarray:
     """The values of checked rows, which are among a `total` that come in chunks."""
-    if model._host is not None and suits_numpy(total):
-        return model._host(rows)
+    if (host := on_host(model)) and suits_numpy(total):
+        return host(rows)
     values = np.empty((len(rows), model.bits), np.float32)
-    for place, part in on_device(model.function, model._host, rows):
+    for place, part in on_device(model.function, host, rows):
         values[place] = part
     return values
 
@@ -263,12 +291,12 @@ def _apply(
     needed = len(given) * columns * np.dtype(dtype).itemsize
     check_fits(needed, f"the result for {len(given):,} rows", "take fewer rows at a time")
     result = np.empty((len(given), columns), dtype)
-    if model._host is not None and mesh is None and suits_numpy(len(given)):
+    if (host := on_host(model)) and mesh is None and suits_numpy(len(given)):
         for place, rows in given.chunks(size):
-            values = model._host(rows)
+            values = host(rows)
             result[place] = pack_signs(values) if packed else values
     else:
-        for place, part in on_device(model.function, model._host, given, packed, size, mesh):
+        for place, part in on_device(model.function, host, given, packed, size, mesh):
             result[place] = part
     return result
 
@@ -348,11 +376,10 @@ class Geometry(NamedTuple):
     normalize: Normalize
     centre: Float[Array, " features"]  # of the training rows, once they are scaled
 
-    @classmethod
-    def of(cls, model: Model) -> "Geometry":
+    @staticmethod
+    @once_for_each_model
+    def of(model: Model) -> "Geometry":
         """That of the function's first layer. For any other function, the plain cosine."""
-        if "_geometry" in vars(model):
-            return vars(model)["_geometry"]
 
         def is_layer(part: Any) -> bool:
             return isinstance(part, KernelMap | LinearHash | Scaled)
@@ -361,7 +388,7 @@ class Geometry(NamedTuple):
         layer = next(filter(is_layer, jax.tree.leaves(model.function, is_layer)), None)
         if layer is not None:
             found = layer.normalize, layer.origin if isinstance(layer, KernelMap) else layer.mean
-        return vars(model).setdefault("_geometry", cls(*jax.tree.map(np.asarray, found)))
+        return Geometry(*jax.tree.map(np.asarray, found))
 
     def scaled(self, rows: Any) -> Any:
         """Half the squared distance between two rows of unit length is 1 − their cosine."""

@@ -1,9 +1,11 @@
-"""Model files: a hash function's arrays, each under the dotted names of its fields."""
+"""Model files: a hash function's arrays and its structure, with what the model records."""
 
-import pkgutil
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, get_type_hints
+from functools import partial
+from types import FunctionType, ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +16,16 @@ from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
+from jaxhash.base.pickles import as_file, through_file
 from jaxhash.data import FeatureSource
-from jaxhash.methods import provenance, registry
-from jaxhash.methods.contract import Method
-from jaxhash.methods.functions import is_all_ours
-from jaxhash.models.model import Model, TrainingSummary
-from jaxhash.models.named_arrays import UnknownTypeError, assemble, build, describe, named_arrays
+from jaxhash.methods import registry
+from jaxhash.methods.method import Method
+from jaxhash.models.model import Model, TrainingSummary, on_host
+from jaxhash.models.named_arrays import Arrays, UnknownTypeError, build, checked, describe, finite
 
-# Version 2 adds standardised columns, and 3 a user's own function. A model is written in the
-# earliest version that can hold it.
-FORMAT_VERSION = 3
-_NETWORKS = "jaxhash.images.networks:NETWORKS"
-_SUMMARY = "summary."  # which earlier releases pass over
+FORMAT_VERSION = 4
+_SUMMARY = "summary."
+_SUMMARY_ARRAYS = ("value_scale", "spread", "axes", "codewords", "disagreement")
 _HEADER = (
     "method",
     "bits",
@@ -35,6 +35,10 @@ _HEADER = (
     "code_space",
     "first_index",
 )
+
+Types = dict[str, type]
+Maker = str | Method | Types | None
+"""Where a user's own types come from: the code of a method, or a pickle. Never the file."""
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -58,10 +62,8 @@ def save(model: Model, path: PathLike) -> None:
     """
     if not isinstance(model, Model):
         raise InputError(f"save takes a model and then a path, not a {type(model).__name__}")
-    header, arrays = model_parts(model)
-    is_standardised = any(name.endswith("normalize.centre") for name in arrays)
-    version = 3 if "structure" in header else 2 if is_standardised else 1
-    write_archive(path, "model", version, header, arrays)
+    header, arrays, _ = model_parts(model)
+    write_archive(path, "model", FORMAT_VERSION, header, arrays)
 
 
 def load(path: PathLike, method: str | Method | None = None) -> Model:
@@ -86,8 +88,12 @@ def load(path: PathLike, method: str | Method | None = None) -> Model:
     ...     load(f"{folder}/model.npz")
     Model(method='s2d-boost', bits=12, dimensions=64)
     """
+    return _loaded(path, method)
+
+
+def _loaded(path: PathLike, maker: Maker) -> Model:
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
-    model = assemble_model(header, arrays, f"the model file {path} is damaged", method)
+    model = assemble_model(header, arrays, f"the model file {path} is damaged", maker)
     if jax_is_usable():
         start_jax()
         function = jax.block_until_ready(jax.tree.map(jnp.asarray, model.function))
@@ -95,52 +101,48 @@ def load(path: PathLike, method: str | Method | None = None) -> Model:
     return model
 
 
-def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays that a file holds of a model."""
-    known = {name: value for name, value in vars(model).items() if value is not None}
-    header, types = {name: known[name] for name in _HEADER if name in known}, dict[str, type]()
-    if is_all_ours(model.function) and type(model.function) in _kinds_of_function():
-        arrays = named_arrays(model.function)
-    elif callable(model.function) and hasattr(model.function, "_fields"):
-        arrays = {}
-        header["structure"] = describe(model.function, "function", arrays, types)
-    else:
+def _reduced(model: Model) -> tuple[Any, ...]:
+    return through_file(model, partial(save, model), model_parts(model)[2])
+
+
+def _unpickled(data: bytes, types: Types) -> Model:
+    with as_file(data) as path:
+        return _loaded(path, types)
+
+
+def model_parts(model: Model) -> tuple[dict[str, Any], Arrays, Types]:
+    """The header and the arrays that a file holds of a model, and the user's types among them."""
+    if not (callable(model.function) and hasattr(model.function, "_fields")):
         raise InputError(
             f"cannot save a {type(model.function).__name__}: a hash function must be a NamedTuple "
             "of arrays with a __call__"
         )
-    if model.summary is not None:
-        header["classes"] = model.summary.classes, model.summary.class_ids
-        arrays |= {_SUMMARY + name: x for name, x in named_arrays(model.summary).items()}
+    header = {name: value for name in _HEADER if (value := getattr(model, name)) is not None}
+    arrays, types = Arrays(), Types()
+    header["structure"] = describe(model.function, "", arrays, types)
+    if (summary := model.summary) is not None:
+        header["classes"] = summary.classes, summary.class_ids
+        arrays |= {_SUMMARY + name: np.asarray(getattr(summary, name)) for name in _SUMMARY_ARRAYS}
     _assemble_model(header, arrays, "the model cannot be saved", types)
-    return header, arrays
+    return header, arrays, types
 
 
 def check_can_be_stored(model: Model, method: Method) -> None:
     """Refuse a model that `load` could not give back, before much work depends on that."""
-    assemble_model(*model_parts(model), f"a model of {method.name} cannot be saved", method)
-
-
-def _kinds_of_function() -> Iterator[Any]:
-    """The methods' hash functions, and then the whole networks, whose wing is loaded only now."""
-    yield from registry.FUNCTIONS
-    yield from (x.function for x in pkgutil.resolve_name(_NETWORKS).values())
+    assemble_model(*model_parts(model)[:2], f"a model of {method.name} cannot be saved", method)
 
 
 def assemble_model(
-    header: dict[str, Any],
-    arrays: dict[str, np.ndarray],
-    failure: str,
-    method: str | Method | None = None,
+    header: dict[str, Any], arrays: Arrays, failure: str, maker: Maker = None
 ) -> Model:
-    """The inverse of `model_parts`, with NumPy arrays. An error begins with `failure`.
-
-    A user's own types are taken from the code of the `method`, and from nowhere else.
-    """
-    given = None if method is None else registry.find(method)
-    types = provenance.classes(given.definition) if given and "structure" in header else {}
+    """The inverse of `model_parts`, with NumPy arrays. An error begins with `failure`."""
+    if isinstance(maker, dict):
+        return _assemble_model(header, arrays, failure, maker)
+    given = None if maker is None else registry.find(maker)
     try:
-        return _assemble_model(header, arrays, failure, types)
+        return _assemble_model(
+            header, arrays, failure, _types_of(given.definition) if given else {}
+        )
     except UnknownTypeError as error:
         (name, fields), made_by = error.args, header["method"]
     held = f"this model of {made_by!r} holds a {name!r}, which is not a type of jaxhash's"
@@ -154,23 +156,29 @@ def assemble_model(
     raise InputError(f"{held}, and its fields have changed: they were {', '.join(fields)}")
 
 
-def _function(header: dict[str, Any], arrays: dict[str, np.ndarray], types: Any) -> Any:
-    """Unless the header has a structure, the arrays' names tell the kind of function."""
-    if "structure" in header:
-        return build(header["structure"], arrays, types)
-    fields = {key.split(".")[0] for key in arrays if not key.startswith(_SUMMARY)}
-    kind = next((x for x in _kinds_of_function() if set(x._fields) == fields), None)
-    kind = kind or min(_kinds_of_function(), key=lambda x: len(set(x._fields) ^ fields))
-    return assemble(kind, arrays, key="")
+def _types_of(function: Any) -> Types:
+    """The classes that a function can name, and those that its helpers and its modules can."""
+
+    def within_reach(value: Any) -> list[Any]:
+        if isinstance(value, ModuleType):
+            return list(vars(value).values())
+        value = inspect.unwrap(getattr(value, "func", value))
+        if not isinstance(value, FunctionType):
+            return []
+        return [*value.__globals__.values(), *inspect.getclosurevars(value).nonlocals.values()]
+
+    near = within_reach(function)
+    helpers = (x for x in near if isinstance(x, FunctionType | ModuleType | jax.stages.Wrapped))
+    further = (value for helper in helpers for value in within_reach(helper))
+    return {x.__name__: x for x in (*further, *near) if isinstance(x, type)}  # the nearer one wins
 
 
-def _summary(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> TrainingSummary | None:
+def _summary(header: dict[str, Any], arrays: Arrays) -> TrainingSummary | None:
     if "classes" not in header:
         return None
     names, ids = (tuple(map(str, each)) for each in header["classes"])
-    kinds = list(get_type_hints(TrainingSummary).items())[:-2]
-    fields = [assemble(kind, arrays, _SUMMARY + name) for name, kind in kinds]
-    summary = TrainingSummary(*fields, classes=names, class_ids=ids)  # type: ignore[misc]
+    fields: list[Any] = [*(finite(arrays, _SUMMARY + name) for name in _SUMMARY_ARRAYS), names, ids]
+    summary = checked(TrainingSummary(*fields))
     shapes = len(summary.axes), len(ids), *summary.codewords.shape
     if shapes != (header["dimensions"], len(names), len(names), header["bits"]):
         raise ValueError("its summary does not suit it")
@@ -194,7 +202,7 @@ def _assemble_model(
             raise ValueError(f"its code space is {space!r}")
         if (first_index := header.get("first_index")) not in (None, 0, 1):
             raise ValueError(f"its first index is {first_index!r}")
-        function, summary = _function(header, arrays, types), _summary(header, arrays)
+        function, summary = build(header["structure"], arrays, types), _summary(header, arrays)
         model = Model(
             function, method, bits, dimensions, names, source, space, first_index, summary
         )
@@ -202,13 +210,13 @@ def _assemble_model(
             raise ValueError(f"its arrays do not give {bits} bits")
     except KeyError as error:
         raise InputError(f"{failure}: it lacks {error}") from None
-    except (TypeError, ValueError) as error:
+    except (AttributeError, TypeError, ValueError) as error:
         raise InputError(f"{failure}: {error}") from None
     return model
 
 
 def _output_shape(model: Model) -> tuple[int, ...]:
     row = np.broadcast_to(np.float32(0), (1, model.dimensions))
-    if model._host is not None:
-        return model._host(row).shape
+    if host := on_host(model):
+        return host(row).shape
     return jax.eval_shape(lambda function, rows: function(rows), model.function, row).shape

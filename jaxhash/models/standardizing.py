@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.scaling import Scaling, scale_rows, unit_rows
-from jaxhash.methods.contract import Method
+from jaxhash.methods.method import Method
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.model import Geometry, Model
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,29 +15,28 @@ from jax.sharding import Mesh
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import (
     FeaturesLike,
     KeyLike,
     LabelsLike,
     PackedCodes,
     as_count,
-    is_traced,
 )
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_settings
 from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.memory import explaining_exhaustion
-from jaxhash.base.per_view import each_view, from_views
-from jaxhash.base.progress import finished, showing_progress
-from jaxhash.base.sharding import to_host
+from jaxhash.base.progress import showing_progress
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
 from jaxhash.data.views import ViewName, join_views
-from jaxhash.methods import registry
-from jaxhash.methods.contract import Method, OptionValue, Settings, Trained
+from jaxhash.methods import calling, registry
+from jaxhash.methods.calling import Learned
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.kernel_cache import kept_features
+from jaxhash.methods.method import Method
+from jaxhash.methods.options import OptionValue, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models._checks import (
     as_key,
@@ -42,6 +44,7 @@ from jaxhash.models._checks import (
     check_usable,
     checked_training_set,
     must_stream,
+    refuse_traced,
 )
 from jaxhash.models.compatible import UNKNOWN_SPACE, as_stored, compatible_codewords
 from jaxhash.models.embedding import summarise
@@ -53,6 +56,7 @@ Value = TypeVar("Value")
 StoredCodes = tuple[PackedCodes, LabelsLike] | Codes
 
 _USUAL_BITS = 32
+_SMALLER = "use fewer anchors, bits or rows"
 
 
 class Fit(NamedTuple):
@@ -91,8 +95,8 @@ class Trainer:
     """Fit many models to the same training rows, without repeating the shared work.
 
     The kernel matrix and its factorisation are kept, and serve every method, code length, α, β
-    and λ. Another `anchors`, `width` or `normalize` needs another matrix. Up to 200 MB of earlier
-    ones are kept beside it.
+    and λ. Another `anchors`, `width` or `normalize` needs another matrix. Earlier ones are kept
+    beside it, in up to an eighth of the free memory.
 
     Args:
         key: as in `jaxhash.fit`. Every fit starts from it.
@@ -124,15 +128,13 @@ class Trainer:
         unlabelled: int | str | None = None,
     ) -> None:
         start_jax("training")
-        if is_traced(key, features, labels):
-            raise InputError("fit cannot run under jit: use the functions in jaxhash.methods")
+        refuse_traced(key, features, labels)
         given = join_views(features) if isinstance(features, Mapping) else features
-        self._key = as_key(key)
         self._classes = given.classes if isinstance(given, Dataset) and labels is None else None
-        self._data, self._layouts = checked_training_set(self._key, given, labels, mesh, unlabelled)
+        self._data, self._layouts = checked_training_set(
+            as_key(key), given, labels, mesh, unlabelled
+        )
 
-    @explaining_exhaustion("training", "use fewer anchors, bits or rows")
-    @usual_settings
     def fit(
         self,
         *,
@@ -161,42 +163,88 @@ class Trainer:
         >>> Trainer(0, data.features, data.labels).fit(bits=12, anchors=50).model
         Model(method='s2d-boost', bits=12, dimensions=64)
         """
-        start_jax("training")
-        chosen = registry.find(method, len(self._layouts))
-        settings = registry.settings(method, preset, options, len(self._layouts))
-        check_method(chosen, self._data, preset, compatible_with is not None)
-        settings["normalize"] = self._scaling(
-            chosen, settings, {**options, **chosen.fixed}.get("normalize")
-        )
-        target = self._target(bits, compatible_with)
-        # A model is float32, whatever the caller's own setting.
-        with (
-            jax.enable_x64(False),
-            beside(self._data.features),
-            showing_progress(chosen.name, progress),
-        ):
-            rows = self._rows_to_train_on(chosen, target.bits, settings, stream)
-            trained = self._train(chosen, rows, target, settings)
-        models = self._models(trained, chosen.name, target)
-        codes = self._learned_codes(trained, rows)
-        for model, learned, view in zip(models, codes, each_view(rows.views), strict=True):
-            check_usable(model, learned, view)
-        return Fit(
-            self._by_view(self._summarised(models, codes, rows)),
-            self._codes_of_all_rows(models, codes, rows),
-            self._history(chosen, trained, rows),
-        )
+        finish = self._train(method, preset, [options], bits, stream, compatible_with, progress)
+        return finish[0]()
 
-    def _scaling(self, method: Method, settings: dict[str, Any], normalize: Any) -> Any:
-        """Each view's `normalize`, which replaces `standardize`. It is chosen only once."""
-        standardize, chosen = settings.pop("standardize"), []
-        for data, columns in zip(each_view(self._data.views), self._layouts.values(), strict=True):
-            question = Judge.of(method), standardize is True, normalize
+    @explaining_exhaustion("training", _SMALLER)
+    @usual_settings
+    def _train(
+        self,
+        given: str | Method,
+        preset: str | None,
+        grid: Sequence[Settings],
+        bits: int | None = None,
+        stream: bool | None = None,
+        compatible_with: StoredCodes | None = None,
+        progress: bool = False,
+    ) -> list[Callable[..., Fit]]:
+        """Train with each of some options, which differ only in what the method can `vmap`.
+
+        For each it gives `_finish`, which raises if that one has failed.
+        """
+        start_jax("training")
+        refuse_traced(grid)
+        method = registry.find(given, len(self._layouts))
+        settings = [registry.settings(given, preset, x, len(self._layouts)) for x in grid]
+        check_method(method, self._data, preset, compatible_with is not None)
+        scalings = self._scalings(method, settings[0], {**grid[0], **method.fixed}.get("normalize"))
+        target, rows = self._target(bits, compatible_with), replace(self._data, scalings=scalings)
+        with self._working(), showing_progress(method.name, progress):
+            with short_work():  # it looks at a sample at most
+                rows = _rows_to_train_on(method, rows, settings[0])
+            streamed = must_stream(method, rows, target.bits, settings[0], stream)
+            rows = replace(rows, streamed=streamed)
+            if target.codewords is not None:
+                settings = [{**each, "codewords": target.codewords} for each in settings]
+            with short_work(len(rows) <= SHORT_FIT):
+                results = calling.train(method, rows, target.bits, settings)
+        return [partial(self._finish, method, target, rows, result) for result in results]
+
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        """A model is float32, whatever the caller's own setting."""
+        with jax.enable_x64(False), beside(self._data.features):
+            yield
+
+    @explaining_exhaustion("training", _SMALLER)
+    @usual_settings
+    def _finish(
+        self,
+        method: Method,
+        target: _Target,
+        rows: TrainingSet,
+        result: Callable[[], Learned],
+        summary: bool = True,
+        all_codes: bool = True,
+    ) -> Fit:
+        """A trial needs no `summary`, and `jaxhash.fit` not the codes of rows with no label."""
+        with self._working():
+            functions, codes, history = result()
+        space = target.code_space
+        if space is None and len(functions) > 1:  # several views share a code space
+            space = fingerprint(*jax.tree.leaves(functions))
+        models = []
+        for number, columns in enumerate(self._layouts.values()):
+            layout = *columns[:3], space, columns.first_index
+            model = Model(functions[number], method.name, target.bits, *layout)
+            learned, view = codes[number] if codes else None, rows.views[number]
+            check_usable(model, learned, view)
+            models.append(self._summarised(model, learned, view) if summary else model)
+        if method.supervised:
+            history |= {"unlabelled": self._data.unlabelled, "guessed": rows.guessed}  # type: ignore[dict-item]
+        whole = self._codes_of_all_rows(models, codes, rows) if codes and all_codes else None
+        return Fit(self._by_view(models), whole, self._data.broadcast(history))
+
+    def _scalings(self, method: Method, settings: Settings, normalize: Any) -> tuple[Any, ...]:
+        """How each view's rows are scaled. The choice is made only once."""
+        standardize, chosen = settings["standardize"], []
+        question = Judge.of(method), standardize is True, normalize
+        for view, columns in zip(self._data.views, self._layouts.values(), strict=True):
             is_open = standardize is True or (standardize and not columns.source)
-            if is_open and ("scaling", *question) not in data.notes:
-                data.notes["scaling", *question] = choose_scaling(data, *question)
-            chosen.append((is_open and data.notes["scaling", *question]) or settings["normalize"])
-        return from_views(chosen)
+            choose = partial(choose_scaling, view, *question)
+            scaling = is_open and view.once(("scaling", *question), choose)
+            chosen.append(scaling or settings["normalize"])
+        return tuple(chosen)
 
     def _target(self, bits: int | None, compatible_with: StoredCodes | None) -> _Target:
         bits = None if bits is None else as_count(bits, "bits", high=MOST_BITS)
@@ -208,74 +256,21 @@ class Trainer:
         bits = as_count(stored.bits, "bits", high=MOST_BITS)
         return _Target(bits, stored.model or UNKNOWN_SPACE, codewords)
 
-    def _rows_to_train_on(
-        self, method: Method, bits: int, settings: Settings, stream: bool | None
-    ) -> TrainingSet:
-        """A supervised method leaves out the unlabelled rows, or guesses their labels."""
-        rows = self._data
-        if method.supervised:
-            with short_work():  # it looks at a sample at most
-                rows = method.choose_rows(self._key, rows, settings)
-        rows.streamed = must_stream(method, rows, bits, settings, stream)
-        return rows
-
-    def _train(
-        self, method: Method, rows: TrainingSet, target: _Target, settings: Settings
-    ) -> Trained:
-        given = {} if target.codewords is None else {"codewords": target.codewords}
-        with short_work(len(rows) <= SHORT_FIT):
-            trained = method.train(self._key, rows, target.bits, **settings, **given)
-        return finished(trained, "training")
-
-    def _models(self, trained: Trained, method: str, target: _Target) -> list[Model]:
-        """One for each view. Several views share a code space."""
-        function, space = trained.function, target.code_space
-        if self._data.layout.mesh is not None:
-            function = jax.device_put(self._data.broadcast(to_host(function)))
-        if space is None and len(self._layouts) > 1:
-            space = fingerprint(*jax.tree.leaves(function))
-        views = zip(each_view(function), self._layouts.values(), strict=True)
-        return [Model(own, method, target.bits, *x[:3], space, x.first_index) for own, x in views]
-
-    def _learned_codes(self, trained: Trained, rows: TrainingSet) -> Sequence[np.ndarray | None]:
-        """Packed, for each view. Most methods learn one set of codes for all the views."""
-        mesh, views = self._data.layout.mesh, len(self._layouts)
-        if trained.codes is None or (mesh is not None and mesh.is_multi_process):
-            return [None] * views
-        codes = trained.codes if type(trained.codes) is tuple else [trained.codes] * views
-        return [pack_signs(np.asarray(own)[: len(rows)]) for own in codes]
-
-    def _summarised(
-        self, models: list[Model], codes: Sequence[np.ndarray | None], rows: TrainingSet
-    ) -> list[Model]:
-        labels = self._data.labels
-        names, ids = (
-            labels.named(self._classes).class_names(),
-            replace(labels, names=None).class_names(),
-        )
-        return [
-            replace(model, summary=summarise(model, view, learned, names, ids))
-            for model, learned, view in zip(models, codes, each_view(rows.views), strict=True)
-        ]
+    def _summarised(self, model: Model, codes: np.ndarray | None, rows: TrainingSet) -> Model:
+        names = self._data.labels.named(self._classes).class_names()
+        ids = replace(self._data.labels, names=None).class_names()
+        return replace(model, summary=summarise(model, rows, codes, names, ids))
 
     def _codes_of_all_rows(
-        self, models: list[Model], codes: Sequence[np.ndarray | None], rows: TrainingSet
-    ) -> np.ndarray | dict[str, np.ndarray] | None:
+        self, models: list[Model], codes: Sequence[np.ndarray], rows: TrainingSet
+    ) -> np.ndarray | dict[str, np.ndarray]:
         """Rows that were left out of training have no learned code, so they are encoded."""
-        whole = []
-        for model, learned, view in zip(models, codes, each_view(self._data.views), strict=True):
-            if learned is None:
-                return None
-            whole.append(learned if rows.origin is None else np.array(_encode(model, view)))
-            if rows.origin is not None:
-                whole[-1][rows.origin] = learned
+        if rows.origin is None:
+            return self._by_view(list(codes))
+        whole = list(map(np.array, map(_encode, models, self._data.views)))
+        for encoded, learned in zip(whole, codes, strict=True):
+            encoded[rows.origin] = learned
         return self._by_view(whole)
-
-    def _history(self, method: Method, trained: Trained, rows: TrainingSet) -> dict[str, Any]:
-        history = {**method.history, **(trained.history or {})}
-        if method.supervised:
-            history |= {"unlabelled": self._data.unlabelled, "guessed": rows.guessed}
-        return self._data.broadcast(to_host(history))
 
     def _by_view(self, values: list[Value]) -> Value | dict[str, Value]:
         """By the views' names, or alone if the features were not given as views."""
@@ -286,7 +281,7 @@ class Trainer:
         """`jaxhash.encode` of the training rows, from the kept kernel matrix if that is possible.
 
         Args:
-            model: any model, though only one from this trainer's latest kernel map is quicker.
+            model: any model, though only one whose kernel matrix this trainer holds is quicker.
             view: the name of the model's view, if there are several.
 
         Returns:
@@ -301,25 +296,64 @@ class Trainer:
         names = list(self._layouts)
         if view not in names and (view is not None or len(names) > 1):
             raise InputError(f"view must be one of {', '.join(map(repr, names))}, not {view!r}")
-        return _encode(model, each_view(self._data.views)[names.index(view) if view else 0])
+        return _encode(model, self._data.views[names.index(view) if view else 0])
 
 
 def models_of(fit: Fit) -> dict[ViewName, Model]:
     return dict(fit.model.items()) if isinstance(fit.model, dict) else {None: fit.model}
 
 
-def _encode(model: Model, data: TrainingSet) -> np.ndarray:
-    function, latest = model.function, data.last_cached
-    if isinstance(function, KernelHash) and latest and function.kernel is latest[0]:
-        values = latest[1].features
-        if isinstance(values, jax.Array):
-            return encode_kernel_features(function, values)[: len(data.features)]
-    return np.asarray(encode(model, data.features))
+def _rows_to_train_on(method: Method, data: TrainingSet, settings: Settings) -> TrainingSet:
+    """A supervised method leaves out the unlabelled rows, unless it makes its own choice."""
+    if method.choose_rows:
+        return method.choose_rows(data.key, data, settings)
+    return data.labelled() if method.supervised else data
 
 
-def encode_kernel_features(function: KernelHash, values: jax.Array) -> np.ndarray:
-    """Packed codes, from kernel features that are already computed."""
-    return np.asarray(_packed(function, values))
+def train_grid(
+    trainer: Trainer,
+    method: str | Method,
+    preset: str | None,
+    grid: Sequence[Settings],
+    *rest: Any,
+    **keywords: Any,
+) -> list[Callable[..., Fit]]:
+    """`Trainer._train`, for experiments."""
+    return trainer._train(method, preset, grid, *rest, **keywords)
+
+
+def pad_rows(trainer: Trainer, size: int) -> None:
+    """Have a new trainer use the programs that so many rows would."""
+    trainer._data = replace(trainer._data, size=size)
+
+
+def with_key(trainer: Trainer, key: KeyLike) -> Trainer:
+    """A trainer of the same rows, which shares no other work."""
+    other = copy(trainer)
+    other._data = replace(trainer._data, key=as_key(key), _known={})
+    return other
+
+
+def encode_kept(
+    trainer: Trainer, view: ViewName, model: Model, name: Hashable, rows: Callable[[], Any]
+) -> np.ndarray:
+    """`encode` of other rows, whose kernel features are kept under `name` for the next model."""
+    return _encode(model, trainer._data.views[list(trainer._layouts).index(view)], name, rows)
+
+
+def _encode(
+    model: Model, data: TrainingSet, name: Hashable = None, rows: Callable[[], Any] | None = None
+) -> np.ndarray:
+    """Of the training rows, unless other `rows` are given."""
+    function, given = model.function, rows or (lambda: data.features)
+    values = (
+        kept_features(data, function.kernel, name, given)
+        if isinstance(function, KernelHash)
+        else None
+    )
+    if values is None:
+        return np.asarray(encode(model, given()))
+    return np.asarray(_packed(function, values))[: None if rows else len(data.features)]
 
 
 @jit

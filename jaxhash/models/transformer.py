@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, message, refuse_unused
+from jaxhash.base.pickles import PublicName, migration
 from jaxhash.methods import registry
-from jaxhash.methods.contract import Method
+from jaxhash.methods.method import Method
 from jaxhash.models.embedding import embed
 from jaxhash.models.fitting import fit
 from jaxhash.models.model import encode
@@ -62,8 +63,6 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     >>> pipeline.predict(data.features[:2]).tolist()
     [0, 1]
     """
-
-    embed = False  # for pickles from releases without this argument
 
     def __init__(
         self,
@@ -166,6 +165,13 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         if self.packed:
             return codes
         return np.unpackbits(codes, axis=1, count=self.model_.bits, bitorder="little")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (PublicName(type(self)),), self.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        is_earlier = "embed" not in state
+        super().__setstate__(migration("pickled_transformer")(state) if is_earlier else state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,8 +1,5 @@
 """Packed codes, exact search, and the metrics."""
 
-from typing import TYPE_CHECKING
-
-import jaxhash
 from jaxhash.retrieval._search import search
 from jaxhash.retrieval.asymmetric import asymmetric_mean_average_precision, asymmetric_search
 from jaxhash.retrieval.bits import pack, unpack
@@ -14,11 +11,7 @@ from jaxhash.retrieval.metrics import (
     precision_within_radius,
 )
 
-if TYPE_CHECKING:
-    from jaxhash import Index
-
 __all__ = [
-    "Index",
     "RadiusCurve",
     "asymmetric_mean_average_precision",
     "asymmetric_search",
@@ -30,10 +23,3 @@ __all__ = [
     "search",
     "unpack",
 ]
-
-
-def __getattr__(name: str) -> object:
-    """`Index` is public here too. It is in `store`, which the core does not import."""
-    if name != "Index":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return jaxhash.Index

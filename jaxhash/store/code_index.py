@@ -1,66 +1,23 @@
 """Codes with no model, from an index file or a codes file, as a store with ids and labels.
 
-In an index file, an item's text is empty or a JSON object. Each of its keys is optional:
-    id: its own id, as text. Without it, that is its key in decimal.
-    labels: the names of its classes.
-    image_root: the folder of its image, if that is not the index's.
-The header's `about` may hold `model`, a fingerprint; `image_root`; and `labelled`.
+The header's `about` may hold `model`, the fingerprint of the code space, and `labelled`.
 """
 
-import json
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, Message, warn
+from jaxhash.base.errors import InputError, Message
 from jaxhash.base.files import PathLike
-from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import OTHER_SPACE, Codes
 from jaxhash.data.items import ANSWER_BYTES, Answer, Item
 from jaxhash.retrieval.asymmetric import asymmetric_search
-from jaxhash.store.file import INDEX, Contents, Opened, Texts
+from jaxhash.store.file import INDEX, Opened, Texts
 from jaxhash.store.index import checked_codes
-from jaxhash.store.records import Filter, OwnIds, Records, Tags, as_integer
+from jaxhash.store.records import Filter, OwnIds, Records, as_integer
 from jaxhash.store.state import State, Store
 from jaxhash.store.suitability import check_codes
-
-
-def from_index(stored: Opened) -> Store:
-    """From the items as an `Index` holds them, to which their texts mean nothing."""
-    header, contents, *_ = stored
-    texts = contents.texts.at(np.arange(len(contents.texts.ends)))
-    fields = json.loads(f"[{','.join(text or '{}' for text in texts)}]")
-    root, tags = header.about.get("image_root"), Tags()
-    numbers = np.repeat(tags.number([((), root)]), len(contents.ids))
-    numbers[: len(texts)] = tags.number(
-        (tuple(x.get("labels", ())), x.get("image_root", root)) for x in fields
-    )
-    names = []
-    if any("id" in x for x in fields):
-        fields += [{}] * (len(contents.ids) - len(fields))
-        names = [
-            str(x.get("id", key)) for x, key in zip(fields, contents.ids.tolist(), strict=True)
-        ]
-    about = header.about | {"text_ids": bool(names), "tags": tags.table}
-    contents = contents._replace(texts=Texts.of(names), columns={"tags": numbers})
-    return Store(INDEX, Opened(header._replace(about=about), contents, None, stored.revisions))
-
-
-def to_index(store: Store) -> Store:
-    """The inverse of `from_index`."""
-    with store.reading() as state:
-        header, contents = state.header, state.contents()
-        items = state.records(state.listed()).items()
-    root, texts = header.about.get("image_root"), []
-    for item, key in zip(items, contents.ids.tolist(), strict=True):
-        fields: dict[str, Any] = {} if str(item.id) == str(key) else {"id": item.id}
-        fields |= {"labels": list(map(str, item.labels))} if item.labels else {}
-        fields |= {} if item.image_root in (None, root) else {"image_root": item.image_root}
-        texts.append(json.dumps(fields, separators=(",", ":")) if fields else "")
-    about = {x: y for x, y in header.about.items() if x not in ("tags", "text_ids")}
-    contents = Contents(contents.planes, contents.ids, Texts.of(texts))
-    return Store(INDEX, Opened(header._replace(about=about), contents, None, store.revisions))
 
 
 def from_codes(codes: Codes, rows: np.ndarray) -> Store:
@@ -89,56 +46,38 @@ def check_suits(store: Store, codes: Codes, path: PathLike) -> None:
 def with_codes(
     store: Store | None, codes: Codes, rows: np.ndarray, path: PathLike, replace: bool = False
 ) -> tuple[Store, np.ndarray]:
-    """The index to use from now on, with some rows of a codes file added, and their keys.
+    """The index to use from now on, with some rows of a codes file added, and their ids.
 
-    Rows with no ids are named by their row numbers in a new index, and later by new keys. With
+    Rows with no ids are named by their row numbers in a new index, and later by new numbers. With
     `replace`, they take the place of any items that have the same ids.
     """
     records, is_new = Records.of_codes(codes, rows), store is None
     store = Store.empty(INDEX, codes.bits or 0, tags=[]) if store is None else store
     check_suits(store, codes, path)
-    store = _with_text_ids(store)
-    state, names = store.state, list(map(str, records.ids or ()))  # no other thread has this store
     if replace and codes.ids is None:
         raise InputError(f"{path} has no ids, to tell which items are to be replaced")
+    names, first = list(map(str, records.ids or ())), store.state.header.next_id
     if codes.ids is None and not is_new:
-        names = [str(state.header.next_id + place) for place in range(len(rows))]
-    if twice := repeated(names):
-        raise InputError(f"{path} repeats ids: {some(twice)}")
-    state = state.making_room(names) if replace else state
-    if taken := state.ids_at(state.listed(state.mask(Filter(names)))).tolist():
-        raise InputError(f"the index already has ids that {path} would add: {some(taken)}")
-    known = {"model": codes.model, "image_root": codes.image_root}
-    facts = {x: y for x, y in (known | {"labelled": codes.labels is not None}).items() if y}
-    state = state._replace(header=state.header._replace(about=facts | state.header.about))
-    keys = _as_keys(state, names, path)
-    keys = state.new_keys(names, len(rows)) if keys is None else keys
-    store.change(lambda _: state.with_items(codes.codes[rows], keys, records._replace(ids=names)))
-    return store, keys
+        names = [str(first + place) for place in range(len(rows))]
+    numbers = list(map(as_integer, names))
+    is_text = bool(store.state.has_text_ids) or None in numbers
+    ids = names if is_text else np.array(numbers, np.int64)
+    store = _extensible(store, is_text, model=codes.model, labelled=codes.labels is not None)
+    store.add(codes.codes[rows], ids, replace, records._replace(ids=ids))
+    return store, np.asarray(ids)
 
 
-def _with_text_ids(store: Store) -> Store:
-    """An index file may mix both kinds of id, so all are text while it is being changed."""
-    if store.state.has_text_ids:
-        return store
+def _extensible(store: Store, is_text: bool, **facts: object) -> Store:
+    """The same items, with room for labels. If new ids are text, all become text."""
     header, contents, _, revisions = store.snapshot()
-    header = header._replace(about=header.about | {"text_ids": True})
-    texts = Texts.of(list(map(str, contents.ids.tolist())))
-    return Store(INDEX, Opened(header, contents._replace(texts=texts), None, revisions))
-
-
-def _as_keys(state: State, names: list[str], path: PathLike) -> np.ndarray | None:
-    """The ids as keys, so that `Index` sees the same ones, if all of them can be."""
-    numbers = [as_integer(name, default=-1) for name in names]
-    if min(numbers, default=-1) < 0:
-        return None
-    if (state.rows.find(keys := np.array(numbers, np.int64)) < 0).all():
-        return keys
-    warn(
-        f"items with text ids hold some of the numbers in {path}: the commands show its own "
-        "ids, but jaxhash.Index in Python gives others"
-    )
-    return None
+    about = {name: fact for name, fact in facts.items() if fact} | header.about
+    if "tags" not in about:
+        about["tags"] = [((), None)]
+        contents = contents._replace(columns={"tags": np.zeros(len(contents.ids), np.int32)})
+    if is_text and not about.get("text_ids"):
+        about["text_ids"] = True
+        contents = contents._replace(texts=Texts.of(list(map(str, contents.ids.tolist()))))
+    return Store(INDEX, Opened(header._replace(about=about), contents, None, revisions))
 
 
 class CodeQueries(NamedTuple):

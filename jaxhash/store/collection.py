@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from jaxhash.base.checks import (
     FeaturesLike,
@@ -21,10 +21,12 @@ from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
+from jaxhash.base.pickles import as_file, migration, through_file
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
 from jaxhash.data.items import Answer, Item, text_array
-from jaxhash.methods.contract import Method, as_non_negative, one_of
+from jaxhash.methods.method import Method
+from jaxhash.methods.options import as_non_negative, one_of
 from jaxhash.models.compatible import (
     check_same_features,
     check_same_space,
@@ -33,20 +35,26 @@ from jaxhash.models.compatible import (
 )
 from jaxhash.models.embedding import TrustedLabels, check_knows_classes
 from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model
-from jaxhash.models.model_file import assemble_model, model_parts
-from jaxhash.models.named_arrays import assemble, named_arrays
+from jaxhash.models.model_file import Maker, Types, assemble_model, model_parts
+from jaxhash.models.named_arrays import build, checked, describe
 from jaxhash.store import file
 from jaxhash.store.quantiser import MOST_DETAIL, Rotation
-from jaxhash.store.records import Filter, IdSet, Records, Tags, check_rest_fits, own_ids
+from jaxhash.store.records import (
+    Filter,
+    IdArray,
+    Ids,
+    IdSet,
+    Records,
+    check_rest_fits,
+    own_ids,
+)
 from jaxhash.store.state import State, Store
 from jaxhash.store.suitability import Inspector
 from jaxhash.store.two_stage import Encoded, Queries, TwoStage, chunk_size
 
 ID_AND_LABEL_BYTES = 8 + 4
 
-Ids = ArrayLike | Iterable[int] | Iterable[str]
 ItemLabels: TypeAlias = LabelsLike | Iterable[Iterable[int | str]]
-IdArray = NDArray[np.int64] | NDArray[np.str_]
 Results = tuple[NDArray[np.float32], IdArray]
 _Settings = tuple[int | None, float | None]  # the shortlist and the weight
 
@@ -272,7 +280,7 @@ class Collection:
                 and up to 1,100 more as the weight falls to zero. In a large collection, it also
                 sets how many cells are read.
             weight: how much the codes count. 0 gives a plain cosine search. By default it is 12,
-                or 2 in a collection from a release that kept only the codes' signs.
+                or 2 in a collection that keeps only the codes' signs.
             model: the queries' own model, if they are of another view. It must share the
                 collection's code space. Its features cannot be compared with the stored ones, so
                 the ranking is that of `detail=0`.
@@ -452,9 +460,7 @@ class Collection:
         with self._store.reading() as state:
             self._inspector.check_model(state, model, same_features)
         if self.detail and same_features:
-            switched = copy.copy(self)
-            switched._model, switched._inspector = model, Inspector(model, self._search)
-            return switched
+            return self._of(model, self._search, self._store.snapshot(), self.trust_labels)
         switched = type(self)(model, detail=0)
         header, contents, _, revisions = self._store.snapshot()
         header = header._replace(about=header.about | {"free_bytes": 0})
@@ -547,17 +553,17 @@ class Collection:
         ...     Collection.load(f"{folder}/digits.collection")
         <jaxhash.Collection of 1,797 items, 12 bits, detail=4>
         """
-        described, weights = model_parts(self.model)
+        described, weights, _ = model_parts(self.model)
         parts = {
             "rotation": self._search.rotation._asdict(),
             "search": {"directions": self._search.directions},
             "model": weights,
-            "geometry": named_arrays(self._search.geometry),
         }
         arrays = {f"{part}.{name}": x for part in parts for name, x in parts[part].items()}
+        geometry = describe(self._search.geometry._asdict(), "geometry", arrays, {})["fields"]
         about = {"dimensions": self._search.dimensions, "detail": self.detail, "model": described}
         about |= {"signs_only": self._search.signs_only, "trust_labels": self.trust_labels}
-        self._store.save(path, overwrite, about, arrays)
+        self._store.save(path, overwrite, about | {"geometry": geometry}, arrays)
 
     @classmethod
     def load(cls, path: PathLike, method: str | Method | None = None) -> Self:
@@ -585,70 +591,49 @@ class Collection:
         return cls._load(path, method)
 
     @classmethod
-    def _load(cls, path: PathLike, method: str | Method | None, to_replace: bool = False) -> Self:
+    def _load(cls, path: PathLike, maker: Maker, to_replace: bool = False) -> Self:
         stored, arrays = file.read(path, file.COLLECTION, to_replace)
-        own = {x.removeprefix("model."): y for x, y in arrays.items() if x.startswith("model.")}
-        described = stored.header.about.pop("model", {})
-        model = assemble_model(described, own, f"{path} is damaged", method)
-        geometry = Geometry.of(model)
-        if "geometry.centre" in arrays:  # after `with_model`, it is that of an earlier model
-            try:
-                geometry = assemble(Geometry, arrays, "geometry")
-            except (KeyError, ValueError) as error:
-                raise InputError(f"{path} is damaged: {error}") from None
-        about = stored.header.about
-        widths = {model.dimensions, about.get("dimensions"), len(geometry.centre)}
-        if model.bits != stored.header.bits or len(widths) > 1:
-            raise InputError(f"{path} is damaged: its model does not match its items")
-        collection = cls.__new__(cls)
-        collection._model = model
+        about, weights = stored.header.about, file.under("model", arrays)
+        model = assemble_model(about.pop("model", {}), weights, f"{path} is damaged", maker)
         with file.checking(path):
-            rotation = Rotation(*(arrays[f"rotation.{name}"] for name in Rotation._fields))
-            directions = arrays["search.directions"] if "free_bytes" in about else None
-            collection._hold(stored, geometry, rotation, directions)
-        return collection
+            # After `with_model`, the geometry is that of an earlier model.
+            kept = {name: build(x, arrays, {}) for name, x in about.pop("geometry", {}).items()}
+            geometry = checked(Geometry(**kept)) if kept else Geometry.of(model)
+            widths = {model.dimensions, about["dimensions"], len(geometry.centre)}
+            if model.bits != stored.header.bits or len(widths) > 1:
+                raise ValueError("its model does not match its items")
+            facts = model.bits, model.dimensions, about["detail"], geometry
+            rotation, directions = file.under("rotation", arrays), arrays["search.directions"]
+            search = TwoStage(
+                *facts, Rotation(**rotation), directions.astype("f4"), bool(about["signs_only"])
+            )
+            if not search.suits(stored.contents):
+                raise ValueError("its header and its arrays do not agree")
+        return cls._of(model, search, stored, bool(about["trust_labels"]))
+
+    @classmethod
+    def _of(cls, model: Model, search: TwoStage, stored: file.Opened, trusts_labels: bool) -> Self:
+        new = cls.__new__(cls)
+        new._model, new._search, new._trusts_labels = model, search, trusts_labels
+        new._store, new._inspector = Store(file.COLLECTION, stored), Inspector(model, search)
+        return new
 
     def __copy__(self) -> Self:
-        other = type(self).__new__(type(self))
-        vars(other).update(vars(self), _store=copy.copy(self._store))
-        return other
+        return self._of(self.model, self._search, self._store.snapshot(), self.trust_labels)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        revisions, types = dict(self._store.revisions), model_parts(self.model)[2]
+        return through_file(self, copy.copy(self).save, revisions, types)
+
+    @classmethod
+    def _unpickled(cls, data: bytes, revisions: Any, types: Types) -> Self:
+        with as_file(data) as path:
+            collection = cls._load(path, types, to_replace=True)
+        collection._store.revisions = revisions
+        return collection
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if earlier := vars(self).pop("_index", None):
-            (header, contents), rotation = earlier.state
-            self._hold(file.Opened(header, contents), vars(self).pop("_geometry"), rotation, None)
-
-    def _hold(
-        self,
-        stored: file.Opened,
-        geometry: Geometry,
-        rotation: Rotation,
-        directions: np.ndarray | None,
-    ) -> None:
-        """Take stored items. With no `directions` they are of format 1, and are upgraded."""
-        header, about = stored.header, stored.header.about
-        if directions is None:
-            stored.check()
-            search = TwoStage.of(self.model, about["detail"], geometry, rotation)
-            search = search._replace(signs_only=True)
-            header = header._replace(about=about | {"free_bytes": search.free_bytes})
-            contents = search.upgraded(stored.contents)
-            stored = file.Opened(header, contents, None, stored.revisions)
-        else:
-            facts = header.bits, about["dimensions"], about["detail"], geometry
-            search = TwoStage(*facts, rotation, directions.astype("f4"), bool(about["signs_only"]))
-        if not (search.suits(stored.contents) and _has_every_tag(stored)):
-            raise ValueError("its header and its arrays do not agree")
-        self._search, self._trusts_labels = search, bool(about.get("trust_labels"))
-        self._store, self._inspector = Store(file.COLLECTION, stored), Inspector(self.model, search)
-
-
-class _EarlierIndex:
-    """What held a collection's items, in the pickles of earlier releases."""
-
-    def __setstate__(self, state: tuple[tuple[file.Header, file.Contents], Rotation]) -> None:
-        self.state = state
+        vars(self).update(migration("pickled_collection")(state))
 
 
 def answers(collection: Collection, queries: Any, found: Iterable[Results]) -> list[Answer]:
@@ -692,13 +677,6 @@ def _checked(shortlist: object, weight: object, by_codes: bool) -> _Settings:
         None if shortlist is None else as_count(shortlist, "shortlist"),
         None if weight is None else as_non_negative(weight, "weight"),
     )
-
-
-def _has_every_tag(stored: file.Opened) -> bool:
-    """Whether the table has each item's tag. The kernel that filters checks no bounds."""
-    table = Tags(stored.header.about["tags"]).table
-    numbers = stored.contents.columns.get("tags", np.empty(0, np.int32))
-    return not len(numbers) or numbers.view(np.uint32).max() < len(table)
 
 
 def _nearest(

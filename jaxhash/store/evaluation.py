@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
 from jaxhash.base.errors import InputError, message, warn
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 DEPTH = 10
 _QUERIES_AT_ONCE = 1024
 _C_VALUES = 1.0, 10.0, 100.0, 1000.0, 10_000.0
+_ROWS_TO_CHOOSE, _LAST_PASSES = 10_000, 50  # C is chosen on a sample of so many rows
 _MOST_WORK = 10**9  # the classifier's training rows × features × classes
 _FEWEST_ROWS_A_CLASS = 5  # on average, in a sample that is worth training on
 
@@ -202,7 +205,8 @@ class ClassifierSearch:
 
     p holds the class probabilities of scikit-learn's logistic regression, or of one regression for
     each label if rows have several. Its C is chosen by the log loss on a fifth of the training
-    rows, which must all have labels. The model only says how to read and scale the features.
+    rows, or of a sample of many. All must have labels. The model only says how to read and
+    scale the features.
     """
 
     def __init__(self, model: Model, features: FeaturesLike | Dataset, labels: Labels) -> None:
@@ -217,8 +221,9 @@ class ClassifierSearch:
         varying = _varying(labels)
         self._several, self.classes = labels.most > 1, int(varying.sum())
         targets = labels.matrix[:, varying].toarray() if self._several else labels.columns()
-        with warnings.catch_warnings():  # of tiny classes, or of a C too large to converge
-            warnings.simplefilter("ignore", UserWarning)
+        # The warnings are of tiny classes, or of a C too large to converge. With more threads,
+        # NumPy's and SciPy's pools compete, and it takes twice as long.
+        with warnings.catch_warnings(action="ignore", category=UserWarning), threadpool_limits(1):
             self._regressions = _regress(rows, targets.T)
 
     def vectors(self, rows: np.ndarray) -> np.ndarray:
@@ -242,28 +247,36 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
     from sklearn.linear_model import LogisticRegression  # slow to import
 
     order = np.random.default_rng(0).permutation(len(rows))
-    held = np.zeros(len(rows), bool)
-    held[order[::5]] = True
+    held, shown = np.zeros((2, len(rows)), bool)
+    classes = max(len(np.unique(target)) for target in targets)
+    sample = order[: max(_ROWS_TO_CHOOSE, 100 * classes)]
+    held[sample[::5]] = shown[sample] = True
     for target in targets:  # each class keeps a row to be learned from
-        held[order[np.unique(target[order], return_index=True)[1]]] = False
-    seen, unseen = rows[~held], rows[held]
+        first = order[np.unique(target[order], return_index=True)[1]]
+        held[first], shown[first] = False, True
+    shown &= ~held
+    seen, unseen = rows[shown], rows[held]
 
     # No warm start: with many classes it stops at once, and every C then seems the same.
     regressions = [LogisticRegression(max_iter=200) for _ in targets]
-    best, least = _C_VALUES[0], np.inf
+    best, least = (
+        [_with_c(regression, _C_VALUES[0]) for regression in deepcopy(regressions)],
+        np.inf,
+    )
     for c in _C_VALUES if held.any() else ():
         loss = 0.0
         for regression, target in zip(regressions, targets, strict=True):
-            chances = _with_c(regression, c).fit(seen, target[~held]).predict_proba(unseen)
+            chances = _with_c(regression, c).fit(seen, target[shown]).predict_proba(unseen)
             right = chances[target[held, None] == regression.classes_]
             loss -= np.log(np.maximum(right, 1e-12)).sum()
         if loss >= least:
             break
-        best, least = c, loss
-    return [
-        _with_c(regression, best).fit(rows, target)
-        for regression, target in zip(regressions, targets, strict=True)
-    ]
+        best, least = deepcopy(regressions), loss
+    if len(sample) < len(rows):  # the sample's solution is near, so few passes over all rows do
+        best = [
+            regression.set_params(warm_start=True, max_iter=_LAST_PASSES) for regression in best
+        ]
+    return [regression.fit(rows, target) for regression, target in zip(best, targets, strict=True)]
 
 
 def _with_c(regression: LogisticRegression, c: float) -> LogisticRegression:

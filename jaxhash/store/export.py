@@ -17,7 +17,6 @@ from jaxhash.data.codes import Codes
 from jaxhash.models.embedding import embed as embed_rows
 from jaxhash.models.embedding import joined
 from jaxhash.models.model import Geometry
-from jaxhash.store.code_index import from_index
 from jaxhash.store.collection import Collection
 from jaxhash.store.index import Index
 from jaxhash.store.records import Records
@@ -123,7 +122,7 @@ def export(
 
 def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
     if isinstance(source, Index):
-        source = from_index(source._store.snapshot())
+        source = source._store
     held = source if isinstance(source, Collection | Store | Codes) else open_stored(source)
     if embed and not (isinstance(held, Collection) and held.detail):
         raise InputError(_NO_FEATURES)

@@ -74,7 +74,6 @@ class Texts(NamedTuple):
 
 _BLOCK = 64  # codes
 _CHECKED_AT_ONCE = 1 << 22  # bytes: a larger file's items are checked at their first use
-_COLUMN = "column."
 
 
 class Kind(NamedTuple):
@@ -85,7 +84,7 @@ class Kind(NamedTuple):
     by_code: bool  # whether the rows are kept sorted by code, and not in order of adding
 
 
-INDEX, COLLECTION = Kind("index", 1, by_code=False), Kind("collection", 2, by_code=True)
+INDEX, COLLECTION = Kind("index", 2, by_code=False), Kind("collection", 3, by_code=True)
 
 
 class Cells(NamedTuple):
@@ -146,12 +145,31 @@ def write(
     approve: Callable[[Path], None] | None = None,
 ) -> None:
     """A collection's file holds `others` beside the store's own arrays."""
+    arrays = arrays_of(contents) | dict(others or {})
+    write_archive(path, kind.name, kind.version, header._asdict(), arrays, True, approve)
+
+
+def arrays_of(contents: Contents) -> dict[str, np.ndarray]:
     planes, ids, texts, columns, cells = contents
     arrays = {"planes": planes, "ids": ids, "texts": texts.data, "text_ends": texts.ends}
-    arrays |= {_COLUMN + name: column for name, column in columns.items()} | dict(others or {})
-    if len(cells.ends):
-        arrays |= {"cells.centres": cells.centres, "cells.ends": cells.ends}
-    write_archive(path, kind.name, kind.version, header._asdict(), arrays, True, approve)
+    arrays |= {f"column.{name}": column for name, column in columns.items()}
+    return arrays | {f"cells.{name}": x for name, x in cells._asdict().items() if len(cells.ends)}
+
+
+def opened(fields: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Opened:
+    """The inverse of `arrays_of`, with the header."""
+    header = Header(*(fields[name] for name in Header._fields))
+    texts, cells = Texts(arrays["texts"], arrays["text_ends"]), under("cells", arrays)
+    parts = texts, under("column", arrays), Cells(**cells) if cells else NO_CELLS
+    contents = Contents(arrays["planes"], arrays["ids"], *parts)
+    if not _agree(header, contents):
+        raise ValueError("its header and its arrays do not agree")
+    return Opened(header, contents)
+
+
+def under(part: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The arrays whose names begin with `part.`, by the rest of their names."""
+    return {x.removeprefix(f"{part}."): y for x, y in arrays.items() if x.startswith(f"{part}.")}
 
 
 def read(
@@ -164,17 +182,11 @@ def read(
     in_memory = to_replace or sys.platform == "win32"
     fields, arrays, check, revision = map_archive(path, kind.name, kind.version, in_memory)
     is_large = sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE
-    later = [x for x in arrays if is_large and x.startswith((_COLUMN, "planes", "ids", "text"))]
+    later = [x for x in arrays if is_large and x.startswith(("column.", "planes", "ids", "text"))]
     check(x for x in arrays if x not in later)
-    columns = {x.removeprefix(_COLUMN): y for x, y in arrays.items() if x.startswith(_COLUMN)}
     with checking(path):
-        header = Header(*(fields[name] for name in Header._fields))
-        texts = Texts(arrays["texts"], arrays["text_ends"])
-        cells = NO_CELLS
-        if "cells.ends" in arrays:
-            cells = Cells(arrays["cells.centres"], arrays["cells.ends"])
-        contents = Contents(arrays["planes"], arrays["ids"], texts, columns, cells)
-        if not _agree(header, contents):
+        header, contents, *_ = stored = opened(fields, arrays)
+        if not _has_every_tag(stored):
             raise ValueError("its header and its arrays do not agree")
     return Opened(header, contents, partial(check, later), {realpath(path): [revision]}), arrays
 
@@ -210,3 +222,10 @@ def _agree(header: Header, contents: Contents) -> bool:
         and (not len(cells.ends) or cells.centres.shape[1:] == planes.shape[1:])
         and bool((np.diff(cells.ends, prepend=0, append=len(ids)) >= 0).all())
     )
+
+
+def _has_every_tag(stored: Opened) -> bool:
+    """Whether the table has each item's tag. The kernel that filters checks no bounds."""
+    numbers = stored.contents.columns.get("tags", np.empty(0, np.int32))
+    size = len(stored.header.about.get("tags", ()))
+    return numbers.dtype == np.int32 and (not len(numbers) or numbers.view(np.uint32).max() < size)

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import copy
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.checks import PackedCodes, as_array, as_count
 from jaxhash.base.errors import InputError
 from jaxhash.base.files import PathLike
+from jaxhash.base.pickles import as_file, migration, through_file
+from jaxhash.data.items import text_array
 from jaxhash.retrieval.inputs import as_codes
 from jaxhash.store import file
-from jaxhash.store.records import Filter, IdSet, ids_of
+from jaxhash.store.records import Filter, IdArray, Ids, IdSet, Records, own_ids
 from jaxhash.store.state import Store
 
-Ids = ArrayLike | Iterable[int]
-Neighbours = tuple[NDArray[np.int32], NDArray[np.int64]]
+Neighbours = tuple[NDArray[np.int32], IdArray]
 
 
 class Index:
@@ -52,16 +53,16 @@ class Index:
     def __repr__(self) -> str:
         return f"<jaxhash.Index of {len(self):,} codes of {self.bits} bits>"
 
-    def add(self, codes: PackedCodes, ids: Ids | None = None) -> NDArray[np.int64]:
+    def add(self, codes: PackedCodes, ids: Ids | None = None) -> IdArray:
         """Add items. The time is proportional to their number, whatever the index's size.
 
         Args:
             codes: packed, uint8 `(items, ceil(bits / 8))`.
-            ids: integers `(items,)`. By default they count on from the largest that the index has
-                ever held, or from 0.
+            ids: `(items,)`, all integers or all text, like the ids that are there already. By
+                default they count on from the largest integer so far, or from 0.
 
         Returns:
-            The ids, int64 `(items,)`.
+            The ids, `(items,)`.
 
         Raises:
             InputError: the codes have another length, or an id is repeated or in the index.
@@ -70,31 +71,38 @@ class Index:
         >>> index.add(np.uint8([[7], [9]])).tolist(), index.add(np.uint8([[7]])).tolist()
         ([0, 1], [2])
         """
-        codes = checked_codes(codes, self.bits, "codes")
-        return self._store.add(codes, None if ids is None else ids_of(ids, "ids"))
+        return self._add(codes, ids, replace=False)
 
-    def upsert(self, codes: PackedCodes, ids: Ids) -> NDArray[np.int64]:
+    def upsert(self, codes: PackedCodes, ids: Ids) -> IdArray:
         """Add items, and replace those that have the same ids. No search misses a replaced item.
 
         Args:
             codes, ids: as in `add`.
 
         Returns:
-            The ids, int64 `(items,)`.
+            The ids, `(items,)`.
 
         >>> index = Index(8)
         >>> _ = index.add(np.uint8([[7]]), [5]), index.upsert(np.uint8([[0], [1]]), [5, 6])
         >>> [found.tolist() for found in index.search(np.uint8([[0]]))]
         [[[0, 1]], [[5, 6]]]
         """
-        codes = checked_codes(codes, self.bits, "codes")
-        return self._store.add(codes, ids_of(ids, "ids"), replace=True)
+        return self._add(codes, ids, replace=True)
+
+    def _add(self, codes: PackedCodes, ids: Ids | None, replace: bool) -> IdArray:
+        codes, own = checked_codes(codes, self.bits, "codes"), None if ids is None else own_ids(ids)
+        is_text = isinstance(own, list)
+        is_plain = not (is_text or "tags" in self._store.state.header.about)
+        keys = self._store.add(
+            codes, own, replace, None if is_plain else Records.of(len(codes), own)
+        )
+        return text_array(own) if isinstance(own, list) else keys
 
     def remove(self, ids: Ids) -> None:
         """Remove items. Their memory is freed once removed items outnumber the remaining ones.
 
         Args:
-            ids: integers `(items,)`. They may be added again later.
+            ids: `(items,)`. They may be added again later.
 
         Raises:
             InputError: an id is repeated, or is not in the index.
@@ -104,7 +112,7 @@ class Index:
         >>> len(index)
         1
         """
-        self._store.remove(ids_of(ids, "ids"))
+        self._store.remove(own_ids(ids))
 
     def search(
         self,
@@ -124,7 +132,7 @@ class Index:
             excluded: ids to leave out, with the same rule.
 
         Returns:
-            The distances, int32, and the ids, int64, both `(queries, min(k, items))`.
+            The distances, int32, and the ids, both `(queries, min(k, items))`.
 
         Raises:
             InputError: the codes have another length, `k` is invalid, or the result would not fit
@@ -137,9 +145,10 @@ class Index:
         """
         queries, k = checked_codes(query_codes, self.bits, "query codes"), as_count(k, "k")
         with self._store.reading() as state:
-            mask = state.mask(_filter(allowed, excluded))
+            mask = state.mask(Filter.of(allowed, excluded=excluded))
             state.check_results_fit(len(queries), min(k, state.rows.count_of(mask)))
-            return state.rows.nearest(queries, k, mask)
+            distances, keys = state.rows.nearest(queries, k, mask)
+            return distances, state.ids_of_keys(keys)
 
     def within(
         self,
@@ -157,7 +166,7 @@ class Index:
             allowed, excluded: as for `search`.
 
         Returns:
-            For each query, the distances, int32 `(found,)`, and the ids, int64 `(found,)`.
+            For each query, the distances, int32 `(found,)`, and the ids, `(found,)`.
 
         Raises:
             InputError: the codes have another length, the radius is invalid, or the results would
@@ -171,7 +180,10 @@ class Index:
         queries = checked_codes(query_codes, self.bits, "query codes")
         radius = min(as_count(radius, "radius", low=0), self.bits)
         with self._store.reading() as state:
-            return state.rows.within(queries, radius, state.mask(_filter(allowed, excluded)))
+            balls = state.rows.within(
+                queries, radius, state.mask(Filter.of(allowed, excluded=excluded))
+            )
+            return [(distances, state.ids_of_keys(keys)) for distances, keys in balls]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the index atomically, as an .npz file with a format version and no pickle.
@@ -213,28 +225,28 @@ class Index:
         ...     Index.load(f"{folder}/index.npz")
         <jaxhash.Index of 0 codes of 12 bits>
         """
+        return cls._of(file.read(path)[0])
+
+    @classmethod
+    def _of(cls, stored: file.Opened) -> Self:
         index = cls.__new__(cls)
-        index._store = Store(file.INDEX, file.read(path)[0])
+        index._store = Store(file.INDEX, stored)
         return index
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        """For `copy`, and for passing an index to another process."""
-        return self._store.snapshot()
+    def __copy__(self) -> Self:
+        return self._of(self._store.snapshot())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        revisions = dict(self._store.revisions)
+        return through_file(self, copy.copy(self).save, revisions)
+
+    @classmethod
+    def _unpickled(cls, data: bytes, revisions: Any) -> Self:
+        with as_file(data) as path:
+            return cls._of(file.read(path, to_replace=True)[0]._replace(revisions=revisions))
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._store = Store(file.INDEX, file.Opened(*state))
-
-
-def _filter(allowed: Any, excluded: Any) -> Filter:
-    """An index has only integer ids."""
-    for ids, name in ((allowed, "allowed"), (excluded, "excluded")):
-        if isinstance(ids, IdSet) and isinstance(ids._ids, list):
-            raise InputError(f"{name} holds text, and an index's ids are integers")
-    allowed, excluded = (
-        ids if ids is None or isinstance(ids, IdSet) else ids_of(ids, name)
-        for ids, name in ((allowed, "allowed"), (excluded, "excluded"))
-    )
-    return Filter(allowed, excluded=excluded)
+        vars(self).update(migration("pickled_index")(state))
 
 
 def checked_codes(value: PackedCodes, bits: int, name: str) -> np.ndarray:

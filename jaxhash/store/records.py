@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
@@ -18,6 +18,8 @@ from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_pair
 
 LARGEST_ID = np.iinfo(np.int64).max
 
+Ids = ArrayLike | Iterable[int] | Iterable[str]
+IdArray = NDArray[np.int64] | NDArray[np.str_]
 OwnIds = np.ndarray | list[str]  # users' ids: an int64 vector, or a list of text
 Tag = tuple[tuple[Label, ...], str | None]  # an item's labels, and the folder of its image
 
@@ -101,7 +103,7 @@ class IdSet:
     [[1, 2]]
     """
 
-    def __init__(self, ids: ArrayLike | Iterable[int] | Iterable[str]) -> None:
+    def __init__(self, ids: Ids) -> None:
         self._ids = own_ids(ids).copy()
         self._members = frozenset(self._ids if isinstance(self._ids, list) else self._ids.tolist())
         self._masks: WeakKeyDictionary[object, tuple[int, np.ndarray]] = WeakKeyDictionary()

@@ -172,10 +172,6 @@ class Store:
             file.write(path, header, contents, self.kind, others, approve)
             del self.revisions.get(str(target), [])[:-1]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """For `copy` and `pickle`."""
-        return Store, (self.kind, self.snapshot())
-
 
 class State(NamedTuple):
     """The items at one moment. Any thread may read a state, for as long as it likes.
@@ -193,7 +189,7 @@ class State(NamedTuple):
     @property
     def has_text_ids(self) -> bool | None:
         """None until the first item has been added."""
-        return self.header.about.get("text_ids")
+        return self.header.about.get("text_ids", False if self.rows.count else None)
 
     @property
     def label_columns(self) -> int | None:
@@ -270,6 +266,11 @@ class State(NamedTuple):
         check_fits(places.size * texts.itemsize, f"{places.size:,} ids", "ask for fewer at a time")
         return texts[numbers].reshape(places.shape)
 
+    def ids_of_keys(self, keys: np.ndarray) -> np.ndarray:
+        if not self.has_text_ids:
+            return keys
+        return self.ids_at(self.rows.find(keys.ravel()).reshape(keys.shape))
+
     def check_results_fit(self, queries: int, k: int, each: int = _RESULT_BYTES) -> None:
         """Refuse a search at once if its results, of `each` bytes and an id, will not fit."""
         if self.has_text_ids:  # NumPy takes four bytes a character
@@ -282,10 +283,14 @@ class State(NamedTuple):
 
     def records(self, places: np.ndarray) -> Records:
         ids = self.rows.texts.at(places) if self.has_text_ids else self.rows.ids[places]
+        if "tags" not in self.header.about:
+            return Records.of(len(places), ids)
         return Records(ids, self.tags.table, self._tag_numbers()[places])
 
     def label_names(self) -> list[str]:
         """The labels that some item has, as sorted text."""
+        if "tags" not in self.header.about:
+            return []
         used, _ = self.tags.used_by(self._tag_numbers()[self.rows.rows_of(self.rows.mask())])
         return sorted({str(name) for labels, _ in used for name in labels})
 
@@ -332,7 +337,7 @@ class State(NamedTuple):
         columns: Mapping[str, np.ndarray] | None = None,
         order: np.ndarray | None = None,
     ) -> State:
-        """With more items, whose `keys` are unused. A plain index has no `records`.
+        """With more items, whose `keys` are unused. Codes under integer ids need no `records`.
 
         They are stored in the given `order`, in which the `columns` must be already.
         """
@@ -347,7 +352,7 @@ class State(NamedTuple):
             columns["tags"] = self.tags.number(records.tags[x] for x in used)[numbers[order]]
             if isinstance(names := records.ids, list):
                 texts = Texts.of([names[item] for item in order.tolist()])
-            about = about | {"text_ids": texts is not None}
+            about = {"tags": []} | about | {"text_ids": texts is not None}
             about |= {} if records.columns is None else {"label_columns": records.columns}
         header = Header(self.header.bits, max(self.header.next_id, int(keys.max()) + 1), about)
         rows = self.rows.with_rows(codes, keys, texts, columns)

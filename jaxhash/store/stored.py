@@ -13,11 +13,10 @@ from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import from_pairs
-from jaxhash.methods.contract import Method
+from jaxhash.methods.method import Method
 from jaxhash.models.compatible import code_space
 from jaxhash.readers.codes.pairs import read_codes
 from jaxhash.store import file
-from jaxhash.store.code_index import from_index, to_index
 from jaxhash.store.collection import Collection
 from jaxhash.store.records import Filter
 from jaxhash.store.state import ChangedFileError, State, Store
@@ -38,10 +37,7 @@ def open_as(
     """A file that must be of this `kind`: "collection" or "index". `method` is as in `load`."""
     if kind == "collection":
         return Collection._load(path, method, to_replace)
-    stored, _ = file.read(path, file.INDEX, to_replace)
-    stored.check()
-    with file.checking(path):
-        return from_index(stored)
+    return Store(file.INDEX, file.read(path, file.INDEX, to_replace)[0])
 
 
 def may_be(path: Path, kind: str) -> bool:
@@ -69,7 +65,7 @@ def change_file(
     with FileLock(target.with_name(f".{target.name[:200]}.lock")):
         held = change(open_as(path, kind, method, to_replace=True) if path.exists() else None)
         try:
-            (held if isinstance(held, Collection) else to_index(held)).save(path, overwrite=False)
+            held.save(path, overwrite=False)
         except ChangedFileError:
             raise InputError(f"another program has just changed {path}: try again") from None
     return held

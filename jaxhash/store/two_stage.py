@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxhash.store.rows import StoredRows
 
 WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagree
-SIGN_WEIGHT = 2.0  # the same in a collection of format 1, which keeps only the codes' signs
+SIGN_WEIGHT = 2.0  # the same in a collection that keeps only the codes' signs
 _SHORTLIST = 130, 30, 4  # by default: so many, more for each bit of detail, and for each result
 _MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
 _SHORTLIST_WITHIN, _SCORED_FOR_EACH, _FIRST_K = 4000, 16, 32  # in a search by distance
@@ -71,7 +71,7 @@ class TwoStage(NamedTuple):
     geometry: Geometry  # after a switch of model, still that of the stored features
     rotation: Rotation
     directions: np.ndarray  # float32 (rotated features, label-free bits)
-    signs_only: bool = False  # whether the soft codes are ±1, as in format 1
+    signs_only: bool = False  # whether the soft codes are ±1, as they are after a migration
 
     @classmethod
     def of(
@@ -161,8 +161,8 @@ class TwoStage(NamedTuple):
             if self.detail:
                 with delaying_forks():
                     rotated = self.rotation.apply(centred)
-                codes[place, split:] = self._free_bits(rotated)
-                parts = *quantise(rotated, self.detail), _packed_soft(soft)
+                codes[place, split:] = self.free_bits(rotated)
+                parts = *quantise(rotated, self.detail), packed_soft(soft)
                 for column, part in zip(columns.values(), parts, strict=True):
                     column[place] = part
                 columns["factors"][place][half_norms == ZERO_ROW, 0] = ZERO_ROW
@@ -171,29 +171,6 @@ class TwoStage(NamedTuple):
             for part in column.swapaxes(0, 1) if column.ndim == 3 else [column]:
                 part[:] = part[order]
         return codes, columns, order
-
-    def upgraded(self, contents: Contents) -> Contents:
-        """Items of format 1, with label-free bits from their quantised features, and ±1 as soft."""
-        count, columns = len(contents.ids), dict(contents.columns)
-        free = np.zeros((len(contents.planes), self.free_bytes, 64), np.uint8)
-        columns["soft"] = np.empty((count, self.columns(0)["soft"].shape[1]), np.uint8)
-        if self.detail and count:
-            columns["factors"] = np.ascontiguousarray(columns["factors"][:, [0, -1]])
-        if self.detail and count and unit_rows(self.geometry.normalize):
-            zero = quantise(
-                self.rotation.apply(-np.asarray(self.geometry.centre)[None]), self.detail
-            )
-            differing = np.bitwise_count(columns["signs"] ^ zero.signs).sum(1)
-            is_alike = np.isclose(columns["factors"][:, 0], zero.factors[0, 0], rtol=1e-5, atol=0)
-            columns["factors"][is_alike & (differing <= 1), 0] = ZERO_ROW
-        for start in range(0, count if self.detail else 0, _ROWS_AT_ONCE):
-            rows = np.arange(start, min(start + _ROWS_AT_ONCE, count))
-            free[rows // 64, :, rows % 64] = self._free_bits(_quantised(columns, rows).levels())
-            columns["soft"][rows] = _packed_soft(
-                self._signs(contents.planes[rows // 64, :, rows % 64])
-            )
-        planes = np.concatenate([contents.planes, free], axis=1)
-        return contents._replace(planes=planes, columns=columns)
 
     def restored(self, rows: StoredRows, places: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """The scaled features and the soft codes as they were kept, a chunk at a time."""
@@ -214,7 +191,7 @@ class TwoStage(NamedTuple):
 
     def stored_queries(self, rows: StoredRows, places: np.ndarray) -> Queries:
         if not self.detail or not len(places):
-            return Queries(self._signs(rows.codes(places)))
+            return Queries(self.signs(rows.codes(places)))
         stored = _quantised(rows.columns, places)
         levels, (half_norms, scales) = stored.levels(), stored.factors.T.copy()
         # This multiple of the levels is nearest to the row, and 0 away from a copy of it.
@@ -293,11 +270,11 @@ class TwoStage(NamedTuple):
             shortlist += round(max(1 - share, 0) * _MORE_FOR_COSINE)
         return weight, share, min(max(shortlist, k), count)
 
-    def _free_bits(self, rotated: np.ndarray) -> np.ndarray:
+    def free_bits(self, rotated: np.ndarray) -> np.ndarray:
         with delaying_forks():  # in float64, so that the batch's size does not decide a bit
             return pack_signs(rotated.astype(np.float64) @ self.directions)
 
-    def _signs(self, codes: np.ndarray) -> np.ndarray:
+    def signs(self, codes: np.ndarray) -> np.ndarray:
         ones = np.unpackbits(codes, axis=1, count=self.bits, bitorder="little")
         return 2 * ones.astype(np.float32) - 1
 
@@ -322,7 +299,7 @@ def _quantised(columns: Mapping[str, np.ndarray], places: np.ndarray) -> Quantis
     return Quantised(*(columns[name][places] for name in Quantised._fields))
 
 
-def _packed_soft(soft: np.ndarray) -> np.ndarray:
+def packed_soft(soft: np.ndarray) -> np.ndarray:
     levels = np.searchsorted((SOFT_LEVELS[1:] + SOFT_LEVELS[:-1]) / 2, soft)
     levels = np.pad(levels, ((0, 0), (0, soft.shape[1] % 2)))
     return (levels[:, ::2] + 16 * levels[:, 1::2]).astype(np.uint8)

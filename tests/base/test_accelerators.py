@@ -12,9 +12,9 @@ import pytest
 
 import jaxhash
 from jaxhash.experiment import device_check
+from jaxhash.experiment.sweep.workers import environments
 from jaxhash.methods import s2dhmlr
 from jaxhash.solvers import kernel
-from jaxhash.sweep._workers import environments
 
 
 def loop_steps(module):
@@ -151,7 +151,7 @@ def test_a_worker_trains_on_its_own_device(monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
     script = """
 import jax, jaxhash
-from jaxhash.sweep._workers import take_device
+from jaxhash.experiment.sweep.workers import take_device
 from tests.support import blobs, small
 take_device(5)
 model = jaxhash.fit(0, *blobs(), **small("s2dhmlr"))

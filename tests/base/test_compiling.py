@@ -58,8 +58,8 @@ def test_a_few_rows_more_or_fewer_compile_nothing(method):
 def test_many_rows_reach_the_device_in_blocks_and_give_the_same_model(monkeypatch):
     features, labels = blobs()
     whole = jaxhash.fit(0, features, labels, **BY_BALANCE)
-    monkeypatch.setattr("jaxhash.methods._problem._MOST_AT_ONCE", 0)
-    monkeypatch.setattr("jaxhash.methods._problem._BLOCK_ROWS", 128)
+    monkeypatch.setattr("jaxhash.methods.kernel_cache._MOST_AT_ONCE", 0)
+    monkeypatch.setattr("jaxhash.methods.kernel_cache._BLOCK_ROWS", 128)
     in_blocks = jaxhash.fit(0, features, labels, **BY_BALANCE)
     np.testing.assert_allclose(
         *(jaxhash.project(model, features) for model in (whole, in_blocks)), atol=1e-2

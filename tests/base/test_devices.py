@@ -9,7 +9,7 @@ import pytest
 
 import jaxhash
 from jaxhash.base.label_matrix import LabelSets, sum_by_class
-from jaxhash.methods import _problem, boosting, refinement, s2dhmlr
+from jaxhash.methods import _anchors, boosting, kernel_cache, refinement, s2dhmlr
 from jaxhash.methods._s2d import boosted
 from jaxhash.solvers import kernel
 from tests.support import BY_BALANCE, blobs, free_port, score, small, start
@@ -47,7 +47,9 @@ def test_a_sharded_fit_selects_bits_that_retrieve_as_well(mesh, model):
 @pytest.mark.slow
 def test_only_small_sums_cross_between_devices(mesh):
     trainer = jaxhash.Trainer(0, FEATURES, LABELS, mesh=mesh)
-    _, problem = _problem.kernel_problem(trainer._data, 40, 1.0, True)
+    _, problem = kernel_cache.kernel_problem(
+        trainer._data, kernel_cache.KernelOptions(40, move_anchors=False)
+    )
     assert {shard.data.shape for shard in problem.features.addressable_shards} == {(76, 40)}
     programs = [
         boosting.run.lower(jax.random.key(0), problem, s2dhmlr.Hyperparameters(), 12, 3, 5, 3),
@@ -110,7 +112,7 @@ def test_two_hosts_each_with_its_own_rows(tmp_path):
 def training(key, features, labels):
     start = kernel.init(features[:40])
     values = kernel.apply(start, features)
-    kernel_map, problem = _problem.prepare(start, features[:40], values, labels, np.arange(301))
+    kernel_map, problem = _anchors.prepare(start, features[:40], values, labels, np.arange(301))
     pool, _ = boosting.run(key, problem, s2dhmlr.Hyperparameters(), 12)
     chosen, intercept = boosting.select_by_retrieval(pool, problem.features, labels, 12)
     function = refinement.KernelHash(kernel_map, pool.projection[:, chosen], intercept)

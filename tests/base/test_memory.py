@@ -1,8 +1,5 @@
 """The memory guard, on made-up cgroup trees and devices."""
 
-import io
-import json
-from dataclasses import asdict
 from types import SimpleNamespace
 
 import jax
@@ -12,8 +9,9 @@ import pytest
 import jaxhash
 from jaxhash.base import devices, memory
 from jaxhash.base.errors import InputError
-from jaxhash.sweep import _workers
-from jaxhash.sweep.config import SweepSettings
+from jaxhash.experiment.sweep import workers as _workers
+from jaxhash.experiment.sweep.config import SweepSettings
+from jaxhash.experiment.sweep.plan import Job
 from tests.support import blobs, small
 
 MB, FREE = 10**6, 10**9
@@ -87,7 +85,9 @@ def test_a_full_device_streams_or_refuses(monkeypatch):
     statistics = {"bytes_limit": 8 * 10**9, "bytes_in_use": 8 * 10**9 - 1000}
     device = SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
     monkeypatch.setattr("jaxhash.models._checks.default_device", lambda: device)
-    with pytest.raises(InputError, match=r"of memory on .*fewer anchors, bits or rows, or set JAX"):
+    with pytest.raises(
+        InputError, match=r"of memory on .*fewer anchors, runs, bits or rows, or set JAX"
+    ):
         jaxhash.fit(0, *blobs(), **small("s2d-boost"))
     with pytest.raises(InputError, match=r"of memory on .*or stream with s2d-boost"):
         jaxhash.fit(0, *blobs(), **small("sdh"))
@@ -138,17 +138,16 @@ def test_an_accelerators_words_are_explained_once(kind):
 
 
 def test_a_command_explains_exhaustion(command, data_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.Trainer.fit", exhaust)
+    monkeypatch.setattr("jaxhash.Trainer._train", exhaust)
     error = command("sweep", "--data", data_file, "--out", tmp_path, "--no-progress", fails=True)
     assert "ran out of device memory" in error and "--train-size" in error
 
 
-def test_a_worker_explains_exhaustion(data_file, tmp_path, monkeypatch, capsys):
+def test_a_worker_explains_exhaustion(data_file, tmp_path, monkeypatch):
     settings = SweepSettings(data=str(data_file), out=str(tmp_path))
-    line = json.dumps([asdict(settings), None]).encode()
-    monkeypatch.setattr("sys.stdin", SimpleNamespace(buffer=io.BytesIO(line)))
-    monkeypatch.setattr(_workers, "_end_with_parent", lambda: None)
+    monkeypatch.setattr(_workers, "_end_with", lambda _: None)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
     monkeypatch.delattr("os.sched_setaffinity", raising=False)
-    monkeypatch.setattr("jaxhash.Trainer.fit", exhaust)
-    assert _workers._main(0) == 1
-    assert "ran out of device memory" in capsys.readouterr().out
+    monkeypatch.setattr("jaxhash.Trainer._train", exhaust)
+    with pytest.raises(InputError, match="ran out of device memory"):
+        _workers._work(_workers.packed(Job(settings)), 0, 1, 0)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import jaxhash
 from jaxhash.cli import main
 from jaxhash.cli._main import COMMANDS
 from jaxhash.data.codes import Codes, write_codes
@@ -93,39 +92,11 @@ def test_advice_names_the_flag_of_the_side(name, command, capsys):
         "evaluate d.npz --key codes --encoding cp1252",
         "evaluate q.npz --queries q.npz --bit-order big",
         "evaluate q.npz --queries d.npz --bit-order big --query-bit-order big",
-        "sweep --heartbeat 5",
-        "sweep --storage sqlite:///x.db --heartbeat 5",
-        "sweep --method fsdh --refine",
-        "sweep --preset paper --refine",
-        "sweep --method pca-rr --trials 5",
-        "compare --precision-bits 12",
-        "compare --experiments runs --bits 12",
-        "compare --experiments ablation --methods sdh",
-        "compare --experiments runs --trials 3",
-        "compare --trials 0 --focus-bits 12",
-        "compare --trials 0 --validation-queries 12",
-        "compare --methods pca-rr --set steps=3",
     ],
 )
 def test_a_flag_with_no_effect_is_refused(line, command):
     write_codes("ours.npz", Codes(ARRAYS["little"], 64, LABELS))
     write("d", "signs", DATABASE), write("q", "bytes", QUERIES), np.save("bare.npy", BITS)
     message = command(*line.split(), fails=True)
-    assert line.split()[-2 + line.endswith("refine")] in message
+    assert line.split()[-2] in message
     assert "no effect" in message or "goes with" in message
-
-
-@pytest.mark.parametrize(
-    "line",
-    [
-        "sweep --storage postgresql://127.0.0.1/x --heartbeat 5 --refine",
-        "sweep --method fsdh --no-refine --trials 3",
-        "compare --focus-bits 16 --validation-queries 9 --set anchors=9",
-        "compare --experiments sensitivity --focus-bits 16 --validation-queries 9 --trials 0",
-        f"compare {ROOT}/sweeps/compare-cifar.toml --experiments runs",
-    ],
-)
-def test_a_flag_that_acts_is_taken(line, command, monkeypatch):
-    for name in ("tune", "compare_methods"):
-        monkeypatch.setattr(jaxhash, name, lambda **_: "ran")
-    assert command(*line.split()) == "ran\n"

@@ -86,12 +86,13 @@ def test_items_are_added_removed_and_replaced(command, found):
     assert command("index", "i").split()[:4] == ["items", "79", "bits", "64"]
 
 
-def test_integer_ids_are_those_of_python(command, found):
+def test_the_commands_and_python_show_the_same_ids(command, found):
     part("n.npz", [0, 1], ids=np.array([2**40, 7]))
     command("index", "n", "--add", "n.npz")
     assert numbers("n") == [7, 2**40]
-    command("index", "i", "--add", "n.npz")  # where an item with a text id holds 7
-    assert found("i --like 7 --only 1099511627776")[0]["distance"] == str(DISTANCES[0, 1])
+    command("index", "n", "--add", "d.npz")  # whose ids are text, so all become text
+    assert numbers("n") == sorted(["7", str(2**40), *NAMES[DATABASE]])
+    assert found("n --like 7 --only 1099511627776")[0]["distance"] == str(DISTANCES[0, 1])
 
 
 def test_a_split_gives_its_database_and_bare_rows_get_numbers(command):
@@ -114,12 +115,14 @@ def test_other_programs_codes_are_put_in_our_order(form, flags, command, found):
         assert gaps == DISTANCES[QUERIES, DATABASE].min(1).tolist()
 
 
-def test_an_index_from_python_is_searched(found):
+def test_an_index_from_python_is_searched_and_extended(found, command):
     index = jaxhash.Index(64)
     index.add(PACKED[:2], [5, 9])
     index.save("p")
     row = {"query": "5", "rank": "1", "neighbour": "9", "distance": str(DISTANCES[0, 1])}
     assert found("p --like 5") == [row]
+    command("index", "p", "--add", "d.npz")
+    assert found("p --like 5 --only 9 021")[0].keys() > row.keys()  # which now has labels
 
 
 def test_a_sheet_finds_each_files_images(command, capsys):
@@ -136,8 +139,8 @@ def test_a_sheet_finds_each_files_images(command, capsys):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("index i --add q.npz d.npz", "already has"),
-        ("index i --add twice.npz", "repeats"),
+        ("index i --add q.npz d.npz", "is already in"),
+        ("index i --add twice.npz", "is repeated"),
         ("index i --add model.npz", "different models"),
         ("index i --add short.npz", "different lengths"),
         ("index i --add packed.npy", "--bit-order"),

@@ -60,7 +60,6 @@ def test_ids_and_a_matrix_are_compared_by_name(ids, names, command):
     matrix = np.array([[1, 0, 0], [0, 1, 1]], bool)
     write_codes("m.npz", Codes(packed(0, 255), 8, matrix, classes=("5", "6", "7")))
     write_codes("i.npz", Codes(packed(255, 0), 8, np.array(ids), classes=names))
-    assert np.load("m.npz")["format_version"] == 1
     for database, queries in (("m.npz", "i.npz"), ("i.npz", "m.npz")):
         scores = json.loads(command("evaluate", database, "--queries", queries, "--json"))
         assert (scores["map"], scores["chance"]) == pytest.approx((1, 0.5))

@@ -9,17 +9,17 @@ from scipy import stats
 
 import jaxhash
 from jaxhash.base.errors import NumericalError
-from jaxhash.base.files import write_text
 from jaxhash.cli import main
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
-from jaxhash.experiment.comparison.grids import Cells, Entrant, GridCell, precision_at_recall
+from jaxhash.experiment.comparison.cells import Cells, precision_at_recall
+from jaxhash.experiment.comparison.grids import Entrant, GridCell
 from jaxhash.experiment.comparison.significance import against_the_best
 from jaxhash.experiment.inputs import resolve_method
 from jaxhash.experiment.protocol import Protocol
 from jaxhash.experiment.storage import open_store, parse_address
+from jaxhash.experiment.sweep.config import ProtocolSettings
 from jaxhash.methods import registry
-from jaxhash.sweep.config import ProtocolSettings
 from tests.support import blobs, small
 from tests.sweep.support import trials_in
 
@@ -57,15 +57,15 @@ def test_the_table_is_the_mean_of_separate_runs(command, data_file, tmp_path):
 
 
 def test_it_resumes_and_refuses_another_protocol(command, data_file, tmp_path, monkeypatch):
-    fill, filled = Cells.fill, []
+    fill, filled = Cells._fill, []
 
-    def interrupted_once(self, cell, task):
-        filled.append(cell.name)
+    def interrupted_once(self, cell, scores):
+        filled.append((cell.seed, scores))
         if len(filled) == 2:
             raise KeyboardInterrupt
-        fill(self, cell, task)
+        fill(self, cell, scores)
 
-    monkeypatch.setattr(Cells, "fill", interrupted_once)
+    monkeypatch.setattr(Cells, "_fill", interrupted_once)
     assert main(list(map(str, quick(data_file, tmp_path)))) == 130
     command(*quick(data_file, tmp_path))
     assert len(filled) == 4 and filled[1] == filled[2]  # two seeds, a timing, and one again
@@ -147,7 +147,7 @@ import jax
 import jax.numpy as jnp
 import jaxhash
 
-@jaxhash.define_method(title="Mine", search={"ridge": (1e-4, 10.0)}, linear=True)
+@jaxhash.define_method(title="Mine", search={"ridge": (1e-4, 10.0)}, linear=True, version="1")
 def mine(key, features, labels, bits, *, ridge=0.1, centred=True, precision=1):
     codes = labels @ jax.random.rademacher(key, (labels.shape[1], bits), float)
     mean = features.mean(0) * centred
@@ -173,7 +173,8 @@ def compare(out, methods, data=None, **settings):
 
 
 def stored_cells(out):
-    return [json.loads(path.read_text()) for path in (out / "cells").glob("*seed0.json")]
+    cells = (json.loads(path.read_text()) for path in (out / "cells").glob("*seed0.json"))
+    return [cell for cell in cells if cell["queries"] == "test"]
 
 
 @pytest.mark.slow
@@ -188,7 +189,7 @@ def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, o
     ]
     names = {x["method"].split("-")[0]: x for x in stored_cells(tmp_path)}
     assert names["mine"]["options"]["centred"] and "centred" not in names["not"]["options"]
-    assert names["mine"]["options"]["precision"] == 7 and names["mine"]["precision"] <= 1
+    assert names["mine"]["options"]["precision"] == 7 and names["mine"]["scores"]["precision"] <= 1
     with open_store(parse_address(None, tmp_path)) as store:
         assert [x.n_trials for x in optuna.get_all_study_summaries(store.storage)] == [2, 2]
     assert list(json.loads((tmp_path / "tuned.json").read_text()))[1:] == ["mine", "not-centred"]
@@ -198,7 +199,7 @@ def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, o
 
 
 @pytest.mark.slow
-def test_only_an_edit_is_fitted_again(own, tmp_path, monkeypatch):
+def test_only_a_new_version_or_range_is_fitted_again(own, tmp_path, monkeypatch):
     def run():
         return compare(tmp_path, [f"{own}:mine"], trials=2, experiments=["precision"])[0]["mean"]
 
@@ -206,12 +207,14 @@ def test_only_an_edit_is_fitted_again(own, tmp_path, monkeypatch):
     assert "every method tuned by 2 trials" in (tmp_path / "precision.md").read_text()
     own.write_text("# A comment.\n" + OWN)
     with monkeypatch.context() as patch:
-        patch.setattr(jaxhash.Trainer, "fit", None)
+        patch.setattr(jaxhash.Trainer, "_train", None)
         assert run() == first
     own.write_text(OWN.replace("(1e-4, 10.0)", "(20.0, 30.0)"))
     run()
     assert json.loads((tmp_path / "tuned.json").read_text())["mine"]["ridge"] >= 20
-    own.write_text(OWN.replace("codes = labels @", "codes = labels[::-1] * labels @"))
+    own.write_text(
+        OWN.replace("codes = labels @", "codes = labels[::-1] * labels @").replace('"1"', '"2"')
+    )
     assert run() != first
 
 
@@ -264,15 +267,12 @@ def test_p_values_are_paired_and_corrected():
 def test_the_latex_marks_the_best_and_its_rivals(tmp_path, monkeypatch):
     scores = {"sh": [0.2, 0.11], "pca-rr": [0.9, 0.8], "pca-itq": [0.8, 0.85]}
 
-    def fill(self, cell, task):
-        record = {
-            "map": scores[cell.entrant.identity][cell.seed],
-            "chance": 0,
-            "database_codes": "",
-        }
-        write_text(self._path(cell), json.dumps({"format_version": 1, **record}))
+    def get(self, cell):
+        score = scores[cell.entrant.method.name][cell.seed]
+        return {"map": score, "chance": 0, "database_codes": ""}
 
-    monkeypatch.setattr(Cells, "fill", fill)
+    monkeypatch.setattr(Cells, "fill", lambda *_: None)
+    monkeypatch.setattr(Cells, "get", get)
     compare(tmp_path, list(scores))
     text = (tmp_path / "table.tex").read_text()
     assert r"SH & 0.155 $\pm$ 0.064 &" in text and r"RR & \textbf{0.850 $\pm$ 0.071} &" in text
@@ -287,12 +287,13 @@ def test_precision_at_recall_follows_the_ranking():
     assert precision_at_recall(np.array([tied, no_hit], float), 0.75) == pytest.approx(3 / 6 / 2)
 
 
-def test_a_cell_with_no_curve_is_fitted_again_only_for_one(tmp_path):
+def test_another_score_needs_no_new_fit(tmp_path, monkeypatch):
     compare(tmp_path, ["pca-rr"], seeds=1)
     (path,) = (tmp_path / "cells").glob("*seed0.json")
     path.write_text(path.read_text().replace("by_recall", "other"))
     (table,) = compare(tmp_path, ["pca-rr"], seeds=1)
     assert "by_recall" not in path.read_text()
+    monkeypatch.setattr(jaxhash.Trainer, "_train", None)
     rows = compare(tmp_path, ["pca-rr"], seeds=1, experiments=["precision-recall"])
     assert np.mean([float(x["mean"]) for x in rows]) == pytest.approx(
         float(table["mean"]), abs=0.05
@@ -316,15 +317,15 @@ def test_a_default_that_is_given_is_not_one_that_is_left_out(tmp_path, order):
 def test_the_default_for_one_view_is_not_that_for_several():
     one, several = (registry.settings("s2d-open", None, {}, views) for views in (1, 2))
     given = {name: one[name] for name in several if one.get(name, several[name]) != several[name]}
-    cell = GridCell(Entrant.of("s2d-open", given, views=2), 12, 0)
-    assert given and cell.is_answered_by(given) and not cell.is_answered_by({})
+    keys = {GridCell(Entrant.of("s2d-open", x, views=2), 12, 0).recipe.key for x in (given, {})}
+    assert given and len(keys) == 2
 
 
 def test_failed_rows_are_written_and_drawn(tmp_path, monkeypatch):
     def fail(*_, **__):
         raise NumericalError("no")
 
-    monkeypatch.setattr(jaxhash.Trainer, "fit", fail)
+    monkeypatch.setattr(jaxhash.Trainer, "_finish", fail)
     rows = compare(tmp_path, ["fsdh", "sh"], trials=1, experiments=["precision-recall"])
     assert {(x["mean"], x["p_value"]) for x in rows} == {("", "")}
     text = (tmp_path / "precision-recall.md").read_text()

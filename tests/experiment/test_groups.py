@@ -148,8 +148,6 @@ def test_a_study_resumes_only_with_the_same_groups(table, tmp_path, command):
     for other in (None, GROUPS // 2):
         with pytest.raises(InputError, match=r"differs in .*groups"):
             jaxhash.tune(table, groups=other, **same)
-    with pytest.raises(InputError, match="each worker reads groups"):
-        jaxhash.tune(table, groups=GROUPS, workers=2, **same)
 
 
 def test_repeats_are_counted_across_blocks(monkeypatch):

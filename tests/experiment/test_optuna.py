@@ -60,6 +60,13 @@ def test_every_statement_of_a_study_can_be_repeated(storage, link):
     assert unguarded == [], "Optuna reaches the database by a method that _Storage does not wrap"
 
 
+def test_a_study_that_was_stopped_says_so():
+    study = optuna.create_study()
+    for callbacks, expected in (([lambda study, _: study.stop()], True), ([], False)):
+        study.optimize(lambda _: 1, n_trials=1, callbacks=callbacks)
+        assert study._stop_flag is expected
+
+
 def test_optunas_refusal_to_end_a_trial_twice_is_recognised():
     study = optuna.create_study()
     study.tell(trial := study.ask(), 1)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.experiment.tuning import make_space
+from jaxhash.experiment.space import make_space
 from jaxhash.methods.registry import METHODS
 from tests.support import blobs, constant_score, score, small, tags
 

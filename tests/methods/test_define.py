@@ -1,8 +1,6 @@
 """A user's own method, wherever a built-in one works."""
 
 import pickle
-import sys
-import textwrap
 from collections import namedtuple
 from typing import Literal, NamedTuple
 
@@ -13,6 +11,7 @@ from sklearn.base import clone
 
 import jaxhash
 from jaxhash import InputError, LinearHash, define_head, define_method
+from jaxhash.experiment.task import Recipe
 from jaxhash.methods import registry
 from jaxhash.models.model_file import check_can_be_stored
 from tests import reference
@@ -42,7 +41,7 @@ def test_it_is_fitted_saved_searched_and_pickled(method, tmp_path):
     transformer = jaxhash.HashTransformer(12, method=method, options=options, packed=True)
     transformer = pickle.loads(pickle.dumps(clone(transformer).fit(FEATURES, LABELS)))
     np.testing.assert_array_equal(transformer.transform(FEATURES), codes)
-    assert registry.identity(transformer.method) == registry.identity(method)
+    assert transformer.method.options.keys() == method.options.keys()
 
 
 @pytest.mark.parametrize("returns", [LinearHash.of, lambda x: own.Squashed(0.0, {"all": [x]})])
@@ -79,10 +78,10 @@ def test_labels_are_a_matrix_with_no_padding_however_many_the_classes(kernel):
 def test_a_kernel_method_shares_the_matrix_and_reports_codes_and_a_history(monkeypatch):
     trainer = jaxhash.Trainer(0, FEATURES, LABELS)
     first = trainer.fit(**small(own.on_kernel))
-    monkeypatch.setattr("jaxhash.methods._problem.prepare", None)
+    monkeypatch.setattr("jaxhash.methods._anchors.prepare", None)
     monkeypatch.setattr("jaxhash.models.trainer.encode", None)
     second = trainer.fit(**small(own.on_kernel, lam=1.0))
-    assert second.model.function.kernel is first.model.function.kernel
+    assert np.array_equal(second.model.function.kernel.anchors, first.model.function.kernel.anchors)
     assert trainer.encode(second.model).shape == second.codes.shape == (301, 2)
     assert second.history["objective"].shape == (5,)
 
@@ -103,7 +102,7 @@ def test_it_can_take_several_views():
 
 
 def test_a_loss_sees_how_far_training_has_got():
-    clock = define_head()(lambda outputs, labels, progress: progress + 0 * outputs.sum())
+    clock = define_head()(lambda outputs, labels, progress: progress + 1e-12 * outputs.sum())
     history = jaxhash.Trainer(0, FEATURES, LABELS).fit(**small(clock)).history
     np.testing.assert_allclose(history["loss"], np.linspace(0, 1, 120), atol=1e-6)
 
@@ -118,12 +117,18 @@ def test_a_variant_fixes_options_and_leaves_the_rest():
     assert registry.settings(published, None, {}) == registry.settings("s2d-boost", "paper", {})
     others = [jaxhash.variant("s2d-boost", "A", runs=runs) for runs in (1, 1, 2)]
     others.append(jaxhash.variant("s2d-refine", "A", runs=1))
-    assert len(set(map(registry.identity, others))) == 3
+    assert len({Recipe(method, 12).key for method in others}) == 3
 
 
-def test_what_a_head_declares_is_part_of_its_identity():
-    heads = (define_head(batch_norm=x)(lambda outputs, labels: 0) for x in (True, True, False))
-    assert len(set(map(registry.identity, heads))) == 2
+def test_an_edit_to_what_a_loss_reads_takes_effect():
+    shift = [0.0]
+    head = define_head()(
+        lambda outputs, labels: jnp.mean((outputs - labels[:, :1]) ** 2) + shift[0]
+    )
+    trainer = jaxhash.Trainer(0, FEATURES, LABELS)
+    before = trainer.fit(**small(head)).history["loss"]
+    shift[0] = 5.0
+    np.testing.assert_allclose(trainer.fit(**small(head)).history["loss"], before + 5, atol=0.01)
 
 
 class Holding(NamedTuple):
@@ -155,6 +160,8 @@ def test_a_wrong_result_is_explained(result, message):
 @pytest.mark.parametrize(
     ("loss", "message"),
     [
+        (lambda outputs, labels: jnp.sign(outputs).mean(), "gradient .* is zero"),
+        (lambda outputs, labels: jnp.linalg.norm(outputs - outputs), "gradient .* is NaN"),
         (lambda outputs, labels: outputs.sum(1), r"one number.*\(256,\)"),
         (lambda outputs, labels, margin=1.0: outputs.sum() if margin > 0 else 0, "cannot branch"),
     ],
@@ -199,8 +206,8 @@ def test_an_own_type_comes_from_the_method_that_is_passed_and_from_nowhere_else(
     jaxhash.save(jaxhash.fit(0, FEATURES, LABELS, **small(own.own_type)), tmp_path / "m.npz")
     with pytest.raises(InputError, match=r"holds a 'Squashed'.*pass that method as method"):
         jaxhash.load(tmp_path / "m.npz")
-    with pytest.raises(InputError, match="linear uses no NamedTuple of that name"):
-        jaxhash.load(tmp_path / "m.npz", own.linear)
+    with pytest.raises(InputError, match="sdh uses no NamedTuple of that name"):
+        jaxhash.load(tmp_path / "m.npz", "sdh")
     edited = namedtuple("Squashed", ["centre"])
     with pytest.raises(InputError, match="fields have changed: they were mean, layers, unused"):
         jaxhash.load(tmp_path / "m.npz", define_method()(lambda k, x, y, b: edited))
@@ -221,72 +228,31 @@ def test_a_type_that_load_could_not_find_is_refused_early():
         check_can_be_stored(jaxhash.fit(0, FEATURES, LABELS, **small(hiding)), hiding)
 
 
-SOURCE = """
-    import jax, optax, numpy as np, jaxhash
-    from typing import NamedTuple
+def test_it_can_stream_its_rows(monkeypatch):
+    monkeypatch.setattr("jaxhash.base.blocks.BLOCK_ROWS", 100)
 
-    SETTINGS, TABLE, CALLS, OPTIMISER = {"scale": 2}, np.arange(3), [], optax.sgd(0.5)
+    @define_method(streams=True, linear=True)
+    def means(key, data, bits):
+        sums = sum(features.T @ labels for features, labels in data.blocks())
+        return LinearHash.of((sums - sums.mean(1, keepdims=True)) @ jnp.eye(4, bits))
 
-    class Own(NamedTuple):
-        weights: object
-        def __call__(self, rows):
-            return rows + 4
-
-    @jaxhash.define_method(title="Mine")
-    def mine(key, features, labels, bits, *, ridge=0.1):
-        '''Words.'''
-        import lab_helpers
-        CALLS.append(OPTIMISER)
-        return Own(helper(features) * SETTINGS["scale"] * TABLE * lab_helpers.factor())
-
-    @jax.jit
-    def helper(rows):
-        return rows * 7 + sum(x for x in {"a", "b"})
-
-    UNUSED = 9
-"""
+    model = jaxhash.fit(0, FEATURES, LABELS, bits=4, method=means, stream=True)
+    assert score(model) > constant_score() + 0.3
 
 
-@pytest.fixture
-def identity_of(monkeypatch):
-    def run(old="", new="", factor=1):
-        helpers, namespace = type(np)("lab_helpers"), {"__name__": "lab"}
-        vars(helpers)["factor"] = eval(f"lambda: {factor}", vars(helpers))
-        monkeypatch.setitem(sys.modules, "lab_helpers", helpers)
-        assert old in SOURCE
-        exec(textwrap.dedent(SOURCE.replace(old, new)), namespace)
-        namespace["CALLS"].append(object())
-        return registry.identity(namespace["mine"])
+def test_it_can_take_sparse_labels():
+    features, labels = identities()
 
-    return run
+    @define_method(sparse_labels=True)
+    def looking(key, rows, given, bits):
+        assert given.shape == (len(rows), 300) and not isinstance(given, jnp.ndarray)
+        dense = np.eye(300, dtype="f4")[labels]
+        np.testing.assert_allclose(given.T @ rows, dense.T @ rows, atol=1e-5)
+        np.testing.assert_array_equal(given @ jnp.arange(300.0)[:, None], labels[:, None])
+        return LinearHash.of(jnp.eye(24, bits))
 
-
-@pytest.mark.parametrize(
-    "edit",
-    [
-        ("ridge=0.1", "ridge=0.2"),
-        ("* TABLE", "+ TABLE"),
-        ("* 7", "* 8"),
-        ("+ 4", "+ 5"),
-        ('"scale": 2', '"scale": 3'),
-        ("arange(3)", "arange(1, 4)"),
-        ("sgd(0.5)", "sgd(0.25)"),
-        ("", "", 2),
-    ],
-    ids=str,
-)
-def test_an_edit_to_anything_that_the_method_uses_changes_its_identity(edit, identity_of):
-    assert identity_of(*edit) != identity_of()
+    jaxhash.fit(0, features, labels, **small(looking))
 
 
-@pytest.mark.parametrize(
-    "edit",
-    [
-        ("", ""),
-        ("Words.", "Others."),
-        ("= 9", "= 10"),
-        ("    class", "\n    # A comment\n    class"),
-    ],
-)
-def test_other_edits_keep_it(edit, identity_of):
-    assert identity_of(*edit) == identity_of()
+def test_every_built_in_method_has_a_version():
+    assert all(x.version for x in (*registry.METHODS.values(), *registry.VIEW_METHODS.values()))

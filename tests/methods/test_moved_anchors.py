@@ -4,7 +4,7 @@ import pytest
 import jaxhash
 from jaxhash.base.label_matrix import LabelSets
 from jaxhash.data.labels import as_labels
-from jaxhash.methods import _problem
+from jaxhash.methods import _anchors
 from jaxhash.methods._s2d import refined
 from jaxhash.solvers import kernel
 from tests.support import blobs, identities, small, tags, two_views
@@ -79,7 +79,7 @@ def test_each_view_moves_its_own_anchors():
 
 
 def test_a_sample_moves_the_anchors_of_many_rows(monkeypatch):
-    monkeypatch.setattr(_problem, "_MOST_TO_MOVE", 64)
+    monkeypatch.setattr(_anchors, "MOST_TO_MOVE", 64)
     moved, published = (kernel_of(*blobs(), move_anchors=x).anchors for x in (True, False))
     assert 0 < np.sum(np.abs(moved - published).max(1) > 1e-4) <= 64 - 40
 

@@ -6,7 +6,6 @@ import jaxhash
 from jaxhash.base.compiling import jit
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import refined
-from jaxhash.methods._s2d import refined as held_out
 from jaxhash.methods._s2d.losses import ranking_loss
 from jaxhash.methods.descent import draw_on_host
 from tests import reference
@@ -14,8 +13,8 @@ from tests.support import blobs, hidden_rule, score, small
 
 
 def test_refinement_improves_retrieval_at_the_same_cost_of_encoding():
-    boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
-    fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3))
+    boosted = jaxhash.fit(1, *hidden_rule(), **small("s2d-boost"))
+    fit = jaxhash.Trainer(1, *hidden_rule()).fit(**small("s2d-refine", noise=0.3))
     assert fit.history["kept"]
     assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.1
     shapes = [jax.tree.map(np.shape, model.function) for model in (boosted, fit.model)]
@@ -35,7 +34,7 @@ def test_a_refinement_that_does_harm_gives_back_the_boosted_model():
 def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all(monkeypatch):
     runs, stages = [], refined._stages
     monkeypatch.setattr(refined, "_stages", lambda *x: runs.append(x) or stages(*x))
-    jaxhash.fit(0, *hidden_rule(), **small("s2d-refine", noise=0.3, refinement="descent"))
+    jaxhash.fit(1, *hidden_rule(), **small("s2d-refine", noise=0.3))
     assert [rows for *_, rows in runs] == [241, 301]
     job, start, _ = runs[0]
     held = reference.unit_rows(job.split.rows.features[241:])
@@ -43,18 +42,19 @@ def test_on_few_rows_no_held_out_row_is_an_anchor_and_the_result_learns_from_all
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200, 200]), (1.0, [200, 200, 241])])
+@pytest.mark.parametrize(("clear_gain", "boosted_on"), [(0.05, [200, 200]), (1.0, [200, 241])])
 def test_on_many_rows_the_start_sees_a_part_and_a_small_gain_is_checked(
     monkeypatch, clear_gain, boosted_on
 ):
-    monkeypatch.setattr(held_out, "has_few_rows", lambda *_: False)
-    monkeypatch.setattr(refined, "_START_ROWS", 200)
+    monkeypatch.setattr(refined, "FEW_ROWS", 0)
+    monkeypatch.setattr(refined, "START_ROWS", 200)
+    monkeypatch.setattr(refined, "MANY_ROWS", 200)
     monkeypatch.setattr(refined, "_LARGE_STEPS", 120)
     monkeypatch.setattr(refined, "_CLEAR_GAIN", clear_gain)
     sizes, boost = [], refined._Job.boost
     monkeypatch.setattr(refined._Job, "boost", lambda *x: sizes.append(len(x[1])) or boost(*x))
-    fit = jaxhash.Trainer(0, *hidden_rule()).fit(**small("s2d-refine", noise=0.3, steps=None))
-    assert sizes == boosted_on  # with moved anchors, and then without for the descent
+    fit = jaxhash.Trainer(1, *hidden_rule()).fit(**small("s2d-refine", noise=0.3, steps=None))
+    assert sizes == boosted_on  # the descent's start, and then its rival
     assert (len(fit.history["loss"]), fit.history["soft"]) == (120, False)
     boosted = jaxhash.fit(0, *hidden_rule(), **small("s2d-boost"))
     assert score(fit.model, hidden_rule) > score(boosted, hidden_rule) + 0.05

@@ -1,9 +1,11 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.methods import _problem, boosting, s2dhmlr
+from jaxhash.methods import _anchors, boosting, s2dhmlr
 from jaxhash.solvers import kernel
 from tests import reference
 from tests.support import blobs, compilations, small, tags
@@ -88,7 +90,7 @@ def test_preparing_holds_one_kernel_matrix():
 
     kernel_map = jax.eval_shape(kernel.init, shape(40, 10))
     rows = shape(100_000, 40), shape(100_000, 4), np.arange(100_000)
-    memory = _problem.prepare.lower(kernel_map, shape(40, 10), *rows).compile().memory_analysis()
+    memory = _anchors.prepare.lower(kernel_map, shape(40, 10), *rows).compile().memory_analysis()
     assert memory.temp_size_in_bytes < memory.output_size_in_bytes / 2
 
 
@@ -112,8 +114,9 @@ def test_new_hyperparameters_compile_nothing_and_keep_memory_flat():
 def test_one_kernel_matrix_serves_every_fit(monkeypatch):
     trainer = jaxhash.Trainer(0, *blobs())
     first = trainer.fit(**small("s2d-boost")).model
-    monkeypatch.setattr("jaxhash.methods._problem.prepare", None)
-    assert trainer.fit(**small("fsdh", lam=3.0)).model.function.kernel is first.function.kernel
+    monkeypatch.setattr("jaxhash.methods._anchors.prepare", None)
+    second = trainer.fit(**small("fsdh", lam=3.0)).model
+    np.testing.assert_array_equal(second.function.kernel.mean, first.function.kernel.mean)
 
 
 def test_a_trainer_encodes_its_rows_as_encode_does():
@@ -146,3 +149,32 @@ def test_constant_and_duplicate_bits_are_taken_last():
     codes = np.stack([np.ones(40), even, -even, even, rare, rarer], axis=1)
     order = boosting.select_greedily(codes, abs(codes.mean(0)), 0.0, bits=6)
     assert order.tolist() == [1, 4, 5, 2, 3, 0]
+
+
+@pytest.mark.parametrize("rows", [30, 301])
+def test_the_pure_fit_gives_the_model_of_fit(rows):
+    features, labels = blobs(rows)
+    model = jaxhash.fit(3, features, labels, **small("s2d-boost"))
+    function = boosting.fit(3, features, np.eye(4, dtype="f4")[labels], bits=12, anchors=40)
+    np.testing.assert_allclose(function.kernel.anchors, model.function.kernel.anchors, atol=1e-5)
+    assert np.mean((function(features) >= 0) == (model.function(features) >= 0)) > 0.99
+
+
+def test_a_changed_step_is_boosted_under_vmap():
+    def frozen(problem, state, *rest):
+        return state, s2dhmlr.step(problem, state, *rest)[1]
+
+    features, labels = blobs()
+    fit = partial(boosting.fit, features=features, labels=np.eye(4, dtype="f4")[labels], anchors=40)
+    assert jax.vmap(fit)(np.arange(2)).projection.any()
+    assert not jax.vmap(partial(fit, step=frozen))(np.arange(2)).projection.any()
+
+
+@pytest.mark.parametrize("traced", ["key", "lam"])
+def test_a_fit_that_is_traced_names_the_pure_one(traced):
+    def fit(value):
+        given = {"key": 0, "lam": 1.0, traced: value}
+        return jaxhash.fit(given["key"], *blobs(), lam=given["lam"])
+
+    with pytest.raises(jaxhash.InputError, match=r"boosting\.fit"):
+        jax.vmap(fit)(np.arange(1, 3))

@@ -35,19 +35,18 @@ def test_one_call_also_gives_the_classifier_without_the_held_out_rows(monkeypatc
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("refinement", ["auto", "soft"])
-def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path, refinement):
+@pytest.mark.parametrize("options", [{"anchors": 50}, {"refinement": "soft"}])
+def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path, options):
     def noisy(seed=0):
         return blobs(seed=seed, spread=1.3)
 
     gains = []
     for seed in range(4):
-        fit = jaxhash.Trainer(seed, *noisy()).fit(**small("s2d-refine", refinement=refinement))
+        fit = jaxhash.Trainer(seed, *noisy()).fit(**small("s2d-refine", **options))
         boosted = jaxhash.fit(seed, *noisy(), **small("s2d-boost"))
         gains.append(score(fit.model, noisy) - score(boosted, noisy))
     assert np.mean(gains) > 0.02
     assert fit.history["soft"]
-    assert bool(len(fit.history["held_out"])) == (refinement == "auto")  # whether descent ran
     jaxhash.save(fit.model, tmp_path / "m.npz")
     assert score(jaxhash.load(tmp_path / "m.npz"), noisy) == score(fit.model, noisy)
 
@@ -73,19 +72,9 @@ def test_held_out_labels_do_not_train_the_codewords_that_they_judge(monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("boosted", "descended", "winner"),
-    [
-        ((0.40, 0.38), (0.55, 0.455), 2),  # far ahead among trained rows, and level elsewhere
-        ((0.40, 0.38), (0.47, 0.43), 0),
-        ((0.48, 0.465), (0.44, 0.44), 0),  # boosting's lead is within the noise
-        ((0.55, 0.55), (0.50, 0.50), 1),
-    ],
+    ("boosted", "leads"),
+    [((0.40, 0.38), False), ((0.48, 0.465), False), ((0.36, 0.50), False), ((0.55, 0.55), True)],
 )
-def test_the_choice_among_candidates(boosted, descended, winner):
-    noise = 0.2 * np.array([np.zeros(400), np.tile([1, -1], 200), np.tile([-1, 1], 200)])
-    means = (0.46, 0.46), boosted, descended
-    candidates = [
-        refined._Candidate(None, np.add.outer(mean, errors), None, {"kept": kept})
-        for mean, errors, kept in zip(means, noise, (1, 0, 4), strict=True)
-    ]
-    assert refined._best(candidates) is candidates[winner]
+def test_boosting_must_lead_overall_and_clearly_on_new_rows(boosted, leads):
+    noise = 0.2 * np.tile([1, -1], 200)
+    assert refined._leads(np.add.outer(boosted, noise), np.full((2, 400), 0.46)) == leads

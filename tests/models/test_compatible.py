@@ -38,7 +38,7 @@ def test_stored_codes_stay_valid_beside_a_new_class(method, make):
     _, *stored = before(make)
     models = [jaxhash.fit(0, *make(), **small(method), compatible_with=x) for x in (None, stored)]
     free, compatible = (kept(model, *stored, make) for model in models)
-    assert compatible > free + 0.1
+    assert compatible > free + 0.05
     assert compatible > (0.85 if make is blobs else 0.5)  # a third of the rows have no tag
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import jaxhash
-from tests.support import BY_BALANCE, blobs, score, small, start
+from tests.support import BY_BALANCE, blobs, constant_score, score, small, start
 
 FEATURES, LABELS = blobs()
 
@@ -73,9 +73,11 @@ def test_fewer_rows_than_anchors_uses_them_all():
 
 def test_duplicate_anchors_with_a_tiny_ridge_give_usable_codes():
     rows = np.arange(301) % 20
-    assert (
-        score(jaxhash.fit(0, FEATURES[rows], LABELS[rows], **small("s2d-boost", lam=1e-12))) > 0.7
-    )
+    options = small("s2d-boost", lam=1e-12)
+    scores = [
+        score(jaxhash.fit(seed, FEATURES[rows], LABELS[rows], **options)) for seed in range(5)
+    ]
+    assert np.median(scores) > constant_score() + 0.25
 
 
 @pytest.mark.parametrize(

@@ -119,10 +119,8 @@ def test_a_misspelling_gets_a_suggestion(wrong, right):
 
 
 def test_help_explains_every_option():
-    assert set(registry.OPTION_HELP) == {
-        x for row in registry.METHODS.values() for x in row.options
-    }
-    assert all(f"    {name}: " in jaxhash.fit.__doc__ for name in [*jaxhash.METHODS, "lam"])
+    assert all(x.help for row in registry.METHODS.values() for x in row.options.values())
+    assert all(f"    {name}: " in jaxhash.fit.__doc__ for name in [*jaxhash.METHODS, "beta"])
 
 
 def test_a_method_with_no_preset_says_so():

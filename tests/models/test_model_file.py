@@ -1,6 +1,7 @@
 import collections
 import dataclasses
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ MODEL = V1 / "models" / "s2d-boost.npz"
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "format version 4, which is newer"),
+        ({"format_version": 5}, "format version 5, which is newer"),
         ({"format_version": None}, "not a jaxhash model file"),
         ({"projection": None}, "lacks 'projection'"),
         ({"projection": np.zeros((3, 12), "f4")}, "damaged"),
@@ -65,12 +66,29 @@ def test_what_would_not_load_is_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_pickle_that_names_former_modules_opens():
+def test_a_pickle_names_no_module_of_ours():
+    model, features = jaxhash.load(MODEL), blobs()[0]
+    collection, index = jaxhash.Collection(model), jaxhash.Index(12)
+    collection.add(features), index.add(jaxhash.encode(model, features))
+    transformer = jaxhash.HashTransformer(12, method="pca-rr").fit(features)
+    results = [
+        (model, lambda x: jaxhash.project(x, features)),
+        (collection, lambda x: x.search(features[:5])[1]),
+        (index, lambda x: x.search(np.uint8([[1, 2]]))[1]),
+        (transformer, lambda x: x.transform(features)),
+    ]
+    for value, use in results:
+        data = pickle.dumps(value)
+        words = [word for _, word, _ in pickletools.genops(data) if isinstance(word, str)]
+        assert f"jaxhash:{type(value).__name__}" in words
+        assert [word for word in words if word.startswith("jaxhash.")] == []
+        np.testing.assert_array_equal(use(pickle.loads(data)), use(value))
+
+
+def test_a_model_holds_only_its_fields():
     model = jaxhash.load(MODEL)
-    data = pickle.dumps(model, protocol=0).replace(b"jaxhash.models.model", b"jaxhash._model")
-    data = data.replace(b"jaxhash.methods.functions", b"jaxhash.methods._functions")
-    assert data.count(b"jaxhash._model\n") == data.count(b"methods._functions\n") == 1
-    np.testing.assert_array_equal(pickle.loads(data).function.projection, model.function.projection)
+    jaxhash.Collection(model).add(blobs()[0])
+    assert list(vars(model)) == [field.name for field in dataclasses.fields(model)]
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):

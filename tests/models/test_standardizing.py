@@ -1,6 +1,5 @@
 """Columns in different units."""
 
-import json
 import logging
 
 import jax
@@ -46,7 +45,7 @@ def test_every_method_does_as_well_as_with_z_scores(method, tmp_path):
     by_hand = jaxhash.fit(0, *z_scores(0), **small(method, standardize=False))
     jaxhash.save(fitted(method), tmp_path / "m.npz")
     assert score(jaxhash.load(tmp_path / "m.npz"), in_units) > score(by_hand, z_scores) - 0.03
-    assert np.load(tmp_path / "m.npz")["format_version"] == 2
+    assert np.load(tmp_path / "m.npz")["format_version"] == 4
 
 
 def test_markers_and_heavy_tails_are_clipped():
@@ -92,16 +91,8 @@ def test_embeddings_and_pixels_are_not_even_tried():
 
 
 @pytest.mark.slow
-def test_a_study_of_raw_columns_goes_on_with_raw_columns(command, tmp_path, monkeypatch):
+def test_a_sweep_standardises_and_says_so(command, tmp_path):
     np.savez(tmp_path / "d.npz", **dict(zip("Xy", in_units(376), strict=True)))
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxhash.experiment.task.columns_differ_in_scale", lambda _: False)
-        command(*quick(tmp_path / "d.npz", tmp_path / "old", trials=2))
-    for out in ("old", "new"):
-        command(
-            *quick(tmp_path / "d.npz", tmp_path / out, trials=4), "--workers", 1 + (out == "old")
-        )
-    old, new = ([trial.value for trial in trials_in(tmp_path / x)] for x in ("old", "new"))
-    assert len(old) == 4 and max(old) < 0.6 < min(new)
-    assert "standardised" in results(tmp_path / "new")["results"][0]["scaling"]
-    assert "standardi" not in json.dumps(results(tmp_path / "old"))
+    command(*quick(tmp_path / "d.npz", tmp_path, trials=4))
+    assert min(trial.value for trial in trials_in(tmp_path)) > 0.6
+    assert "standardised" in results(tmp_path)["results"][0]["scaling"]

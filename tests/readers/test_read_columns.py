@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import pytest
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError, MissingExtraError
-from jaxhash.data import load_dataset
 from jaxhash.readers.load import load
 from tests.readers.sample_files import write_npz, write_table
 

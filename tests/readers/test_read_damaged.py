@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from tests.readers import sample_files as files
 from tests.readers.sample_files import FEATURES, LABELS
 from tests.support import seeded

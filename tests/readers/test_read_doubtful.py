@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from jaxhash.data.labels import as_labels
 from tests.readers.sample_files import write_npy, write_npz, write_table
 

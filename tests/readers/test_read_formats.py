@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from tests.readers import sample_files as files
 from tests.readers.sample_files import FEATURES, LABELS, ONE_HOT
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from tests.readers.sample_files import FEATURES, LABELS, ONE_HOT, write_npz
 
 

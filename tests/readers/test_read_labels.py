@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import jaxhash
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from tests.readers import sample_files as files
 from tests.readers.sample_files import FEATURES, ONE_HOT
 

@@ -4,8 +4,8 @@ import gzip
 
 import pytest
 
+from jaxhash import load_dataset
 from jaxhash.base.errors import InputError
-from jaxhash.data import load_dataset
 from tests.readers.sample_files import write_table
 
 CLEAN = "id,a,b,label\n11,1.5,-2,café\n12,0.25,3,sea lion\n13,4.5,5,café\n"

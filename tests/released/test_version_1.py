@@ -1,6 +1,3 @@
-import json
-import shutil
-
 import numpy as np
 import pytest
 
@@ -45,13 +42,6 @@ def test_an_index_holds_its_items(command):
     assert index.add(codes[:1]).tolist() == [len(codes)]
 
 
-@pytest.mark.slow
-def test_a_sweep_goes_on_with_more_trials(command, tmp_path):
-    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
-    command("sweep", *SMALL, "--trials", 5, "--no-refine", "--out", out)
-    assert json.loads((out / "results.json").read_text())["results"][0]["trials"] == 5
-
-
 def test_every_method_has_a_released_model():
     assert {path.stem for path in V1.parent.glob("*/models/*")} == set(jaxhash.METHODS)
 
@@ -59,41 +49,6 @@ def test_every_method_has_a_released_model():
 def test_codes_are_searched(command):
     printed = command("search", V1 / "codes.npz", "--rows", 0, 1, "--asymmetric")
     assert printed == (V1 / "neighbours.txt").read_text()
-
-
-def test_a_sweep_resumes_with_nothing_left_to_do(command, tmp_path):
-    out = shutil.copytree(V1 / "sweep", tmp_path / "sweep")
-    command("sweep", *SMALL, "--trials", 3, "--no-refine", "--out", out)
-    before, after = (json.loads((x / "results.json").read_text()) for x in (V1 / "sweep", out))
-    assert after["results"] == before["results"]
-
-
-def test_a_comparison_resumes_with_nothing_left_to_do(command, tmp_path, monkeypatch):
-    out = shutil.copytree(V1 / "compare", tmp_path / "compare")
-    monkeypatch.setattr("jaxhash.experiment.comparison.grids.Cells.fill", None)
-    command("compare", *SMALL, "--methods", "fsdh", "--seeds", 2, "--trials", 0, "--out", out)
-    assert "FSDH" in (out / "table.md").read_text()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "more"),
-    [
-        ("sweep", ["--trials", 4, "--no-refine"]),
-        ("compare", ["--methods", "fsdh", "--seeds", 3, "--trials", 0]),
-    ],
-)
-def test_resumed_work_keeps_its_kernel(command, tmp_path, monkeypatch, kind, more):
-    out = shutil.copytree(V1 / kind, tmp_path / kind)
-    monkeypatch.setattr("jaxhash.methods._problem._moved", None)
-    command(kind, *SMALL, *more, "--out", out)
-    assert not any("default_kernel" in path.read_text() for path in out.glob("*.json"))
-
-
-def test_moved_anchors_do_not_join_stored_results(tmp_path):
-    out = shutil.copytree(V1 / "compare", tmp_path / "compare")
-    with pytest.raises(jaxhash.InputError, match="never moved anchors"):
-        jaxhash.compare_methods(DATA, out=out, methods=["fsdh"], move_anchors=True)
 
 
 def test_a_collection_holds_its_items():

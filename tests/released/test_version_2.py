@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base import moved
+from jaxhash import migrations
 from tests.methods import own
 from tests.released import V1, V2
 
@@ -100,10 +100,10 @@ def test_pickled_records_keep_their_types_and_values():
     assert str(records["error"]) == "a cause"
 
 
-@pytest.mark.parametrize("former", moved._HOMES)
+@pytest.mark.parametrize("former", migrations.HOMES)
 def test_every_former_home_leads_to_a_present_one(former):
-    present = pkgutil.resolve_name(f"jaxhash.{moved._HOMES[former]}")
-    if inspect.isclass(present):
+    present = pkgutil.resolve_name(f"jaxhash.{migrations.HOMES[former]}")
+    if not inspect.ismodule(present):
         module, _, name = former.rpartition(".")
         assert getattr(importlib.import_module(f"jaxhash.{module}"), name) is present
         return

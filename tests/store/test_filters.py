@@ -11,6 +11,7 @@ import pytest
 
 import jaxhash
 from jaxhash import Collection, IdSet, InputError
+from jaxhash.migrations import _with_soft_codes
 from jaxhash.store import rows as stored_rows
 from jaxhash.store.quantiser import ZERO_ROW
 from jaxhash.store.stored import store_of
@@ -58,7 +59,7 @@ def test_an_item_must_pass_every_filter(model):
     index.add(codes)
     assert sorted(index.search(codes[:1], 9, [1, 2, 3], excluded=[2])[1][0]) == [1, 3]
     assert sorted(index.within(codes[:1], 99, excluded=IdSet(rows[2:]))[0][1]) == [0, 1]
-    with pytest.raises(InputError, match="an index's ids are integers"):
+    with pytest.raises(InputError, match="whose ids are integers"):
         index.search(codes, excluded=IdSet("a"))
 
 
@@ -135,7 +136,9 @@ def test_rows_of_zeros_are_found_in_an_earlier_releases_collection(model):
     factors[contents.ids == 900, 0] = centre @ centre / 2
     columns = {**contents.columns, "factors": factors}
     earlier = contents._replace(planes=contents.planes[:, :2], columns=columns)
-    upgraded = collection._search.upgraded(earlier)
+    search, opened = collection._search, store_of(collection).snapshot()._replace(contents=earlier)
+    opened.header.about["detail"] = search.detail
+    upgraded = _with_soft_codes(model, search.geometry, search.rotation, opened)[1].contents
     assert contents.ids[upgraded.columns["factors"][:, 0] == ZERO_ROW].tolist() == [900]
 
 

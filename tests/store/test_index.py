@@ -214,7 +214,7 @@ def test_damage_is_refused_or_changes_no_result(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"ids": np.arange(100)}, "do not agree"),
         ({"header": json.dumps({"kind": "model"})}, "a model file, not an index file"),
     ],
@@ -249,8 +249,8 @@ def test_texts_follow_their_items_through_a_plain_index(tmp_path):
     codes = Codes(ONE.repeat(3, 0), 12, ids=np.array(["é\0.", "gone", "\udcff"]), model="x")
     change_file(path, "index", lambda _: with_codes(None, codes, np.arange(3), "codes")[0])
     index = Index.load(path)
-    index.remove(1)
-    index.add(ONE, 1)
+    index.remove("gone")
+    index.add(ONE, "1")
     index.save(path)
     state = open_stored(path).state
     assert state.records(state.listed()).ids == ["é\0.", "\udcff", "1"]

@@ -24,7 +24,7 @@ def models():
     """One of two classes, two that each add the others, and one that renumbers them."""
     first = jaxhash.fit(0, ROWS[OLD], LABELS[OLD], **OPTIONS)
     stored = jaxhash.stored_codes(filled(first, 0, OLD))
-    later = ((1, LABELS), (2, LABELS), (1, LABELS ^ 1))
+    later = ((1, LABELS), (3, LABELS), (1, LABELS ^ 1))
     return first, *(jaxhash.fit(x, ROWS, y, **OPTIONS, compatible_with=stored) for x, y in later)
 
 

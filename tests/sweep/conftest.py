@@ -8,7 +8,7 @@ def no_figures(request, monkeypatch):
     """Drawing takes longer than a small sweep, so only the tests that look at it do it."""
     if "drawn" not in request.keywords:
         for name in ("study_figures", "model_figures"):
-            monkeypatch.setattr(f"jaxhash.sweep._report.{name}", lambda _: [])
+            monkeypatch.setattr(f"jaxhash.experiment.sweep.report.{name}", lambda *_: [])
 
 
 @pytest.fixture

@@ -11,21 +11,21 @@ from pathlib import Path
 
 from jaxhash import Trainer
 from jaxhash.cli import main
-from jaxhash.sweep import _report
+from jaxhash.experiment.sweep import report as _report
 
 if __name__ == "__main__":
-    calls, fit, mark = itertools.count(1), Trainer.fit, Path(sys.argv[2])
+    calls, fit, mark = itertools.count(1), Trainer._train, Path(sys.argv[2])
 
-    def stalling(self, **keywords):
+    def stalling(*given, **keywords):
         if next(calls) == int(sys.argv[1]):
             mark.touch()
             while mark.exists():
                 time.sleep(0.05)
-        return fit(self, **keywords)
+        return fit(*given, **keywords)
 
     # As at a terminal. A shell starts a background job, such as pytest, with SIGINT ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.modules["optuna_dashboard"] = None  # as without the extra, and quicker to start
-    Trainer.fit = stalling
-    _report.study_figures = _report.model_figures = lambda _: []
+    Trainer._train = stalling
+    _report.study_figures = _report.model_figures = lambda *_: []
     sys.exit(main(sys.argv[3:]))

@@ -7,8 +7,8 @@ from hypothesis import given
 from jaxhash import InputError
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.settings import read
-from jaxhash.experiment.tuning import make_space
-from jaxhash.sweep.config import SweepSettings
+from jaxhash.experiment.space import make_space
+from jaxhash.experiment.sweep.config import SweepSettings
 from tests.support import ROOT, damaged, seeded
 
 EXAMPLE = (ROOT / "sweeps" / "digits.toml").read_bytes()

@@ -7,11 +7,13 @@ from dataclasses import replace
 import psutil
 import pytest
 
+from jaxhash.base.errors import InputError
+from jaxhash.base.files import write_text
 from jaxhash.cli._flags import with_flags
 from jaxhash.experiment.storage import open_store, parse_address
-from jaxhash.sweep import _workers
-from jaxhash.sweep._plan import Plan
-from jaxhash.sweep.config import SweepSettings
+from jaxhash.experiment.sweep import workers as _workers
+from jaxhash.experiment.sweep.config import SweepSettings
+from jaxhash.experiment.sweep.plan import Job, Plan
 from tests.support import wait_until
 from tests.sweep.support import quick, results, states, trials_in
 
@@ -78,7 +80,7 @@ def test_workers_share_a_study_and_die_with_their_parent(spawn, command, data_fi
         return {trial.user_attrs["worker"] for trial in trials_in(tmp_path) if trial.value}
 
     wait_until(lambda: len(signers()) == 2)
-    workers = psutil.Process(parent.pid).children()
+    workers = [x for x in psutil.Process(parent.pid).children() if "--process-name" in x.cmdline()]
     if len(os.sched_getaffinity(0)) > 1:
         assert set(workers[0].cpu_affinity()).isdisjoint(workers[1].cpu_affinity())
     parent.kill()
@@ -124,11 +126,13 @@ def test_results_that_cannot_be_written_still_name_their_own_model(
     model = (tmp_path / earlier["results"][0]["model"]).read_bytes()
 
     def full(path, text):
-        raise OSError(28, "No space left on device")
+        if path.name == "results.json":
+            raise OSError(28, "No space left on device")
+        write_text(path, text)
 
     monkeypatch.setattr("jaxhash.experiment.protocol.write_text", full)
-    assert "No space" in command(*quick(data_file, tmp_path, trials=8), fails=True)
-    assert len(list(tmp_path.glob("*.npz"))) == 2  # a better model was written
+    assert "No space" in command(*quick(data_file, tmp_path, trials=8), "--refit", fails=True)
+    assert len(list(tmp_path.glob("*.npz"))) == 2  # another model was written
     assert results(tmp_path) == earlier
     assert (tmp_path / earlier["results"][0]["model"]).read_bytes() == model
 
@@ -152,9 +156,10 @@ def test_a_closed_pipe_needs_no_sigpipe(spawn):
 def test_a_workers_error_keeps_the_settings_that_it_names(data_file, tmp_path):
     settings = SweepSettings(data=str(data_file), out=str(tmp_path), bits=(12,))
     with open_store(parse_address(None, tmp_path)) as store:
-        Plan(settings).open(store, 12)
-    with _workers.running(_workers.packed(replace(settings, seed=1), "s2d-boost"), None) as workers:
-        wait_until(lambda: workers[0].poll() is not None)
-        error = _workers.failure(workers)
-    assert error.endswith("use another out, name or storage")
-    assert with_flags(error).endswith("use another --out, --name or --storage")
+        Plan(Job(settings)).open(store, 12)
+    with (
+        _workers.running(_workers.packed(Job(replace(settings, seed=1))), 1) as workers,
+        pytest.raises(InputError, match=r"use another out, name or storage$") as caught,
+    ):
+        _workers.check_ended_well(workers)
+    assert with_flags(caught.value).endswith("use another --out, --name or --storage")

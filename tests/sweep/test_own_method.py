@@ -1,10 +1,12 @@
 """A user's own method in sweeps and commands."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optuna
@@ -13,8 +15,8 @@ import pytest
 import jaxhash
 from jaxhash.base.errors import InputError
 from jaxhash.experiment.inputs import resolve_method
-from jaxhash.experiment.tuning import make_space
-from jaxhash.methods import _problem, registry
+from jaxhash.experiment.space import make_space
+from jaxhash.methods import kernel_cache
 from tests.methods import own
 from tests.sweep.support import results
 
@@ -33,7 +35,7 @@ class Own(NamedTuple):
 
 moved = jax.jit(lambda mean: mean + shifts.SHIFT)
 
-@jaxhash.define_method(title="<b>Mine</b>", search={"ridge": (1e-4, 10.0)})
+@jaxhash.define_method(title="<b>Mine</b>", search={"ridge": (1e-4, 10)}, version=str(shifts.SHIFT))
 def mine(key, features, labels, bits, *, ridge=0.1):
     mean, projection = regress(key, features, labels, bits, ridge)
     return Own(projection, moved(mean))
@@ -58,9 +60,9 @@ def set_shift(value):
 
 
 def test_a_file_and_its_siblings_are_read_anew():
-    first, again = (registry.identity(resolve_method(MINE)) for _ in range(2))
+    first, again = (resolve_method(MINE).version for _ in range(2))
     set_shift(1)
-    assert first == again != registry.identity(resolve_method(MINE))
+    assert first == again != resolve_method(MINE).version
     assert resolve_method("tests.methods.own:linear") is own.linear
 
 
@@ -84,25 +86,39 @@ def test_a_method_that_is_not_found(text, error):
 
 
 @pytest.mark.slow
-def test_an_edit_starts_a_new_study_and_no_edit_resumes(data_file):
+def test_a_new_version_starts_a_new_study_and_the_same_one_resumes(data_file):
     def tune(trials):
-        said = []
-        given = QUICK | {"trials": trials, "report": said.append}
-        result = jaxhash.tune(data_file, method=MINE, out="out", **given)
-        return result.study, any("a new study starts" in line for line in said)
+        return jaxhash.tune(data_file, method=MINE, out="out", **QUICK | {"trials": trials}).study
 
-    (first, _), (resumed, warned) = tune(3), tune(4)
-    assert (resumed.study_name, len(resumed.trials), warned) == (first.study_name, 4, False)
+    first, resumed = tune(3), tune(4)
+    assert (resumed.study_name, len(resumed.trials)) == (first.study_name, 4)
     set_shift(1)
-    edited, warned = tune(2)
-    assert (len(edited.trials), warned) == (2, True)
+    edited = tune(2)
+    assert (edited.study_name, len(edited.trials)) == ("mine-12bits-2", 2)
     assert [entry["outdated"] for entry in results(Path("out"))["results"]] == [True, False]
     page = Path("out/report.html").read_text("utf-8")
-    assert page.count("tuned &lt;b&gt;Mine&lt;/b&gt; (earlier code)") == 1
+    assert page.count("tuned &lt;b&gt;Mine&lt;/b&gt; (earlier version)") == 1
     assert "<b>" not in page
     set_shift(0)
-    assert len(tune(4)[0].trials) == 4
+    assert len(tune(4).trials) == 4
     assert [entry["outdated"] for entry in results(Path("out"))["results"]] == [False, True]
+
+
+def test_with_no_version_nothing_is_reused_and_nothing_is_lost(data_file):
+    columns, said = [10], []
+    kept = jax.jit(lambda rows: rows * (jnp.arange(10) < columns[0]))  # JAX would keep this program
+
+    @jaxhash.define_method()
+    def mine(key, features, labels, bits):
+        return own.linear(key, kept(features), labels, bits)
+
+    first = jaxhash.tune(data_file, method=mine, out="out", report=said.append, **QUICK)
+    assert sum('version="1"' in line for line in said) == 1
+    columns[0] = 1
+    second = jaxhash.tune(data_file, method=mine, out="out", **QUICK)
+    assert second.scores["test_map"] < first.scores["test_map"] - 0.1
+    entries = results(Path("out"))["results"]
+    assert [(x["outdated"], Path("out", x["model"]).exists()) for x in entries] == [(1, 1), (0, 1)]
 
 
 @pytest.mark.slow
@@ -110,7 +126,7 @@ def test_an_edit_starts_a_new_study_and_no_edit_resumes(data_file):
 def test_every_kind_of_range_is_searched_and_drawn(data_file):
     search = {"shift": (-1.0, 1.0), "ridge": (0.01, 1.0), "skip": (0, 2), "width": ["a", "b"]}
 
-    @jaxhash.define_method(search=search)
+    @jaxhash.define_method(search=search, version="1")
     def mixed(key, features, labels, bits, *, shift=0.0, ridge=0.1, skip=0, width="b"):
         mean, projection = own.regress(key, features, labels, bits, ridge + skip)
         return jaxhash.LinearHash.of(projection, mean + shift / 10)
@@ -124,7 +140,7 @@ def test_every_kind_of_range_is_searched_and_drawn(data_file):
         "skip": kinds.IntDistribution(0, 2),
         "width": kinds.CategoricalDistribution(["a", "b"]),
     }
-    assert "shift–ridge surface" in Path("out/report.html").read_text("utf-8")
+    assert "The trials by shift" in Path("out/report.html").read_text("utf-8")
     for space in ({"ridge": [0, 1]}, {"width": ["a", "c"]}):
         with pytest.raises(InputError, match="cannot go on with"):
             jaxhash.tune(data_file, method=mixed, out="out", space=space, **QUICK)
@@ -139,7 +155,7 @@ def test_a_method_with_nothing_to_search_runs_once(data_file):
 def test_views_are_searched_in_their_own_ranges():
     space = make_space("s2d-open", views=2)
     assert space.ranges != make_space("s2d-open", views=1).ranges
-    defaults = {name: x for name, x in space.values(None).items() if x is not None}
+    defaults = {name: x for name, x in space.nearest(None).items() if x is not None}
     assert space.starts()["defaults"] == defaults
 
 
@@ -169,31 +185,32 @@ def test_a_method_may_need_more_than_a_few_rows():
 
 @pytest.mark.slow
 def test_trials_share_the_kernel_matrix(data_file, monkeypatch):
-    made, make = [], _problem._kernel_features
-    monkeypatch.setattr(_problem, "_kernel_features", lambda *x: made.append(1) or make(*x))
+    made, make = [], kernel_cache._kernel_features
+    monkeypatch.setattr(kernel_cache, "_kernel_features", lambda *x: made.append(1) or make(*x))
     jaxhash.tune(data_file, method=own.on_kernel, anchors=40, **QUICK)
-    assert len(made) == 2  # for validation, and for the test
+    assert len(made) == 4  # for validation with three seeds, and for the test
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("edited", [False, True])
 def test_workers_run_the_method_of_a_script(edited, data_file):
     edit = "open(shifts.__file__, 'w').write('SHIFT = 0.125')" if edited else ""
-    noisy = SOURCE.replace("    mean,", "    print('.' * 70_000)\n    mean,")
+    noisy = SOURCE.replace(
+        "    mean,", "    print('shift is', shifts.SHIFT, flush=True)\n    mean,"
+    )
     call = f"jaxhash.tune({str(data_file)!r}, method=mine, out='out', workers=2, **{QUICK})"
     Path("code/script.py").write_text(f"{noisy}\n{edit}\n{call}")
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "code/script.py"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr[-2000:]
-    assert ("runs the trials alone" in done.stderr) == edited
-    assert ("." * 1000 in done.stderr) != edited  # what workers print
+    assert set(re.findall(r"shift is (\S+)", done.stdout)) == {"0.0"}
     assert results(Path("out"))["results"][0]["trials"] == 3
 
 
 @pytest.mark.slow
 def test_a_toml_file_names_a_method_for_workers(data_file, command, monkeypatch):
-    monkeypatch.setattr("jaxhash.experiment.tuning.Tuning._score", None)  # only workers can score
+    monkeypatch.setattr("jaxhash.experiment.trials.Tuning._score", None)  # only workers can score
     Path("c.toml").write_text(f"method = '{MINE}'\nbits = 12\ntrials = 2\nworkers = 2")
     assert "tuned <b>Mine</b>" in command("sweep", "c.toml", "--data", data_file, "--out", "out")
 

@@ -47,7 +47,9 @@ def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, dat
     assert [trial.params for trial in trials].count(trials[1].params) == 2
     assert "optuna-dashboard postgresql+psycopg://tester@127.0.0.1" in printed
     assert PASSWORD not in printed + str(trials)
-    assert not any(PASSWORD.encode() in path.read_bytes() for path in tmp_path.iterdir())
+    assert not any(
+        PASSWORD.encode() in path.read_bytes() for path in tmp_path.rglob("*.*") if path.is_file()
+    )
 
     error = command(*arguments, "--storage", server.replace(PASSWORD, "wrong-word"), fails=True)
     assert "authentication failed" in error and "wrong-word" not in error
@@ -82,11 +84,7 @@ def test_a_paused_worker_is_not_waited_for_at_the_end(server, spawn, data_file, 
     sweep = spawn("-m", "jaxhash", *quick(data_file, tmp_path, trials=2), *arguments)
 
     def workers():
-        return [
-            x
-            for x in psutil.Process(sweep.pid).children()
-            if "jaxhash.sweep._workers" in x.cmdline()
-        ]
+        return [x for x in psutil.Process(sweep.pid).children() if "--process-name" in x.cmdline()]
 
     wait_until(lambda: len(workers()) == 2)
     workers()[0].suspend()

@@ -9,11 +9,10 @@ from pathlib import Path
 
 import pytest
 import sqlalchemy
-from optuna.samplers import RandomSampler
 
 from jaxhash.base.errors import InputError, NumericalError
 from jaxhash.experiment.storage import open_store, parse_address
-from jaxhash.experiment.study import Search, fail_dead_trials, open_study, work
+from jaxhash.experiment.study import Point, Search, fail_dead_trials, open_study, work
 from tests.conftest import PASSWORD
 from tests.support import wait_until
 from tests.sweep.support import states
@@ -47,7 +46,7 @@ def join(server, request):
             store = stores.enter_context(
                 open_store(parse_address(server + query, Path()), heartbeat)
             )
-            return store, open_study(store, request.node.name, IDENTITY)
+            return store, open_study(store, request.node.name, [], IDENTITY)
 
         yield run
 
@@ -65,7 +64,7 @@ def run_trials(store, study, in_first=None, in_turn=None, after_each=lambda: Non
             in_first(trial)
         return params["x"]
 
-    work(store, study, 3, Search(RandomSampler, suggest, objective, {}), after_each)
+    work(store, study, 3, Search(lambda _: Point(None, {}), suggest, objective), after_each)
     return states(study.trials)
 
 
@@ -154,7 +153,7 @@ def test_a_server_that_stays_away_is_an_error(postgres, monkeypatch):
             pytest.raises(InputError, match="cannot use the database") as caught,
             open_store(parse_address(postgres.url, Path()), 1) as store,
         ):
-            run_trials(store, open_study(store, "away", IDENTITY), lambda _: postgres.stop())
+            run_trials(store, open_study(store, "away", [], IDENTITY), lambda _: postgres.stop())
     finally:
         postgres.start()
     assert PASSWORD not in str(caught.value)

@@ -8,10 +8,10 @@ import jaxhash
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import make_split
 from jaxhash.experiment.storage import open_store
-from jaxhash.sweep._plan import Plan
-from jaxhash.sweep._report import render_report
-from jaxhash.sweep._results import summarise
-from jaxhash.sweep.config import SweepSettings
+from jaxhash.experiment.sweep.config import SweepSettings
+from jaxhash.experiment.sweep.plan import Job, Plan
+from jaxhash.experiment.sweep.report import render_report
+from jaxhash.experiment.sweep.summary import summarise
 from tests.support import blobs, hidden_rule
 from tests.sweep.support import quick, results, states, trials_in
 
@@ -23,7 +23,12 @@ def test_a_sweep_reports_what_its_model_scores(command, data_file, tmp_path):
     assert trials[1].params == {"alpha": 1, "beta": 1e-5, "lam": 0.01, "width": 1}
     assert {"seconds", "bit_balance", "constant_bits", "precision"} <= set(trials[3].user_attrs)
     best = max(trials, key=lambda trial: trial.value)
-    assert (entry["best_params"], entry["validation_map"]) == (best.params, best.value)
+    assert entry["best_params"] == best.params
+    assert best.value == pytest.approx(
+        np.mean([best.user_attrs[x] for x in ("map", "new_items_map")])
+    )
+    chosen = next(trial for trial in trials if trial.params == entry["params"])
+    assert entry["validation_map"] == chosen.user_attrs["map"]
 
     (features, labels), model = blobs(376), jaxhash.load(tmp_path / entry["model"])
     rows = make_split(as_labels(labels), 0)[1:]
@@ -44,7 +49,7 @@ def test_no_figure_is_printed_as_negative_zero(command, data_file, tmp_path):
     entry |= {"test_map": tiny, "test_map_asymmetric": 2 * tiny, "test_precision": -0.0}
     entry |= {"chance": tiny, "refinement": {"kept": False, "before": tiny, "after": tiny}}
     entry["by_class"][0]["map"] = tiny
-    plan = Plan(SweepSettings(data=str(data_file), out=str(tmp_path)))
+    plan = Plan(Job(SweepSettings(data=str(data_file), out=str(tmp_path))))
     with open_store(plan.address) as store:
         texts = str(summarise(plan, [entry])), render_report(plan, [entry], store)
     for text in texts:
@@ -71,7 +76,7 @@ def test_repeating_runs_nothing_and_more_trials_go_on_as_one_run(
     command(*quick(data_file, tmp_path / "a", trials=13))
     command(*quick(data_file, tmp_path / "b", trials=11))
     with monkeypatch.context() as patch:
-        patch.setattr(jaxhash.Trainer, "fit", None)
+        patch.setattr(jaxhash.Trainer, "_train", None)
         command(*quick(data_file, tmp_path / "b", trials=11))
     command(*quick(data_file, tmp_path / "b", trials=13))
     a, b = ([(x.params, x.value) for x in trials_in(tmp_path / out)] for out in "ab")
@@ -93,6 +98,7 @@ def test_resuming_under_another_protocol_names_what_differs(
         "seed (was 0, now 1)": ["--seed", 1],
         "cutoff": ["--cutoff", 9],
         "metric": ["--metric", "precision"],
+        "tune for": ["--tune-for", "new"],
         "ties": ["--ties", "index"],
         "options": ["--set", "runs=2"],
     }
@@ -112,31 +118,29 @@ def test_results_of_other_studies_are_kept(command, data_file, tmp_path):
 
 @pytest.mark.parametrize("content", [{}, {"protocol": 3}, {"protocol": None}])
 def test_damaged_results_are_named(command, data_file, tmp_path, content):
-    (tmp_path / "results.json").write_text(json.dumps({"format_version": 1} | content))
+    (tmp_path / "results.json").write_text(json.dumps({"format_version": 2} | content))
     error = command(*quick(data_file, tmp_path), fails=True)
     assert "results.json is damaged" in error and "use another --out" in error
 
 
 def test_results_from_a_later_release_are_refused(command, data_file, tmp_path):
-    (tmp_path / "results.json").write_text(json.dumps({"format_version": 2}))
-    assert "format version 2, which is newer" in command(*quick(data_file, tmp_path), fails=True)
+    (tmp_path / "results.json").write_text(json.dumps({"format_version": 3}))
+    assert "format version 3, which is newer" in command(*quick(data_file, tmp_path), fails=True)
 
 
 @pytest.mark.slow
 def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.methods.descent._FEW_ROWS", 0)  # half as much to compile
-    features, labels = hidden_rule(376)
+    monkeypatch.setattr("jaxhash.methods._s2d.refined.FEW_ROWS", 0)  # half as much to compile
+    features, labels = hidden_rule(1500)
     np.savez(tmp_path / "hard.npz", features=features, labels=labels)
     arguments = [
         *quick(tmp_path / "hard.npz", tmp_path / "a", trials=2),
         "--refine",
-        "--validation-queries",
-        30,
     ]
     assert "refinement was kept" in command(*arguments)
     (entry,) = results(tmp_path / "a")["results"]
     assert entry["method"] == jaxhash.load(tmp_path / "a" / entry["model"]).method == "s2d-refine"
-    assert entry["validation_map"] == entry["refinement"]["after"] > entry["refinement"]["before"]
+    assert entry["validation_score"] == entry["refinement"]["after"] > entry["refinement"]["before"]
 
     monkeypatch.setattr(
         "jaxhash.methods._s2d.refined.regularisation", lambda *_: 1e3
@@ -147,9 +151,9 @@ def test_refinement_is_kept_only_if_validation_improves(command, tmp_path, monke
 
 def test_a_numerical_failure_is_recorded_and_the_study_goes_on(command, data_file, tmp_path):
     (tmp_path / "c.toml").write_text("[space]\nwidth = [1.0, 1e30]")
-    command(*quick(data_file, tmp_path, trials=6), tmp_path / "c.toml")
+    command(*quick(data_file, tmp_path, trials=14), tmp_path / "c.toml")
     trials = trials_in(tmp_path)
-    assert len(trials) == 6 and set(states(trials)) == {"COMPLETE", "FAIL"}
+    assert len(trials) == 14 and set(states(trials)) == {"COMPLETE", "FAIL"}
     assert all("same code" in x.user_attrs["failure"] for x in trials if x.value is None)
 
 

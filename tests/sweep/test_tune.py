@@ -43,7 +43,11 @@ def test_a_fixed_option_leaves_the_papers_rows_alone():
     fixed, free = (
         jaxhash.tune(FEATURES, LABELS, trials=1, **QUICK, **x) for x in ({"lam": 99}, {})
     )
-    assert fixed.scores["baselines"] == free.scores["baselines"]
+    for name in ("paper's values", "paper preset"):
+        assert (
+            fixed.scores["baselines"][name]["test_map"]
+            == free.scores["baselines"][name]["test_map"]
+        )
     assert fixed.scores["test_map"] != free.scores["test_map"]
 
 
@@ -54,7 +58,9 @@ def test_a_fixed_option_leaves_the_papers_rows_alone():
         ({"anchor": 3}, "did you mean 'anchors'"),
         ({"hidden": 3}, "does not take the option"),
         ({"train_size": 0}, "^train_size must be at least 1"),
-        ({"workers": 2}, "path of a file"),
+        ({"workers": 2}, "share their study through files"),
+        ({"callbacks": print}, "list of functions"),
+        ({"tune_for": "old"}, "one of both, trained, new"),
         ({"delimiter": ";"}, "no effect"),
         ({"features_key": "x"}, "^features_key has no effect"),
         ({"labels": None}, "labels are missing"),

@@ -8,7 +8,7 @@ from jaxhash.base import MOST_BITS
 from jaxhash.experiment.settings import ProtocolSettings, setting
 
 if TYPE_CHECKING:
-    from jaxhash.methods.contract import Method
+    from jaxhash.methods.method import Method
 
 BY_METHOD = ("table", "precision", "precision-recall")  # a row for each of the chosen methods
 EXPERIMENTS = (*BY_METHOD, "sensitivity", "runs", "ablation")
@@ -33,7 +33,7 @@ class CompareSettings(ProtocolSettings):
         "FILE.py:NAME or MODULE:NAME (default: the usual built-in ones)",
         "NAME",
         several=True,
-        or_method=True,
+        or_object=True,
     )
     bits: tuple[int, ...] = setting(
         (12, 24, 32, 48),

@@ -24,12 +24,13 @@ from jaxhash.base.text import (
     plain_table,
     printable,
 )
+from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import CompareSettings
-from jaxhash.experiment.comparison.grids import ALPHAS, DECADES, Cells, Entrant, Grid, GridRow
+from jaxhash.experiment.comparison.grids import ALPHAS, DECADES, Entrant, Grid, GridRow
 from jaxhash.experiment.comparison.significance import LEVEL, Mean, against_the_best
 from jaxhash.experiment.drawing import SYMBOLS, new_axes, pdf, png
 from jaxhash.experiment.protocol import Record, describe, metric_name
-from jaxhash.experiment.task import Task
+from jaxhash.experiment.scoring import Scorer
 
 _MARKERS = "osD^vP"
 _HEADINGS = {"bits": "{} bits", "recall": "recall {}", "T": "T = {}"}
@@ -80,13 +81,14 @@ def write_grid(
 
 
 def write_sensitivity(
-    settings: CompareSettings, protocol: Record, validation: Task, other: str, scores: np.ndarray
+    settings: CompareSettings, protocol: Record, validation: Scorer, other: str, scores: np.ndarray
 ) -> str:
     """As `write_grid`, for the `scores` with α by row and `other` by column."""
     metric, symbol, chance = metric_name("precision", protocol), SYMBOLS[other], validation.chance()
     subject = (
         f"{metric} of S2DHMLR's paper preset by α and {symbol}, at {settings.focus_bits} bits; "
-        f"one run, on {len(validation.split.query):,} validation queries from the training rows"
+        f"one run, on {len(validation.task.split.query):,} validation queries "
+        "from the training rows"
     )
     taken = Entrant.of("s2dhmlr", settings.options).given
     subject += _fixed(taken, [{x: taken[x] for x in taken if x not in ("alpha", other)}])
@@ -108,7 +110,7 @@ def _means(grid: Grid, cells: Cells) -> list[Means]:
     contests: dict[tuple[str | None, float], dict[int, list[float]]] = defaultdict(dict)
     for number, row in enumerate(grid.rows):
         for column, seeds in row.columns.items():
-            stored = [(cells.get(x) or {}).get(row.direction or row.score, np.nan) for x in seeds]
+            stored = [cells.get(x).get(row.direction or row.score, np.nan) for x in seeds]
             if scores := [x[str(column)] if isinstance(x, dict) else x for x in stored]:
                 contests[row.direction, column][number] = scores
     means: list[Means] = [{} for _ in grid.rows]
@@ -214,7 +216,7 @@ def _write(
 
 def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
     records = (cells.get(cell) for seeds in row.columns.values() for cell in seeds)
-    return [record for record in records if record and "failure" not in record]
+    return list(filter(None, records))
 
 
 def _kind_of_codes(row: GridRow, cells: Cells) -> str:
@@ -222,7 +224,7 @@ def _kind_of_codes(row: GridRow, cells: Cells) -> str:
 
 
 def _seconds(row: GridRow, cells: Cells) -> float | None:
-    return (cells.get(row.timing) or {}).get("seconds") if row.timing else None
+    return cells.get(row.timing).get("training_seconds") if row.timing else None
 
 
 def _curves(grid: Grid, means: list[Means], metric: str) -> Axes:

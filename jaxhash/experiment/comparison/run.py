@@ -9,7 +9,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from optuna.samplers import GridSampler
 from optuna.trial import TrialState
 from tqdm import tqdm
 
@@ -19,27 +18,27 @@ from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import repeated
 from jaxhash.data import Dataset
+from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
 from jaxhash.experiment.comparison.grids import (
     ALPHAS,
     DECADES,
     GRIDS,
-    Cells,
     Entrant,
-    Grid,
-    GridCell,
     by_direction,
     in_rows,
-    stored_protocol,
 )
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
-from jaxhash.experiment.inputs import data_and_settings, resolve_method
+from jaxhash.experiment.inputs import data_and_settings, resolve_method, versioned
 from jaxhash.experiment.protocol import Protocol, Record, describe, without_label_warnings
+from jaxhash.experiment.results import Results
+from jaxhash.experiment.scoring import Goal, Scorer
+from jaxhash.experiment.space import Space, make_space
 from jaxhash.experiment.storage import StudyStore, open_store, parse_address
-from jaxhash.experiment.study import best
-from jaxhash.experiment.task import Task
-from jaxhash.experiment.tuning import Space, Tuning, make_space
-from jaxhash.methods import provenance, registry
+from jaxhash.experiment.study import asked_of, best, scored_trials
+from jaxhash.experiment.task import Recipe, Task
+from jaxhash.experiment.trials import Tuning
+from jaxhash.methods import registry
 
 
 def compare_methods(
@@ -80,9 +79,7 @@ def compare_methods(
 
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
-    entrants = _entrants(settings, len(protocol.data.views))
-    if stored := stored_protocol(folder):
-        protocol.follow([stored], say)
+    entrants = _entrants(settings, len(protocol.data.views), say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
@@ -90,27 +87,27 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
     for line in (*protocol.notes(tasks[settings.seed]), describe(record)):
         say(line)
     check_writable(folder)
-    cells, outputs = Cells(folder, record), []
+    cells, outputs = Cells(folder, record, tasks), []
     _try_own_methods(entrants, settings, tasks[settings.seed], cells)
 
     tuning = settings.trials and entrants
     if tuning or "sensitivity" in settings.experiments:
-        validation = protocol.validation(tasks[settings.seed], tuple(tasks.values()))
+        validation = Scorer(protocol.validation(tasks[settings.seed], tuple(tasks.values())))
         address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
-            studies = _Studies(store, settings, validation, record, bar.update)
+            studies = _Studies(store, cells.results, settings, validation, record, bar.update)
             for number, entrant in enumerate(entrants if tuning else ()):
-                bar.set_description(f"tuning {entrant.stem}")
+                bar.set_description(f"tuning {entrant.method.name}")
                 entrants[number] = entrant._replace(tuned=studies.tune(entrant))
             for other in ("beta", "lam") if "sensitivity" in settings.experiments else ():
                 bar.set_description(f"alpha against {other}")
                 scores = studies.sensitivity(other)
                 outputs.append(write_sensitivity(settings, record, validation, other, scores))
-        validation.release()
+        validation.task.release()
         if tuning:
             shared = repeated([x.method.name for x in entrants])
             tuned = {
-                x.identity if x.method.name in shared else x.method.name: x.tuned for x in entrants
+                x.title if x.method.name in shared else x.method.name: x.tuned for x in entrants
             }
             write_text(folder / "tuned.json", json.dumps(tuned, indent=1) + "\n")
         say(f"to inspect the studies: {address.dashboard_command()}")
@@ -118,14 +115,16 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
     grids = {x: GRIDS[x](settings, entrants) for x in settings.experiments if x in GRIDS}
     if "table" in grids:
         grids["table"] = by_direction(grids["table"], protocol.data.directions)
-    _fill(cells, list(grids.values()), tasks, progress)
+    cells.fill(list(grids.values()), progress)
+    cells.write_list()
     outputs += [write_grid(settings, name, grid, cells, record) for name, grid in grids.items()]
     return "\n\n".join(outputs)
 
 
-def _entrants(settings: CompareSettings, views: int) -> list[Entrant]:
+def _entrants(settings: CompareSettings, views: int, say: Report) -> list[Entrant]:
     """The chosen methods, or none if no experiment has a row for each."""
     methods = [resolve_method(x) for x in settings.methods or registry.usually_compared(views)]
+    methods = versioned(methods, say)
     entrants = [Entrant.of(method, settings.options, views) for method in methods]
     Entrant.of("s2d-refine", settings.options, views)  # it has the other experiments' options
     known = {x for each in (*registry.METHODS.values(), *methods) for x in each.options}
@@ -134,6 +133,10 @@ def _entrants(settings: CompareSettings, views: int) -> list[Entrant]:
         raise InputError(f"no method takes the option {unknown[0]!r}")
     if twice := repeated([" ".join(x.title.split()) for x in in_rows(entrants)]):
         raise InputError(f"two rows have the title {twice[0]!r}: give each method its own")
+    made_from = {(str(Recipe(x.method, 1).key), x.method.definition) for x in entrants}
+    if twice := repeated([key for key, _ in made_from]):
+        name = json.loads(twice[0])[0][0]
+        raise InputError(f"two methods have the name {name!r} and one version: rename one of them")
     return entrants if set(BY_METHOD).intersection(settings.experiments) else []
 
 
@@ -147,55 +150,33 @@ def _try_own_methods(
         *[settings.focus_bits]
         * bool(settings.trials or "precision-recall" in settings.experiments),
     ]
+    known = [[cell["method"], cell["version"]] for cell in cells.results.cells()]
     for entrant in entrants:
-        for bits in () if cells.has_any(entrant) else {min(lengths), max(lengths)}:
-            task.check_method(entrant.method, bits=bits, **entrant.given)
+        if [entrant.method.name, entrant.method.version] not in known:
+            for bits in {min(lengths), max(lengths)}:
+                task.check_method(Recipe(entrant.method, bits, entrant.given))
     task.release()
-
-
-def _fill(cells: Cells, grids: list[Grid], tasks: Mapping[int, Task], progress: bool) -> None:
-    """Seed by seed, so that one kernel matrix serves all of a seed's cells."""
-    wanted: dict[str, GridCell] = {}
-    for row in (row for grid in grids for row in grid.rows):
-        for cell in itertools.chain(*row.columns.values()):
-            needs = wanted.get(cell.name, cell).needs | {row.score}
-            wanted[cell.name] = cell._replace(needs=needs)
-        wanted |= {row.timing.name: row.timing} if row.timing else {}
-    missing = [cell for cell in wanted.values() if cells.get(cell) is None]
-    missing.sort(key=lambda cell: (cell.timed, cell.seed))
-    done = len(wanted) - len(missing)
-    with tqdm(
-        missing, total=len(wanted), initial=done, unit="fit", disable=not (progress and missing)
-    ) as bar:
-        for cell in bar:
-            bar.set_description(f"seed {cell.seed}, {cell.entrant.stem}")
-            for seed, task in tasks.items():
-                if seed != cell.seed:
-                    task.release()
-            cells.fill(cell, tasks[cell.seed])
 
 
 class _Studies(NamedTuple):
     """All are scored on validation queries, among rows that no seed has as a test query."""
 
     store: StudyStore
+    results: Results
     settings: CompareSettings
-    validation: Task
+    validation: Scorer
     record: Record
     after_each: Callable[[], object]
 
     def tune(self, entrant: Entrant) -> dict[str, Any]:
         """The best options within the budget. The first trials are the published ones and ours."""
         space = make_space(entrant.method, fixed=dict(entrant.given))
-        if not space.searches:
+        if not space.names:
             return {}
-        subject = entrant.identity
-        if not registry.is_built_in(entrant.method):  # edited ranges need a new study too
-            subject += f"-{provenance.digest(space.ranges, space.choices)}"
-        tuning = self._open(subject, space, "map")
+        tuning = self._open(entrant.method.name, space, "map")
         tuning.run(self.settings.trials, self.after_each)
         with suppress(NumericalError):  # its cells will then say why it fails
-            return best(tuning.study, self.settings.trials).params
+            return asked_of(best(scored_trials(tuning.study, self.settings.trials)))
         return {}
 
     def sensitivity(self, other: str) -> np.ndarray:
@@ -212,7 +193,7 @@ class _Studies(NamedTuple):
             f"{alpha} {value}": {"alpha": alpha, other: value}
             for alpha, value in itertools.product(ALPHAS, DECADES)
         }
-        tuning.run(len(points), self.after_each, points, GridSampler(grid, seed=0))
+        tuning.run(len(points), self.after_each, starts=points)
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
         for trial in tuning.study.get_trials(states=[TrialState.COMPLETE]):
             row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
@@ -220,8 +201,8 @@ class _Studies(NamedTuple):
         return scores
 
     def _open(self, subject: str, space: Space, metric: str) -> Tuning:
-        # A separate study from older ones that scored those rows.
-        subject += "-labelled" * ("unlabelled_rows" in self.record)
-        bits, record = self.settings.focus_bits, self.record | {"metric": metric}
-        name = f"{subject}-{bits}bits-{self.settings.seeds}seeds"
-        return Tuning(self.store, name, record, self.validation, space, bits)
+        """Other ranges start another study, or its first trials would be the best of old ones."""
+        bits = self.settings.focus_bits
+        name, ranges = f"{subject}-{bits}bits-{self.settings.seeds}seeds", repr(space[-2:])
+        given = self.record, self.validation, Goal(metric), space, bits
+        return Tuning(self.store, self.results, name, *given, apart_by=ranges)

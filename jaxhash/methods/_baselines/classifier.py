@@ -10,14 +10,10 @@ from jaxhash.base.arrays import BLOCK, dot, map_blocks, namespace
 from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.label_matrix import class_sizes, label_counts, sum_by_class
 from jaxhash.base.per_view import each_view
-from jaxhash.methods.contract import (
-    MemoryEstimate,
-    Positive,
-    Settings,
-    for_kernel,
-)
-from jaxhash.methods.define import define_method, traits
+from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.memory import Memory
+from jaxhash.methods.options import Ridge, Settings
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
@@ -60,15 +56,14 @@ def _regress(problem: Problem, lam: float) -> tuple[Array, Array]:
     return ridge.solve(problem.feature_factorisation, moments, lam), shares
 
 
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
     by_class = 4 * (min(settings["anchors"], len(data)) + BLOCK)  # weights, and a block's scores
-    return for_kernel(data, bits, settings).plus(fixed=by_class * data.labels.classes)
+    return Memory(fixed=by_class * data.labels.classes)
 
 
-@define_method("Classifier", {"lam": (1e-5, 10)}, kernel=True)
-@traits(at_scale=True, estimate_memory=_estimate_memory)
+@define_method("Classifier", version="1", sparse_labels=True, memory=_memory, kernel=True)
 def classifier(
-    key: Array, kernel_map: KernelMap, problem: Problem, bits: int, *, lam: Positive = 0.01
+    key: Array, kernel_map: KernelMap, problem: Problem, bits: int, *, lam: Ridge = 0.01
 ) -> ClassifierHash:
     several = label_counts(problem.labels).max() > 1
     threshold = jnp.float32(0.5 if several else jnp.finfo(jnp.float32).max)

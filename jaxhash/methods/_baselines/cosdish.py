@@ -4,6 +4,7 @@ It fits `L S ≈ B Bᵀ` on a few columns Ω of the similarity matrix at a time.
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,11 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.methods.contract import (
-    Count,
-    MemoryEstimate,
-    Positive,
-    Settings,
-    Trained,
-    for_labels,
-    for_linear,
-)
-from jaxhash.methods.define import define_method, traits
+from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.memory import Memory, for_labels
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
@@ -92,23 +87,26 @@ def _regress(features: Array, codes: Array, lam: float, intercept: bool) -> Line
     return LinearHash.of(scale[:, None] * projection, mean, intercept * codes.mean(0))
 
 
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    similarities = 3 * min(settings["columns"] or bits, len(data))
-    return for_linear(data, bits, settings).plus(*for_labels(data)).plus(similarities)
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    similarities = Memory(3 * min(settings["columns"] or bits, len(data)))
+    return for_labels(data) + similarities
 
 
-@define_method("COSDISH", {"lam": (0.01, 1e5)}, linear=True, paper=_PAPER)
-@traits(at_scale=True, estimate_memory=_estimate_memory, added_later=["intercept"])
+@define_method(
+    "COSDISH", version="1", sparse_labels=True, memory=_memory, linear=True, paper=_PAPER
+)
 def cosdish(
     key: Array,
     features: Array,
     labels: LabelMatrix,
     bits: int,
     *,
-    lam: Positive = 1.0,
-    columns: Count | None = 64,  # None: one for each bit, as published
-    iterations: Count = 10,
-    intercept: bool = True,
+    lam: Annotated[float, Option("λ, the ridge penalty", (0.01, 1e5), positive=True)] = 1.0,
+    columns: Annotated[
+        int | None, Option("similarity columns sampled at a time, or None for L")
+    ] = 64,
+    iterations: Iterations = 10,
+    intercept: Annotated[bool, Option("whether the hash function has an intercept")] = True,
 ) -> Trained:
     columns = min(columns or bits, max(len(features) // 2, 1))
     codes = learn_codes(key, labels, bits, columns, iterations)

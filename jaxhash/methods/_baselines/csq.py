@@ -1,5 +1,7 @@
 """The loss of central similarity quantization (Yuan et al., 2020), on a head."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -7,9 +9,8 @@ from jax import Array
 
 from jaxhash.base.label_matrix import LabelMatrix, sum_by_row
 from jaxhash.methods._baselines.centres import hash_centres
-from jaxhash.methods.contract import NonNegative
-from jaxhash.methods.define import traits
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import QUANTIZATION, Option
 
 
 def _centres(key: Array, classes: int, bits: int) -> tuple[Array, Array]:
@@ -18,14 +19,13 @@ def _centres(key: Array, classes: int, bits: int) -> tuple[Array, Array]:
     return hash_centres(centre_key, classes, bits), jax.random.rademacher(tie_key, (bits,)) / 2
 
 
-@define_head("CSQ (head on fixed features)", {"quantization": (1e-4, 0.05)}, constants=_centres)
-@traits(at_scale=True)
+@define_head("CSQ (head on fixed features)", version="1", sparse_labels=True, constants=_centres)
 def csq(
     outputs: Array,
     labels: LabelMatrix,
     constants: tuple[Array, Array],
     *,
-    quantization: NonNegative = 1e-3,
+    quantization: Annotated[float, Option(QUANTIZATION, (1e-4, 0.05))] = 1e-3,
 ) -> Array:
     """Cross-entropy between `(tanh u + 1) / 2` and the item's centre, plus `(|tanh u| − 1)²`."""
     centres, tie_break = constants

@@ -5,6 +5,7 @@ The views' codes U and V maximise the likelihood of S, which says which rows sha
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,10 @@ from jax import Array, lax
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.methods.contract import (
-    Count,
-    Positive,
-    Trained,
-)
-from jaxhash.methods.define import define_method, traits
+from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option
 from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
@@ -65,17 +63,16 @@ def _regress(features: Array, codes: Array, lam: Scalar) -> LinearHash:
     return LinearHash.of(ridge.solve(ridge.factorise(centred), dot(centred.T, codes), lam), mean)
 
 
-@define_method("DLFH", {"scale": (2, 32), "lam": (1e-6, 10)}, linear=True, views=2)
-@traits(at_scale=True)
+@define_method("DLFH", version="1", sparse_labels=True, linear=True, views=2)
 def dlfh(
     key: Array,
     features: tuple[Array, Array],
     labels: LabelMatrix,
     bits: int,
     *,
-    scale: Positive = 8.0,
-    lam: Positive = 1e-6,
-    iterations: Count = 50,
+    scale: Annotated[float, Option("the factor on the similarities", (2, 32), positive=True)] = 8.0,
+    lam: Annotated[float, Option("λ, the ridge penalty", (1e-6, 10), positive=True)] = 1e-6,
+    iterations: Iterations = 50,
 ) -> Trained:
     codes = learn_codes(key, labels, scale, bits, iterations)
     return Trained(tuple(map(partial(_regress, lam=lam), features, codes)), codes)

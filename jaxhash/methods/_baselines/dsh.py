@@ -1,14 +1,15 @@
 """The loss of deep supervised hashing (Liu et al., 2016), on a head."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.label_matrix import LabelMatrix, shared
-from jaxhash.methods.contract import NonNegative
-from jaxhash.methods.define import traits
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import QUANTIZATION, Option
 
 
 def loss(outputs: Array, similar: Array, quantization: float) -> Array:
@@ -19,7 +20,11 @@ def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     return pairs.mean() + quantization * jnp.abs(jnp.abs(outputs) - 1).sum(1).mean()
 
 
-@define_head("DSH (head on fixed features)", {"quantization": (0.01 / 30, 0.01 * 3)})
-@traits(at_scale=True)
-def dsh(outputs: Array, labels: LabelMatrix, *, quantization: NonNegative = 0.01) -> Array:
+@define_head("DSH (head on fixed features)", version="1", sparse_labels=True)
+def dsh(
+    outputs: Array,
+    labels: LabelMatrix,
+    *,
+    quantization: Annotated[float, Option(QUANTIZATION, (0.01 / 30, 0.01 * 3))] = 0.01,
+) -> Array:
     return loss(outputs, shared(labels, labels), quantization)

@@ -1,22 +1,24 @@
 """The loss of deep supervised hashing with triplet labels (Wang et al., 2016), on a head."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
-from jaxhash.methods.contract import Count, NonNegative
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import QUANTIZATION, Option
 
 
-@define_head("DTSH (head on fixed features)", {"margin": (1, 32), "quantization": (0.01, 3)})
+@define_head("DTSH (head on fixed features)", version="1")
 def dtsh(
     outputs: Array,
     labels: Array,
     *,
-    margin: NonNegative = 5.0,
-    quantization: NonNegative = 1.0,
-    partners: Count = 16,
+    margin: Annotated[float, Option("by how much a similar item must be preferred", (1, 32))] = 5.0,
+    quantization: Annotated[float, Option(QUANTIZATION, (0.01, 3))] = 1.0,
+    partners: Annotated[int, Option("the positives, and the negatives, that each row meets")] = 16,
 ) -> Array:
     """Each row's mean of `softplus(margin + u·uₙ − u·uₚ)`, plus `(u − sgn u)²`.
 

@@ -5,6 +5,7 @@ paper's θ is `nu`. S is that of SCDH, which is the paper's ±1 where each row h
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,15 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.compiling import jit
 from jaxhash.methods._baselines.scdh import times_similarity
-from jaxhash.methods.contract import Count, Positive, Trained
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option, Ridge
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import sylvester
 from jaxhash.solvers.class_equations import diagonal
 from jaxhash.solvers.kernel import KernelMap
 
-_SEARCH = {"lam": (1e-5, 10), "mu": (100, 1e6), "nu": (1e-3, 100)}
 _PLAIN = Hyperparameters(lam=1e-6)  # the paper inverts Vᵀ V itself, which may be singular
 
 
@@ -59,17 +60,21 @@ def learn_factors(
     return lax.fori_loop(0, iterations, step, (first, jnp.zeros_like(first)))
 
 
-@define_method("FSSH", _SEARCH, kernel=True, paper={"lam": 1.0})
+@define_method("FSSH", version="1", kernel=True, paper={"lam": 1.0})
 def fssh(
     key: Array,
     kernel_map: KernelMap,
     problem: Problem,
     bits: int,
     *,
-    lam: Positive = 0.01,
-    mu: Positive = 1e4,
-    nu: Positive = 0.01,
-    iterations: Count = 5,
+    lam: Ridge = 0.01,
+    mu: Annotated[
+        float, Option("the weight of fitting codes to labels", (100, 1e6), positive=True)
+    ] = 1e4,
+    nu: Annotated[
+        float, Option("the weight of fitting codes to features", (1e-3, 100), positive=True)
+    ] = 0.01,
+    iterations: Iterations = 5,
 ) -> Trained:
     start = jax.random.normal(key, (problem.labels.shape[1], bits), jnp.float32)
     from_labels, from_features = learn_factors(start, problem, iterations, mu, nu)

@@ -1,24 +1,28 @@
 """The loss of GreedyHash (Su et al., 2018), on a head."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
-from jaxhash.methods.contract import NonNegative
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import QUANTIZATION, Option
 
 
 def _classifier(key: Array, classes: int, bits: int) -> Array:
     return jax.random.normal(key, (bits, classes)) / bits**0.5
 
 
-@define_head(
-    "GreedyHash (head on fixed features)", {"quantization": (0.003, 3)}, parameters=_classifier
-)
+@define_head("GreedyHash (head on fixed features)", version="1", parameters=_classifier)
 def greedyhash(
-    outputs: Array, labels: Array, parameters: Array, *, quantization: NonNegative = 0.1
+    outputs: Array,
+    labels: Array,
+    parameters: Array,
+    *,
+    quantization: Annotated[float, Option(QUANTIZATION, (0.003, 3))] = 0.1,
 ) -> Array:
     """A linear classifier's cross-entropy on `sgn u`, plus `||u| − 1|³`.
 

@@ -1,18 +1,28 @@
 """The loss of HashNet (Cao et al., 2017), on a head."""
 
+from typing import Annotated
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
-from jaxhash.methods.contract import Positive
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import Option
 
 _STAGES = 10
 
 
-@define_head("HashNet (head on fixed features)", {"scale": (0.03, 1)})
-def hashnet(outputs: Array, labels: Array, progress: Array, *, scale: Positive = 0.1) -> Array:
+@define_head("HashNet (head on fixed features)", version="1")
+def hashnet(
+    outputs: Array,
+    labels: Array,
+    progress: Array,
+    *,
+    scale: Annotated[
+        float, Option("the factor on the similarities", (0.03, 1), positive=True)
+    ] = 0.1,
+) -> Array:
     """`softplus(θ) − s θ` with `θ = scale · hᵢ·hⱼ`, where `h = tanh(√stage · u)` nears the sign.
 
     The similar pairs weigh as much in all as the dissimilar ones.

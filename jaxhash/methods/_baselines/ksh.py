@@ -6,6 +6,7 @@ plain one and gradient steps are well conditioned.
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,10 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.compiling import jit
-from jaxhash.methods.contract import Count, NonNegative, Trained
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Option
 from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.kernel import KernelMap
@@ -61,16 +63,16 @@ def learn_projection(
     return dot(basis, directions.T), errors
 
 
-@define_method("KSH", {"lam": (0.01, 100)}, kernel=True, paper={"lam": 0.0})
+@define_method("KSH", version="1", kernel=True, paper={"lam": 0.0})
 def ksh(
     key: Array,
     kernel_map: KernelMap,
     problem: Problem,
     bits: int,
     *,
-    lam: NonNegative = 1.0,
-    sample: Count = 2000,
-    steps: Count = 50,
+    lam: Annotated[float, Option("λ, the ridge penalty", (0.01, 100))] = 1.0,
+    sample: Annotated[int, Option("the training rows whose pairs are fitted")] = 2000,
+    steps: Annotated[int, Option("the gradient steps for each bit")] = 50,
 ) -> Trained:
     rows = jax.random.permutation(key, len(problem.rows))[:sample]
     features, labels = (jnp.asarray(x)[rows] for x in (problem.features, problem.labels))

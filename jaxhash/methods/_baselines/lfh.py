@@ -5,6 +5,7 @@ Real factors U maximise the likelihood of S, which says which rows share a label
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,12 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
-from jaxhash.methods.contract import Count, Positive, Trained
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option
 from jaxhash.solvers import ridge, sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
-
-_SEARCH = {"lam": (1e-4, 10), "prior": (10, 3000)}
 
 
 def update(factors: Array, labels: Array, sampled: Array, beta: float) -> Array:
@@ -49,15 +49,19 @@ def _train(
     return LinearHash.of(projection, mean), factors
 
 
-@define_method("LFH", _SEARCH, linear=True, paper={"lam": 1.0, "prior": 30.0})
+@define_method("LFH", version="1", linear=True, paper={"lam": 1.0, "prior": 30.0})
 def lfh(
     key: Array,
     features: Array,
     labels: Array,
     bits: int,
     *,
-    lam: Positive = 0.01,  # in rows per feature
-    prior: Positive = 300.0,  # β L
-    iterations: Count = 50,
+    lam: Annotated[
+        float, Option("the ridge, in rows per feature", (1e-4, 10), positive=True)
+    ] = 0.01,
+    prior: Annotated[
+        float, Option("β L, for the prior's variance β", (10, 3000), positive=True)
+    ] = 300.0,
+    iterations: Iterations = 50,
 ) -> Trained:
     return Trained(*_train(key, features, labels, bits, iterations, prior / bits, lam))

@@ -6,6 +6,7 @@ The best V is `A X`, for the stacked views and a small A, so the iterations need
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +16,12 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, sign, square_norm
 from jaxhash.base.compiling import jit
 from jaxhash.base.per_view import by_view, each_view
-from jaxhash.methods.contract import (
-    Count,
-    Positive,
-    Trained,
-)
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option
 from jaxhash.solvers import sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
-
-_SEARCH = {"lam": (0.1, 100), "mu": (0.1, 1000), "gamma": (1e-4, 10)}
 
 
 @partial(jit, static_argnames=("iterations", "widths"))
@@ -67,17 +63,19 @@ def factorise(
     return a, p, objectives
 
 
-@define_method("MFH", _SEARCH, linear=True, views=None, supervised=False)
+@define_method("MFH", version="1", linear=True, views=None, supervised=False)
 def mfh(
     key: Array,
     features: tuple[Array, ...],
     labels: None,
     bits: int,
     *,
-    lam: Positive = 1.0,
-    mu: Positive = 100.0,
-    gamma: Positive = 1e-3,
-    iterations: Count = 25,
+    lam: Annotated[float, Option("the weight of reconstruction", (0.1, 100), positive=True)] = 1.0,
+    mu: Annotated[
+        float, Option("the weight of fitting the factors", (0.1, 1000), positive=True)
+    ] = 100.0,
+    gamma: Annotated[float, Option("the ridge on all unknowns", (1e-4, 10), positive=True)] = 1e-3,
+    iterations: Iterations = 25,
 ) -> Trained:
     centred, means = zip(*map(centre, features), strict=True)
     variances, axes = zip(*map(principal_axes, centred), strict=True)

@@ -1,18 +1,20 @@
 """The loss of OrthoHash (Hoe et al., 2021), on a head whose outputs are batch-normalised."""
 
+from typing import Annotated
+
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot
 from jaxhash.methods._baselines.centres import hash_centres
-from jaxhash.methods.contract import NonNegative, Positive
 from jaxhash.methods.heads import define_head
+from jaxhash.methods.options import Option
 
 
 @define_head(
     "OrthoHash (head on fixed features)",
-    {"margin": (0.1, 0.6)},
+    version="1",
     constants=hash_centres,
     batch_norm=True,
 )
@@ -21,8 +23,8 @@ def orthohash(
     labels: Array,
     constants: Array,
     *,
-    margin: NonNegative = 0.2,
-    scale: Positive = 8.0,
+    margin: Annotated[float, Option("by how much an item must prefer its class", (0.1, 0.6))] = 0.2,
+    scale: Annotated[float, Option("the factor on the similarities", positive=True)] = 8.0,
 ) -> Array:
     """Cross-entropy of `scale · (cos(u, centre) − margin · y)`, against y scaled to sum 1."""
     centres = constants / outputs.shape[1] ** 0.5

@@ -19,7 +19,7 @@ def start(key: Array, centred: Array, bits: int) -> tuple[Array, Array]:
     return directions, jax.random.orthogonal(key, bits, dtype=centred.dtype)[: directions.shape[1]]
 
 
-@define_method("PCA-RR", linear=True, supervised=False)
+@define_method("PCA-RR", version="1", name="pca-rr", linear=True, supervised=False)
 def pca_rr(key: Array, features: Array, labels: None, bits: int) -> LinearHash:
     centred, mean = centre(features)
     return LinearHash.of(dot(*start(key, centred, bits)), mean)

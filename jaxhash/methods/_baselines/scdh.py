@@ -5,6 +5,7 @@ with balanced and uncorrelated columns. The paper's λ is `nu`, and its β is `n
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,12 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
-from jaxhash.methods.contract import Count, NonNegative, Positive, Trained
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option, Ridge
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers.kernel import KernelMap
-
-_SEARCH = {"lam": (1e-5, 10), "alpha": (0.01, 1e4), "nu": (0.1, 1e4)}
 
 
 def times_similarity(labels: Array, matrix: Array) -> Array:
@@ -59,17 +59,17 @@ def _train(
     return codes, projection, intercept
 
 
-@define_method("SCDH", _SEARCH, kernel=True)
+@define_method("SCDH", version="1", kernel=True)
 def scdh(
     key: Array,
     kernel_map: KernelMap,
     problem: Problem,
     bits: int,
     *,
-    lam: Positive = 0.1,
-    alpha: NonNegative = 0.1,
-    nu: NonNegative = 10.0,
-    iterations: Count = 10,
+    lam: Ridge = 0.1,
+    alpha: Annotated[float, Option("the weight of the codes' relaxation", (0.01, 1e4))] = 0.1,
+    nu: Annotated[float, Option("the weight of fitting codes to features", (0.1, 1e4))] = 10.0,
+    iterations: Iterations = 10,
 ) -> Trained:
     codes, projection, intercept = _train(key, problem, bits, iterations, lam, alpha, nu)
     return Trained(KernelHash(kernel_map, projection, intercept), codes)

@@ -5,15 +5,16 @@ explain. S is twice the cosine between label rows, less 1, and centring the view
 """
 
 from functools import partial
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.compiling import jit
-from jaxhash.methods.contract import Positive
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
+from jaxhash.methods.options import Option
 from jaxhash.solvers.subspace import centre, whitening
 
 
@@ -41,8 +42,13 @@ def _train(
     return tuple(map(LinearHash.of, projections, means))
 
 
-@define_method("SCM", {"lam": (1e-6, 10)}, linear=True, views=2)
+@define_method("SCM", version="1", linear=True, views=2)
 def scm(
-    key: Array, features: tuple[Array, Array], labels: Array, bits: int, *, lam: Positive = 1e-6
+    key: Array,
+    features: tuple[Array, Array],
+    labels: Array,
+    bits: int,
+    *,
+    lam: Annotated[float, Option("λ, the ridge penalty", (1e-6, 10), positive=True)] = 1e-6,
 ) -> tuple[LinearHash, ...]:
     return _train(features, labels, bits, lam)

@@ -5,6 +5,7 @@ It descends `‖Y − H W‖² + label_lam ‖W‖² + nu (‖H − V P − b‖
 
 from collections.abc import Callable
 from functools import partial
+from typing import Annotated
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,15 +14,10 @@ from jaxhash.base.arrays import dot, random_codes
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import sum_by_class, sum_by_row
 from jaxhash.base.per_view import each_view
-from jaxhash.methods.contract import (
-    Count,
-    Method,
-    NonNegative,
-    Positive,
-    Trained,
-)
-from jaxhash.methods.define import define_method, traits
+from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
+from jaxhash.methods.method import Method, Trained
+from jaxhash.methods.options import Iterations, Option, Ridge
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import dcc, sylvester
 from jaxhash.solvers.class_equations import diagonal
@@ -68,20 +64,26 @@ def alternate(
 
 def method(title: str, update: CodeUpdate) -> Method:
     """SDH, or a variant that differs in the update of the codes."""
-    search = {"lam": (1e-5, 10), "nu": (1e-6, 1), "label_lam": (0.01, 1e4)}
 
-    @define_method(title, search, kernel=True, paper=_PAPER)
-    @traits(at_scale=True, shards=True)
+    @define_method(
+        title,
+        version="1",
+        name=title.lower(),
+        sparse_labels=True,
+        mesh=True,
+        kernel=True,
+        paper=_PAPER,
+    )
     def train(
         key: Array,
         kernel_map: KernelMap,
         problem: Problem,
         bits: int,
         *,
-        lam: Positive = 0.01,
-        nu: NonNegative = 1e-5,
-        label_lam: Positive = 1.0,
-        iterations: Count = 5,
+        lam: Ridge = 0.01,
+        nu: Annotated[float, Option("the weight of fitting codes to features", (1e-6, 1))] = 1e-5,
+        label_lam: Annotated[float, Option("the ridge on W", (0.01, 1e4), positive=True)] = 1.0,
+        iterations: Iterations = 5,
     ) -> Trained:
         codes, projection, intercept, flipped = alternate(
             update, key, problem, bits, iterations, lam, nu, label_lam

@@ -23,7 +23,7 @@ class SpectralHash(NamedTuple):
         return namespace(phase).cos(phase)
 
 
-@define_method("SH", linear=True, supervised=False)
+@define_method("SH", version="1", linear=True, supervised=False)
 @partial(jit, static_argnames="bits")
 def sh(key: Array, features: Array, labels: None, bits: int) -> SpectralHash:
     """The `bits` lowest frequencies `ω = k π / range`, over all directions and k ≥ 1."""

@@ -1,71 +1,119 @@
 """`s2dhmlr` and `s2d-boost` as methods: from a training set and options to a hash function."""
 
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhash.base.arrays import padded_size
+from jaxhash.base.arrays import to_usual_size
 from jaxhash.base.blocks import by_row
 from jaxhash.base.compiling import jit, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
-from jaxhash.base.per_view import each_view, map_views
+from jaxhash.base.per_view import map_views
 from jaxhash.base.progress import finished
 from jaxhash.methods import boosting, s2dhmlr, streaming
-from jaxhash.methods._problem import kernel_problem
 from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
-from jaxhash.methods.contract import (
-    KERNEL_OPTIONS,
-    MOVING_OPTION,
-    MemoryEstimate,
-    Method,
-    Settings,
-    Trained,
-    choice,
-    count,
-    for_kernel,
-    for_linear,
-    non_negative,
-    positive,
-)
+from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import HashFunction, KernelHash
+from jaxhash.methods.kernel_cache import KernelOptions, kernel_problem
+from jaxhash.methods.memory import Memory, for_kernel, for_layer
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Iterations, Option, Ridge, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 from jaxhash.solvers.class_equations import label_spectrum
 
 _WIDEST_MEANS = 4096  # features: with more, their covariance is too slow to compute
 _PROBE_BITS = 32
-_SAMPLE = 4096  # training rows on which selections are compared
+_PAPER: dict[str, Any] = {
+    "lam": 1.0,
+    "label_coding": "signed",
+    "start": "random",
+    "guess_labels": False,
+}
 
 
-def train(
+def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
+    """Whether guessed labels help is judged by one run with the default settings."""
+    if not (data.unlabelled and settings["guess_labels"] and len(data.views) == 1):
+        return data.labelled()
+    moves = settings["move_anchors"]
+
+    def probe(rows: TrainingSet) -> HashFunction:
+        return single(key, rows, _PROBE_BITS, move_anchors=moves).function
+
+    return with_guesses(data, probe, moves)
+
+
+def memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    whole = for_kernel(data, bits, settings, settings.get("runs", 1))
+    if _starts_from_means(data, settings["start"]):
+        means = 2 * data.labels.classes * data.features.shape[1]
+        whole += Memory(fixed=for_layer(data).fixed + means)
+    return whole + Memory(fixed=4 * settings["iterations"])
+
+
+# What S2DHMLR and the methods that extend it can all do
+ABILITIES: dict[str, Any] = {
+    "views": None,
+    "mesh": True,
+    "streams": True,
+    "sparse_labels": True,
+    "choose_rows": choose_rows,
+}
+
+
+@define_method(
+    "S2DHMLR",
+    name="s2dhmlr",
+    version="1",
+    kernel=True,
+    paper=_PAPER,
+    vmap=s2dhmlr.Hyperparameters._fields,
+    memory=memory,
+    **ABILITIES,
+)
+def single(
     key: Array,
     data: TrainingSet,
     bits: int,
     *,
-    alpha: float,
-    beta: float,
-    lam: float,
-    label_coding: str,
-    iterations: int,
-    sweeps: int,
-    start: str,
-    guess_labels: bool,
-    runs: int = 1,
-    selection: str | None = None,
+    alpha: Annotated[
+        float, Option("α, the weight of regressing the codes on the labels", (0.01, 10))
+    ] = 1.0,
+    beta: Annotated[
+        float, Option("β, the weight of fitting the codes to the features", (1e-6, 1))
+    ] = 1e-5,
+    lam: Ridge = 0.01,
+    label_coding: Annotated[
+        Literal["binary", "signed"], Option('"binary" for labels in 0/1, or "signed" for ±1')
+    ] = "binary",
+    iterations: Iterations = 5,
+    sweeps: Annotated[int, Option("the passes over the bits in each update of the codes")] = 3,
+    start: Annotated[
+        Literal["auto", "random", "means"],
+        Option('the first codes: "random", from the class "means", or "auto" to choose'),
+    ] = "auto",
+    guess_labels: Annotated[
+        bool, Option("whether to guess the labels of unlabelled rows, and train on them too")
+    ] = True,
     codewords: np.ndarray | None = None,
-    **kernel_options: Any,
+    **others: Any,
 ) -> Trained:
-    """With `codewords`, one for each class, the codes are given and only P is learned."""
+    """With `codewords`, one for each class, the codes are given and only P is learned.
+
+    The `others` are the kernel's options, and those of `boost`.
+    """
+    runs, selection = others.get("runs", 1), others.get("selection")
     hyper, first = s2dhmlr.Hyperparameters(alpha, beta, lam), None
     if codewords is None and _starts_from_means(data, start):
-        first = _class_means(key, data, bits, runs, kernel_options["normalize"])
-    kernel_map, problem = kernel_problem(data, **kernel_options)
+        first = _class_means(key, data, bits, runs)
+    kernel_map, problem = kernel_problem(data, KernelOptions.among(others))
     if codewords is None:
         coded = _signed(problem) if label_coding == "signed" else problem
         run = streaming.run if data.streamed else boosting.run
@@ -93,13 +141,39 @@ def train(
     return Trained(function, None if data.streamed else codes, info._asdict())
 
 
-def _class_means(key: Array, data: TrainingSet, bits: int, runs: int, normalize: Any) -> np.ndarray:
+@define_method(
+    "S2D-boost",
+    name="s2d-boost",
+    version="1",
+    extends=single,
+    paper={**_PAPER, "selection": "balance"},
+    vmap=single.vmap,
+    memory=memory,
+    **ABILITIES,
+)
+def boost(
+    key: Array,
+    data: TrainingSet,
+    bits: int,
+    *,
+    runs: Annotated[int, Option("T, the number of runs from whose bits boosting chooses")] = 3,
+    selection: Annotated[
+        Literal["retrieval", "balance"],
+        Option('how boosting chooses bits: by "retrieval" score or by "balance"'),
+    ] = "retrieval",
+    codewords: np.ndarray | None = None,
+    **others: Any,
+) -> Trained:
+    return single(key, data, bits, runs=runs, selection=selection, codewords=codewords, **others)
+
+
+def _class_means(key: Array, data: TrainingSet, bits: int, runs: int) -> np.ndarray:
     """Each run's first codewords, from the first view."""
-    name = "codewords", bits, runs, normalize
-    if name not in data.notes:  # on the host, so that JAX treats all hosts' copies as equal
-        found = class_codewords(key, each_view(data.views)[0], bits, runs, each_view(normalize)[0])
-        data.notes[name] = np.asarray(data.broadcast(found))
-    return data.notes[name]
+
+    def make() -> np.ndarray:  # on the host, so that JAX treats all hosts' copies as equal
+        return np.asarray(data.broadcast(class_codewords(key, data.views[0], bits, runs)))
+
+    return data.once(("codewords", bits, runs, data.normalize), make)
 
 
 @jit
@@ -116,8 +190,7 @@ def _no_iterations(runs: int) -> Any:
 
 def _sample(data: TrainingSet, kernel_map: kernel.KernelMap, problem: s2dhmlr.Problem) -> Any:
     """V and Y of the rows on which selections are compared."""
-    rows = data.sample_by_class(_SAMPLE, ModelDraw.SELECTION)
-    rows = np.resize(rows, padded_size(len(rows)))  # some come twice, to fill a usual size
+    rows = to_usual_size(data.sample_by_class(boosting.SELECTION_ROWS, ModelDraw.SELECTION))
     if not data.streamed:
         return _take_rows((problem.features, problem.labels), data.padded.slots(rows))
     part = data.subset(rows)
@@ -140,59 +213,6 @@ def _signed(problem: s2dhmlr.Problem) -> s2dhmlr.Problem:
     return problem._replace(labels=labels, label_spectrum=label_spectrum(labels))
 
 
-def choose_rows(key: Array, data: TrainingSet, settings: Settings) -> TrainingSet:
-    """Whether guessed labels help is judged by one run with the default settings."""
-    if not (data.unlabelled and settings["guess_labels"] and data.views is data):
-        return data.labelled()
-    usual = {name: x.default for name, x in _OPTIONS.items() if name in settings}
-    usual |= {name: settings[name] for name in ("normalize", "move_anchors")}
-
-    def probe(rows: TrainingSet) -> HashFunction:
-        return each_view(train(key, rows, _PROBE_BITS, **usual).function)[0]
-
-    return with_guesses(data, settings["normalize"], probe, settings["move_anchors"])
-
-
 def _starts_from_means(data: TrainingSet, start: str) -> bool:
     worthwhile = data.labels.classes > FEW_CLASSES and data.features.shape[1] <= _WIDEST_MEANS
     return start == "means" or (start == "auto" and worthwhile)
-
-
-def estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    whole = for_kernel(data, bits, settings, settings.get("runs", 1))
-    if _starts_from_means(data, settings["start"]):
-        means = 2 * data.labels.classes * data.features.shape[1]
-        whole = whole.plus(fixed=for_linear(data, 0, settings).fixed + means)
-    return whole.plus(fixed=4 * settings["iterations"])
-
-
-_OPTIONS = {
-    "alpha": non_negative(1.0, search=(0.01, 10)),
-    "beta": non_negative(1e-5, search=(1e-6, 1)),
-    "lam": positive(0.01, search=(1e-5, 10)),
-    "label_coding": choice("binary", "signed"),
-    "iterations": count(5),
-    "sweeps": count(3),
-    "start": choice("auto", "random", "means")._replace(added_later=True),
-    "guess_labels": choice(True, False)._replace(added_later=True),
-    **KERNEL_OPTIONS,
-    **MOVING_OPTION,
-}
-_PAPER = {"lam": 1.0, "label_coding": "signed", "start": "random", "guess_labels": False}
-_TRAITS: dict[str, Any] = {
-    "choose_rows": choose_rows,
-    "takes_codewords": True,
-    "views": None,
-    "shards": True,
-    "streams": True,
-}
-
-SINGLE = Method("S2DHMLR", train, estimate_memory, _OPTIONS, _PAPER, **_TRAITS)
-BOOSTED = Method(
-    "S2D-boost",
-    train,
-    estimate_memory,
-    {**_OPTIONS, "runs": count(3), "selection": choice("retrieval", "balance")},
-    {**_PAPER, "selection": "balance"},
-    **_TRAITS,
-)

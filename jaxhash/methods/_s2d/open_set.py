@@ -14,20 +14,12 @@ from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.sharding import to_host
 from jaxhash.data.labels import Labels
-from jaxhash.methods._s2d import metric
-from jaxhash.methods.contract import (
-    ROW_OPTIONS,
-    MemoryEstimate,
-    Method,
-    Settings,
-    Trained,
-    count,
-    for_labels,
-    for_linear,
-    non_negative,
-    positive,
-)
+from jaxhash.methods._s2d import metric, pairs
+from jaxhash.methods.define import define_method
 from jaxhash.methods.descent import BATCH, floats_drawn
+from jaxhash.methods.memory import Memory, for_labels, for_layer, for_rows
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.precision import query_scores
 
@@ -49,30 +41,51 @@ class _Choice(NamedTuple):
     descend: bool = False
 
 
-def train(
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    copied = 4 * min(len(data), _SAMPLE) + 2 * data.labels.classes  # the sample, and class means
+    fixed = copied * data.features.shape[1] + 2 * floats_drawn(settings["steps"])
+    return for_rows(data, 0) + for_layer(data) + for_labels(data) + Memory(fixed=fixed)
+
+
+@define_method(
+    "S2D-open",
+    name="s2d-open",
+    version="1",
+    linear=True,
+    mesh=True,
+    streams=True,
+    sparse_labels=True,
+    memory=_memory,
+    choose_rows=lambda key, data, settings: data,
+    for_views=pairs.pairs,
+)
+def open_set(
     key: Array,
     data: TrainingSet,
     bits: int,
     *,
-    shrinkage: float | None,
-    normalize: bool,
-    **descent: Any,
+    shrinkage: pairs.Shrinkage = None,
+    learning_rate: pairs.LearningRate = 3e-4,
+    noise: pairs.Noise = 0.3,
+    steps: pairs.Steps = 400,
 ) -> Trained:
+    descent: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "noise": noise}
     labelled = data.labelled()
     sample = labelled.subset(labelled.sample_by_class(_SAMPLE, ModelDraw.METRIC))
-    choice = _choose(key, data, sample, bits, shrinkage, normalize, descent)
-    found = _scatter(data, normalize, bits)
+    choice = _choose(key, data, sample, bits, shrinkage, descent)
+    found = _scatter(data, bits)
     basis = metric.whitening(found, choice.shrinkage, choice.of_all)
     projection = metric.quantised(key, found, basis, sample.device_features, bits)
-    history: dict[str, Any] = {"shrinkage": choice.shrinkage, "kept": choice.descend}
+    losses: Any = np.zeros(0)
     if choice.descend:
-        projection, history["loss"] = _descend(key, sample, found, basis, projection, **descent)
+        projection, losses = _descend(key, sample, found, basis, projection, **descent)
+    history = {"shrinkage": choice.shrinkage, "kept": choice.descend, "loss": losses}
     return Trained(metric.as_function(found, basis, projection), history=history)
 
 
-def class_codewords(key: Array, data: TrainingSet, bits: int, runs: int, normalize: bool) -> Array:
+def class_codewords(key: Array, data: TrainingSet, bits: int, runs: int) -> Array:
     """`(runs, classes, bits)`: the class means under the metric, with a rotation for each run."""
-    found = _scatter(data, normalize, bits)
+    found = _scatter(data, bits)
     basis = metric.whitening(found, _USUAL_SHRINKAGE, 0)
     sample = data.fetch(data.sample(_JUDGED_ROWS, ModelDraw.METRIC))
     keys = jax.random.split(key, runs)
@@ -80,10 +93,10 @@ def class_codewords(key: Array, data: TrainingSet, bits: int, runs: int, normali
     return dot(dot(found.means, basis), jnp.stack(rotations))
 
 
-def _scatter(data: TrainingSet, normalize: bool, bits: int) -> metric.Scatter:
+def _scatter(data: TrainingSet, bits: int) -> metric.Scatter:
     with streaming(data.streamed):
-        found = metric.scatter(*data.matrices(), normalize, bits, partly=data.unlabelled > 0)
-    return found if data.layout.mesh is None else jax.device_put(to_host(found))
+        found = metric.scatter(*data.matrices(), data.normalize, bits, partly=data.unlabelled > 0)
+    return found if data.mesh is None else jax.device_put(to_host(found))
 
 
 def _choose(
@@ -92,7 +105,6 @@ def _choose(
     sample: TrainingSet,
     bits: int,
     shrinkage: float | None,
-    normalize: bool,
     descent: dict[str, Any],
 ) -> _Choice:
     """Choose the settings that retrieve best among classes left out of training."""
@@ -104,7 +116,7 @@ def _choose(
     left_out = data.like(sample.features[judged], unseen[judged])
     left_out = left_out.subset(left_out.sample_by_class(_JUDGED_ROWS, ModelDraw.METRIC))
     asking, inner = (left_out.device_features, left_out.device_labels), sample.subset(shown)
-    found = _scatter(_with_unlabelled(inner, data), normalize, bits)
+    found = _scatter(_with_unlabelled(inner, data), bits)
 
     shrinkages = _SHRINKAGES if shrinkage is None else (shrinkage,)
     choices = [
@@ -151,10 +163,10 @@ def _descend(
     classes = generator.choice(np.flatnonzero(sizes > 1), (steps, BATCH // 2))
     first = generator.integers(sizes[classes])
     second = (first + generator.integers(1, sizes[classes])) % sizes[classes]
-    pairs = members.indices[members.indptr[classes][:, None] + np.stack([first, second], axis=1)]
+    drawn = members.indices[members.indptr[classes][:, None] + np.stack([first, second], axis=1)]
     whitened = dot(metric.centred(found, rows.device_features), basis)
-    pairs = pairs.astype(np.int32)
-    return metric.adjusted(key, whitened, rows.device_labels, pairs, start, learning_rate, noise)
+    drawn = drawn.astype(np.int32)
+    return metric.adjusted(key, whitened, rows.device_labels, drawn, start, learning_rate, noise)
 
 
 @jit
@@ -163,30 +175,3 @@ def _score(
 ) -> Array:
     values = metric.as_function(found, basis, projection)(features)
     return query_scores(values, labels, queries=_QUERIES).mean()
-
-
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    copied = (
-        4 * min(len(data), _SAMPLE) + 2 * data.labels.classes
-    )  # the sample, and the class means
-    fixed = copied * data.features.shape[1] + 2 * floats_drawn(settings["steps"])
-    return for_linear(data, 0, settings).plus(*for_labels(data)).plus(fixed=fixed)
-
-
-METHOD = Method(
-    "S2D-open",
-    train,
-    _estimate_memory,
-    {
-        "shrinkage": positive(None),
-        "learning_rate": positive(3e-4, search=(1e-4, 3e-3)),
-        "noise": non_negative(0.3, search=(0.1, 1.5)),
-        "steps": count(400),
-        **ROW_OPTIONS,
-    },
-    linear=True,
-    choose_rows=lambda key, data, settings: data,
-    history={"loss": np.zeros(0)},
-    shards=True,
-    streams=True,
-)

@@ -4,9 +4,8 @@ Canonical correlation analysis finds the directions in which the views agree, an
 Descent on a contrastive loss then teaches each row to find its partner in the other view.
 """
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,14 @@ from jaxhash.base.arrays import Scalar, dot
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.per_view import by_view, directions
-from jaxhash.methods._s2d import open_set
 from jaxhash.methods._s2d.losses import pair_loss
 from jaxhash.methods._s2d.metric import at_unit_size
-from jaxhash.methods.contract import MemoryEstimate, Settings, Trained, count, for_linear, positive
+from jaxhash.methods.define import define_method
 from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.methods.functions import linear_hash
+from jaxhash.methods.memory import Memory, for_layer
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import LEARNING_RATE, NOISE, Option, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers.eigen import eigh
 from jaxhash.solvers.subspace import centre, principal_axes, rotate
@@ -34,28 +35,51 @@ _ROTATIONS, _ROTATED_ROWS = 30, 8192
 _SHARPNESS = 10.0
 _GAINS = 1.0, 4.0  # of the tanh that stands in for the sign, at the first and the last step
 
+# The options of s2d-open, with one view or several
+Shrinkage = Annotated[
+    float | None,
+    Option("how far the within-class scatter is drawn towards the identity", positive=True),
+]
+LearningRate = Annotated[float, Option(LEARNING_RATE, (1e-4, 3e-3), positive=True)]
+Noise = Annotated[float, Option(NOISE, (0.1, 1.5))]
+Steps = Annotated[int, Option("the number of gradient steps")]
 
-def train(
+
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    copies = 4 * min(len(data), _SAMPLE) * data.features.shape[1]
+    return Memory(fixed=for_layer(data).fixed + copies + 2 * floats_drawn(settings["steps"]))
+
+
+@define_method(
+    "S2D-open",
+    {"learning_rate": None},
+    name="s2d-open",
+    version="1",
+    linear=True,
+    views=None,
+    supervised=False,
+    streams=True,
+    memory=_memory,
+)
+def pairs(
     key: Array,
     data: TrainingSet,
     bits: int,
     *,
-    shrinkage: float | None,
-    normalize: tuple[Any, ...],
-    steps: int,
-    learning_rate: float,
-    noise: float,
+    shrinkage: Shrinkage = None,
+    learning_rate: LearningRate = 0.01,
+    noise: Noise = 0.3,
+    steps: Steps = 1000,
 ) -> Trained:
     sample, shrinkage = data.subset(data.sample(_SAMPLE, ModelDraw.METRIC)), shrinkage or _SHRINKAGE
-    views = zip(sample.views, normalize, strict=True)
     rows, means, bases = zip(
-        *(_centred(x.device_features, y, shrinkage) for x, y in views), strict=True
+        *(_centred(x.device_features, x.normalize, shrinkage) for x in sample.views), strict=True
     )
     shape = len(sample), sample.features.shape[1]
     draws = draw_on_host(data.generator(ModelDraw.PAIRS), shape, 2 * steps)
     start = _correlated(key, rows, bases, bits)
     projections, losses = _descended(rows, start, draws, learning_rate, noise)
-    functions = tuple(map(linear_hash, normalize, means, projections))
+    functions = tuple(map(linear_hash, data.scalings, means, projections))
     return Trained(functions, history={"shrinkage": shrinkage, "kept": True, "loss": losses})
 
 
@@ -102,26 +126,8 @@ def _descended(
             jnp.tanh(gain * at_unit_size(dot(rows[numbers] + added, projection)))
             for rows, added, projection in zip(views, noises, projections, strict=True)
         ]
-        pairs = directions(codes) if len(codes) > 2 else [codes]  # the loss goes both ways
+        ways = directions(codes) if len(codes) > 2 else [codes]  # the loss goes both ways
         same = numbers[:, None] == numbers[None]
-        return jnp.stack([pair_loss(jnp.stack(x), same, _SHARPNESS) for x in pairs]).mean()
+        return jnp.stack([pair_loss(jnp.stack(x), same, _SHARPNESS) for x in ways]).mean()
 
     return descend(loss, start, adam(steps, rate, 0.0), [*batches, jnp.linspace(*_GAINS, steps)])
-
-
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    whole, copies = for_linear(data, 0, settings), 4 * min(len(data), _SAMPLE)
-    return MemoryEstimate(
-        0, whole.fixed + copies * data.features.shape[1] + 2 * floats_drawn(settings["steps"])
-    )
-
-
-_OPTIONS = {"learning_rate": positive(0.01), "steps": count(1000)}
-METHOD = replace(
-    open_set.METHOD,
-    train=train,
-    estimate_memory=_estimate_memory,
-    options={**open_set.METHOD.options, **_OPTIONS},
-    supervised=False,
-    views=None,
-)

@@ -26,7 +26,7 @@ _FOLDS = 4  # one of which is held out
 Probe = Callable[[TrainingSet], HashFunction]
 
 
-def with_guesses(data: TrainingSet, normalize: bool, probe: Probe, kind: Hashable) -> TrainingSet:
+def with_guesses(data: TrainingSet, probe: Probe, kind: Hashable) -> TrainingSet:
     """The labelled rows and others with guessed labels, or the labelled rows alone.
 
     Held-out labelled rows choose how far labels spread, and then retrieve one another under
@@ -37,20 +37,18 @@ def with_guesses(data: TrainingSet, normalize: bool, probe: Probe, kind: Hashabl
     worthwhile = _FEWEST_KNOWN <= known <= soft.MOST_ROWS // 2 and 4 * data.unlabelled >= known
     if not worthwhile or len(sizes) > soft.MOST_CLASSES:
         return data.labelled()
-    name = "guesses", normalize, kind
-    if name not in data.notes:
-        data.notes[name] = _guessed(data, normalize, probe)
-    return data.notes[name] or data.labelled()
+    guessed = data.once(("guesses", data.normalize, kind), lambda: _guessed(data, probe))
+    return guessed or data.labelled()
 
 
-def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | None:
-    labelled = np.concatenate(from_all_hosts(data.labels.labelled, data.layout.mesh))
+def _guessed(data: TrainingSet, probe: Probe) -> TrainingSet | None:
+    labelled = np.concatenate(from_all_hosts(data.labels.labelled, data.mesh))
     rows, known = data.sample(len(data), ModelDraw.GUESSING), data.class_counts[0]
     rows = rows[np.argsort(~labelled[rows], kind="stable")][: soft.MOST_ROWS]
     sample, held = data.subset(rows), known // _FOLDS
     features, labels = sample.features, sample.labels.dense()
-    start = kernel.init(features[: min(trimmed_size(known), _ANCHORS)], 1.0, normalize)
-    graph = spreading.neighbours(features, normalize) if data.most_labels == 1 else None
+    start = kernel.init(features[: min(trimmed_size(known), _ANCHORS)], 1.0, data.normalize)
+    graph = spreading.neighbours(features, data.normalize) if data.most_labels == 1 else None
     backwards = (x[known - 1 :: -1].astype(np.float32) for x in (features, labels))  # held out last
     inputs = (padded(x, padded_size(known)) for x in backwards)
     found = soft.classify(start, *inputs, known - held, known)
@@ -61,22 +59,24 @@ def _guessed(data: TrainingSet, normalize: bool, probe: Probe) -> TrainingSet | 
         matrices = spreading.guess(classifier, found.factor, sample.device_features, shown, graph)
         return data.broadcast(np.array(finished(matrices, "guessing labels")))
 
-    def completed(guess: np.ndarray, first: int, last: int | None = None) -> TrainingSet:
+    def completed(
+        guess: np.ndarray, first: int, last: int | None = None, **fields: Any
+    ) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])
-        return data.like(features[first:last], as_labels(whole[first:last]))
+        return data.like(features[first:last], as_labels(whole[first:last]), **fields)
 
     candidates = guesses(held)
     best = np.argmax((candidates[:, :held] & labels[:held]).sum((1, 2)))
-    parts = completed(candidates[best], held, known), completed(candidates[best], held)
-    parts[1].pad_like(sample)  # so that the final fit shares its programs
+    parts = (
+        completed(candidates[best], held, known),
+        completed(candidates[best], held, size=len(sample)),  # so the final fit shares its programs
+    )
     without, with_them = data.broadcast(
         [_score(probe(x), features[:held], labels[:held]) for x in parts]
     )
     if with_them <= without:
         return None
-    chosen = completed(guesses(0)[best], 0)
-    chosen.origin, chosen.guessed = rows, len(rows) - known
-    return chosen
+    return completed(guesses(0)[best], 0, origin=rows, guessed=len(rows) - known)
 
 
 def _score(function: Any, features: np.ndarray, labels: np.ndarray) -> float:

@@ -1,44 +1,31 @@
-"""`s2d-refine` as a method: make candidates, score them on held-out rows, and finish the best."""
+"""`s2d-refine` as a method: soft codewords or a descent, checked on held-out rows."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxhash.base.arrays import padded, padded_size, trimmed_size
+from jaxhash.base.arrays import padded, padded_size, shared_size, trimmed_size
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import sum_by_row
 from jaxhash.base.per_view import by_view, directions, each_view, map_views
-from jaxhash.base.progress import finished
+from jaxhash.base.progress import finished, report_stage
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
-from jaxhash.methods.contract import (
-    MemoryEstimate,
-    Method,
-    Settings,
-    Trained,
-    choice,
-    count,
-    non_negative,
-    positive,
-)
-from jaxhash.methods.descent import (
-    BATCH,
-    default_steps,
-    draw_on_host,
-    floats_drawn,
-    has_few_rows,
-    regularisation,
-)
+from jaxhash.methods.define import define_method
+from jaxhash.methods.descent import BATCH, default_steps, draw_on_host, floats_drawn, regularisation
 from jaxhash.methods.functions import HashFunction
-from jaxhash.methods.refinement import SAMPLE, Rows
+from jaxhash.methods.memory import Memory
+from jaxhash.methods.method import Trained
+from jaxhash.methods.options import LEARNING_RATE, NOISE, Option, Settings, Steps
+from jaxhash.methods.refinement import FEW_ROWS, MANY_ROWS, SAMPLE, START_ROWS, Rows
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.retrieval.precision import query_counts, scores_from_counts
 from jaxhash.solvers import kernel
@@ -53,19 +40,20 @@ class HeldOut:
     Attributes:
         rows: the sample, on this host.
         trained: how many of its rows come before the held-out ones.
-        few: whether `has_few_rows`.
+        few: whether the labelled rows are few.
     """
 
-    def __init__(self, data: TrainingSet, anchors: int, codewords: np.ndarray | None) -> None:
+    def __init__(self, data: TrainingSet, codewords: np.ndarray | None) -> None:
         numbers = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
         given = numbers[numbers < len(data) - data.guessed]  # guessed labels cannot judge a model
         held = min(len(given) // 5, max(500, len(given) // 20), 1000)
         self.held = held if held >= _FEWEST_HELD_OUT else 0
-        self.trained, self.few = len(numbers) - self.held, has_few_rows(len(given), anchors)
+        self.trained, self.few = len(numbers) - self.held, len(given) < FEW_ROWS
         numbers = np.concatenate(
             [numbers[~np.isin(numbers, given[: self.held])], given[: self.held]]
         )
-        self.rows, self._broadcast = data.subset(numbers, same_anchors=True), data.broadcast
+        self.rows = data.subset(numbers, size=shared_size(len(numbers), data.size))
+        self._broadcast = data.broadcast
         self._labels, self._codewords = self.rows.label_matrix(self.rows.labels), codewords
 
     def take(self, numbers: Any) -> Rows:
@@ -116,18 +104,18 @@ def _counts(values: Any, labels: Any, theirs: Any, held: Array, codewords: Array
     return jnp.array(counts)
 
 
-_LITTLE_LEFT = 0.98  # above this score, no other candidate is trained
 _DECAY = 0.12
 _FEWEST_A_CLASS = 20  # rows: with fewer, gradient descent only overfits
-_START_ROWS = 15_000  # more rows would improve the start, but not the refined model
-_LARGE_STEPS, _LARGE_RATE = 1000, 2  # with more rows: about as good as 1,200 at the plain rate
+_LARGE_STEPS, _LARGE_RATE = 1000, 2  # on many rows: about as good as 1,200 at the plain rate
+_LITTLE_LEFT = 0.98  # a score above which a refinement is kept with no rival
 _CLEAR_GAIN = 0.05  # more than boosting on all rows would gain over that start
+_FEW_AN_ANCHOR = 7  # rows: with fewer, a descent fits them far better than it does new ones
 _SOFT_STEPS = 8, 300, 1200  # for each class, and the fewest and most in all
 _SOFT_RATE = 4.0  # times the anchors' rate
 
 
 class _Job(NamedTuple):
-    """What every candidate is made from."""
+    """What a refinement is made from."""
 
     key: Array
     data: TrainingSet
@@ -140,112 +128,108 @@ class _Job(NamedTuple):
 
     def boost(self, rows: TrainingSet) -> Any:
         with short_work(len(rows) <= SHORT_FIT):
-            return boosted.train(self.key, rows, self.bits, **self.boosting).function
+            return boosted.boost(self.key, rows, self.bits, **self.boosting).function
 
 
 class _Candidate(NamedTuple):
-    """A model that has not seen the held-out rows."""
+    """A refined model."""
 
-    function: Any
-    scores: np.ndarray  # as from `HeldOut.scores`
+    scores: np.ndarray  # from `HeldOut.scores`, of a form that has not seen the held-out rows
     finish: Callable[[], HashFunction]  # gives the final model, if this one wins
     history: dict[str, Any]
 
 
-def train(
+def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
+    """Boosting, and copies of the sample that is refined on."""
+    copies = min(len(data), MOST_ROWS) * 3 * data.features.shape[1]
+    scores = min(len(data), soft.MOST_ROWS) * min(data.labels.classes, soft.MOST_CLASSES)
+    own = copies + floats_drawn(settings["steps"]) + 4 * (scores + BATCH * data.labels.classes)
+    return boosted.memory(data, bits, settings) + Memory(fixed=own)
+
+
+@define_method(
+    "S2D-refine",
+    dict.fromkeys(boosted.boost.vmap),  # α, β and λ shape only the start, and are not searched
+    name="s2d-refine",
+    version="2",
+    extends=boosted.boost,
+    paper=boosted.boost.paper,
+    memory=_memory,
+    **boosted.ABILITIES,
+)
+def refine(
     key: Array,
     data: TrainingSet,
     bits: int,
     *,
-    refinement: str,
-    steps: int | None,
-    learning_rate: float,
-    noise: float,
+    learning_rate: Annotated[float, Option(LEARNING_RATE, (0.01, 0.1), positive=True)] = 0.03,
+    noise: Annotated[float, Option(NOISE, (0.3, 2))] = 1.0,
+    steps: Steps = None,
+    refinement: Annotated[
+        Literal["auto", "descent", "soft"],
+        Option('"descent", "soft" for soft codewords, or "auto" to choose'),
+    ] = "auto",
+    codewords: np.ndarray | None = None,
     **boosting: Any,
 ) -> Trained:
-    split = HeldOut(data, boosting["anchors"], boosting.get("codewords"))
+    split, boosting = HeldOut(data, codewords), boosting | {"codewords": codewords}
     job = _Job(key, data, split, bits, steps, learning_rate, noise, boosting)
-    tries_soft = _tries_soft(job, refinement)
+    is_soft = _takes_soft(job, refinement)
+    history: dict[str, Any] = {"loss": np.zeros(0), "held_out": np.zeros((0, 2))}
+    history |= {"kept": 0, "soft": False}
     if not split.held:  # soft codewords need no check, as they leave out a row at a time
-        function = _soft_codewords(job)[1] if tries_soft else job.boost(data)
-        return Trained(function, history={"kept": int(tries_soft), "soft": tries_soft})
+        function = _soft_codewords(job)[1] if is_soft else job.boost(data)
+        return Trained(function, history=history | {"kept": int(is_soft), "soft": is_soft})
 
     with short_work():  # but for a long descent, and for boosting on many rows
-        candidates = list(_candidates(job, tries_soft, tries_descent=refinement != "soft"))
-    best = _best(candidates)
-    history = {name: x for each in (*candidates, best) for name, x in each.history.items()}
-    history["soft"] = isinstance(best.function, soft.SoftHash)
-    return Trained(best.finish(), history=history)
+        refined = _softened(job) if is_soft else _descended(job)
+        history |= refined.history
+        is_doubtful = history["kept"] and refined.scores.mean() < _LITTLE_LEFT
+        if is_doubtful and _leads(split.scores(_rival(job, refined)), refined.scores):
+            history |= {"kept": 0, "soft": False}
+    return Trained(refined.finish() if history["kept"] else job.boost(data), history=history)
 
 
-def _candidates(job: _Job, tries_soft: bool, tries_descent: bool) -> Iterator[_Candidate]:
-    """Yield the candidates, cheapest first, and skip any that are unlikely to win."""
-    if tries_soft:
-        softened = _softened(job)
-        yield softened
-        if softened.scores.mean() >= _LITTLE_LEFT:
-            return
-    rows = min(job.split.trained, _START_ROWS)
-    start = _boosted(job, rows)
-    yield start
-    if not tries_descent or (tries_soft and _has_few_rows_a_class(job.data)):
-        return
-    if job.boosting["move_anchors"]:  # the descent moves anchors in its own way
-        unmoved = job._replace(boosting={**job.boosting, "move_anchors": False})
-        descended = _descended(unmoved, _boosted(unmoved, rows), start)
-    else:
-        descended = _descended(job, start, start)
-    yield descended
-    if _may_trail_full_boosting(job, start, descended):
-        yield _boosted(job, job.split.trained)
-
-
-def _best(candidates: list[_Candidate]) -> _Candidate:
-    """The better of soft codewords and a descent, unless plain boosting clearly leads it."""
-
-    def score(candidate: _Candidate) -> float:
-        return candidate.scores.mean()
-
-    best = max(candidates, key=score)
-    refined = max((x for x in candidates if x.history["kept"]), key=score, default=best)
-    return best if _leads(best.scores, refined.scores) else refined
-
-
-def _boosted(job: _Job, rows: int) -> _Candidate:
+def _boosted(job: _Job, rows: int) -> Any:
     """`s2d-boost`, on so many of the rows that are not held out."""
-    split = job.split
-    # A held-out row would skew the scores if it shaped moved anchors, or was one among few rows.
-    same_anchors = not (split.few or job.boosting["move_anchors"])
-    part = split.rows.subset(np.arange(rows), same_anchors)
-    if split.few:
-        part.pad_like(job.data)  # so that the final fit compiles nothing
-    function = job.boost(part)
-    return _Candidate(function, split.scores(function), lambda: job.boost(job.data), {"kept": 0})
+    size = shared_size(rows, job.data.size or len(job.data))
+    return job.boost(job.split.rows.subset(np.arange(rows), size=size))
 
 
-def _descended(job: _Job, start: _Candidate, otherwise: _Candidate) -> _Candidate:
-    """The best stage of a descent from `start`, or `otherwise` if none is clearly better."""
+def _rival(job: _Job, refined: _Candidate) -> Any:
+    """Boosting on all the rows that are not held out, unless a descent gained too much for that."""
+    rows, stages = job.split.trained, refined.history.get("held_out")
+    is_clear = stages is not None and refined.scores.mean() - stages[0].mean() >= _CLEAR_GAIN
+    return _boosted(job, min(rows, START_ROWS) if is_clear else rows)
+
+
+def _descended(job: _Job) -> _Candidate:
+    """The best stage of a descent. It is not kept unless it is clearly better than its start."""
+    job = job._replace(boosting={**job.boosting, "move_anchors": False})  # it moves them itself
     split = job.split
-    functions, losses = zip(*_stages(job, start.function, split.trained), strict=True)
-    scores = np.stack([start.scores, *map(split.scores, functions)])
-    kept = int(refinement.best_stage(scores))  # type: ignore[arg-type]
-    history = {"loss": np.concatenate(losses), "held_out": scores.mean(2), "kept": kept}
-    if not kept:
-        return otherwise._replace(history=history)
+    functions = [_boosted(job, min(split.trained, START_ROWS))]
+    scores, losses = [split.scores(functions[0])], []
+    for stage, (function, loss) in enumerate(_stages(job, functions[0], split.trained), 1):
+        functions.append(function)
+        scores.append(split.scores(function))
+        losses.append(loss)
+        report_stage(stage, float(scores[-1].mean()))
+    kept = int(refinement.best_stage(np.stack(scores)))  # type: ignore[arg-type]
 
     def finish() -> HashFunction:
         if not split.few:
-            return functions[kept - 1]
+            return functions[kept]
         stages = _stages(job, job.boost(job.data), len(split.rows))
         return next(islice(stages, kept - 1, None))[0]
 
-    return _Candidate(functions[kept - 1], scores[kept], finish, history)
+    history = {"loss": np.concatenate(losses), "held_out": np.mean(scores, 2), "kept": kept}
+    return _Candidate(scores[kept], finish, history)
 
 
 def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, Array]]:
     """The function and the losses after each stage of a descent on the first `rows` rows."""
     steps, rate = job.steps or default_steps(rows), job.learning_rate
-    if job.steps is None and rows > _START_ROWS:
+    if job.steps is None and rows > MANY_ROWS:
         steps, rate = _LARGE_STEPS, _LARGE_RATE * rate
     per_stage = -(-steps // refinement.STAGES)
     strength = regularisation(len(each_view(start)[0].projection), rows)
@@ -254,7 +238,7 @@ def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, Array]]:
     generator, sample = job.data.generator(ModelDraw.BATCHES), job.split.sample(rows)
     draws = draw_on_host(generator, (rows, job.data.features.shape[1]), steps)
     state, table = refinement.init(start, sample), jax.device_put(draws.table)
-    codewords = job.boosting.get("codewords")
+    codewords = job.boosting["codewords"]
     for first in range(0, steps, per_stage):
         batches = slice(first, first + per_stage)
         drawn = draws.rows[batches], draws.noise[batches], table
@@ -266,8 +250,8 @@ def _stages(job: _Job, start: Any, rows: int) -> Iterator[tuple[Any, Array]]:
 
 def _softened(job: _Job) -> _Candidate:
     checked, final, losses = _soft_codewords(job)
-    history = {"loss": losses, "kept": 1}
-    return _Candidate(checked, job.split.scores(checked), lambda: final, history)
+    history = {"loss": losses, "kept": 1, "soft": True}
+    return _Candidate(job.split.scores(checked), lambda: final, history)
 
 
 def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
@@ -277,11 +261,9 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     size, trained = padded_size(len(numbers)), len(numbers) - split.held
     features = padded(split.rows.features[numbers], size)
     labels = padded(split.rows.labels[numbers].dense().astype(np.float32), size)
-    # Stored studies that do not move anchors had held-out rows among those that shape these.
-    shaping = trained if settings["move_anchors"] else len(numbers)
-    anchors = features[: min(_soft_anchors(job.data, job.bits, settings), trimmed_size(shaping))]
-    start = kernel.init(anchors, settings["width"], settings["normalize"])
-    found = soft.classify(start, features, labels, trained, shaping)
+    anchors = features[: min(_soft_anchors(job.data, job.bits, settings), trimmed_size(trained))]
+    start = kernel.init(anchors, settings["width"], job.data.normalize)
+    found = soft.classify(start, features, labels, trained, trained)
     generator = job.data.generator(ModelDraw.CODEWORDS)
     steps = job.steps or int(np.clip(_SOFT_STEPS[0] * labels.shape[1], *_SOFT_STEPS[1:]))
     draws = draw_on_host(generator, (trained, labels.shape[1]), steps)  # never a held-out row
@@ -290,8 +272,9 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     return finished(soft.place_codewords(found, labels, words, draws, rate, job.noise), "codewords")
 
 
-def _tries_soft(job: _Job, refinement: str) -> bool:
-    if job.data.views is not job.data or "codewords" in job.boosting:
+def _takes_soft(job: _Job, refinement: str) -> bool:
+    """Soft codewords suit few rows. With several labels a row, a descent beats them sooner."""
+    if len(job.data.views) > 1 or job.boosting["codewords"] is not None:
         if refinement == "soft":
             raise InputError("refinement='soft' cannot take several views or stored codes")
         return False
@@ -301,7 +284,12 @@ def _tries_soft(job: _Job, refinement: str) -> bool:
             f"{job.data.labels.classes:,} classes are too many for soft codewords with these "
             "anchors: use refinement='descent'"
         )
-    return refinement == "soft" or (refinement == "auto" and possible and job.split.few)
+    few = (
+        job.split.few
+        and len(job.data) - job.data.guessed < _FEW_AN_ANCHOR * job.boosting["anchors"]
+    )
+    suits = few and (job.data.most_labels == 1 or _has_few_rows_a_class(job.data))
+    return refinement == "soft" or (refinement == "auto" and possible and suits)
 
 
 def _soft_anchors(data: TrainingSet, bits: int, settings: Settings) -> int:
@@ -324,38 +312,3 @@ def _leads(boosted: np.ndarray, refined: np.ndarray) -> bool:
     """
     lead = boosted[1] - refined[1]
     return boosted.mean() > refined.mean() and lead.mean() >= lead.std() / len(lead) ** 0.5
-
-
-def _may_trail_full_boosting(job: _Job, start: _Candidate, descended: _Candidate) -> bool:
-    """Whether the start saw only some of the rows, and the descent gained little over it."""
-    gain = np.mean(descended.scores - start.scores)
-    return job.split.trained > _START_ROWS and 0 < gain < _CLEAR_GAIN
-
-
-def _estimate_memory(data: TrainingSet, bits: int, settings: Settings) -> MemoryEstimate:
-    """Boosting, and copies of the sample that is refined on."""
-    dimensions, estimate = data.features.shape[1], boosted.estimate_memory(data, bits, settings)
-    copies = min(len(data), MOST_ROWS) * 3 * dimensions + floats_drawn(settings["steps"])
-    scores = min(len(data), soft.MOST_ROWS) * min(data.labels.classes, soft.MOST_CLASSES)
-    return estimate.plus(fixed=copies + 4 * (scores + BATCH * data.labels.classes))
-
-
-METHOD = Method(
-    "S2D-refine",
-    train,
-    _estimate_memory,
-    {
-        **{name: option._replace(search=None) for name, option in boosted.BOOSTED.options.items()},
-        "learning_rate": positive(0.03, search=(0.01, 0.1)),
-        "noise": non_negative(1.0, search=(0.3, 2)),
-        "steps": count(None),
-        "refinement": choice("auto", "descent", "soft")._replace(added_later=True),
-    },
-    boosted.BOOSTED.paper,
-    choose_rows=boosted.choose_rows,
-    history={"loss": np.zeros(0), "held_out": np.zeros((0, 2)), "soft": False},
-    views=None,
-    takes_codewords=True,
-    shards=True,
-    streams=True,
-)

@@ -68,9 +68,9 @@ class SoftHash(NamedTuple):
 
 
 def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -> int:
-    """The most anchors with which encoding costs `_COST` times that of a `KernelHash`."""
+    """The most with which encoding costs `_COST` times that of a `KernelHash`, up to double."""
     budget = (_COST * anchors - classes) * (dimensions + bits)
-    return int(budget // (dimensions + classes))
+    return min(int(budget // (dimensions + classes)), 2 * anchors)
 
 
 class Classified(NamedTuple):

@@ -19,23 +19,24 @@ from jaxhash.experiment.protocol import (
     describe,
     metric_name,
 )
+from jaxhash.experiment.sweep.plan import Plan
 from jaxhash.retrieval.metrics import map_name
-from jaxhash.sweep._plan import Plan
 
 _NAME = "results.json"
-_STORED = JsonFormat(1, "move it, or " + ANOTHER_FOLDER)
+_STORED = JsonFormat("results", 2, "move it, or " + ANOTHER_FOLDER)
 _CLASSES_IN_NOTE = 20
-_OUTDATED = " (earlier code)"
+_OUTDATED = " (earlier version)"
+_FOR = {
+    "trained": "a database of the training rows",
+    "new": "a database of new items",
+    "both": "both a database of the training rows and one of new items",
+}
 _SEARCHES = {
     "floats": "the features, without hashing",
     "codes": "the codes alone",
     "collection": "a collection",
     "logistic": "the features and a classifier",
 }
-
-
-def stored_protocol(folder: Path) -> Record | None:
-    return _STORED.read(folder / _NAME, lambda stored: dict(stored["protocol"]))
 
 
 def stored_entries(folder: Path, protocol: Record) -> dict[str, Record]:
@@ -52,37 +53,64 @@ def stored_entries(folder: Path, protocol: Record) -> dict[str, Record]:
 def store_entry(folder: Path, protocol: Record, entry: Record) -> dict[str, Record]:
     """Store `entry` in place of its study's earlier one, and give all the entries.
 
-    Those that the same method gave with other code are marked as outdated.
+    Those that the same method gave in another version are marked as outdated.
     """
     with FileLock(folder / f".{_NAME}.lock"):
         entries = stored_entries(folder, protocol) | {entry["study"]: entry}
         for other in entries.values():
-            if "title" in other and _series(other) == _series(entry):
-                other["outdated"] = other["tuned_method"] != entry["tuned_method"]
+            if other["tuned_method"] == entry["tuned_method"]:
+                other["outdated"] = other["version"] != entry["version"]
         _STORED.write(folder / _NAME, {"protocol": protocol, "results": list(entries.values())})
     return entries
 
 
-def _series(entry: Record) -> tuple[str, str]:
-    """What the studies of a user's method share, whatever their code and their bits."""
-    return entry["method"], entry["study"].rsplit("-", 2)[0]
+def headline(entry: Record) -> str:
+    """Whether tuning helped, and by how much."""
+    gains, lead = entry["gain"], entry["lead"]
+    if entry["improved"] and gains:
+        found = {"trained": "the test mAP", "new": "that of new items"}
+        changes = (f"{found[kind]} by {_gain(*gain)}" for kind, gain in gains.items())
+        return f"tuning helped on validation, and changed {', and '.join(changes)}"
+    if entry["improved"]:
+        return "tuning helped, since the untuned model fails"
+    if lead is None:
+        return "there was nothing to tune"
+    reason = f"led it by {lead['gain']:z.4f} on validation, and the noise is {lead['noise']:.4f}"
+    if lead["gain"] > lead["noise"]:
+        reason = f"was worse on {_FOR[lead['loses_on'][0]]}"
+    elif lead["gain"] <= 0:
+        reason = "did not lead it on validation"
+    return f"tuning found nothing, so the untuned model is kept: the best trial {reason}"
+
+
+def _gain(mean: float, margin: float) -> str:
+    return f"{mean:+z.4f} ± {margin:.4f}"
 
 
 def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[list[str]]:
-    """Each tuned model's test scores, above those of its baselines."""
-    header = ["bits", "model", f"test {map_name(protocol['cutoff'])}"]
+    """Each chosen model's test scores, above its gain and its baselines."""
     directions = list(entries[0].get("test_map_by_direction", ()))
+    header = ["bits", "model", "anchors", f"test {map_name(protocol['cutoff'])}", "of new items"]
     rows = [[*header, *directions, f"precision@{protocol['precision_at']}", "parameters"]]
     for entry in entries:
-        params = ", ".join(
-            _shown(*pair) for pair in (entry.get("params") or entry["best_params"]).items()
-        )
-        tuned = f"tuned {entry.get('title', entry['method'])}"
-        for name, scores in {tuned: entry, **entry["baselines"]}.items():
-            name += _OUTDATED if entry.get("outdated") else ""
-            maps = scores["test_map"], *(scores["test_map_by_direction"][x] for x in directions)
-            figures = [f"{score:z.4f}" for score in (*maps, scores["test_precision"])]
-            rows.append([str(entry["bits"]), name, *figures, params if scores is entry else ""])
+        bits, note = str(entry["bits"]), _OUTDATED if entry.get("outdated") else ""
+        improved, baselines = entry.get("improved", True), dict(entry["baselines"])
+        if not improved:
+            baselines.pop("untuned")
+        chosen = f"{'tuned' if improved else 'untuned'} {entry.get('title', entry['method'])}"
+        for name, row in {chosen: entry, **baselines}.items():
+            scores = [row["test_map"], row["new_items_map"]]
+            scores += [
+                *(row["test_map_by_direction"][x] for x in directions),
+                row["test_precision"],
+            ]
+            figures = ["" if score is None else f"{score:z.4f}" for score in scores]
+            params = ", ".join(_shown(*x) for x in row["params"].items() if x[0] != "anchors")
+            rows.append([bits, name + note, str(row["anchors"] or ""), *figures, params])
+            if name == "untuned":
+                gains = [_gain(*gain) for gain in entry["gain"].values()]
+                gain = [bits, f"the gain, with its 95% interval{note}", "", *gains]
+                rows.append(gain + [""] * (len(rows[0]) - len(gain)))
     return rows
 
 
@@ -106,7 +134,7 @@ def remarks(entry: Record) -> list[str]:
     failed = f" ({entry['failed_trials']} failed)" if entry["failed_trials"] else ""
     lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
     if entry.get("outdated"):
-        lines.append(f"these figures are from earlier code of {entry['title']}")
+        lines.append(f"these figures are from another version of {entry['tuned_method']}")
     for kind, title in (("refinement", "refinement"), ("open", "s2d-open")):
         if tried := entry.get(kind):
             verdict = "kept" if tried["kept"] else "not kept"
@@ -117,6 +145,12 @@ def remarks(entry: Record) -> list[str]:
         lines.append(
             f"{entry['unlabelled_rows']:,} rows have no label; the model trained on {used}"
         )
+    if "model_bytes" in entry:
+        size, seconds = entry["model_bytes"], entry["seconds_to_encode_a_row"]
+        cost = f"takes {size / 1e6:.2g} MB, and {seconds * 1e6:,.1f} µs to encode a row of a batch"
+        lines.append(f"the tested model was trained on {entry['trained_rows']:,} rows; it {cost}")
+    if entry.get("refit"):
+        lines.append("the model that is given was trained again on every row, and is not tested")
     if "scaling" in entry:
         lines.append(entry["scaling"])
     if entry["database_codes"] == "learned":
@@ -140,6 +174,7 @@ def summarise(
     lines = [f"{entry['bits']} bits: {line}" for entry in entries for line in remarks(entry)]
     lines.append(f"a random ranking has a precision of {entries[0]['chance']:z.3f}")
     parts: list[str | TextRows] = [describe(plan.record)] if described else []
+    parts.append("\n".join(f"{entry['bits']} bits: {headline(entry)}" for entry in entries))
     parts += [score_rows(entries, plan.record), first_result_rows(entries), "\n".join(lines)]
     if folder := plan.folder:
         names = [
@@ -152,6 +187,16 @@ def summarise(
     return [part for part in parts if part]
 
 
+def mark_study(study: Study, entry: Record, folder: Path | None) -> None:
+    """Put the outcome where the dashboard shows it."""
+    names = "method", "params", "improved", "test_map", "new_items_map", "test_precision"
+    outcome = {name: entry[name] for name in names}
+    outcome |= {"model": str((folder / entry["model"]).absolute())} if folder else {}
+    stored = study.user_attrs
+    for name in (name for name, value in outcome.items() if stored.get(name, ...) != value):
+        study.set_user_attr(name, outcome[name])
+
+
 def leave_note(study: Study, plan: Plan) -> None:
     """Explain the study to the dashboard, if that is installed and shows no note yet."""
     try:
@@ -160,12 +205,14 @@ def leave_note(study: Study, plan: Plan) -> None:
         return
     if get_note(study):
         return
-    names, record = plan.protocol.data.class_names, plan.record
+    names, record = plan.protocol.data.class_names, study.user_attrs["jaxhash"]
     left_out = " of classes that they leave out" if plan.validates_on_unseen_classes else ""
     more = f" and {len(names) - _CLASSES_IN_NOTE:,} more" if len(names) > _CLASSES_IN_NOTE else ""
+    purpose = _FOR[record["tune_for"]]
     paragraphs = [
         f"Study {study.study_name}. Trials maximise {metric_name(record['metric'], record)} on "
         f"{record['validation_queries']:,} validation queries, from the training rows{left_out}.",
+        f"Each trains on {record['trial_rows']:,} rows, and is scored for {purpose}.",
         f"Method: {plan.space.method.title}.",
         f"Protocol: {describe(record)}.",
         f"Classes: {', '.join(names[:_CLASSES_IN_NOTE])}{more}.",

@@ -8,7 +8,11 @@ from jaxhash.base import MOST_BITS
 from jaxhash.experiment.settings import ProtocolSettings, setting
 
 if TYPE_CHECKING:
-    from jaxhash.methods.contract import Method
+    from optuna.pruners import BasePruner
+    from optuna.samplers import BaseSampler
+
+    from jaxhash.experiment.scoring import Metric
+    from jaxhash.methods.method import Method
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,35 @@ class SweepSettings(ProtocolSettings):
         str,
         "the method to tune: a built-in name, or your own as FILE.py:NAME or MODULE:NAME",
         "NAME",
-        or_method=True,
+        or_object=True,
     )
     preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
-    metric: str = setting(
-        "map", str, "the score that the trials maximise", choices=("map", "precision")
+    metric: "Metric" = setting(
+        "map",
+        str,
+        "the score that the trials maximise",
+        choices=("map", "precision"),
+        or_object=True,
+    )
+    tune_for: str = setting(
+        "both",
+        str,
+        "what your database will hold: the rows that the model trained on, new items, or both",
+        choices=("both", "trained", "new"),
+    )
+    refit: bool = setting(False, bool, "train the chosen model again on every row, to serve it")
+    timeout: float | None = setting(
+        None, float, "start no trial after this long; the best so far is tested", "SECONDS", low=0
+    )
+    sampler: "str | BaseSampler" = setting(
+        "tpe", str, "how trials are drawn", choices=("tpe", "random"), or_object=True
+    )
+    pruner: "str | BasePruner" = setting(
+        "median",
+        str,
+        "whether a descent that trails the earlier ones is stopped",
+        choices=("median", "none"),
+        or_object=True,
     )
     tune_width: bool | None = setting(
         None, bool, "search the kernel width too (default: for s2d-boost with no preset)"
