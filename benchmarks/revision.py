@@ -32,7 +32,13 @@ WORK = {  # the method, the data, the training rows, and how many of them have a
     "boost-cifar": ("s2d-boost", _CIFAR, 59_000, 59_000),
     "boost-tenth": ("s2d-boost", _CIFAR, 59_000, 5900),
     "refine-cifar": ("s2d-refine", _CIFAR, 59_000, 59_000),
-    "sweep": (),
+}
+SWEEPS = {  # the data, and the other flags
+    "sweep-digits": ("digits", ""),
+    "sweep-cifar": (_CIFAR, ""),
+    "sweep-clinc": (_CLINC, "--train-size 10000"),
+    "sweep-coco": ("coco40k-resnet18.npz", "--train-size 10000 --cutoff 5000"),
+    "sweep-lengths": (_CIFAR, "--train-size 5000 --bits 16 32 64"),
 }
 
 
@@ -42,21 +48,24 @@ def measure(root: Path, folder: Path, work: str, seed: int) -> dict[str, float]:
         environment = os.environ | {"PYTHONPATH": str(root), "NUMBA_CACHE_DIR": scratch}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         options: Any = {"cwd": scratch, "env": environment, "check": True, "capture_output": True}
-        if work == "sweep":
-            environment["JAX_COMPILATION_CACHE_DIR"] = f"{scratch}/jax"
-            command = [sys.executable, "-m", "jaxhash.sweep", "--no-progress"]
-            return {"first call": once(partial(subprocess.run, command, **options))}
-        method, data, *sizes = WORK[work]
+        method, data, *sizes = WORK.get(work) or ("", *SWEEPS[work])
         data = data if data == "digits" else str(folder.resolve() / data)
+        if work in SWEEPS:
+            environment["JAX_COMPILATION_CACHE_DIR"] = f"{scratch}/jax"
+            flags = "--data", data, "--seed", str(seed), "--out", "out", *SWEEPS[work][1].split()
+            command = [sys.executable, "-m", "jaxhash.sweep", *flags]
+            seconds = once(partial(subprocess.run, command, **options))
+            entries = json.loads(Path(scratch, "out/results.json").read_bytes())["results"]
+            return {"first call": seconds, "mAP": np.mean([x["test_map"] for x in entries])}
         arguments = map(str, [_ROOT / "benchmarks/side.py", method, data, *sizes, seed])
         return json.loads(subprocess.run([sys.executable, "-P", *arguments], **options).stdout)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.revision")
-    parser.add_argument("folder", type=Path, help=f"with {_CIFAR} and {_CLINC}")
+    parser.add_argument("folder", type=Path, help=f"with {_CIFAR}, {_CLINC} and the like")
     parser.add_argument("revision", help="a commit to compare with")
-    parser.add_argument("work", nargs="*", help=f"any of {', '.join(WORK)} (default: all)")
+    parser.add_argument("work", nargs="*", help=f"any of {', '.join(WORK | SWEEPS)} (default: all)")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks/revision.json"))
     args = parser.parse_args()
@@ -65,7 +74,7 @@ def main() -> None:
         archive = subprocess.check_output(["git", "archive", args.revision, "jaxhash"], cwd=_ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(old, filter="data")
-        for work in args.work or WORK:
+        for work in args.work or WORK | SWEEPS:
             runs = [
                 saved.get(
                     f"{work}, {seed}, {side}", partial(measure, root, args.folder, work, seed)

@@ -56,6 +56,24 @@ def seen(data: jaxhash.Dataset, seed: int, rows: int, labelled: int | None = Non
     return Situation(data.features[train], labels, data.features[rest], data.labels[rest])
 
 
+def mislabelled(situation: Situation, seed: int, share: float) -> Situation:
+    """With this share of the training labels changed to another class.
+
+    Up to a fifth, half of them go to the class whose mean is nearest. The others go anywhere.
+    """
+    generator, labels = np.random.default_rng([seed, 1]), situation.labels.copy()
+    classes, rows = (
+        labels.max() + 1,
+        generator.permutation(len(labels))[: round(share * len(labels))],
+    )
+    means = np.stack([situation.features[labels == x].mean(0, dtype="f4") for x in range(classes)])
+    nearest = np.linalg.norm(means[:, None] - means, axis=2).argsort(1)[:, 1]
+    similar, others = np.split(rows, [len(rows) // 2 if share <= 0.2 else 0])
+    labels[similar] = nearest[labels[similar]]
+    labels[others] = (labels[others] + generator.integers(1, classes, len(others))) % classes
+    return situation._replace(labels=labels)
+
+
 def unseen(data: jaxhash.Dataset, seed: int, first_left_out: int | None = None) -> Situation:
     """A random third of the classes, or those from the given id on, are left out of training.
 
@@ -115,7 +133,12 @@ def score(situation: Situation, column: str, bits: int, seed: int) -> float:
         return exact_map(situation, column)
     method, _, unmoved = column.partition(", ")
     options = {"bits": bits, "method": method} | ({"move_anchors": False} if unmoved else {})
-    model = jaxhash.fit(seed, situation.features, situation.labels, **options)
+    return new_items_map(
+        jaxhash.fit(seed, situation.features, situation.labels, **options), situation
+    )
+
+
+def new_items_map(model: jaxhash.Model, situation: Situation) -> float:
     codes = np.split(jaxhash.encode(model, situation.others), [QUERIES])
     return jaxhash.mean_average_precision(*codes, *np.split(situation.relevance, [QUERIES]))
 

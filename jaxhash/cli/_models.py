@@ -77,8 +77,6 @@ def _run_fit(args: argparse.Namespace) -> None:
     inputs = [args.data, args.labels, args.compatible_with]
     inputs += [view.rpartition("=")[2] for view in args.views or ()]
     check_output(args.out, inputs)
-    if not args.compatible_with:
-        refuse_unused(given(args, ["stored_method"]), "without --compatible-with")
     method = given_method(args)
     dataset = load_and_report(read(TrainingData, None, vars(args)))
     files = {view: view_file(args.out, view) for view in (dataset.views if args.views else [""])}
@@ -160,8 +158,6 @@ def _run_encode(args: argparse.Namespace) -> None:
     model = load_model(args, args.model)
     if image_size(model):
         refuse_unused(given(args, READING), "with a model of images")
-    else:
-        refuse_unused(given(args, ["images"]), "with a model of features")
     source: Any = (
         args.data if image_size(model) else load_and_report(read(DataSettings, None, vars(args)))
     )

@@ -84,8 +84,6 @@ def _run_search(args: argparse.Namespace) -> None:
     from jaxhash.base.archive import kind_of, with_article
     from jaxhash.store.stored import open_as
 
-    if not args.sheet:
-        refuse_unused(given(args, ["images"]), "without --sheet")
     if args.asymmetric:
         refuse_unused(given(args, ["radius"]), "with --asymmetric, since it counts bits")
     inputs = [args.database, args.queries, args.labels, args.query_labels, args.query_model]
@@ -96,7 +94,7 @@ def _run_search(args: argparse.Namespace) -> None:
     if not (args.queries and kind == "collection"):
         refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
     if kind != "collection":
-        refuse_unused(given(args, ["method", "weight"]), "without a collection")
+        refuse_unused(given(args, ["weight"]), "without a collection")
         refuse_unused(given(args, ["within"]), "on codes: use --radius")
     if kind in ("collection", "index"):
         _check_stored_flags(args, with_article(kind))

@@ -187,7 +187,6 @@ def _side(args: argparse.Namespace, path: Path, prefix: str = "") -> Any:
 def real_values(args: argparse.Namespace, queries: Any) -> Any:
     """The values by which `--asymmetric` re-ranks codes, or None without that flag."""
     if not args.asymmetric:
-        refuse_unused(given(args, ["shortlist"]), "without --asymmetric")
         return None
     if queries is None or queries.values is None:
         raise InputError(

@@ -73,9 +73,7 @@ def _run_collection(args: argparse.Namespace) -> None:
         refuse_unused(
             {"trust_labels": args.trust_labels is not None}, "on a collection that exists"
         )
-    if not args.switch_model:
-        refuse_unused({"same_features": args.same_features is not None}, "without --switch-model")
-    elif not path.exists():
+    if args.switch_model and not path.exists():
         raise InputError(f"there is no collection {path} to switch: make it with --model")
     method = given_method(args)
     if _asks_for_change(args, path, "collection") or args.switch_model:
@@ -149,18 +147,14 @@ def _run_index(args: argparse.Namespace) -> None:
 def _extended_index(args: argparse.Namespace, store: Any, report: list[str]) -> Any:
     from jaxhash.store.code_index import with_codes
 
-    any_split = False
     for source in args.add or ():
         is_new = store is None
         codes, rows = read_codes_to_store(args, source, None if is_new else store.bits)
-        any_split |= codes.split is not None
         size = 0 if is_new else len(store)
         store, keys = with_codes(store, codes, rows, source, bool(args.upsert))
         report.append(
             _added(keys, len(store) - size, source, codes.ids is not None, by_rows=is_new)
         )
-    if not any_split:
-        refuse_unused(given(args, ["all_rows"]), "on codes with no split")
     return store
 
 
@@ -276,21 +270,15 @@ def _run_export(args: argparse.Namespace) -> None:
     from jaxhash.base.archive import kind_of, with_article
     from jaxhash.store.stored import open_as, store_of
 
-    if args.to != "pgvector":
-        refuse_unused(given(args, ["table"]), "without --to pgvector")
     path, out = args.source.expanduser(), args.out.expanduser()
     for suffix in ("", ".jsonl", ".sql"):
         check_output(Path(f"{out}{suffix}"), [path, args.labels])
-    if (kind := kind_of(path)) != "collection":
-        refuse_unused(given(args, ["method"]), "without a collection")
-    if kind in ("index", "collection"):
+    if (kind := kind_of(path)) in ("index", "collection"):
         refuse_unused(given(args, OF_ONE_FILE), f"on {with_article(kind)}")
         source: Any = open_as(path, kind, given_method(args))
         count, bits = len(source), store_of(source).bits
     else:
         codes, rows = read_codes_to_store(args, path)
-        if codes.split is None:
-            refuse_unused(given(args, ["all_rows"]), "on codes with no split")
         source, count, bits = codes.select(rows), len(rows), codes.bits
     files = export(source, out, args.to, **given(args, ["table", "embed"]))
     what = "vectors" if args.embed else f"codes of {bits} bits"

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, message, refuse_unused, require
+from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
@@ -97,7 +97,6 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
         return _read_lists({source.stem: source}, images)
     if source.is_dir() and (files := _find_lists(source)):
         return _read_lists(files, images)
-    refuse_unused({"images": images}, f"on {source}, which is not a list or a COCO file")
     if cifar.holds_batches(source):
         return cifar.read_cifar(source)
     if source.is_dir():

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import InputError, message, refuse_unused
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import Labels
@@ -123,7 +123,6 @@ def _read_label_text(
     lines = [line.strip() for line in read_lines(path, options.encoding)]
     table = _as_table(path, options, lines)
     if table is None:
-        refuse_unused({"delimiter": options.delimiter}, "on a list of labels, which is not a table")
         return column_labels(_cells(lines, shape), "the file", options, notes), None
     return _read_label_table(table, options, notes)
 

@@ -66,8 +66,6 @@ def test_advice_names_the_flag_of_the_side(name, command, capsys):
 @pytest.mark.parametrize(
     "line",
     [
-        "search ours.npz --rows 0 --images .",
-        "search ours.npz --rows 0 --shortlist 20",
         "search bare.npy --rows 0 --unlabelled 3",
         *(
             f"evaluate ours.npz {flag}"
@@ -78,7 +76,6 @@ def test_advice_names_the_flag_of_the_side(name, command, capsys):
                 "--delimiter ,",
                 "--form bits",
                 "--threshold 0",
-                "--bit-order big",
                 "--query-key codes",
                 "--query-form bits",
                 "--queries ours.npz --form bits",

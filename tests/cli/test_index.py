@@ -151,7 +151,6 @@ def test_a_sheet_finds_each_files_images(command, capsys):
         ("index new", "no index"),
         ("index new --add q.npz --remove 1", "no index"),
         ("index i --key codes", "no effect"),
-        ("index i --add q.npz --all-rows", "no effect"),
         ("index i --add q.npz --bits 64", "no effect"),
         ("index i --add q.npz --bit-order big", "no effect"),
         ("search i", "--like"),
@@ -168,8 +167,6 @@ def test_a_sheet_finds_each_files_images(command, capsys):
         ("search i --queries model.npz", "different models"),
         ("search i --queries packed.npy", "--query-bit-order"),
         ("evaluate i", "is an index"),
-        ("export i --to faiss --out x --all-rows", "no effect"),
-        ("export i --to faiss --out x --table t", "no effect"),
         ("export i --to lancedb --out i", "also an input"),
     ],
 )

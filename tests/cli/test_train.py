@@ -80,7 +80,6 @@ def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch
     [
         (["photos", "--size", 64], "--size has no effect"),
         (["photos", "--model", "resnet18"], "--model has no effect"),
-        (["photos", "--images", "photos"], "--images has no effect"),
         (["photos", "--train-size", 25], "--train-size must be a whole number from 2 to 24"),
         (["photos", "--learning-rate", "nan"], "--learning-rate must be"),
         (["photos", "--batch-size", 1], "--batch-size must be"),

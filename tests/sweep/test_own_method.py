@@ -230,7 +230,6 @@ def test_commands_load_a_users_type_only_with_its_method(data_file, command):
         assert f"as {flag}" in command(*line.split(), fails=True)
         command(*line.split(), flag, MINE)
     assert np.load("codes.npz")["codes"].shape == (376, 2)
-    assert "no effect" in command("search", "codes.npz", "--method", MINE, fails=True)
     command("collection", "new.jh", "--add", data_file, "--method", MINE)
     assert "mine, on" in command("collection", "new.jh", "--method", MINE)
 

@@ -133,7 +133,6 @@ def read_pair(database: Side, queries: Side | None, *, twin: bool = True) -> tup
         queries = Side(database.path, True, key, reading=database.reading)
         queries = _inheriting(queries, database)
     if queries is None:
-        refuse_unused({"bit_order": database.bit_order}, "when all the codes are in one form")
         codes = _finished(first, _bits(first, database), database)
         _check_label_options(of_labels, codes)
         return codes, codes

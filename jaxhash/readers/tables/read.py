@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxhash.base.errors import Caution, InputError, Keyword, message, refuse_unused
+from jaxhash.base.errors import Caution, InputError, Keyword, message
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset, Split
 from jaxhash.data.items import text_array
@@ -100,7 +100,6 @@ def labels_of(
         return column_labels(
             cells, titles(table, indices), replace(options, label_separator=separator), notes
         )
-    refuse_unused({"label_separator": options.label_separator}, "on several 0/1 columns of labels")
     names = [table.title(index) for index in indices]
     matrix = np.array([label_flags(cells, line, names) for line, cells in rows], np.uint8)
     classes = tuple(names) if any(table.names) else None
