@@ -138,19 +138,15 @@ class MissingExtraError(ImportError):
     """
 
 
-class LabelWarning(UserWarning):
-    """The labels may not be what the user meant. For a file, the reader's notes say so too."""
-
-
 USER_ERRORS = (InputError, MissingExtraError, OSError, MemoryError)
 
 
-def warn(said: str, category: type[Warning] = UserWarning) -> None:
+def warn(said: str) -> None:
     """Give a warning that points at the caller's own line, however deep in jaxhash it arises."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxhash", "contextlib"):
         frame, level = frame.f_back, level + 1
-    warnings.warn(said, category, stacklevel=level)
+    warnings.warn(said, stacklevel=level)
 
 
 def refuse_unused(given: Mapping[str, object], reason: str) -> None:

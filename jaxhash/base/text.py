@@ -25,6 +25,12 @@ _GREEK = (
     "varsigma sigma tau upsilon phi chi psi omega"
 )
 _LATEX |= {chr(ord("α") + at): f"$\\{name}$" for at, name in enumerate(_GREEK.split())}
+# The other capitals look like Latin letters, and LaTeX has no commands for them.
+_CAPITALS = (
+    r"A B $\Gamma$ $\Delta$ E Z H $\Theta$ I K $\Lambda$ M N $\Xi$ O $\Pi$ P $\Sigma$ $\Sigma$ T "
+    r"$\Upsilon$ $\Phi$ X $\Psi$ $\Omega$"
+)
+_LATEX |= {chr(ord("α") + at).upper(): name for at, name in enumerate(_CAPITALS.split())}
 _LATEX |= {"\N{GREEK SMALL LETTER OMICRON}": "$o$", "±": r"$\pm$", "`": r"\textasciigrave{}"}
 _LATEX |= {mark: f"{{{mark}}}" for mark in "[]*"} | {mark: "\\" + mark for mark in "&%$#_{}"}
 

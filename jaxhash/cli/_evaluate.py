@@ -16,17 +16,19 @@ def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, ScoreSettings)
     parser.add_argument(
         "--labelled-only",
-        action="store_true",
-        help="leave out the queries and database rows with no label, which otherwise are misses",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="leave out rows with no label and queries with no match, as a sweep does; otherwise "
+        "they count as misses (default: on)",
     )
     parser.add_argument("--json", action="store_true", help="print the scores as JSON")
 
 
 def _run_evaluate(args: argparse.Namespace) -> None:
-    from jaxhash.data.codes import matched_labels
-    from jaxhash.data.splits import make_split
+    from jaxhash.data.codes import matched_labels, own_items
+    from jaxhash.data.labels import with_marker
     from jaxhash.experiment.protocol import describe_ties
-    from jaxhash.retrieval import asymmetric_mean_average_precision
+    from jaxhash.retrieval.asymmetric import asymmetric_map
     from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
     from jaxhash.retrieval.ranking import Ranking
 
@@ -40,20 +42,27 @@ def _run_evaluate(args: argparse.Namespace) -> None:
         if codes.labels is None:
             raise InputError(f"{path} has no labels: name them with {flag}")
     if query_rows is None:
-        _, query_rows, database_rows = make_split(database.labels)
-        say(
-            "no queries are given, so they are drawn at random: if the model was trained on these "
-            "rows, the scores are too high"
+        raise InputError(
+            f"{args.database} has no queries: give the codes of items that the model was not "
+            "trained on with --queries FILE. Given the same file, each item searches the others"
         )
-    query_labels, database_labels = matched_labels(queries, database)
-    query_rows = _scored(query_rows, query_labels, "queries", "score 0", args.labelled_only)
-    database_rows = _scored(
-        database_rows, database_labels, "database rows", "count as misses", args.labelled_only
-    )
+    own = own_items(queries, database, query_rows, database_rows)
+    if own is not None:
+        say("the queries are the database's own items, so each is left out of its own results")
+    all_labels = matched_labels(queries, database)
+    for side in all_labels if args.unlabelled is None else ():
+        with_marker(side, None)
+    asking = found = slice(None)
+    if args.labelled_only:
+        asking, found = _scored(all_labels[0][query_rows], all_labels[1][database_rows], own)
+    groups = None if own is None else (database_rows[own][asking], database_rows[found])
+    query_rows, database_rows = query_rows[asking], database_rows[found]
     codes = database.codes[database_rows]
-    labels = query_labels[query_rows], database_labels[database_rows]
+    if len(codes) > 1 and (codes == codes[0]).all() and (queries.codes == codes[0]).all():
+        raise InputError("every row has the same code, so a score would mean nothing")
+    labels = all_labels[0][query_rows], all_labels[1][database_rows]
     scoring = Scoring(cutoff, ties, precision_depth(depth, len(codes)))
-    scores = scoring(Ranking(queries.codes[query_rows], codes, *labels))
+    scores = scoring(Ranking(queries.codes[query_rows], codes, *labels, groups=groups))
     figures = {
         "map": (map_name(cutoff), scores.map),
         "precision": (f"precision@{scoring.depth}", scores.precision),
@@ -62,7 +71,7 @@ def _run_evaluate(args: argparse.Namespace) -> None:
     }
     if values is not None:
         arguments = values[query_rows], codes, *labels, cutoff, ties
-        value = asymmetric_mean_average_precision(*arguments, shortlist=args.shortlist)
+        value = asymmetric_map(*arguments, args.shortlist, groups=groups)
         figures["map_asymmetric"] = f"{map_name(cutoff)}, asymmetric", value
     protocol = {"queries": len(query_rows), "database_size": len(codes), "ties": ties}
     if args.json:
@@ -73,16 +82,19 @@ def _run_evaluate(args: argparse.Namespace) -> None:
         print(plain_table([[name, f"{value:z.4f}"] for name, value in figures.values()]))
 
 
-def _scored(rows: Any, labels: Any, what: str, fate: str, labelled_only: bool) -> Any:
-    """The rows of one side that are scored. Says what becomes of those with no label."""
-    labelled = rows[labels.labelled[rows]]
-    if len(labelled) == len(rows):
-        return rows
-    if labelled_only and not len(labelled):
-        raise InputError(f"--labelled-only leaves no {what}: none has a label")
-    outcome = "are left out" if labelled_only else f"{fate}, unless you pass --labelled-only"
-    say(f"{what} with no label: {len(rows) - len(labelled):,} of {len(rows):,}, which {outcome}")
-    return labelled if labelled_only else rows
+def _scored(queries: Any, database: Any, own: Any) -> tuple[Any, Any]:
+    """`scored_rows`. It says how many are left out."""
+    from jaxhash.retrieval.ranking import scored_rows
+
+    asking, found = scored_rows(queries, database, "query", "check the labels of both sides", own)
+    for what, count, total in (
+        ("queries with no label", (~queries.labelled).sum(), len(asking)),
+        ("queries with no match in the database", (queries.labelled & ~asking).sum(), len(asking)),
+        ("database rows with no label", (~found).sum(), len(found)),
+    ):
+        if count:
+            say(f"{what}: {count:,} of {total:,}, which are left out")
+    return asking, found
 
 
 EVALUATE = Command(

@@ -4,19 +4,19 @@ import argparse
 import dataclasses
 import shlex
 import sys
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash.base.errors import InputError, Keyword, LabelWarning, Message
+from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.text import printable
 from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, renaming, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 _ALIASES: ContextVar[Mapping[str, str]] = ContextVar("aliases")
+_SOURCES = ("data", "features", "key", "labels", "ids", "groups", "queries", "compatible_with")
 
 
 class Command(NamedTuple):
@@ -118,8 +118,6 @@ def call_with(function: Callable[..., object], settings: Any, args: argparse.Nam
 
 
 def load_and_report(settings: DataSettings) -> Any:
-    # The notes say this, and training would say it again. `main` restores the filters.
-    warnings.filterwarnings("ignore", category=LabelWarning)
     dataset = settings.load()
     for note in dataset.notes:
         say(note)
@@ -164,16 +162,39 @@ def say(line: str) -> None:
     print(printable(with_flags(line)), file=sys.stderr)
 
 
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self.register("action", None, _Store)
+
+
+class _Store(argparse.Action):
+    """What every flag does with its value. A list that is given again grows.
+
+    A later number or choice overrides an earlier one, as is usual. A second source of data would
+    be lost in that way, and is refused.
+    """
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        if flag and earlier not in (None, self.default, value):
+            if isinstance(value, list):
+                value = [*earlier, *value]  # type: ignore[misc]
+            elif self.dest.removeprefix("query_") in _SOURCES:
+                parser.error(f"{flag} is given twice, as {earlier} and as {value}: keep one")
+        setattr(namespace, self.dest, value)
+
+
 class _Pairs(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, pair: Any, flag: Any = None) -> None:
         name, equals, text = pair.partition("=")
         if not equals:
             parser.error(f"{flag} takes NAME=VALUE, not {pair!r}")
         pairs, value = getattr(namespace, self.dest) or {}, _value(text)
-        if name in pairs:
-            say(
-                f"warning: {flag} gives {name} more than once, and only the last value counts: to "
-                "compare values, make a method of each with jaxhash.variant"
+        if pairs.get(name, value) != value:
+            parser.error(
+                f"{flag} gives {name} two values: keep one, or to compare them, make a method of "
+                "each with jaxhash.variant"
             )
         setattr(namespace, self.dest, pairs | {name: value})
 

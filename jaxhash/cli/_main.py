@@ -17,7 +17,7 @@ from jaxhash.base.errors import USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli._evaluate import EVALUATE
 from jaxhash.cli._experiments import CHECK, COMPARE, SWEEP
-from jaxhash.cli._flags import aliasing, say, with_flags
+from jaxhash.cli._flags import Parser, aliasing, say, with_flags
 from jaxhash.cli._images import FEATURES, TRAIN
 from jaxhash.cli._models import ENCODE, FIT
 from jaxhash.cli._search import SEARCH
@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="jaxhash", description="Supervised learning to hash.")
+    parser = Parser(prog="jaxhash", description="Supervised learning to hash.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():

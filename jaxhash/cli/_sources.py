@@ -14,7 +14,7 @@ _ORDERS = ("big", "little", "packbits")
 OF_EACH_SIDE: dict[str, dict[str, Any]] = {
     "key": {"metavar": "KEY", "help": "the key or the columns with the codes"},
     "labels": {"metavar": "KEY", "help": "the key, the columns or the file with the labels"},
-    "ids": {"metavar": "KEY", "help": "the key or the column that names each item"},
+    "ids": {"metavar": "KEY", "help": "the key, the column or the file with the items' names"},
     "form": {
         "choices": _FORMS,
         "help": "single bits, real values, packed integers, bytes less 128, or hexadecimal",

@@ -14,6 +14,7 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import some
 from jaxhash.data.dataset import Split, select_rows
+from jaxhash.data.groups import own_rows, row_digests
 from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import Labels, as_labels, by_name
 
@@ -95,6 +96,21 @@ def matched_labels(queries: Codes, database: Codes) -> tuple[Labels, Labels]:
     return first, second
 
 
+def own_items(
+    queries: Codes, database: Codes, query_rows: np.ndarray, database_rows: np.ndarray
+) -> np.ndarray | None:
+    """Each query's place among the database's rows, if all the queries are its own items.
+
+    An item is known by its code and its id. With no ids, all the codes must be equal, in order.
+    """
+    sides = queries.codes[query_rows], database.codes[database_rows]
+    if queries.ids is None or database.ids is None:
+        return np.arange(len(query_rows)) if np.array_equal(*sides) else None
+    ids = queries.ids[query_rows], database.ids[database_rows]
+    names = (np.array([hash(str(x)) for x in side.tolist()]).view(np.uint64) for side in ids)
+    return own_rows(*(row_digests(codes) + x for codes, x in zip(sides, names, strict=True)))
+
+
 def write_codes(path: PathLike, codes: Codes) -> None:
     """Write a codes file atomically, as `jaxhash encode` does, for the commands and `read_codes`.
 
@@ -135,6 +151,9 @@ def _checked(codes: Codes) -> Codes:
         labels = as_labels(labels).matrix  # by rows, and with only its ones stored
     elif not (labels is None or np.asarray(labels).dtype.kind in "biuU"):
         labels, classes = as_labels(labels).named(classes).for_dataset()
+        if labels.dtype == object:  # text of very uneven lengths
+            names, labels = np.unique(labels, return_inverse=True)
+            classes = tuple(names)
     ids = None if ids is None else ids_for_file(ids)
     codes = replace(codes, codes=packed, bits=bits, labels=labels, classes=classes, ids=ids)
     for name in _BY_ROW:

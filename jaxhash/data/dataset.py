@@ -33,6 +33,15 @@ class Split(NamedTuple):
     database: np.ndarray
 
 
+def without_queries(split: Split) -> Split:
+    """The split with its queries taken out of the training rows and the database."""
+    train, query, database = map(np.asarray, split)
+    kept = Split(train[~np.isin(train, query)], query, database[~np.isin(database, query)])
+    if (len(train) and not len(kept.train)) or (len(database) and not len(kept.database)):
+        raise InputError("the split has nothing but its queries to train on or to search among")
+    return kept
+
+
 class FeatureSource(NamedTuple):
     """How features were computed from images. A model refuses features from another source.
 
@@ -60,14 +69,15 @@ class Dataset:
         labels: class ids `(n,)`, integers or strings, or a 0/1 matrix `(n, c)` in which a row
             may have no label. A matrix of more than 2²⁶ entries is a SciPy CSR array. None if
             the file has no labels.
-        split: the file's own split, if it has one.
-        ids: a name for each row (an id column, or an image's path), if the file has them.
+        split: the file's own split, if it has one. Its queries are taken out of the other parts.
+        ids: a name for each row (an id column, or an image's path), if the file has them. Rows
+            with the same id are one group.
         classes: the names of a label matrix's columns, or of the ids 0, 1, ..., if known.
         notes: what the reader found and chose, a line each. Commands print these.
         feature_names: the name of each column of `features`, if the file names them all.
         feature_source: the network and image size, for features that jaxhash computed from images.
         image_root: for such features, the folder that the `ids` are relative to.
-        groups: a number or a name for each row. Studies keep a group on one side of every split.
+        groups: a number or a name for each row. A group stays on one side of every split.
         first_index: for an svmlight file, the number of the first column, 0 or 1. Such a file
             leaves out zeros, so a model takes it at the model's own width.
 
@@ -88,6 +98,10 @@ class Dataset:
     image_root: str | None = None
     groups: np.ndarray | None = None
     first_index: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.split is not None:
+            object.__setattr__(self, "split", without_queries(self.split))
 
     def select(self, rows: ArrayLike | slice) -> "Dataset":
         """Some of the rows, as a data set with no split.

@@ -75,13 +75,16 @@ def _as_text(name: str | bytes | os.PathLike[str] | UUID) -> str:
     return str(name if isinstance(name, UUID) else os.fsdecode(name))
 
 
-def text_array(texts: Sequence[str]) -> np.ndarray:
+def text_array(texts: Sequence[str], counts: np.ndarray | None = None) -> np.ndarray:
     """NumPy's text type if it suits these texts, or else an array of Python's strings.
 
-    That type pads every text to the longest, and drops a NUL from the end of one.
+    That type pads every text to the longest, and drops a NUL from the end of one. `counts` says how
+    often each will be repeated.
     """
     lengths = list(map(len, texts))
-    is_uneven = max(lengths, default=0) > _SHORT_TEXT + 4 * sum(lengths) / max(len(texts), 1)
+    usual = sum(lengths) / max(len(texts), 1)
+    usual = usual if counts is None else np.dot(lengths, counts) / max(counts.sum(), 1)
+    is_uneven = max(lengths, default=0) > _SHORT_TEXT + 4 * usual
     return np.array(texts, object if is_uneven or any(x.endswith("\0") for x in texts) else str)
 
 

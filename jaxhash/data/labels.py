@@ -12,11 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import as_array
-from jaxhash.base.errors import InputError, LabelWarning, message, warn
+from jaxhash.base.errors import InputError, Keyword, message
+from jaxhash.base.memory import check_fits
+from jaxhash.data.items import text_array
+from jaxhash.data.tags import UnclearSeparatorError, are_flags, are_printed_lists, split_tags
 
 Label = int | str
 
-LIKELY_MARKER = message("-1 counts as a class: if it means no label, pass {unlabelled:-1}")
+LIKELY_MARKER = message(
+    "the label -1 usually means no label: if it does here, pass {unlabelled:-1}, and if it is a "
+    "class, pass {}",
+    Keyword("unlabelled", ""),
+)
 _SMALL_MATRIX = 1 << 26  # entries, up to which users are given a dense matrix
 
 
@@ -71,6 +78,13 @@ class Labels:
         """The rows in each class."""
         return np.bincount(self.matrix.indices, minlength=self.classes)
 
+    @property
+    def first(self) -> np.ndarray:
+        """Each row's first class by number, or −1."""
+        return np.where(
+            self.labelled, np.append(self.matrix.indices, -1)[self.matrix.indptr[:-1]], -1
+        )
+
     def named(self, classes: Sequence[str] | None) -> "Labels":
         """With these `names`, if any are given. Lists of names keep their own."""
         return replace(self, names=tuple(classes)) if classes and not self.listed else self
@@ -95,13 +109,19 @@ class Labels:
     def values(self) -> Any:
         """As users hold them: class ids if every row has one, or a matrix, sparse if large."""
         if self.ids is not None and self.labelled.all():
-            return self.ids[self.matrix.indices]
+            is_text = self.ids.dtype.kind == "U"
+            ids = text_array(self.ids.tolist(), self.sizes) if is_text else self.ids
+            return ids[self.matrix.indices]
         return self.dense() if len(self) * self.classes <= _SMALL_MATRIX else self.matrix
 
     def for_dataset(self) -> tuple[Any, tuple[str, ...] | None]:
-        """A `Dataset`'s labels and classes: ids if every row has one, or else a 0/1 matrix."""
+        """A `Dataset`'s labels and classes: ids if every row has one, or else a 0/1 matrix.
+
+        Ids that would not be read back as these classes become a matrix too.
+        """
         classes = tuple(map(str, self.names)) if self.names else None
-        if self.ids is not None and self.labelled.all():
+        is_plain = not (self.has_likely_marker or _as_tags(self, is_column=False) is not self)
+        if self.ids is not None and self.labelled.all() and is_plain:
             return self.values(), classes
         if self.ids is not None or self.classes == 1:
             classes = tuple(map(str, self.class_names()))
@@ -189,17 +209,22 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
         return value
     if value is None:
         raise InputError(f"{name} are missing")
+    if _is_column(value):
+        heading, value = str(getattr(value, "name", "")), np.asarray(value)
+        return _as_tags(as_labels(value, name, prefer_lists=prefer_lists), True, heading)
     if _are_lists(value, prefer_lists):
         return _from_lists([as_label_names(row) for row in value])
+    if isinstance(value, list | tuple) and any(isinstance(x, str) for x in value):
+        value = np.array(value, object)  # or all would be padded, and a NaN would become "nan"
     is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
     array: Any = value if is_sparse else as_array(value, name)
     if isinstance(value, list | tuple) and array.dtype.kind == "U":
-        array = np.array(value, object)  # or a NaN among the names would become "nan"
+        array = np.array(value, object)
     if array.ndim == 2 and array.shape[1] > 1 and array.dtype.kind == "O":  # a mixed data frame
         with suppress(TypeError, ValueError):
             array = array.astype(np.float32)
     if array.ndim == 1 or array.shape[1:] == (1,):
-        return _from_ids(array.ravel(), name)
+        return _as_tags(from_ids(array.ravel(), name), is_column=False)
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "biuf":
         raise InputError(
             f"{name} must be class ids (items,) or a 0/1 matrix (items, classes), "
@@ -215,6 +240,30 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
     return Labels(sparse.csr_array(array == 1), None, _titles(value))
 
 
+def _is_column(value: Any) -> bool:
+    """Whether it is one column of pandas, Polars or Arrow."""
+    return hasattr(value, "to_numpy") and len(getattr(value, "shape", [0])) == 1
+
+
+def _as_tags(labels: Labels, is_column: bool, heading: str = "") -> Labels:
+    """Text ids as lists of labels, if that is plainly what they are.
+
+    A frame's column follows the rule of a file's. Any other text must be lists in brackets.
+    """
+    cells = labels.ids.tolist() if labels.ids is not None and labels.ids.dtype.kind == "U" else []
+    found = None
+    if cells and (is_column or are_printed_lists(cells)):
+        with suppress(UnclearSeparatorError):
+            found = split_tags([" ".join(cell.split()) for cell in cells], heading)
+    if found is None:
+        return labels
+    if are_flags(lists := found[0]):
+        by_id = Labels(sparse.csr_array(np.array(lists).astype(float) == 1))
+    else:
+        by_id = _from_lists([tuple(dict.fromkeys(filter(None, row))) for row in lists])
+    return replace(by_id, matrix=labels.matrix @ by_id.matrix)
+
+
 def as_item_labels(value: Any, earlier_columns: int | None, name: str = "labels") -> Labels:
     """As `as_labels`, for a batch that must be read as other batches of the same labels are.
 
@@ -222,10 +271,11 @@ def as_item_labels(value: Any, earlier_columns: int | None, name: str = "labels"
     leaves `[0, 1]` and `[1, 0]`, which could be either. They are read in the form of the earlier
     labels: a matrix of `earlier_columns`, or lists if that is 0. Otherwise they are refused.
     """
-    if not _are_lists(value, True) and _are_unclear(value):
-        both_orders = len({tuple(row) for row in value}) > 1
+    rows = np.asarray(value) if _is_column(value) else value
+    if not _are_lists(rows, True) and _are_unclear(rows):
+        both_orders = len({tuple(row) for row in rows}) > 1
         if earlier_columns == 0 and not both_orders:
-            return _from_lists([as_label_names(row) for row in value])
+            return _from_lists([as_label_names(row) for row in rows])
         if earlier_columns != 2 and not (earlier_columns is None and both_orders):
             raise InputError(
                 f"{name} such as [0, 1] could be the classes 0 and 1, or a row of a 0/1 matrix: "
@@ -270,13 +320,21 @@ def as_label_names(value: Any) -> tuple[Label, ...]:
 
 
 def with_marker(labels: Labels, unlabelled: object, classes: Sequence[str] | None = None) -> Labels:
-    """The labels without the class that `unlabelled` names. With none, a likely −1 is warned of."""
-    if unlabelled is not None:
-        rest = labels.named(classes).without(unlabelled)
-        return rest if rest.listed else replace(rest, names=labels.names)
-    if labels.has_likely_marker:
-        warn(LIKELY_MARKER, LabelWarning)
-    return labels
+    """The labels without the class that `unlabelled` names. With None, a likely −1 is refused."""
+    if unlabelled is None and labels.has_likely_marker:
+        raise InputError(LIKELY_MARKER)
+    if unlabelled is None or unlabelled == "":
+        return labels
+    rest = labels.named(classes).without(unlabelled)
+    return rest if rest.listed else replace(rest, names=labels.names)
+
+
+def parsed_labels(
+    value: Any, name: str, unlabelled: object, classes: Sequence[str] | None = None
+) -> Labels:
+    """`as_labels` and `with_marker`. Of labels that are parsed already, −1 is settled too."""
+    is_settled = isinstance(value, Labels) and unlabelled is None
+    return value if is_settled else with_marker(as_labels(value, name), unlabelled, classes)
 
 
 def by_name(*sides: Labels) -> list[Labels]:
@@ -327,17 +385,28 @@ def _titles(frame: Any) -> tuple[str, ...] | None:
     return names if len(set(names)) == len(names) else None
 
 
-def _from_ids(array: np.ndarray, name: str) -> Labels:
+def from_ids(given: np.ndarray | list[str], name: str = "labels") -> Labels:
     """None, NaN and empty text are no label."""
+    array = np.array(given, object) if isinstance(given, list) else given
     present = np.ones(len(array), bool)
     if array.dtype.kind in "OT":
         items = array.tolist()
-        present = np.array([not _is_null(item) for item in items], bool)
+        present = np.array([not is_null(item) for item in items], bool)
         if wrong := [row for row in np.flatnonzero(present) if not np.isscalar(items[row])]:
             raise InputError(
                 f"{name} must be class ids, but row {wrong[0]} has {items[wrong[0]]!r}"
             )
-        array = np.array(array[present].tolist())
+        places: dict[Any, int] = {}  # so that one long label pads only the distinct ones
+        numbers = [places.setdefault(item, len(places)) for item in array[present].tolist()]
+        if any(isinstance(item, str) for item in places):
+            longest = max(len(str(item)) for item in places)
+            check_fits(
+                8 * longest * len(places), f"a label of {longest:,} characters", "shorten it"
+            )
+            rows = np.full(len(present), len(places))
+            rows[present] = numbers
+            return from_ids(np.array([*places, ""]), name)[rows]
+        array = np.array([*places])[numbers]
     if array.dtype.kind == "S":
         array = np.char.decode(array, "utf-8", "backslashreplace")
     if array.dtype.kind in "fU":
@@ -355,5 +424,5 @@ def _from_ids(array: np.ndarray, name: str) -> Labels:
     return Labels.from_columns(columns[:, None], len(ids), ids)
 
 
-def _is_null(item: object) -> bool:
+def is_null(item: object) -> bool:
     return item is None or type(item).__name__ == "NAType" or (np.isscalar(item) and item != item)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxhash.base.checks import LabelsLike, as_count
+from jaxhash.base.checks import LabelsLike, as_count, as_features
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import Caution, InputError, message, warn
-from jaxhash.data.dataset import Split
-from jaxhash.data.groups import as_groups, first_rows, related
+from jaxhash.base.errors import InputError, message
+from jaxhash.data.dataset import Dataset, Split, without_queries
+from jaxhash.data.groups import as_groups, first_rows, given_groups, related, related_rows
 from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.views import view_layouts
 
 _QUERIES = 1000
 _FEWEST_ROWS = 10
@@ -21,7 +24,7 @@ def default_queries(rows: int) -> int:
 
 
 def make_split(
-    labels: LabelsLike | Labels,
+    labels: LabelsLike | Labels | Dataset,
     seed: int = 0,
     *,
     queries: int | None = None,
@@ -34,43 +37,57 @@ def make_split(
     The queries are drawn from the rows that have a label, and all other rows are the database.
 
     Args:
-        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`.
+        labels: class ids `(n,)` or a multi-hot matrix `(n, c)`. A `Dataset` also brings its split
+            and its groups, and then its copies and its repeated ids stay on one side too.
         seed: draws the rows.
         queries: how many queries to draw. By default a fifth of the labelled rows, up to 1,000.
         train_size: how many of the database's rows to train on. By default, all.
         stored: a file's own split, which is kept unless `queries` is given.
         groups: a number or a name for each row `(n,)`, such as its patient. Queries and training
-            rows are then drawn in whole groups, so their numbers are rounded up. A `stored` split
-            that parts a group gets a warning.
+            rows are then drawn in whole groups, so their numbers are rounded up.
 
     Returns:
         A `Split` of row numbers, for `Dataset.select` or for indexing arrays.
 
     Raises:
-        InputError: there are fewer than ten rows, too few for these sizes, or a row has no group.
+        InputError: there are fewer than ten rows, too few for these sizes, a row has no group, or
+            the `stored` split parts a group.
 
     >>> import jaxhash
     >>> split = make_split(jaxhash.load_dataset("digits").labels, queries=300, train_size=1000)
     >>> len(split.train), len(split.query), len(split.database)
     (1000, 300, 1497)
     """
-    labels = as_labels(labels)
-    numbered = as_groups(groups, len(labels))
-    if stored is not None and queries is None and (fault := parted_groups(stored, numbered)):
-        warn(fault)
-    return draw_split(labels, seed, queries, train_size, stored, numbered)
+    data = labels if isinstance(labels, Dataset) else None
+    parsed = as_labels(data.labels if data else labels)
+    if data is None:
+        relations = named = as_groups(groups, len(parsed))
+    else:
+        data, stored = (
+            data if groups is None else replace(data, groups=np.asarray(groups)),
+            stored or data.split,
+        )
+        named, relations = as_groups(data.groups, len(parsed)), relations_of(data, parsed)
+    if stored is not None and queries is None:
+        check_groups_whole(stored := without_queries(stored), named)
+    return draw_split(parsed, seed, queries, train_size, stored, relations)
 
 
-def parted_groups(stored: Split, groups: np.ndarray | None) -> Caution | None:
-    """A warning, if some of a stored split's queries share a group with its other rows."""
+def relations_of(dataset: Dataset, labels: Labels) -> np.ndarray | None:
+    """`related_rows` of a data set, with its groups and its ids."""
+    features = as_features(dataset.features)
+    widths = [layout.width for layout in view_layouts(dataset, features).values()]
+    return related_rows(features, widths, given_groups(dataset, labels))
+
+
+def check_groups_whole(stored: Split, groups: np.ndarray | None) -> None:
     others = np.concatenate([stored.train, stored.database])
-    if groups is None or not (count := int(related(stored.query, others, groups).sum())):
-        return None
-    fault = (
-        "{:,} of the stored split's {:,} queries share a group with training or database rows, "
-        "so scores may be too high: to draw a split that keeps groups whole, pass {queries:N}"
-    )
-    return Caution(message(fault, count, len(stored.query)))
+    if groups is not None and (count := int(related(stored.query, others, groups).sum())):
+        fault = (
+            "{:,} of the stored split's {:,} queries share a group with training or database rows: "
+            "pass {queries:N} to draw a split that keeps groups whole, or leave out {groups}"
+        )
+        raise InputError(message(fault, count, len(stored.query)))
 
 
 def draw_split(
@@ -81,7 +98,7 @@ def draw_split(
     stored: Split | None,
     groups: np.ndarray | None,
 ) -> Split:
-    """Do the work of `make_split`. Here and below, `groups` are as `as_groups` gives them."""
+    """Do the work of `make_split`. Here and below, `groups` are as `related_rows` gives them."""
     seed = as_count(seed, "the seed", low=0)
     queries = None if queries is None else as_count(queries, "queries")
     train_size = None if train_size is None else as_count(train_size, "the training size")
@@ -173,7 +190,10 @@ def _draw_queries(
 ) -> np.ndarray:
     query = first_rows(shuffled, count, groups)
     if len(query) == len(shuffled):
-        fault = "{groups} has too few groups: {:,} {} take them all, and leave nothing to train on"
+        fault = (
+            "there are too few groups of rows, by {groups}, repeated ids and copies: {:,} {} take "
+            "them all, and leave nothing to train on"
+        )
         raise InputError(message(fault, count, what))
     return query
 

@@ -10,24 +10,15 @@ from urllib.parse import quote
 import numpy as np
 
 from jaxhash.base.checks import as_features, check_finite, check_same_rows
-from jaxhash.base.errors import InputError, warn
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated, some
 from jaxhash.data.dataset import Dataset, FeatureSource, Split
+from jaxhash.data.frames import check_same_order, column_names, from_frame
 from jaxhash.data.labels import as_labels
 
 ViewName = str | None
 """None stands for features that are not divided into views."""
-
-
-def column_names(features: Any) -> tuple[str, ...] | None:
-    """Those of a `Dataset`, or of a data frame if they are all text."""
-    if isinstance(features, Dataset):
-        return features.feature_names
-    columns = getattr(features, "column_names", None) or getattr(features, "columns", None)
-    if columns is None or not all(isinstance(name, str) for name in columns):
-        return None
-    return tuple(columns)
 
 
 class FeatureLayout(NamedTuple):
@@ -60,12 +51,23 @@ def view_layouts(given: object, features: np.ndarray) -> dict[ViewName, FeatureL
     return {None: FeatureLayout.of(given, features)}
 
 
-def join_views(views: Mapping[str, Any]) -> Views:
-    """From each view's features or `Dataset`. The labels and the split are those that any has."""
+def as_given(features: Any, labels: Any, *others: Any) -> Any:
+    """Views or a data frame as a `Dataset`, and other features as they are."""
+    read = join_views if isinstance(features, Mapping) else from_frame
+    return read(features, labels, *others)
+
+
+def join_views(views: Mapping[str, Any], labels: Any = None, *others: Any) -> Views:
+    """From each view's features or `Dataset`. The labels and the split are those that any has.
+
+    `labels` and the `others` are as in `from_frame`.
+    """
     if not isinstance(views, Mapping) or not views:
         raise InputError('give the views as a dict, such as {"image": x1, "text": x2}')
     if wrong := [name for name in views if not isinstance(name, str) or not name]:
         raise InputError(f"a view's name must be text, not {wrong[0]!r}")
+    check_same_order(*views.values(), labels, *others)
+    views = {name: from_frame(view, labels) for name, view in views.items()}
     views, matrices = _paired_by_id(views), dict[str, np.ndarray]()
     for name, view in views.items():
         title = f"the features of the view {name!r}"
@@ -82,6 +84,7 @@ def join_views(views: Mapping[str, Any]) -> Views:
         _side_by_side(list(matrices.values())),
         _common(datasets, "labels"),
         _common(datasets, "split"),
+        next((x.ids for x in datasets.values() if x.ids is not None), None),
         classes=labelled.classes if labelled else None,
         groups=_common(datasets, "groups"),
         views={name: FeatureLayout.of(views[name], matrix) for name, matrix in matrices.items()},
@@ -103,10 +106,13 @@ def _paired_by_id(views: Mapping[str, Any]) -> dict[str, Any]:
         if set(own).isdisjoint(wanted):  # a.jpg and a.txt are one item
             own, wanted = ([splitext(x)[0] for x in side] for side in (own, wanted))  # noqa: PTH122
         if set(own).isdisjoint(wanted):
-            warn(f"{both} have no id in common, so their rows are paired in order")
-        elif lonely := sorted(set(own).symmetric_difference(wanted)):
+            fault = (
+                "{} have no id in common: name the items alike, or if the rows are in one order, "
+            )
+            raise InputError(message(fault + "read them with {ids:none}", both))
+        if lonely := sorted(set(own).symmetric_difference(wanted)):
             raise InputError(f"of {both}, only one has the id {some(lonely)}: keep what both have")
-        elif own != wanted:
+        if own != wanted:
             if repeated(own) or repeated(wanted) or len(ids) < len(views):
                 cause = "another view has no ids" if len(ids) < len(views) else "some ids repeat"
                 raise InputError(f"{both} have their ids in other orders, and {cause}: sort them")

@@ -16,26 +16,22 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxhash.base.checks import as_features
 from jaxhash.base.errors import (
     Caution,
     InputError,
-    LabelWarning,
     Message,
     message,
     refuse_unused,
-    warn,
 )
 from jaxhash.base.progress import Report
 from jaxhash.base.text import some, suggestion
 from jaxhash.data import Dataset
-from jaxhash.data.label_copies import describe_label_copies
-from jaxhash.data.labels import as_labels, with_marker
-from jaxhash.data.views import FeatureLayout, join_views
+from jaxhash.data.labels import parsed_labels
+from jaxhash.data.views import as_given
 from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
-from jaxhash.readers.label_files import with_groups
+from jaxhash.readers.label_files import with_column
 from jaxhash.readers.options import label_file
 
 Chosen = TypeVar("Chosen", bound=ProtocolSettings)
@@ -91,27 +87,22 @@ def data_and_settings(
 
 
 def _dataset(features: Any, labels: Any, marker: object, groups: Any) -> Dataset:
-    dataset = join_views(features) if isinstance(features, Mapping) else features
+    dataset = as_given(features, labels, groups)
     if not isinstance(dataset, Dataset):
-        matrix = as_features(features)
-        dataset = Dataset(matrix, None, feature_names=FeatureLayout.of(features, matrix).names)
+        dataset = Dataset(dataset, None)
     if labels is not None:
         dataset = replace(dataset, labels=labels, classes=None)
     if dataset.labels is None:
         raise InputError("the labels are missing: give them as the second argument")
-    parsed: Any = with_marker(as_labels(dataset.labels), marker, dataset.classes)
+    parsed: Any = parsed_labels(dataset.labels, "labels", marker, dataset.classes)
     if isinstance(groups, str | os.PathLike):
         if (path := label_file(groups)) is None:
             fault = "{groups} must be a value for each row, or a file, and there is no file {!r}"
             raise InputError(message(fault, os.fspath(groups)))
-        dataset = with_groups(dataset, path)
+        dataset = with_column(dataset, "groups", path)
     elif groups is not None:
         dataset = replace(dataset, groups=groups)
-    if len(matrix := as_features(dataset.features)) == len(parsed) and (
-        copies := describe_label_copies(matrix, parsed, dataset.feature_names)
-    ):
-        warn(copies, LabelWarning)  # once, since a study's fits do not
-    return replace(dataset, features=matrix, labels=parsed)
+    return replace(dataset, labels=parsed)
 
 
 def _plain(value: Any) -> Any:

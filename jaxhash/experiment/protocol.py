@@ -4,9 +4,7 @@ The record is stored with every result, so that figures of two protocols are nev
 """
 
 import json
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -17,26 +15,37 @@ from jaxhash import __version__
 from jaxhash.base.archive import check_version, fingerprint
 from jaxhash.base.arrays import shared_size
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import Caution, InputError, LabelWarning, message
+from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import write_text
 from jaxhash.base.pickles import migration
 from jaxhash.data import Dataset, Split
-from jaxhash.data.groups import as_groups, count_repeats, first_rows, related
+from jaxhash.data.groups import as_groups, first_rows, related, related_rows
 from jaxhash.data.labels import Labels
-from jaxhash.data.splits import carve_validation, draw_split, hold_out_classes, parted_groups
+from jaxhash.data.splits import (
+    carve_validation,
+    check_groups_whole,
+    draw_split,
+    hold_out_classes,
+)
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.methods.refinement import START_ROWS
 from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
-_NOT_COMPARED = {"data", "versions", "unlabelled_rows"}  # a file may move, a package be upgraded
+# Counts that a figure's description gives, unless they are zero.
+_REMARKS = {
+    "unlabelled_rows": "rows have no label, and are not scored",
+    "unmatched_queries": "queries have no match in the database, and are not scored",
+    "copied_queries": "queries are exact copies of training or database rows",
+}
+_NOT_COMPARED = {"data", "versions", *_REMARKS}  # a file may move, a package be upgraded
 # Trials run on a sample, if there are over twice as many rows. Refinement shares their programs.
 _SCREENING_ROWS = START_ROWS
 _ROWS_A_CLASS = 20  # that those must hold, to stand for all the rows
+_MANY_QUERIES = 20  # which do not share one label by chance
 _FEWEST_CLASSES = 4  # to leave two out
-_MOST_CHECKED = 10_000  # queries, for copies among the other rows
-_HARMLESS_REPEATS, _HARMLESS_SHARE = 5, 0.02  # of the queries; real data often has a few
+_WHOLE = "a split that is drawn keeps them together"
 ANOTHER_FOLDER: str = message("use another {out}")
 
 Record = dict[str, Any]  # as JSON holds it
@@ -50,29 +59,31 @@ class Protocol:
         if dataset.labels is None:
             raise InputError(message("{} has no labels: name them with {labels}", settings.data))
         self.data, self.settings = LabelledData(dataset), settings
-        self.groups = as_groups(dataset.groups, len(self.data.labels))
+        self._named_groups = as_groups(dataset.groups, len(self.data.labels))
         self._stored = dataset.split if settings.queries is None else None
+        if self._stored is not None:
+            check_groups_whole(self._stored, self._named_groups)
+            _check_not_hidden(self.data.labels[self._stored.query])
+        self.groups = self.data.groups
 
-    def notes(self, test: Task, validation: Task | None = None) -> list[str]:
-        """What the reader found, and a warning if the queries are not new to the model."""
-        faults = [*self._repeats(test, "test")]
-        if self._stored is not None:  # a drawn split has the same repeats in both tasks
-            faults += self._repeats(validation, "validation") if validation else ()
-            faults += filter(None, [parted_groups(self._stored, self.groups)])
-        return [*self.data.dataset.notes, *(Caution("warning: ", fault) for fault in faults)]
+    @property
+    def notes(self) -> list[str]:
+        """What the reader found, and which rows stay together though the user did not say so."""
+        notes, groups = list(self.data.dataset.notes), self.groups
+        if groups is not None and not np.array_equal(groups, self._named_groups):  # type: ignore[arg-type]
+            count = np.sum(np.bincount(groups)[groups] > 1)
+            notes.append(
+                f"{count:,} rows have a copy, an id or a group in common with another: " + _WHOLE
+            )
+        return notes
 
-    def _repeats(self, task: Task, kind: str) -> Iterator[str]:
-        train, query, database = task.split
-        checked = query[:: -(-len(query) // _MOST_CHECKED)]
-        for view, features in self.data.apart(self.data.features).items():
-            count = count_repeats(features, checked, np.concatenate([train, database]))
-            if count > max(_HARMLESS_REPEATS, _HARMLESS_SHARE * len(checked)):
-                where = "" if view is None else f" in the view {view!r}"
-                yield (
-                    f"{count:,} of {len(checked):,} {kind} queries are exact copies of training "
-                    f"or database rows{where}, so scores may be too high: remove the repeated "
-                    + message("rows, or give related rows the same value in {groups}")
-                )
+    def _copied_queries(self) -> int:
+        """Those of a stored split that are training or database rows too, in some view."""
+        if self._stored is None or self.groups is None:
+            return 0
+        train, query, database = self._stored
+        copies = related_rows(self.data.features, [x.width for x in self.data.views.values()])
+        return int(related(query, np.concatenate([train, database]), copies).sum())
 
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
@@ -153,7 +164,7 @@ class Protocol:
     def record(self, test: Task) -> Record:
         """What must be the same for two figures to be compared."""
         settings, split = self.settings, test.drawn
-        unlabelled = int(np.sum(~self.data.labels.labelled))
+        counts = int(np.sum(~self.data.labels.labelled)), test.unmatched, self._copied_queries()
         return {
             "data": Path(settings.data).name,
             "data_fingerprint": self.data.fingerprint,
@@ -168,16 +179,20 @@ class Protocol:
             "precision_at": test.scoring.depth,
             "database_codes": settings.database_codes,
             "unseen_classes": settings.unseen_classes,
-            **({"unlabelled_rows": unlabelled} if unlabelled else {}),
-            **({} if self.groups is None else {"groups": _summary(self.groups)}),
+            **{name: count for name, count in zip(_REMARKS, counts, strict=True) if count},
+            **({} if self._named_groups is None else {"groups": _summary(self._named_groups)}),
             **({} if None in self.data.views else {"views": list(self.data.views)}),
             "versions": {"jaxhash": __version__} | {x: version(x) for x in ("jax", "optuna")},
         }
 
 
-def without_label_warnings() -> AbstractContextManager[None]:
-    """A block for a study's fits. Each would repeat what was said when the data was read."""
-    return warnings.catch_warnings(action="ignore", category=LabelWarning)
+def _check_not_hidden(queries: Labels) -> None:
+    """A published test set may hide its labels behind one placeholder, such as 0."""
+    if len(queries) >= _MANY_QUERIES and np.isin(queries.sizes, (0, len(queries))).all():
+        fault = "the stored split's queries all have the same label or none, as if their labels "
+        raise InputError(
+            message(fault + "were hidden: remove those rows, and draw others with {queries}")
+        )
 
 
 def _summary(groups: np.ndarray) -> Record:
@@ -236,7 +251,7 @@ def describe_ties(ties: str) -> str:
 
 def describe(record: Mapping[str, Any]) -> str:
     """The protocol in a sentence, to stand beside any figure."""
-    share, unlabelled = record["unseen_classes"], record.get("unlabelled_rows")
+    share = record["unseen_classes"]
     classes = (
         f"retrieval among unseen classes ({share:.0%})" if share else "all classes seen in training"
     )
@@ -247,4 +262,4 @@ def describe(record: Mapping[str, Any]) -> str:
         f"({record['split']} split{groups}), "
         f"{record['train_size']:,} training rows, a database of {record['database_size']:,} "
         f"with {record['database_codes']} codes; {classes}; {describe_ties(record['ties'])}"
-    ) + (f"; {unlabelled:,} rows have no label, and are not scored" if unlabelled else "")
+    ) + "".join(f"; {record[name]:,} {said}" for name, said in _REMARKS.items() if name in record)

@@ -2,7 +2,7 @@
 
 "trained" is the task's own database, which the papers' protocols fill with the training rows.
 "new" holds only items that the model has not seen: the database's other rows, or if those are
-fewer than the queries, the queries themselves. A query then finds neither itself nor its group.
+fewer than the queries, the queries themselves. A query's own group is then no match for it.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,6 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import stdtrit
 
 from jaxhash.base.arrays import pack_signs
@@ -49,8 +48,8 @@ class Gain(NamedTuple):
 class Scorer:
     """With several views, each score is the mean over all directions."""
 
-    def __init__(self, task: Task, groups: np.ndarray | None = None) -> None:
-        self.task, (train, query, database) = task, task.split
+    def __init__(self, task: Task) -> None:
+        self.task, (train, query, database), groups = task, task.split, task.data.groups
         self._labels = task.relevance[query]
         self._groups = np.unique(query if groups is None else groups[query], return_inverse=True)[1]
         untrained = np.flatnonzero(~np.isin(database, train))
@@ -161,22 +160,11 @@ class Scorer:
         return {f"{x} to {y}": (queries[x], items[y], labels) for x, y in directions}
 
     def _rankings(self, encoded: Encoded, kind: str) -> dict[str, Ranking]:
-        rankings = {}
-        for name, (queries, items, labels) in self._sides(encoded, kind).items():
-            rankings[name] = ranking = Ranking(queries, items, self._labels, labels)
-            if kind == "new" and self._new is None:
-                asking, found, is_hit = self._related
-                distances = np.bitwise_count(queries[asking] ^ items[found]).sum(1, dtype=int)
-                np.subtract.at(ranking.counts, (asking, distances, is_hit), 1)
-        return rankings
-
-    @cached_property
-    def _related(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The pairs of queries that share a group, and whether they share a label too."""
-        count, labels = len(self._groups), self._labels.matrix
-        members = sparse.csr_array((np.ones(count, bool), (np.arange(count), self._groups)))
-        first, second = (members @ members.T).nonzero()
-        return first, second, (labels[first].multiply(labels[second]).sum(1) > 0).astype(int)
+        groups = (self._groups,) * 2 if kind == "new" and self._new is None else None
+        return {
+            name: Ranking(queries, items, self._labels, labels, groups=groups)
+            for name, (queries, items, labels) in self._sides(encoded, kind).items()
+        }
 
     @cached_property
     def _matched(self) -> np.ndarray:

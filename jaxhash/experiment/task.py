@@ -19,7 +19,9 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import check_fits
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data import Dataset, Split
+from jaxhash.data.giveaways import without_giveaways
 from jaxhash.data.labels import Labels, as_labels
+from jaxhash.data.splits import relations_of
 from jaxhash.data.views import ViewName, Views, view_layouts
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
@@ -35,6 +37,7 @@ from jaxhash.models.trainer import (
     with_key,
 )
 from jaxhash.retrieval.metrics import Scoring
+from jaxhash.retrieval.ranking import scored_rows
 from jaxhash.store.evaluation import classifier_rows, first_results
 
 _ROWS_AT_ONCE = 32_768
@@ -47,15 +50,21 @@ class LabelledData:
     """A data set that has passed the checks, and that all of its tasks share."""
 
     def __init__(self, dataset: Dataset) -> None:
-        self.dataset = dataset
-        self.features, self.labels = as_features(dataset.features), as_labels(dataset.labels)
-        check_same_rows(len(self.features), "features", len(self.labels), "labels")
-        check_finite(self.features)
+        features, self.labels = as_features(dataset.features), as_labels(dataset.labels)
+        check_same_rows(len(features), "features", len(self.labels), "labels")
+        check_finite(features)
+        self.dataset = dataset = without_giveaways(replace(dataset, features=features), self.labels)
+        self.features = dataset.features
         if self.labels.ids is not None and self.labels.classes < 2:
             raise InputError("the labels hold a single class: at least two classes are needed")
         self.views = view_layouts(dataset, self.features)
         if isinstance(dataset, Views) and len(self.views) < 2:
             raise InputError("there is only one view: give two or more, or plain features")
+
+    @cached_property
+    def groups(self) -> np.ndarray | None:
+        """The rows that no drawn split parts, as `related_rows` gives them."""
+        return relations_of(self.dataset, self.labels)
 
     def apart(self, features: np.ndarray) -> dict[ViewName, np.ndarray]:
         """Each view's part of some rows. With no views, it is all of them, under None."""
@@ -129,7 +138,8 @@ class Task:
     """Training sees `labels`, on the training rows alone. `relevance` judges the rankings.
 
     Nothing says whether a row with no label is a hit or a miss. So of the split as it was `drawn`,
-    such rows stay among the training rows, and leave the queries and the database.
+    such rows stay among the training rows, and leave the queries and the database. So do the
+    `unmatched` queries, which no ranking could answer.
     """
 
     def __init__(
@@ -147,11 +157,13 @@ class Task:
         self.data, self.relevance, self.role, self._size = data, relevance, role, size
         self.features, self.labels = data.features, data.labels
         self.drawn, self.seed, self.scoring, self.learned = split, seed, scoring, learned
-        self.split = Split(split.train, *(rows[relevance.labelled[rows]] for rows in split[1:]))
-        for name in ("query", "database"):
-            if not len(getattr(self.split, name)):
-                way_out = message("draw other queries with {queries}")
-                raise InputError(f"no {name} row has a label: " + way_out)
+        way_out = message("check the labels, or draw other queries with {queries}")
+        named = relevance.named(data.dataset.classes)
+        asking, found = scored_rows(
+            named[split.query], named[split.database], f"{role} query", way_out
+        )
+        self.split = Split(split.train, split.query[asking], split.database[found])
+        self.unmatched = int(np.sum(relevance.labelled[split.query] & ~asking))
         self._held: dict[Any, Any] = {}  # the trainer, and the fits that are kept
 
     @cached_property
@@ -215,7 +227,9 @@ class Task:
         size = len(rows) * self.features[:1].nbytes
         check_fits(size, f"a copy of {len(rows):,} training rows", message("lower {train_size}"))
         labels: Any = self.labels[rows]
-        return replace(self.data.dataset, features=self.features[rows], labels=labels, split=None)
+        groups = None if self.data.groups is None else self.data.groups[rows]
+        own = {"features": self.features[rows], "labels": labels, "ids": None, "groups": groups}
+        return replace(self.data.dataset, **own, split=None)
 
     def release(self) -> None:
         """Free the kernel matrices."""

@@ -61,7 +61,7 @@ def read_cifar(source: Path) -> ImageSet:
     ids = [f"{name}/{row}" for name in names for row in range(len(batches[name][1]))]
     parts: dict[str, list[int]] = {}
     for row, name in enumerate(ids):
-        parts.setdefault("test" if name.startswith("test") else "train", []).append(row)
+        parts.setdefault("query" if name.startswith("test") else "train", []).append(row)
     return ImageSet(source, ids, labels, classes, pixels=pixels).divided(parts)
 
 

@@ -13,10 +13,11 @@ from jaxhash.base.errors import Caution, InputError
 from jaxhash.base.memory import cores
 from jaxhash.base.progress import Report, progress_bar
 from jaxhash.data import Dataset, Split
+from jaxhash.data.dataset import without_queries
 from jaxhash.images.checkpoints import Checkpoint
 from jaxhash.images.decoding import BILINEAR, UnreadableImageError, square_pixels
+from jaxhash.readers.stored_split import split_of_rows
 
-PARTS = ("train", "test", "database")
 CHUNK_ROWS = 256
 _MOST_DECODERS = 8
 _MOST_BATCHES = 4  # at once: XLA alone leaves cores idle between its products
@@ -53,17 +54,14 @@ class ImageSet:
         return replace(self, notes=(*self.notes, note))
 
     def divided(self, parts: Mapping[str, Sequence[int]]) -> Self:
-        """The same, split into `PARTS`. Either of train and database stands in for the other."""
-        train = parts.get("train", parts.get("database"))
-        if train is None or "test" not in parts:
+        """The same with a split, from the rows of each part as `split_of_rows` takes them."""
+        notes = list(self.notes)
+        given = split_of_rows({part: np.array(x, np.int64) for part, x in parts.items()}, notes)
+        if given is None:
             return self.noting("no split: that needs test, and train or database")
-        query = np.array(parts["test"], np.int64)
-        others = [np.array(rows, np.int64) for rows in (train, parts.get("database", train))]
-        train_rows, database_rows = (rows[~np.isin(rows, query)] for rows in others)
-        result = replace(self, split=_checked(Split(train_rows, query, database_rows)))
-        if leaked := int(np.isin(query, np.concatenate(others)).sum()):
-            return result.noting(f"test images left out of train and database: {leaked:,}")
-        return result
+        if leaked := int(np.isin(given.query, np.append(given.train, given.database)).sum()):
+            notes.append(f"test images left out of train and database: {leaked:,}")
+        return replace(self, split=_checked(without_queries(given)), notes=tuple(notes))
 
     def with_features(self, features: np.ndarray, readable: np.ndarray) -> Dataset:
         """The `readable` rows, with their `features` `(readable rows, d)`. The split follows."""

@@ -1,7 +1,7 @@
 """Recognise what kind of source a path is, and list its images with their labels and split.
 
-- Folders: a folder for each class, those inside train/ and test/, or a flat folder.
-- Lists, such as train.txt, test.txt and database.txt: on each line a path, then its labels.
+- Folders: a folder for each class, those inside train/, query/ and gallery/, or a flat folder.
+- Lists, such as train.txt, test.txt and database.txt: on each line a path and its labels.
 - COCO's instances JSON: an image's labels are the categories of the objects in it.
 - The CIFAR-10 download, which `cifar.py` reads.
 """
@@ -10,7 +10,7 @@ import codecs
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -22,13 +22,18 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
 from jaxhash.images import cifar
 from jaxhash.images.decoding import is_file
-from jaxhash.images.image_set import PARTS, ImageSet, numbered
+from jaxhash.images.image_set import ImageSet, numbered
+from jaxhash.readers.keys import PARTS
+from jaxhash.readers.tables.columns import is_label_name
 
 _IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
     | {".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"}
 )
 _LIST_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
+_PATH_LAST = re.compile(r"(?P<labels>(?:[-+]?\d{1,9}\s+)+)(?P<path>.*\.[a-zA-Z]\w+)")
+_PLAIN_PARTS = ("train", "test", "database", "query", "gallery")
+_LIST_ORDER = ("train", "query", "database", "validation")
 _SAMPLE = 200  # paths of a list that are looked for, to find their root
 _COCO_FIELDS = {
     "images",
@@ -67,7 +72,8 @@ def holds_images(source: Path) -> bool:
         return False
     if source.suffix.lower() == ".txt":
         with source.open(errors="replace") as file:
-            return any(word.lower().endswith(suffixes) for word in file.readline().split())
+            words = (file.readline() + file.readline()).split()  # the first may be a header
+            return any(word.lower().endswith(suffixes) for word in words)
     return source.suffix.lower() in (*suffixes, ".json") or cifar.holds_batches(source)
 
 
@@ -77,7 +83,7 @@ def _check_present(image_set: ImageSet) -> None:
     if image_set.pixels is None and not any(map(is_file, paths)):
         raise InputError(
             f"none of the images is in {image_set.root} (the first is {image_set.ids[0]}): "
-            + message("give their folder with {images}")
+            + message("give their folder with {images}. A list's line must hold a path and numbers")
         )
 
 
@@ -119,15 +125,17 @@ def _read_folder(root: Path) -> ImageSet:
     if not images:
         raise InputError(f"{root} holds no images, lists such as train.txt, or CIFAR-10 batches")
 
-    in_parts = [route for route in images if len(route) > 2 and route[0].lower() in PARTS]
     in_classes = [route for route in images if len(route) > 1]
-    if in_parts:
-        used = in_parts
+    part_of = _parts(folders := {route[0] for route in in_classes})
+    in_parts = [route for route in in_classes if len(route) > 2 and route[0] in part_of]
+    if in_parts or (len(part_of) == len(folders) > 1):
+        used = in_parts or in_classes
         parts: dict[str, list[int]] = {}
         for row, route in enumerate(used):
-            parts.setdefault(route[0].lower(), []).append(row)
-        image_set = _labelled(root, used, depth=1).divided(parts)
-    elif len({route[0] for route in in_classes}) > 1:
+            parts.setdefault(part_of[route[0]], []).append(row)
+        unlabelled = ImageSet(root, ["/".join(route) for route in used])
+        image_set = (_labelled(root, used, depth=1) if in_parts else unlabelled).divided(parts)
+    elif len(folders) > 1:
         used = in_classes
         image_set = _labelled(root, used, depth=0)
     else:
@@ -142,6 +150,19 @@ def _read_folder(root: Path) -> ImageSet:
             example = "/".join(min(routes))
             image_set = image_set.noting(f"{reason} left out: {len(routes):,}, e.g. {example}")
     return image_set
+
+
+def _parts(names: Collection[str]) -> dict[str, str]:
+    """The part of a split that each of these folders or lists holds, if it is named like one.
+
+    Alone, a name such as `base` or `q` is likelier a class. Beside `query`, `test` is the gallery.
+    """
+    parts = {name: PARTS[name.lower()] for name in sorted(names) if name.lower() in PARTS}
+    if len(parts) == 1:
+        return {name: x for name, x in parts.items() if name.lower() in _PLAIN_PARTS}
+    if {"query", "test"} <= set(map(str.lower, parts)) and "database" not in parts.values():
+        parts |= {name: "database" for name in parts if name.lower() == "test"}
+    return parts
 
 
 def _labelled(root: Path, routes: list[_Route], depth: int) -> ImageSet:
@@ -167,9 +188,10 @@ def _walk(folder: Path, ancestors: tuple[Path, ...] = ()) -> Iterator[_Route]:
 
 
 def _find_lists(folder: Path) -> dict[str, Path]:
-    """The folder's list for each of `PARTS`, where it has one."""
-    files = {path.name.lower(): path for path in folder.iterdir()}
-    return {part: files[f"{part}.txt"] for part in PARTS if f"{part}.txt" in files}
+    """The folder's list for each part of a split, where it has one."""
+    files = {path.stem: path for path in folder.iterdir() if path.suffix.lower() == ".txt"}
+    found = {part: files[name] for name, part in _parts(files).items()}
+    return {part: found[part] for part in _LIST_ORDER if part in found}
 
 
 def _read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
@@ -180,7 +202,7 @@ def _read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
     lines = 0
     for part, file in files.items():
         members = []
-        for place, path, labels in _entries(file):
+        for place, path, labels in _entries(file, images or file.parent):
             if values and len(labels) != len(values[0]):
                 raise InputError(
                     f"{place} has {len(labels)} label columns, where the lines before it have "
@@ -207,7 +229,7 @@ def _read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
     return image_set.divided(parts) if len(parts) > 1 else image_set
 
 
-def _entries(file: Path) -> Iterator[tuple[str, str, np.ndarray]]:
+def _entries(file: Path, root: Path) -> Iterator[tuple[str, str, np.ndarray]]:
     """For each line that is not blank: where it is, the path and the label columns."""
     content = file.read_bytes()
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
@@ -218,11 +240,31 @@ def _entries(file: Path) -> Iterator[tuple[str, str, np.ndarray]]:
     )
     if "\0" in text:
         raise InputError(f"{file} is not a text file")
-    for number, line in enumerate(text.splitlines(), start=1):
-        if match := _LIST_LINE.fullmatch(line.strip()):
+    lines = {number: x.strip() for number, x in enumerate(text.splitlines(), 1) if x.strip()}
+    pattern, columns = _layout(list(lines.values()), root)
+    for number, line in lines.items():
+        if match := pattern.fullmatch(line):  # which a header does not
             path = PurePosixPath(match["path"].replace("\\", "/")).as_posix()
             labels = np.array(match["labels"].split(), float).astype(np.int32)
-            yield f"line {number} of {file}", path, labels
+            yield f"line {number} of {file}", path, labels[columns]
+
+
+def _layout(lines: list[str], root: Path) -> tuple[re.Pattern[str], Any]:
+    """The pattern of a list's lines, and which of their numbers are the labels.
+
+    Before a path, they are the column that a header names, or else those that are no ids.
+    """
+    matches = [_PATH_LAST.fullmatch(line) for line in lines]
+    rows = [match["labels"].split() for match in matches if match]
+    is_last = rows and all(matches[1:]) and len({len(row) for row in rows}) == 1
+    if not is_last or is_file(root / lines[-1]):  # a file's name may start with a number
+        return _LIST_LINE, slice(None)
+    headings = [] if matches[0] else lines[0].split()[: len(rows[0])]
+    named = [column for column, name in enumerate(headings) if is_label_name(name)]
+    repeating = [
+        x for x, cells in enumerate(zip(*rows, strict=True)) if len(set(cells)) < len(rows)
+    ]
+    return _PATH_LAST, named[:1] or repeating
 
 
 def _list_labels(columns: np.ndarray, ids: list[str]) -> tuple[np.ndarray | None, tuple[str, ...]]:

@@ -18,6 +18,7 @@ from jaxhash.base.label_matrix import FEW_CLASSES, LabelMatrix, LabelSets
 from jaxhash.base.per_view import by_view, each_view, from_views
 from jaxhash.base.scaling import scale_rows
 from jaxhash.base.sharding import Layout, from_all_hosts, from_first_host
+from jaxhash.data.groups import related_rows
 from jaxhash.data.labels import Labels
 
 Value = TypeVar("Value")
@@ -47,6 +48,7 @@ class TrainingSet:
     size: int = 0  # rows to pad to, so that one compiled program also serves a larger set
     origin: np.ndarray | None = None  # these rows' numbers, among those that were given
     guessed: int = 0  # the last rows, whose labels are guesses
+    groups: np.ndarray | None = None  # the user's, with the repeated ids
     _known: dict[Hashable, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -82,7 +84,8 @@ class TrainingSet:
 
         def apart() -> list[TrainingSet]:
             parts = each_view(by_view(np.asarray(self.features), self.widths))
-            return [TrainingSet(self.key, part, self.labels, size=self.size) for part in parts]
+            shared: dict[str, Any] = {"size": self.size, "groups": self.groups}
+            return [TrainingSet(self.key, part, self.labels, **shared) for part in parts]
 
         pairs = zip(self.once("views", apart), self.scalings, strict=True)
         return tuple(replace(view, scalings=(scaling,)) for view, scaling in pairs)
@@ -92,6 +95,15 @@ class TrainingSet:
     def most_labels(self) -> int:
         """The largest number of labels in a row, on any host."""
         return int(np.max(from_all_hosts(np.array([self.labels.most]), self.mesh)))
+
+    @property
+    @_kept
+    def all_labels(self) -> Labels:
+        """Those of every host's rows."""
+        if self.mesh is None:
+            return self.labels
+        columns = from_all_hosts(self.labels.columns(self.most_labels), self.mesh)
+        return Labels.from_columns(np.concatenate(columns), self.labels.classes)
 
     @property
     @_kept
@@ -134,7 +146,8 @@ class TrainingSet:
         def make() -> TrainingSet:
             rows, is_placed = np.flatnonzero(self.labels.labelled), isinstance(self.features, Array)
             features = self.features[rows] if is_placed else _SomeRows(self.features, rows)
-            return self.like(features, self.labels[rows], mesh=self.mesh, origin=rows)
+            own = {"origin": rows, "groups": self._groups_of(rows)}
+            return self.like(features, self.labels[rows], mesh=self.mesh, **own)
 
         return self.alike(self.once("labelled", make)) if self.unlabelled else self
 
@@ -184,8 +197,7 @@ class TrainingSet:
         """As `sample`, but with many classes it takes whole ones, so that every row has a match."""
         if self.labels.classes * _MATCHES <= size or len(self) <= size:
             return self.sample(size, purpose)
-        generator, mine = self.generator(purpose), self.labels.columns(self.most_labels)
-        classes = np.concatenate(from_all_hosts(mine.max(1), self.mesh))
+        generator, classes = self.generator(purpose), self.all_labels.first
         shuffled = generator.permutation(len(self))
         turns = generator.permutation(self.labels.classes)[classes[shuffled]]
         order = np.argsort(turns, kind="stable")
@@ -200,9 +212,18 @@ class TrainingSet:
 
     def subset(self, rows: np.ndarray, **fields: Any) -> "TrainingSet":
         """Some of the rows, on one device."""
-        columns = self.layout.fetch(self.labels.columns(self.most_labels), rows)
-        labels = Labels.from_columns(columns, self.labels.classes)
-        return self.like(self.fetch(rows), labels, **fields)
+        labels = Labels(self.all_labels.matrix[rows])
+        groups = None if self.groups is None else self.layout.fetch(self.groups, rows)
+        return self.like(self.fetch(rows), labels, groups=groups, **fields)
+
+    @property
+    @_kept
+    def related(self) -> np.ndarray | None:
+        """`related_rows`, of a `subset`. Whatever a fit holds out, it holds out in whole groups."""
+        return related_rows(self.features, self.widths, self.groups)
+
+    def _groups_of(self, rows: np.ndarray) -> np.ndarray | None:
+        return None if self.groups is None else self.groups[rows]
 
 
 class _SomeRows:

@@ -1,6 +1,7 @@
 """The checks around a fit: is there something to learn, does it fit in memory, and did it work?"""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,13 +14,14 @@ from jaxhash.base.arrays import threefry
 from jaxhash.base.checks import as_count, as_features, check_finite, check_same_rows, is_traced
 from jaxhash.base.devices import default_device, is_cpu
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError, LabelWarning, NumericalError, warn
-from jaxhash.base.per_view import by_view, each_view
+from jaxhash.base.errors import InputError, NumericalError, warn
+from jaxhash.base.progress import reporter
 from jaxhash.base.scaling import scale_rows
 from jaxhash.base.sharding import from_all_hosts
 from jaxhash.data import Dataset
-from jaxhash.data.label_copies import describe_label_copies
-from jaxhash.data.labels import Labels, as_labels, with_marker
+from jaxhash.data.giveaways import without_giveaways
+from jaxhash.data.groups import given_groups
+from jaxhash.data.labels import Labels, parsed_labels
 from jaxhash.data.views import FeatureLayout, ViewName, view_layouts
 from jaxhash.methods import registry
 from jaxhash.methods.calling import estimate_memory
@@ -56,53 +58,39 @@ def refuse_traced(*given: object) -> None:
 def checked_training_set(
     key: jax.Array, given: Any, labels: Any, mesh: Mesh | None, unlabelled: object
 ) -> tuple[TrainingSet, dict[ViewName, FeatureLayout]]:
-    """The training rows, and their `view_layouts`."""
-    classes = given.classes if isinstance(given, Dataset) and labels is None else None
-    rows, labels = _training_rows(given, labels) if isinstance(given, Dataset) else (given, labels)
+    """The training rows, and their `view_layouts`. `labels` replace a data set's own."""
+    rows = given.features if isinstance(given, Dataset) else given
     features = as_features(rows, in_place=mesh is None)
-    layouts = view_layouts(given, features)
+    if features.size == 0:
+        raise InputError(f"the data is empty: the features have the shape {features.shape}")
+    dataset = replace(given, features=features) if rows is not given else Dataset(features, None)
+    classes, labels = (dataset.classes, dataset.labels) if labels is None else (None, labels)
+    parsed = Labels(sparse.csr_array((len(features), 0), dtype=bool))
+    if labels is not None:
+        parsed = parsed_labels(labels, "labels", unlabelled, classes)
+    check_same_rows(len(features), "features", len(parsed), "labels")
+    check_finite(features)  # while the rows still have the file's numbers
+    if not isinstance(labels, Labels):  # which an experiment gives, after it has looked at all rows
+        dataset = without_giveaways(replace(dataset, notes=()), parsed)
+        for note in dataset.notes:
+            reporter(None)(note)
+    features, groups = dataset.features, given_groups(dataset, parsed)
+    if dataset.split is not None:
+        train = dataset.split.train
+        features, parsed = features[train], parsed[train]
+        groups = None if groups is None else groups[train]
+    layouts = view_layouts(dataset, features)
     widths = tuple(layout.width for layout in layouts.values())
     if len(widths) > 1 and mesh is not None:
         raise InputError("several views cannot be trained on a mesh: leave out mesh")
-    if features.size == 0:
-        raise InputError(f"the data is empty: the features have the shape {features.shape}")
-    parsed = _training_labels(labels, classes, len(features), unlabelled, mesh)
-    check_finite(features)
-    for part, layout in zip(each_view(by_view(features, widths)), layouts.values(), strict=True):
-        if copies := describe_label_copies(part, parsed, layout.names):
-            warn(copies, LabelWarning)
+    if parsed.ids is not None:  # there is a column for each class that some host has
+        present = from_all_hosts(parsed.ids[parsed.sizes > 0], mesh)
+        parsed = parsed.among(np.unique(np.concatenate(present)))
     shapes = from_all_hosts(np.array([features.shape[1], parsed.classes]), mesh)
     if len(np.unique(shapes, axis=0)) > 1:
         raise InputError("the hosts differ in their numbers of feature or label columns")
-    return TrainingSet(key, features, parsed, mesh, widths, (True,) * len(widths)), layouts
-
-
-def _training_rows(dataset: Dataset, labels: Any) -> tuple[np.ndarray, Any]:
-    """Those of the split, or all if there is none. `labels` replace the data set's own."""
-    features, labels = dataset.features, dataset.labels if labels is None else labels
-    if dataset.split is None:
-        return features, labels
-    check_finite(as_features(features))  # while the rows still have the file's numbers
-    if labels is not None:
-        labels = as_labels(labels)
-        check_same_rows(len(features), "features", len(labels), "labels")
-    rows = dataset.split.train
-    return features[rows], None if labels is None else labels[rows]
-
-
-def _training_labels(
-    given: Any, classes: Any, rows: int, unlabelled: object, mesh: Mesh | None
-) -> Labels:
-    """Class ids get a column for each class that some host has."""
-    if given is None:
-        return Labels(sparse.csr_array((rows, 0), dtype=bool))
-    labels = as_labels(given)
-    check_same_rows(rows, "features", len(labels), "labels")
-    labels = with_marker(labels, unlabelled, classes)
-    if labels.ids is None:
-        return labels
-    present = from_all_hosts(labels.ids[labels.sizes > 0], mesh)
-    return labels.among(np.unique(np.concatenate(present)))
+    scalings = (True,) * len(widths)
+    return TrainingSet(key, features, parsed, mesh, widths, scalings, groups=groups), layouts
 
 
 def check_method(method: Method, data: TrainingSet, preset: Any, compatible: bool) -> None:
@@ -132,7 +120,9 @@ def check_method(method: Method, data: TrainingSet, preset: Any, compatible: boo
 
 def _check_classes(data: TrainingSet, method: str) -> None:
     if data.labels.classes == 0 and data.labels.ids is None:
-        raise InputError(f"{method} is supervised, and the labels are missing")
+        raise InputError(
+            f"{method} is supervised, and the labels are missing: give them, or a column `label`"
+        )
     labelled, sizes = data.class_counts
     if not labelled:
         raise InputError("no training row has a label")
@@ -154,13 +144,12 @@ def check_usable(model: Model, codes: np.ndarray | None, data: TrainingSet) -> N
     message = f"{model.method} gave the same code to all {len(rows)} rows tried"
     if (rows == rows[0]).all():
         raise NumericalError(f"{message}: the rows are all alike")
-    collapsed = codes is not None and (codes == codes[0]).all()  # a poor optimum, but no failure
+    collapsed = codes is not None and (codes == codes[0]).all()  # a poor optimum
     if collapsed or (values != values[0]).any():
-        warn(f"{message}: try more bits, or other settings")
-    elif np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
+        raise NumericalError(f"{message}: try more bits, or other settings")
+    if np.ptp(scale_rows(jax.device_put(rows), True), axis=0).max() < 1e-6:
         raise NumericalError(f"{message}: they differ only in length, which needs normalize=False")
-    else:
-        raise NumericalError(f"{message}: a setting is so extreme that the features have no effect")
+    raise NumericalError(f"{message}: a setting is so extreme that the features have no effect")
 
 
 def must_stream(

@@ -23,7 +23,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.scaling import scale_rows, unit_rows
 from jaxhash.base.text import some
 from jaxhash.data import Dataset
-from jaxhash.data.labels import Label, as_item_labels
+from jaxhash.data.labels import Label, Labels, as_item_labels
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.models.compatible import class_codewords
 from jaxhash.models.model import (
@@ -43,8 +43,9 @@ _CODE_WEIGHT = 0.75  # of the soft codes in `embed`, relative to the spread of t
 _SAMPLE = 2048, 8, 20_000  # rows: the fewest, how many for each class, and the most
 _AXES_SAMPLE = 1 << 21  # values
 _RADIUS = 2.0  # of the sphere that unscaled rows are wrapped onto, in deviations of the rows
+_LEAST_SPREAD = 1e-4  # of rows at unit length. With less, float32 rounds all their cosines to 1.
 _LARGE_BATCH = 100  # labelled items, among which a disagreement is no accident
-_TOWARDS_CHANCE = 0.6  # of the way from the training rows' disagreement, at which we warn
+_TOWARDS_CHANCE = 0.6  # of the way from the training rows' disagreement, at which we refuse
 
 
 def embed(
@@ -95,18 +96,21 @@ def embed(
         codes = codes if trusted is None else trusted.applied(codes, place)
         vectors[place] = joined(model, geometry, geometry.scaled(rows), codes)
     if trusted is not None:
-        trusted.warn_if_doubtful()
+        trusted.check_agreement()
     return vectors
 
 
 def joined(model: Model, geometry: Geometry, scaled: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`embed`'s vectors, from scaled rows and their soft codes."""
     spread = _spread(model, geometry)
-    if not unit_rows(geometry.normalize):
+    if not unit_rows(geometry.normalize) or spread < _LEAST_SPREAD:
         # Near the centre, the cosine on this sphere falls with the squared Euclidean distance.
-        height = np.full((len(scaled), 1), _RADIUS * spread**0.5, np.float32)
-        scaled = scale_rows(np.hstack([scaled - geometry.centre, height]), np.array(True))
-        spread = 1 / (1 + _RADIUS**2)
+        centred, height = scaled - geometry.centre, np.float32(_RADIUS * spread**0.5)
+        if unit_rows(geometry.normalize):  # such rows hardly vary along their centre's direction
+            lifted = centred + height * geometry.centre
+        else:
+            lifted = np.hstack([centred, np.full((len(scaled), 1), height)])
+        scaled, spread = scale_rows(lifted, np.array(True)), 1 / (1 + _RADIUS**2)
     return np.hstack([scaled, np.float32((_CODE_WEIGHT * spread / model.bits) ** 0.5) * codes])
 
 
@@ -154,8 +158,8 @@ class TrustedLabels:
     def __init__(self, model: Model, matrix: sparse.csr_array, names: Sequence[Label]) -> None:
         """The `matrix` has a row for each item, and a column for each of the `names`."""
         self._summary = summary = check_knows_classes(model)
-        self._codewords = codewords_of(summary, names)
-        if matrix.nnz and not self._codewords[np.unique(matrix.indices)].any():
+        self._codewords = Codewords(summary, names)
+        if matrix.nnz and not self._codewords.known[matrix.indices].any():
             warn(
                 f"the model knows none of the labels ({some(names)}), so they do not affect the "
                 f"ranking: its classes are {some(summary.classes)}"
@@ -163,30 +167,42 @@ class TrustedLabels:
         self._matrix, self._items, self._disagreement = matrix, 0, 0.0
 
     def applied(self, codes: np.ndarray, rows: slice) -> np.ndarray:
-        sums = self._matrix[rows] @ self._codewords
+        sums = self._codewords.sums(self._matrix[rows])
         labelled = sums.any(1)
         self._items += int(labelled.sum())
         self._disagreement += ((sums >= 0) != (codes >= 0))[labelled].mean(1).sum()
         return np.where(labelled[:, None], np.where(sums >= 0, 1, -1).astype(np.float32), codes)
 
-    def warn_if_doubtful(self) -> None:
+    def check_agreement(self) -> None:
+        """Refuse labels that fit the rows little better than shuffled ones would."""
         trained, chance = np.asarray(self._summary.disagreement).tolist()
         found = self._disagreement / max(self._items, 1)
         if self._items >= _LARGE_BATCH and found > trained + _TOWARDS_CHANCE * (chance - trained):
-            warn(
+            raise InputError(
                 f"the labels of these {self._items:,} items disagree with the model in {found:.0%} "
                 f"of their bits, against {trained:.0%} in training and {chance:.0%} for shuffled "
-                "labels: check that they are in the order of the rows, and numbered as in training"
+                "labels: check that they are in the order of the rows, and numbered as in "
+                "training, or do not trust them"
             )
 
 
-def codewords_of(summary: TrainingSummary, names: Sequence[Label]) -> np.ndarray:
-    """`(names, bits)`: each class's codeword, or zeros if the model does not know that class."""
-    known = {name: place for place, name in enumerate(summary.classes)}
-    if known.keys().isdisjoint(map(str, names)):  # one side has names, and the other only ids
-        known = {name: place for place, name in enumerate(summary.class_ids)}
-    places = np.array([known.get(str(name), -1) for name in names], int)
-    return np.pad(np.asarray(summary.codewords), ((0, 1), (0, 0)))[places]
+class Codewords:
+    """The codes that a model learned for some labels, which may be its classes' names or ids."""
+
+    def __init__(self, summary: TrainingSummary, names: Sequence[Label]) -> None:
+        words = np.pad(np.asarray(summary.codewords), ((0, 1), (0, 0)))  # the last is for no class
+
+        def matched(classes: Sequence[str]) -> np.ndarray:
+            places = {name: place for place, name in enumerate(classes)}
+            return words[np.array([places.get(str(name), -1) for name in names], int)]
+
+        self._by_name, self._by_id = matched(summary.classes), matched(summary.class_ids)
+        self.known: Any = self._by_name.any(1) | self._by_id.any(1)
+
+    def sums(self, matrix: sparse.csr_array) -> np.ndarray:
+        """Over each row's labels. Beside a class's name, a number is only a tag."""
+        named = matrix @ self._by_name
+        return np.where(named.any(1, keepdims=True), named, matrix @ self._by_id)
 
 
 def check_knows_classes(model: Model) -> TrainingSummary:
@@ -216,11 +232,17 @@ def summarise(
         return max(scaled.var(0, dtype=np.float64).sum(), 1e-30), _axes(scaled)
 
     shape = data.once(("axes", fingerprint(*jax.tree.leaves(geometry.normalize))), spread_and_axes)
-    present = np.flatnonzero(sample.labels.sizes)
-    labels = sample.labels.matrix[:, present]
-    packed = pack_signs(values) if codes is None else codes[rows]
-    codewords = class_codewords(packed, model.bits, labels)
-    wanted, predicted = (x[sample.labels.labelled] >= 0 for x in (labels @ codewords, values))
+    present = np.flatnonzero(data.class_counts[1])
+    rare = _rows_of_classes(data.all_labels, present[sample.labels.sizes[present] == 0])
+    rows = np.concatenate([rows, rare])
+    if codes is None:
+        packed = pack_signs(
+            np.vstack([values, project(model, data.fetch(rare))]) if len(rare) else values
+        )
+    labels = data.all_labels.matrix[rows][:, present]
+    codewords = class_codewords(packed if codes is None else codes[rows], model.bits, labels)
+    sums = labels[: len(values)] @ codewords
+    wanted, predicted = (x[sample.labels.labelled] >= 0 for x in (sums, values))
     # The sample is in random order, so each row's neighbour in it has labels by chance.
     disagreement = [
         np.sum(np.roll(wanted, x, 0) != predicted) / max(wanted.size, 1) for x in (0, 1)
@@ -230,6 +252,18 @@ def summarise(
     classes = (tuple(str(each[place]) for place in present.tolist()) for each in (names, ids))
     fields: list[Any] = [*jax.device_put(data.broadcast(arrays)), *classes]
     return TrainingSummary(*fields)
+
+
+def _rows_of_classes(labels: Labels, classes: np.ndarray) -> np.ndarray:
+    """A few rows of each of these classes, which a sample has missed."""
+    if not len(classes):
+        return classes
+    members, each = (
+        labels.matrix[:, classes].tocsc(),
+        np.clip(_SAMPLE[2] // len(classes), 1, _SAMPLE[1]),
+    )
+    places = np.arange(members.nnz) - np.repeat(members.indptr[:-1], np.diff(members.indptr))
+    return np.unique(members.indices[places < each])
 
 
 def _axes(rows: np.ndarray) -> np.ndarray:

@@ -44,8 +44,9 @@ def fit(
 
     Args:
         key: a JAX random key, or a seed.
-        features: `(n, d)` numbers, which may be memory-mapped or in a data frame. A `Dataset`
-            brings its own labels, and if it has a split, only its training rows are used.
+        features: `(n, d)` numbers, which may be memory-mapped. A `Dataset` brings its own labels,
+            and if it has a split, only its training rows are used. A data frame is read as
+            `load_dataset` reads it.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
             Unsupervised methods need none.
         bits: the code length, from 1 to 1,024. By default 32, or the length of the stored codes.
@@ -55,7 +56,7 @@ def fit(
         stream: whether to recompute the kernel matrix in blocks and never hold it. By default,
             only if it does not fit in memory.
         unlabelled: the class id that means "no label". None, NaN, empty text and a row of zeros
-            always do. Such rows are never trained on as a class.
+            always do. Such rows are never trained on as a class. If −1 is a class, pass "".
         compatible_with: stored codes that must stay valid, as `(packed codes, their labels)` or as
             `Codes` from `stored_codes`. Each stored class keeps its place in the code space, and
             classes are matched by name or id. For s2dhmlr, s2d-boost and s2d-refine.
@@ -125,7 +126,7 @@ def fit_views(
     >>> jaxhash.mean_average_precision(*codes, data.labels, data.labels) > 0.5  # chance is 0.1
     True
     """
-    joined = views if isinstance(views, Views) else join_views(views)
+    joined = views if isinstance(views, Views) else join_views(views, labels)
     reading = {"mesh": mesh, "unlabelled": unlabelled}
     training = {"bits": bits, "stream": stream, "compatible_with": compatible_with}
     return _fit(

@@ -31,7 +31,7 @@ from jaxhash.base.scaling import (
 from jaxhash.base.sharding import line_up
 from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
-from jaxhash.data.views import column_names
+from jaxhash.data.frames import column_names, from_frame, is_frame
 from jaxhash.methods import registry
 from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours
 from jaxhash.models._running import (
@@ -231,7 +231,7 @@ class ModelInput:
 
     def __init__(self, model: Model, features: Any) -> None:
         check_is_model(model)
-        self._rows, self._order = matched_columns(features, model.feature_names)
+        self._rows, self._order = _matched_columns(features, model)
         if isinstance(features, Dataset) and features.first_index is not None:
             self._rows = _at_full_width(model, self._rows, features.first_index)
         width = self._rows.shape[1] if self._order is None else len(self._order)
@@ -301,15 +301,16 @@ def _apply(
     return result
 
 
-def matched_columns(
-    features: Any, wanted: Sequence[str] | None
-) -> tuple[np.ndarray, list[int] | None]:
+def _matched_columns(features: Any, model: Model) -> tuple[np.ndarray, list[int] | None]:
     """The features as a matrix, and `column_order` of its columns."""
-    order = column_order(wanted, column_names(features))
+    names = column_names(features) or ()
+    order = column_order(model.feature_names, names or None)
+    if is_frame(features) and order is not None:  # the other columns may hold text
+        return as_features(np.column_stack([features[names[x]] for x in order])), None
+    if is_frame(features) and len(names) != model.dimensions:
+        features = from_frame(features, labels=())
     if isinstance(features, Dataset):
         return as_features(features.features), order
-    if order is not None and hasattr(features, "iloc"):  # the others may hold text
-        return as_features(features.iloc[:, order]), None
     return as_features(features, in_place=True), order
 
 
@@ -319,7 +320,10 @@ def _at_full_width(model: Model, rows: np.ndarray, first_index: int) -> np.ndarr
     if own == first_index and rows.shape[1] == model.dimensions:
         return rows
     if model.first_index is None and first_index and rows.shape[1] < model.dimensions:
-        warn("the model was not fitted on an svmlight file, so this one is taken to count from 1")
+        raise InputError(
+            "the model was not fitted on an svmlight file, and this one may count its features "
+            f"from 0 or from 1: to say which, add the pair 0:0 or {model.dimensions}:0 to a row"
+        )
     places = np.arange(rows.shape[1]) + first_index - own
     known = (places >= 0) & (places < model.dimensions)
     if not known.all() and model.first_index is None:

@@ -84,6 +84,9 @@ def choose_scaling(
         best = 0 if forced or not _needs_it_without_labels(rows) else 1
     else:
         judged = labelled.subset(labelled.sample_by_class(_JUDGED_ROWS, ModelDraw.SCALING))
+        if judged.related is not None:  # or a row that is left out would be predicted from its copy
+            firsts = np.unique(judged.related, return_index=True)[1]
+            judged = judged.subset(firsts) if len(firsts) >= _FEWEST_JUDGED else judged
         scores = [_score(scale_rows(judged.features, x), judged, judge) for x in candidates]
         best = int(np.argmax(data.broadcast(np.array(scores) >= max(scores) - _CLEAR_GAIN)))
     return candidates[best] if isinstance(candidates[best], Scaling) else None

@@ -30,7 +30,7 @@ from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.progress import showing_progress
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
-from jaxhash.data.views import ViewName, join_views
+from jaxhash.data.views import ViewName, as_given
 from jaxhash.methods import calling, registry
 from jaxhash.methods.calling import Learned
 from jaxhash.methods.functions import KernelHash
@@ -100,9 +100,8 @@ class Trainer:
 
     Args:
         key: as in `jaxhash.fit`. Every fit starts from it.
-        features: `(n, d)` numbers, which may be memory-mapped or in a data frame. A `Dataset`
-            brings its own labels, and if it has a split, only its training rows are used.
-            A dict holds several views, as in `jaxhash.fit_views`.
+        features: `(n, d)` numbers, a `Dataset` or a data frame, as in `jaxhash.fit`. A dict
+            holds several views, as in `jaxhash.fit_views`.
         labels: class ids `(n,)` or a multi-hot matrix `(n, c)`, which may be sparse.
             Unsupervised methods need none.
         mesh: devices among which to divide the rows. Each host passes only its own rows.
@@ -129,7 +128,7 @@ class Trainer:
     ) -> None:
         start_jax("training")
         refuse_traced(key, features, labels)
-        given = join_views(features) if isinstance(features, Mapping) else features
+        given = as_given(features, labels)
         self._classes = given.classes if isinstance(given, Dataset) and labels is None else None
         self._data, self._layouts = checked_training_set(
             as_key(key), given, labels, mesh, unlabelled

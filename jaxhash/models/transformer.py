@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.pickles import PublicName, migration
+from jaxhash.data.frames import check_same_order
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
 from jaxhash.models.embedding import embed
@@ -118,6 +119,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         if y is None and registry.find(self.method).supervised:
             name = registry.find(self.method).name
             raise InputError(f"{name} requires y to be passed, but the target y is None")
+        check_same_order(X, y)
         X = validate_data(self, X, y="no_validation", **checks)  # `fit` knows missing labels
         seed = self.random_state
         if isinstance(seed, np.random.Generator | np.random.SeedSequence):

@@ -29,11 +29,10 @@ from jaxhash.readers.messages import PICKLED, USE_NPY, EmptyError, OfFeatures, S
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import blank_missing, tidy_labels, without_marker
 from jaxhash.readers.stored_split import (
-    ORDER,
+    EVERY_PART,
     VALIDATION,
     split_of_indices,
     split_of_parts,
-    validation_note,
 )
 
 ROWS, COLUMNS = 0, -1
@@ -59,7 +58,7 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     taken = [] if options.labels else candidates(families, options.groups or NONE, "groups")
     label_family = choose_labels([x for x in families if x not in taken], options.labels)
     feature_family = choose_features(families, options.features, label_family, options.codes)
-    parts = _parts(feature_family, label_family)
+    parts = _parts(feature_family, label_family, options)
     feature_entries = [feature_family.parts[part] for part in parts]
     label_entries = [label_family.parts[part] for part in parts] if label_family else []
 
@@ -75,11 +74,9 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
 
     counts = {part: len(array) for part, array in features.items()}
     indices = index_entries(families) if parts == [WHOLE] else {}
-    split = split_of_parts(counts) or split_of_indices(
+    split = split_of_parts(counts, notes) or split_of_indices(
         indices, sum(counts.values()), int(matlab), notes
     )
-    if VALIDATION in feature_family.parts and VALIDATION not in parts and parts != [WHOLE]:
-        notes.append(validation_note(feature_family.parts[VALIDATION].shape[feature_axis]))
     values, classes = None, None
     if labels:
         notes.insert(1, Source(f"labels from {listing(label_entries)}"))
@@ -98,10 +95,14 @@ def assemble(entries: Iterable[Entry], options: Options, *, matlab: bool = False
     return Dataset(_join(features), values, split, ids, classes, (*renamed, *notes), groups=groups)
 
 
-def _parts(features: Family, labels: Family | None) -> list[str]:
+def _parts(features: Family, labels: Family | None, options: Options) -> list[str]:
     """Name the parts to read, in order: the stored split if it is complete, else the whole."""
-    parts = [part for part in ORDER if part in features.parts]
+    parts = [part for part in EVERY_PART if part in features.parts]
     labelled = labels.parts if labels else features.parts
+    named = options.features, options.labels
+    if any((features.parts[x].key, labelled[x].key) == named for x in parts if x in labelled):
+        parts = [part for part in parts if part in labelled]  # the others may be named otherwise
+    parts = [part for part in parts if part in labelled or part != VALIDATION]
     complete = len(parts) > 1 and all(part in labelled for part in parts)
     if WHOLE in features.parts and not complete:
         parts = [WHOLE]

@@ -167,7 +167,7 @@ def item_ids(
         return None, []
     entries = [fitting[0].parts[part] for part in counts]
     notes.append(Source(f"{what} from {listing(entry.key for entry in entries)}"))
-    return np.concatenate([_names(entry) for entry in entries]), entries
+    return np.concatenate([names_of(entry) for entry in entries]), entries
 
 
 def class_names(families: list[Family], labels: Labels, matlab: bool) -> tuple[str, ...] | None:
@@ -182,7 +182,7 @@ def class_names(families: list[Family], labels: Labels, matlab: bool) -> tuple[s
         else:
             fits = False
         if fits and _is_list(family.first, count):
-            return tuple(_names(family.first).tolist())
+            return tuple(names_of(family.first).tolist())
     return None
 
 
@@ -237,7 +237,7 @@ def _is_list(entry: Entry, count: int) -> bool:
     return entry.dtype.kind in "iufSU" and entry.shape in ((count,), (count, 1), (1, count))
 
 
-def _names(entry: Entry) -> np.ndarray:
+def names_of(entry: Entry) -> np.ndarray:
     values = entry.read().ravel()
     if values.dtype.kind == "f" and np.isfinite(values).all() and (values % 1 == 0).all():
         values = values.astype(np.int64)

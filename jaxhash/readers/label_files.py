@@ -4,17 +4,20 @@ import re
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import check_fits
 from jaxhash.data.dataset import Dataset
+from jaxhash.data.items import text_array
 from jaxhash.data.labels import Labels
 from jaxhash.readers.assemble import COLUMNS, as_rows, item_axes
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.families import choose_labels, contents, group
+from jaxhash.readers.families import choose_labels, contents, group, names_of
 from jaxhash.readers.formats import TABLES, Format, detect, opened, table_of
 from jaxhash.readers.messages import OfFeatures, dimensions, naming
 from jaxhash.readers.options import NONE, Options
@@ -26,6 +29,9 @@ from jaxhash.readers.tables.delimited import open_table
 from jaxhash.readers.tables.numbers import is_number
 from jaxhash.readers.tables.read import labels_of
 from jaxhash.readers.tables.table import Table, read_lines
+from jaxhash.readers.vector_files import unpacked_size
+
+_FEWEST_DISTINCT = 10
 
 
 def with_labels(
@@ -69,26 +75,39 @@ def with_labels(
     )
 
 
-def with_groups(dataset: Dataset, path: Path, encoding: str | None = None) -> Dataset:
-    """Add the groups in `path`, which holds one array or one column, and nothing else."""
-    with naming(f"groups file {path}"):
+def with_column(dataset: Dataset, what: str, path: Path, encoding: str | None = None) -> Dataset:
+    """Add the "groups" or the "ids" in `path`, which holds one array or one column, and no more."""
+    with naming(f"{what} file {path}"):
         if (kind := detect(path)) is Format.TABLE:
             lines = "\n".join(x.strip() for x in read_lines(path, encoding)).rstrip().split("\n")
             if all(re.search("[,;\t]", re.sub('"[^"]*"', "", line)) for line in lines):
-                raise InputError("it has several columns: keep only the groups")
-            is_heading = not is_number(lines[0]) and lines[0] not in lines[1:]
-            found = [lines[int(is_heading and len(lines) == len(dataset.features) + 1) :]]
+                raise InputError(f"it has several columns: keep only the {what}")
+            cells = _unquoted(lines)
+            found: list[Any] = [cells[int(_has_heading(cells, len(dataset.features))) :]]
         elif kind in TABLES:
             table = table_of(path, kind, Options(encoding=encoding))
             rows = table.rows(list(range(len(table.names))))
             found = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
         else:
-            with opened(path, kind, "groups") as entries:
+            with opened(path, kind, what) as entries:
                 found = [np.squeeze(entry.read()) for entry in entries[:2]]  # type: ignore[misc]
         if len(found) != 1:
-            raise InputError("it should hold one array or column, with the groups")
-    notes = (*dataset.notes, f"groups from {path}")
-    return replace(dataset, groups=np.asarray(found[0]), notes=notes)
+            raise InputError(f"it should hold one array or column, with the {what}")
+        values = text_array(found[0]) if isinstance(found[0], list) else np.asarray(found[0])
+        if what == "ids":
+            values = values if values.dtype == object else names_of(Entry.of(what, values))
+            check_same_rows(len(dataset.features), "the items", len(values), "the ids")
+    return replace(dataset, **{what: values}, notes=(*dataset.notes, f"{what} from {path}"))  # type: ignore[arg-type]
+
+
+def _unquoted(lines: list[str]) -> list[str]:
+    return [re.sub(r'^"([^"]*)"$', r"\1", line) for line in lines]
+
+
+def _has_heading(cells: list[str], rows: int) -> bool:
+    """Whether there is one line too many, and the first is like no other. pandas writes 0 there."""
+    is_word = not is_number(cells[0]) and cells[0] not in cells[1:]
+    return len(cells) == rows + 1 and (is_word or cells[0] == "0")
 
 
 def _only_array(path: Path, kind: Format) -> np.ndarray | sparse.csr_array:
@@ -119,7 +138,7 @@ def _read_label_text(
     path: Path, options: Options, shape: tuple[int, ...], notes: list[str]
 ) -> tuple[Labels, np.ndarray | None]:
     """Give the labels, and the ids if the file has them. `shape` is that of the features."""
-    check_fits(20 * path.stat().st_size, "the text", "save the labels as a .npy file")
+    check_fits(20 * unpacked_size(path), "the text", "save the labels as a .npy file")
     lines = [line.strip() for line in read_lines(path, options.encoding)]
     table = _as_table(path, options, lines)
     if table is None:
@@ -133,7 +152,7 @@ def _read_label_table(
     """Give the labels, and the ids if the table has them."""
     every = list(range(len(table.names)))
     named = table.labels or columns.named_labels(table, every)
-    ids = columns.id_columns(table, [index for index in every if index not in named])
+    ids = _id_columns(table, [index for index in every if index not in named])
     rest = [index for index in every if index not in ids]
     if not (named or len(rest) == 1 or (rest and all(columns.is_binary(table, i) for i in rest))):
         raise InputError(f"keep one of {columns.titles(table, every)}, or name it 'label'")
@@ -149,7 +168,7 @@ def _read_label_table(
 def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
     """Give the table, unless the lines are better read as a class, or a list of them, each."""
     first = next((line for line in lines if line), "")
-    if is_label_name(first.strip('"')):
+    if is_label_name(first.strip('"')) and not re.search("[,;\t]", first.rstrip(",;\t")):
         return None
     with suppress(InputError):
         table = open_table(path, options)
@@ -159,21 +178,32 @@ def _as_table(path: Path, options: Options, lines: list[str]) -> Table | None:
         ids = columns.id_columns(table, every[:1])
         flags = all(columns.is_binary(table, index) for index in every[len(ids) :])
         keyed = bool(ids) and (table.delimiter != " " or "." in table.sample[0].cells[0])
-        if len(every) > 1 and (flags or keyed):
+        if len(every) > 1 and (flags or keyed or len(_never_repeating(table)) == 1):
             return table
     return None
+
+
+def _id_columns(table: Table, among: list[int]) -> list[int]:
+    return columns.id_columns(table, among) or [x for x in _never_repeating(table) if x in among]
+
+
+def _never_repeating(table: Table) -> list[int]:
+    """The columns that cannot hold classes, since they have another value in each of many rows."""
+    if len(table.names) < 2 or len(table.sample) < _FEWEST_DISTINCT:
+        return []
+    return [x for x in range(len(table.names)) if len(set(table.column(x))) == len(table.sample)]
 
 
 def _cells(lines: list[str], shape: tuple[int, ...]) -> list[str]:
     """Drop a heading and the blank lines at the end. Other blank lines are rows with no label."""
     while lines and not lines[-1]:
         lines.pop()
-    cells = [re.sub(r'^"([^"]*)"$', r"\1", line) for line in lines]
+    cells = _unquoted(lines)
     if len(cells) < 2:
         return cells[0].replace(",", " ").split() if cells else cells
     first, *others = cells
     above_numbers = first[:1].isalpha() and all(is_number(cell) for cell in others if cell)
-    if above_numbers and not is_number(first):
+    if (above_numbers and not is_number(first)) or _has_heading(cells, shape[0]):
         return others
     if not is_label_name(first):
         return cells

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import Caution, InputError, NoEffectError, message, refuse_unused
+from jaxhash.base.checks import check_finite
+from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.data.dataset import Dataset, FeatureSource
-from jaxhash.data.label_copies import describe_label_copies
-from jaxhash.data.labels import as_labels
+from jaxhash.data.frames import is_frame
 from jaxhash.data.views import Views, join_views
 from jaxhash.readers.assemble import assemble
 from jaxhash.readers.entry import Entry
@@ -30,27 +30,23 @@ from jaxhash.readers.formats import (
     opened,
     table_of,
 )
-from jaxhash.readers.label_files import with_groups, with_labels
+from jaxhash.readers.label_files import with_column, with_labels
 from jaxhash.readers.messages import EmptyError, OfFeatures, Unread, naming, reworded
 from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS, Options, label_file
 from jaxhash.readers.shards import find_shards, join_shards
-from jaxhash.readers.stored_split import without_validation
+from jaxhash.readers.tables.frames import open_frame
 from jaxhash.readers.tables.read import read_table
 
 _ARRAY_SUFFIXES = (".npy", ".npz", ".ivecs", ".mat", "-ubyte")
 _LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".bz2", ".parquet", ".arff")
 
 
-class _LabelCopy(Caution, OfFeatures):
-    """The warning that a feature gives the labels away."""
-
-
 def load_dataset(
-    path: PathLike,
+    path: PathLike | Any,
     *,
     features: str | None = None,
     labels: PathLike | None = None,
-    ids: str | None = None,
+    ids: PathLike | None = None,
     items: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -66,18 +62,18 @@ def load_dataset(
 
     Args:
         path: a .npz, .npy, MATLAB, HDF5, CSV, TSV, Parquet, ARFF, svmlight, safetensors, .fvecs,
-            .fbin, IDX or PyTorch file; a folder of numbered shards or of IDX files; or
-            "digits" for scikit-learn's digits.
+            .fbin, IDX or PyTorch file; a folder of numbered shards or of IDX files; a data frame
+            of pandas, Polars or Arrow; or "digits" for scikit-learn's digits.
         features: the key (dotted inside structs) or the columns that hold the features.
         labels: the key, the columns or the file that holds the labels, or "none".
-        ids: the key or the column that names each item, or "none".
+        ids: the key, the column or the file that names each item, or "none".
         items: whether the items are the "rows" or the "columns" of the feature array.
         encoding: a table's text encoding, such as "cp1252".
         delimiter: the character between a table's cells, or "tab" or "space".
         decimal: a table's decimal mark, "." or ",".
         label_separator: the character between several labels in one cell, "space" or "none".
         unlabelled: the class id that means "no label", such as -1. It is read as a blank is.
-            So are "NA", "null" and the like, unless this is "", which keeps them as classes.
+            So are "NA", "null" and the like, unless this is "", which keeps them and -1 as classes.
         groups: the key, the column or the file that gives related rows the same value.
 
     Returns:
@@ -96,7 +92,7 @@ def load_dataset(
         path,
         features=features,
         labels=labels,
-        ids=ids,
+        ids=ids and os.fspath(ids),
         items=items,
         encoding=encoding,
         delimiter=delimiter,
@@ -105,7 +101,7 @@ def load_dataset(
         unlabelled=unlabelled,
         groups=None if groups is None or groups_path else os.fspath(groups),
     )
-    return with_groups(dataset, groups_path, encoding) if groups_path else dataset
+    return with_column(dataset, "groups", groups_path, encoding) if groups_path else dataset
 
 
 def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
@@ -122,7 +118,8 @@ def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
         if name in datasets:
             raise InputError(f"two views are named {name!r}: name them, as in a=KEY b=KEY")
         if is_file and file.resolve() != Path(path).expanduser().resolve():
-            datasets[name] = load_dataset(file, labels="none" if reading["labels"] else None)
+            ids = NONE if reading.get("ids") == NONE else None
+            datasets[name] = load_dataset(file, labels=NONE if reading["labels"] else None, ids=ids)
         else:
             datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
             reads_path = True
@@ -144,27 +141,28 @@ def load(
     `(n, 1)` features of its type. A table's one column of codes gives `(n, 1)` strings, unparsed,
     with Parquet's binary as hexadecimal after `0x`.
     """
-    with naming(os.fspath(path)):
-        dataset = without_validation(_load(path, labels, unlabelled, rest))
-    notes = [*dataset.notes, *summarise(dataset)]
-    if dataset.labels is not None and not rest.get("codes"):
-        parsed = as_labels(dataset.labels)
-        if copies := describe_label_copies(dataset.features, parsed, dataset.feature_names):
-            notes.append(_LabelCopy(message("warning: {} with {features}", copies)))
-    return replace(dataset, notes=tuple(notes))
+    ids_path = label_file(rest.get("ids"))
+    with naming("the data frame" if is_frame(path) else os.fspath(path)):
+        dataset = _load(path, labels, unlabelled, rest | {"ids": NONE} if ids_path else rest)
+    if ids_path:
+        dataset = with_column(dataset, "ids", ids_path, rest.get("encoding"))
+    return replace(dataset, notes=(*dataset.notes, *summarise(dataset)))
 
 
-def _load(
-    path: PathLike, labels: PathLike | None, unlabelled: Any, rest: dict[str, Any]
-) -> Dataset:
+def _load(path: Any, labels: PathLike | None, unlabelled: Any, rest: dict[str, Any]) -> Dataset:
+    frame, path = (path, "") if is_frame(path) else (None, path)
     file = Path(path).expanduser()
-    kind = None if path == "digits" else detect(file)
+    kind = Format.PARQUET if frame is not None else None if path == "digits" else detect(file)
     labels_path = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
     label_key = NONE if labels_path else None if labels is None else os.fspath(labels)
     marker = None if unlabelled is None else str(unlabelled)
     options = Options(labels=label_key, unlabelled=marker, **rest)
     if kind is Format.SHARDS:
         dataset = _read_shards(file, label_key, None if labels_path else unlabelled, rest)
+    elif frame is not None:  # whose columns are typed, as Parquet's are
+        _check_text_options(options, kind, labels_path)
+        dataset = read_table(open_frame(frame), options)
+        check_finite(dataset.features)
     else:
         _check_text_options(options, kind, labels_path)
         dataset = assemble(_digits(), options) if kind is None else _read(file, kind, options)

@@ -26,6 +26,7 @@ class Options:
     decimal: str | None = None
     label_separator: str | None = None
     unlabelled: str | None = None
+    marker_is_open: bool = False  # whether the caller will settle what -1 means
     codes: bool = False  # whether the features are codes, which may be one integer or string each
 
     def __post_init__(self) -> None:

@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.errors import Caution, InputError, Keyword, message
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.base.text import some
-from jaxhash.data.labels import LIKELY_MARKER, Labels, as_labels, first_wrong_entry, from_pairs
+from jaxhash.data.labels import (
+    Labels,
+    as_labels,
+    first_wrong_entry,
+    from_pairs,
+    with_marker,
+)
 
 _ENTRIES_AT_ONCE = 1 << 22
 _NAME_OTHERS = message("name the labels with {labels}, or pass {labels:none}")
@@ -17,13 +23,9 @@ _MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_
 
 
 def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labels:
-    """Drop the class with this id, or else with this name. With None, point out a likely -1."""
-    if marker is None:
-        if labels.has_likely_marker:
-            notes.append(Caution("warning: ", LIKELY_MARKER))
-        return labels
+    """Drop the class with this id, or else with this name. With None, refuse a likely -1."""
     if not marker:
-        return labels
+        return with_marker(labels, marker)
     rest = labels.without(marker)
     if rest.matrix.nnz == labels.matrix.nnz:
         notes.append(message("no row has the label {}, so {unlabelled} changes nothing", marker))
@@ -50,7 +52,7 @@ def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
         _check_whole(ids[~np.isnan(ids)], source)
     else:
         ids = ids.astype(np.int64)
-    return _not_empty(as_labels(ids))
+    return not_empty(as_labels(ids))
 
 
 def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
@@ -62,7 +64,7 @@ def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
     pairs = [(i, column[name]) for i, row in enumerate(lists) for name in row if name in column]
     rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
     matrix = from_pairs(rows, columns, (len(lists), len(names))).matrix
-    return _not_empty(Labels(matrix, names=tuple(names), listed=True))
+    return not_empty(Labels(matrix, names=tuple(names), listed=True))
 
 
 def as_text(strings: np.ndarray) -> np.ndarray:
@@ -120,7 +122,7 @@ def _ones(block: Any, first_row: int, source: str) -> sparse.csr_array:
     return sparse.csr_array(block == 1)
 
 
-def _not_empty(labels: Labels) -> Labels:
+def not_empty(labels: Labels) -> Labels:
     if len(labels) and not labels.classes:
         raise InputError(
             message("every label is empty: pass {labels:none} to read the features alone")

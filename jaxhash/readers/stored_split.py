@@ -1,51 +1,43 @@
 """A file's own split, from arrays for each part or from row numbers."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.data.dataset import Dataset, Split
+from jaxhash.data.dataset import Split
 from jaxhash.readers.entry import Entry
 from jaxhash.readers.messages import listing
 
-ORDER = ("train", "database", "query")
 VALIDATION = "validation"
-EVERY_PART = (*ORDER, VALIDATION)
+EVERY_PART = ("train", "database", "query", VALIDATION)  # in the order in which they are joined
 
 
-def validation_note(count: int) -> str:
-    """Say what becomes of validation rows, which is the same in every format."""
-    return f"left out {count:,} validation rows: they are not trained on, searched or queries"
+def split_of_rows(rows: Mapping[str, np.ndarray], notes: list[str]) -> Split | None:
+    """From each part's rows. Either of the training rows and the database stands in for the other.
 
-
-def without_validation(dataset: Dataset) -> Dataset:
-    """Drop the validation rows where there is no split to keep them out of."""
-    if dataset.split is None or len(dataset.split.query):
-        return dataset
-    rows = dataset.split.train
-    kept = dataset.select(rows)
-    return replace(kept, ids=rows.astype(str)) if dataset.ids is None else kept
-
-
-def split_of_parts(counts: Mapping[str, int]) -> Split | None:
-    """Give the split of parts that were concatenated in this order, if it has queries."""
-    if "query" not in counts or len(counts) == 1:
+    Validation rows are in no part of the split, or are the queries if there are no others.
+    """
+    train = rows.get("train", rows.get("database"))
+    if train is None or not rows.keys() & {"query", VALIDATION}:
         return None
+    if count := len(rows.get(VALIDATION, ())):
+        use = "are not trained on, searched or queries" if "query" in rows else "are the queries"
+        notes.append(f"the {count:,} validation rows {use}")
+    return Split(train, rows.get("query", rows.get(VALIDATION, train)), rows.get("database", train))
+
+
+def split_of_parts(counts: Mapping[str, int], notes: list[str]) -> Split | None:
+    """Give the split of parts that were concatenated in this order."""
     ends = np.cumsum(list(counts.values()))
     rows = dict(zip(counts, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
-    train = rows["train" if "train" in rows else "database"]
-    return Split(train, rows["query"], rows.get("database", train))
+    return split_of_rows(rows, notes)
 
 
 def split_of_indices(
     entries: Mapping[str, Entry], count: int, first: int, notes: list[str]
 ) -> Split | None:
-    """Read row numbers or masks. They count from `first`, unless their values show otherwise.
-
-    Validation rows without a full split give one with no queries, for `without_validation`.
-    """
+    """Read row numbers or masks. They count from `first`, unless their values show otherwise."""
     rows = {part: _whole_numbers(entry) for part, entry in entries.items() if entry.size}
     if "query" not in rows and (VALIDATION not in rows or len(rows) == 1):
         return None
@@ -64,19 +56,14 @@ def split_of_indices(
         notes.append(f"split from {keys}, counting from {first}")
     query, validation = (rows.pop(part, np.arange(0)) for part in ("query", VALIDATION))
     validation = np.setdiff1d(validation, np.concatenate([query, *rows.values()]))
-    others = np.setdiff1d(np.arange(count), validation)
-    if len(validation):
-        notes.append(validation_note(len(validation)))
-    if not len(query) or (len(validation) and np.isin(others, query).all()):
-        return Split(others, query[:0], others) if len(validation) else None
     for part, values in rows.items():
-        if (shared := np.isin(values, query)).any():
-            rows[part] = values[~shared]
-            notes.append(f"left {shared.sum():,} queries out of {entries[part].key}")
-    database = rows.get("database", np.setdiff1d(others, query))
-    split = Split(rows.get("train", database), query, database)
-    if not all(len(part) for part in split):
-        raise InputError(f"the split in {keys} leaves no queries, or nothing but queries")
+        if shared := np.isin(values, query).sum():  # `Dataset` takes them out
+            notes.append(f"left {shared:,} queries out of {entries[part].key}")
+    rows.setdefault("database", np.setdiff1d(np.arange(count), np.append(query, validation)))
+    rows |= {"query": query, VALIDATION: validation}
+    split = split_of_rows({part: x for part, x in rows.items() if len(x)}, notes)
+    if split is None and len(query) and not len(validation):
+        raise InputError(f"the split in {keys} leaves nothing but queries")
     return split
 
 

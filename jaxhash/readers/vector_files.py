@@ -5,6 +5,7 @@ IDX is the format of MNIST and Fashion-MNIST: plain or gzipped, one file or a fo
 
 import bz2
 import gzip
+import os
 import re
 import struct
 from functools import partial
@@ -14,9 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxhash.base.errors import InputError, require
+from jaxhash.base.memory import check_fits
 from jaxhash.data.labels import from_pairs
 from jaxhash.readers.entry import Entry, sparse_entry
-from jaxhash.readers.messages import parsing
+from jaxhash.readers.messages import USE_NPY, parsing
 
 _IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _IDX_NAME = re.compile(r"(.+)[-.]idx\d-\w+(\.gz)?")
@@ -64,6 +66,12 @@ def open_unpacked(path: Path) -> BufferedIOBase:
     return gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb")
 
 
+def unpacked_size(path: Path) -> int:
+    """In bytes. A packed file is read through for this, but not held."""
+    with parsing("the file"), open_unpacked(path) as file:
+        return file.seek(0, os.SEEK_END)
+
+
 def _idx_header(file: BufferedIOBase) -> tuple[tuple[int, ...], np.dtype]:
     if not is_idx(head := file.read(4)):
         raise ValueError("it does not start as an IDX file does")
@@ -104,6 +112,7 @@ def svmlight_entries(path: Path) -> list[Entry]:
     """The first entry is the first column's number. That is 1, unless some feature's is 0."""
     from sklearn.datasets import load_svmlight_file
 
+    check_fits(3 * unpacked_size(path), "reading the text", USE_NPY)
     with parsing("the svmlight file"), open_unpacked(path) as file:
         features, lists = load_svmlight_file(file, multilabel=True, dtype="f4", zero_based=True)
     first = int(features.nnz and features.indices.min() > 0)

@@ -21,21 +21,24 @@ _STRETCH = 128  # items that `walk` prepares and sums at once, around its serial
 class Items(NamedTuple):
     """Codes and labels with the items on the last axis.
 
-    The labels are one row of class ids (int32), or packed multi-hot rows (uint32).
+    The labels are one row of class ids (int32), or packed multi-hot rows (uint32). With `groups`,
+    a match from the query's own group is left out of its ranking.
     """
 
     codes: UInt32[Array, " words *items"]
     labels: Array
+    groups: Int32[Array, " 1 *items"] | None = None
 
 
-def as_items(codes: Array, labels: Array) -> Items:
+def as_items(codes: Array, labels: Array, groups: Array | None = None) -> Items:
     """Items from packed codes, and int32 ids or a label matrix."""
-    return Items(words(codes).T, labels[None] if labels.ndim == 1 else words(pack(labels)).T)
+    labels = labels[None] if labels.ndim == 1 else words(pack(labels)).T
+    return Items(words(codes).T, labels, None if groups is None else groups[None])
 
 
-def items_from_values(values: Array, labels: Array) -> Items:
+def items_from_values(values: Array, labels: Array, groups: Array | None = None) -> Items:
     """Items from real-valued codes and int32 ids or a 0/1 or ±1 label matrix."""
-    return as_items(pack(values >= 0), labels)
+    return as_items(pack(values >= 0), labels, groups)
 
 
 def relevant(query: Array, database: Array) -> Bool[Array, "..."]:
@@ -48,17 +51,26 @@ def relevant(query: Array, database: Array) -> Bool[Array, "..."]:
     return shared != 0
 
 
+def _judged(query: Items, database: Items, is_present: Array) -> tuple[Array, Array]:
+    """Whether each item is in the query's ranking, and whether it is a hit there."""
+    hit = relevant(query.labels, database.labels)
+    if query.groups is not None and database.groups is not None:
+        is_present &= ~hit | (query.groups[0] != database.groups[0])
+    return jnp.broadcast_to(is_present, hit.shape), hit & is_present
+
+
 @jit
 def count(
     queries: Items, database: Items, size: Array | int
 ) -> Int32[Array, "queries distances 2"]:
     """The irrelevant and relevant items at each distance, among the first `size` items."""
     bins = 2 * (32 * len(database.codes) + 1)
-    padding = jnp.arange(database.codes.shape[1]) >= size
+    is_present = jnp.arange(database.codes.shape[1]) < size
 
     def one(query: Items) -> Array:
-        slots = 2 * hamming(query.codes, database.codes) + relevant(query.labels, database.labels)
-        slots = jnp.where(padding, bins, slots).astype(jnp.uint32)
+        is_ranked, hit = _judged(query, database, is_present)
+        slots = 2 * hamming(query.codes, database.codes) + hit
+        slots = jnp.where(is_ranked, slots, bins).astype(jnp.uint32)
         counts = jnp.zeros(bins + 1, jnp.int32).at[slots].add(1, mode="promise_in_bounds")
         return counts[:bins].reshape(-1, 2)
 
@@ -93,8 +105,9 @@ def _walk_sorted(
     places = jnp.arange(database.codes.shape[1], dtype=jnp.int32)
 
     def one(query: Items, before: Array) -> tuple[Array, Array]:
-        hit = relevant(query.labels, database.labels) & (places < size)
-        distances, hit = lax.sort_key_val(hamming(query.codes, database.codes), hit)
+        is_ranked, hit = _judged(query, database, places < size)
+        distances = jnp.where(is_ranked, hamming(query.codes, database.codes), len(before))
+        distances, hit = lax.sort_key_val(distances, hit)
         first = lax.cummax(jnp.where(distances != jnp.roll(distances, 1), places, 0))  # of its tie
         hits = hit.cumsum(dtype=jnp.int32)
         rank = before[distances, 0] + places - first + 1
@@ -125,8 +138,8 @@ def _walk_in_order(
     def stretch(carry: tuple[Array, ...], items: Items) -> tuple[tuple[Array, ...], None]:
         start, seen, hits, total, lost = carry
         slots = first + hamming(queries.codes, items.codes).astype(jnp.uint32)
-        hit = relevant(queries.labels, items.labels) & (start + jnp.arange(length)[:, None] < size)
-        steps = jnp.stack([jnp.ones_like(hit), hit], axis=-1).astype(jnp.int32)
+        is_ranked, hit = _judged(queries, items, start + jnp.arange(length)[:, None] < size)
+        steps = jnp.stack([is_ranked, hit], axis=-1).astype(jnp.int32)
         seen, places = lax.scan(visit, seen, (slots, steps))
         rank, found = places[..., 0], places[..., 1]
         hit &= rank <= cutoff

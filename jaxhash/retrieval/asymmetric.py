@@ -109,6 +109,22 @@ def asymmetric_mean_average_precision(
     >>> round(asymmetric_mean_average_precision([[0.25, 2.0]], database, ["a"], ["b", "a"]), 4)
     1.0
     """
+    given = query_values, database_codes, query_labels, database_labels
+    return asymmetric_map(*given, k, ties, shortlist, unlabelled)
+
+
+def asymmetric_map(
+    query_values: FeaturesLike,
+    database_codes: PackedCodes,
+    query_labels: Any,
+    database_labels: Any,
+    k: int | None,
+    ties: str,
+    shortlist: int | None,
+    unlabelled: object = None,
+    groups: tuple[np.ndarray, np.ndarray] | None = None,
+) -> float:
+    """The work of `asymmetric_mean_average_precision`. `groups` are as in `Ranking`."""
     check_ties(ties)
     values, queries, database = _checked(query_values, database_codes)
     labels, database_labels = label_pair(
@@ -128,6 +144,9 @@ def asymmetric_mean_average_precision(
         keys = np.where(hamming <= radius, weighed, (weighed.max() + 1) * (hamming + 1))
         ranks = np.unique(keys, return_inverse=True)[1][places.ravel()]
         relevant = relevant_rows(labels[row : row + 1], database_labels)[:, 0]
+        if groups is not None:
+            is_ranked = ~relevant | (groups[1] != groups[0][row])
+            ranks, relevant = ranks[is_ranked], relevant[is_ranked]
         if ties == "index":
             found = np.flatnonzero(relevant[np.argsort(ranks, kind="stable")[:cutoff]])
             return np.sum(np.arange(1, len(found) + 1) / (found + 1)) / max(len(found), 1)

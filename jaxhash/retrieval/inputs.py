@@ -8,9 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from jaxhash.base.checks import check_same_rows
-from jaxhash.base.errors import InputError, warn
+from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
-from jaxhash.data.labels import Labels, as_item_labels, as_labels, by_name, with_marker
+from jaxhash.data.labels import (
+    Labels,
+    as_item_labels,
+    by_name,
+    parsed_labels,
+    with_marker,
+)
 from jaxhash.retrieval.bits import as_given
 
 TIES = ("expected", "index")
@@ -56,23 +62,16 @@ def label_pair(
     else:
         theirs = parsed_labels(database, "database labels", unlabelled)
         if theirs.listed and not isinstance(queries, Labels):  # however few the queries are
-            queries = as_item_labels(queries, 0, "query labels")
+            queries = with_marker(as_item_labels(queries, 0, "query labels"), unlabelled)
         pair = [parsed_labels(queries, "query labels", unlabelled), theirs]
     check_same_rows(query_rows, "query codes", len(pair[0]), "query labels")
     check_same_rows(database_rows, "database codes", len(pair[1]), "database labels")
     return comparable(*pair) if isinstance(pair[0], Labels) else (pair[0], pair[1])
 
 
-def parsed_labels(value: Any, name: str, unlabelled: object) -> Labels:
-    """Labels that are parsed already have been warned of already."""
-    if isinstance(value, Labels) and unlabelled is None:
-        return value
-    return with_marker(as_labels(value, name), unlabelled)
-
-
 def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
     """A row with no label gets an id that no row of the other side has."""
-    labels = jnp.asarray(labels)
+    labels, unlabelled = jnp.asarray(labels), None if unlabelled == "" else unlabelled
     if labels.ndim == 2 and labels.shape[1] > 1:
         if unlabelled is None:
             return labels > 0
@@ -92,13 +91,17 @@ def check_ties(ties: object) -> None:
 _NO_LABEL = -2  # a query's, which must differ from a database row's −1
 
 
-def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
-    """Both as int32 ids, as boolean matrices, or with sets of many classes as sparse ones."""
+def with_same_columns(query: Labels, database: Labels) -> tuple[Labels, Labels]:
+    """A column then means one class on both sides. Classes that no query has may be dropped."""
     if query.names and database.names and query.names != database.names:
         if set(query.names).isdisjoint(database.names) and not (query.listed or database.listed):
-            warn("the label frames share no column name, so columns go by position")
-        else:
-            query, database = by_name(query, database)
+            raise InputError(
+                "the label frames share no column name: name them alike, or give them as arrays "
+                "to pair their columns by position"
+            )
+        query, database = by_name(query, database)
+    elif (query.listed and database.ids is not None) or (database.listed and query.ids is not None):
+        query, database = by_name(query, database)
     if query.ids is not None and database.ids is not None:
         kinds = {x.ids.dtype.kind == "U" for x in (query, database) if x.classes}  # type: ignore[union-attr]
         if len(kinds) > 1:
@@ -110,9 +113,15 @@ def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
             f"the query labels have {forms[0]} and the database labels {forms[1]}: "
             "give both in one form"
         )
+    return query, database
+
+
+def comparable(query: Labels, database: Labels) -> tuple[Any, Any]:
+    """Both as int32 ids, as boolean matrices, or with sets of many classes as sparse ones."""
+    query, database = with_same_columns(query, database)
     if query.ids is not None:  # the form must not depend on the rows, which differ by host
-        ids = np.where(query.labelled, query.columns()[:, 0], _NO_LABEL).astype(np.int32)
-        return ids, database.columns()[:, 0]
+        ids = np.where(query.labelled, query.first, _NO_LABEL).astype(np.int32)
+        return ids, database.first.astype(np.int32)
     if query.classes <= FEW_CLASSES:
         return query.dense(), database.dense()
     return query.matrix, database.matrix.tocsc()

@@ -10,10 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxhash.base.checks import LabelsLike, PackedCodes, as_count
-from jaxhash.base.errors import warn
 from jaxhash.retrieval.ranking import Ranking
-
-_PAPERS_DEPTH = 5000
 
 
 class RadiusCurve(NamedTuple):
@@ -83,7 +80,7 @@ def precision_at_k(
     database_codes: PackedCodes,
     query_labels: LabelsLike,
     database_labels: LabelsLike,
-    k: int = 5000,
+    k: int | None = None,
     ties: str = "expected",
     *,
     mesh: Mesh | None = None,
@@ -97,8 +94,8 @@ def precision_at_k(
         query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`. An item is
             relevant to a query when they share a label.
         database_labels: in the same form, `(items,)` or `(items, classes)`.
-        k: the depth. The default is the paper's, which suits a database of tens of thousands. A
-            database with fewer than k items is taken whole, and then gives the chance level.
+        k: the depth. The default is the paper's 5,000, or a tenth of a database of fewer than
+            20,000 items. One with fewer than k is taken whole, and then gives the chance level.
         ties: "expected" for the exact mean over all orders of equally distant items, or "index"
             for the database's order, as a stable sort gives.
         mesh: devices to divide the database among, as in `search`.
@@ -116,13 +113,7 @@ def precision_at_k(
     0.5
     """
     ranking = Ranking(query_codes, database_codes, query_labels, database_labels, mesh, unlabelled)
-    precision = ranking.precision(k, ties)
-    if k == _PAPERS_DEPTH and ranking.size < 2 * k:
-        warn(
-            f"k={k} covers {min(k / ranking.size, 1):.0%} of the {ranking.size:,} database items, "
-            "so the precision is near chance however good the codes are: try a smaller k, like 10"
-        )
-    return _mean(precision)
+    return _mean(ranking.precision(precision_depth(None, ranking.size) if k is None else k, ties))
 
 
 def precision_recall_by_radius(

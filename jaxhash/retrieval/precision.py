@@ -11,7 +11,7 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxhash.base.label_matrix import LabelMatrix, LabelSets, has_label, shared
+from jaxhash.base.label_matrix import LabelMatrix, LabelSets, shared
 from jaxhash.retrieval._counting import count, items_from_values
 
 Counts = Any  # a NumPy or JAX array
@@ -109,8 +109,13 @@ def query_counts(
     database: tuple[Array, LabelMatrix] | None = None,
     queries: int | None = None,
     size: Array | int | None = None,
+    groups: Int[Array, " items"] | None = None,
 ) -> Int[Array, "queries distances 2"]:
-    """Each query's misses and hits at each distance, among the first `size` rows of a database."""
+    """Each query's misses and hits at each distance, among the first `size` rows of a database.
+
+    With `groups`, the database has the same items, and a query's own group is no match for it.
+    With no database, a query is never its own match.
+    """
     (others, theirs), asking = database or (values, labels), labels[:queries]
     mine: Any = asking
     if isinstance(asking, LabelSets) and isinstance(theirs, LabelSets):
@@ -118,16 +123,14 @@ def query_counts(
             mine, theirs = asking.columns[:, 0], theirs.columns[:, 0]
         else:  # each query is made a class, which the rows relevant to it have
             mine, theirs = jnp.eye(len(asking), dtype=bool), shared(theirs, asking)
-    items, size = (
-        items_from_values(others, cast(Array, theirs)),
-        len(others) if size is None else size,
-    )
-    counts = count(items_from_values(values[:queries], mine), items, size)
-    counts = counts[:, : values.shape[1] + 1]
-    if database is None:  # a query is not its own result
-        itself = has_label(asking)[:, None, None] == jnp.array([False, True])[None, None]
-        counts -= (itself & (jnp.arange(counts.shape[1]) == 0)[None, :, None]).astype(counts.dtype)
-    return counts
+    if database is None and groups is None:
+        groups = jnp.arange(len(values))
+    items = items_from_values(others, cast(Array, theirs), groups)
+    own = None if groups is None else groups[:queries]
+    size = len(others) if size is None else size
+    return count(items_from_values(values[:queries], mine, own), items, size)[
+        :, : values.shape[1] + 1
+    ]
 
 
 def scores_from_counts(counts: Counts, size: int) -> Counts:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -14,12 +15,21 @@ from scipy import sparse
 from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.devices import beside, start_jax
+from jaxhash.base.errors import InputError, Message
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.sharding import AXIS, BY_ROW, SHARED, Layout, summed_over_shards
+from jaxhash.base.text import some
 from jaxhash.data.labels import Labels
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval.bits import map_chunks
-from jaxhash.retrieval.inputs import check_ties, code_pair, comparable, label_pair, relevant_rows
+from jaxhash.retrieval.inputs import (
+    check_ties,
+    code_pair,
+    comparable,
+    label_pair,
+    relevant_rows,
+    with_same_columns,
+)
 from jaxhash.retrieval.precision import expected_average_precision, expected_hits
 
 _QUERIES_AT_ONCE = 128
@@ -27,7 +37,10 @@ _SCORED_AT_ONCE = 1024
 
 
 class Ranking:
-    """One pass over the database serves every tie-aware score. They are float64 unless traced."""
+    """One pass over the database serves every tie-aware score. They are float64 unless traced.
+
+    `groups` numbers the queries and the items. A match from a query's own group is left out.
+    """
 
     @explaining_exhaustion("scoring", "use a smaller database")
     def __init__(
@@ -38,6 +51,7 @@ class Ranking:
         database_labels: Any,
         mesh: Mesh | None = None,
         unlabelled: object = None,
+        groups: tuple[Any, Any] | None = None,
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
@@ -46,10 +60,11 @@ class Ranking:
         self._sets = labels if sparse.issparse(labels[0]) else None
         if self._sets is not None:  # a query's label is then its number: see `_for_chunk`
             labels = np.arange(len(queries)), np.zeros((len(database), 0), bool)
-        self._queries = queries, labels[0]
+        ours, theirs = ((x.astype(np.int32),) for x in groups) if groups else ((), ())
+        self._queries = queries, labels[0], *ours
         self._place: Callable[[Any], Any] = jnp.asarray
         self._mesh, self.size = None, len(database)
-        self._shards: Any = (database, labels[1]), np.array([self.size], np.int32)
+        self._shards: Any = (database, labels[1], *theirs), np.array([self.size], np.int32)
         self._distances = 8 * queries.shape[1] + 1
         if not self._traced:
             needed = 32 * len(queries) * self._distances
@@ -84,7 +99,8 @@ class Ranking:
         check_ties(ties)
         cutoff = min(as_count(k, "k"), self.size)
         hits = self._walk(cutoff)[0] if ties == "index" else expected_hits(self.counts, cutoff)
-        return hits / cutoff
+        has_groups = len(self._queries) > 2
+        return hits / (self.counts.sum((1, 2)).clip(1, cutoff) if has_groups else cutoff)
 
     @usual_settings
     def by_radius(self) -> tuple[Any, Any]:
@@ -108,13 +124,37 @@ class Ranking:
         with beside(self._shards[0][0]):
             return map_chunks(chunk, self._queries, _QUERIES_AT_ONCE, width, self._mesh)
 
-    def _for_chunk(self, codes: Any, labels: Any) -> tuple[Any, Any]:
+    def _for_chunk(self, codes: Any, labels: Any, *groups: Any) -> tuple[Any, Any]:
         """Among many classes, each query is made a class, which the rows relevant to it have."""
         if self._sets is None:
-            return (codes, labels), self._shards
-        (database, _), sizes = self._shards
+            return (codes, labels, *groups), self._shards
+        (database, _, *theirs), sizes = self._shards
         relevant = self._place(relevant_rows(self._sets[0][labels], self._sets[1]))
-        return (codes, np.eye(len(labels), dtype=bool)), ((database, relevant), sizes)
+        own = np.eye(len(labels), dtype=bool)
+        return (codes, own, *groups), ((database, relevant, *theirs), sizes)
+
+
+def scored_rows(
+    queries: Labels, database: Labels, what: str, way_out: str, own: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which queries have a match other than their `own` row, and which items have a label.
+
+    A score is of these alone.
+    """
+    for name, labels in ((what, queries), ("database row", database)):
+        if not labels.labelled.any():
+            raise InputError(Message(f"no {name} has a label: ", way_out))
+    asking, held = with_same_columns(queries, database)
+    matches = asking.matrix @ held.sizes
+    if own is not None:
+        matches -= asking.matrix.multiply(held.matrix[own]).sum(1)
+    if not matches.any():
+        names = some(list(compress(queries.class_names(), queries.sizes)))
+        fault = (
+            f"no {what} has a match in the database, where no other row has the labels {names}: "
+        )
+        raise InputError(Message(fault, way_out))
+    return matches > 0, database.labelled
 
 
 def hits_among(rows: np.ndarray, query_labels: Labels, database_labels: Labels) -> np.ndarray:

@@ -24,6 +24,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.pickles import as_file, migration, through_file
 from jaxhash.base.progress import progress_bar
 from jaxhash.data import Dataset
+from jaxhash.data.frames import check_same_order, column_names, from_frame
 from jaxhash.data.items import Answer, Item, text_array
 from jaxhash.methods.method import Method
 from jaxhash.methods.options import as_non_negative, one_of
@@ -34,7 +35,7 @@ from jaxhash.models.compatible import (
     own_fingerprint,
 )
 from jaxhash.models.embedding import TrustedLabels, check_knows_classes
-from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model
+from jaxhash.models.model import Geometry, Model, ModelInput, check_is_model, column_order
 from jaxhash.models.model_file import Maker, Types, assemble_model, model_parts
 from jaxhash.models.named_arrays import build, checked, describe
 from jaxhash.store import file
@@ -73,7 +74,7 @@ class Collection:
         detail: the bits that are kept of each feature, from 0 to 8. With 0, only the codes are.
         trust_labels: whether an item that is added with labels is ranked by the code of its
             classes, in place of the predicted one. Labels that the model does not know are only
-            tags. A warning says if a large batch's labels do not suit the model.
+            tags. A large batch whose labels do not suit the model is refused.
 
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
@@ -149,8 +150,8 @@ class Collection:
         """Add items. Their features are read a chunk at a time, and are never copied whole.
 
         Args:
-            features: `(items, model.dimensions)` numbers, which may be memory-mapped or in a data
-                frame. A `Dataset` brings its own ids and labels.
+            features: `(items, model.dimensions)` numbers, which may be memory-mapped. A
+                `Dataset` or a data frame brings its own ids and labels.
             ids: `(items,)`, all integers or all text, like the ids that are there already. By
                 default they count on from the largest integer so far, or from 0.
             labels: a class name or id for each item, a list of them for each item, or a
@@ -207,8 +208,13 @@ class Collection:
     def _add(
         self, features: Any, ids: Any, labels: Any, unlabelled: Any, progress: bool, replace: bool
     ) -> IdArray:
-        given = ModelInput(self.model, features)
+        given, names = ModelInput(self.model, features), column_names(features) or ()
         count = len(given)
+        check_same_order(features, labels, ids)
+        if (ids is None or labels is None) and len(names) != self.model.dimensions:
+            features = from_frame(
+                features, labels, columns=column_order(self.model.feature_names, names or None)
+            )
         with self._store.reading() as state:
             records = _records_of(features, count, ids, labels, unlabelled, state.label_columns)
             check_same_rows(count, "the items", len(records.numbers), "labels")
@@ -225,7 +231,7 @@ class Collection:
 
             codes, columns, order = self._search.prepared(chunks(), count)
         if trusted is not None:
-            trusted.warn_if_doubtful()
+            trusted.check_agreement()
         keys = self._store.add(codes, records.ids, replace, records, columns, order)
         return text_array(records.ids) if isinstance(records.ids, list) else keys.copy()
 
@@ -326,8 +332,8 @@ class Collection:
         Args:
             features, allowed, labels, excluded, all_labels, weight, model: as in `search`.
             distance: the largest distance, as `search` gives it.
-            shortlist: the fewest items that are scored. By default it is 4,000, and it grows to at
-                least 16 for each result. To be sure of every item, pass `len(collection)`.
+            shortlist: by default every item is scored, so none is missed. For speed, give a number,
+                such as 4,000. It grows to at least 16 for each result.
 
         Returns:
             For each query, the float32 distances and the ids, both `(found,)`, nearest first.
@@ -426,11 +432,11 @@ class Collection:
                 with new queries, so the copy has `detail=0`. Required unless `detail` is 0 already.
 
         Returns:
-            The new collection. This one does not change. A warning says if the model gives some
-            stored classes other codes, as one from another line of training may.
+            The new collection. This one does not change.
 
         Raises:
-            InputError: the model has another code space, or `same_features` is missing or untrue.
+            InputError: the model has another code space, or gives some stored classes other codes,
+                as one from another line of training may; or `same_features` is missing or untrue.
 
         >>> import jaxhash
         >>> data = jaxhash.load_dataset("digits")
@@ -541,8 +547,8 @@ class Collection:
 
         Args:
             path: the file, whose name is taken as it is.
-            overwrite: whether to replace a file that someone else has changed since it was
-                loaded or saved here. Otherwise that raises an `InputError`.
+            overwrite: whether to replace a file that was not loaded or saved here, or that someone
+                else has changed since. Otherwise that raises an `InputError`.
 
         >>> import jaxhash, tempfile
         >>> data = jaxhash.load_dataset("digits")
@@ -656,7 +662,7 @@ def _records_of(
     count: int,
     ids: Any = None,
     labels: Any = None,
-    unlabelled: object = None,
+    unlabelled: object = "",
     earlier_columns: int | None = None,
 ) -> Records:
     """The ids and labels that are given, or else those of a `Dataset`."""

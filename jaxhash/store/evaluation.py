@@ -14,7 +14,9 @@ from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
 from jaxhash.base.errors import InputError, message, warn
 from jaxhash.base.scaling import scale_rows, unit_rows
 from jaxhash.data import Dataset
-from jaxhash.data.labels import Labels, as_labels, with_marker
+from jaxhash.data.frames import check_same_order
+from jaxhash.data.groups import first_rows, own_rows, related_rows, row_digests
+from jaxhash.data.labels import Labels, parsed_labels
 from jaxhash.models.model import Geometry, Model, ModelInput, encode
 from jaxhash.retrieval.ranking import Ranking, hits_among
 from jaxhash.store.collection import ID_AND_LABEL_BYTES, Collection
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from sklearn.linear_model import LogisticRegression
 
 DEPTH = 10
+_FETCHED = DEPTH + 1  # since one may be the query itself
 _QUERIES_AT_ONCE = 1024
 _C_VALUES = 1.0, 10.0, 100.0, 1000.0, 10_000.0
 _ROWS_TO_CHOOSE, _LAST_PASSES = 10_000, 50  # C is chosen on a sample of so many rows
@@ -68,7 +71,8 @@ def first_results(
 
     Args:
         model: from `fit` or `load`. It should not have been trained on the queries.
-        queries: features `(queries, model.dimensions)`.
+        queries: features `(queries, model.dimensions)`. If all are in the database, each is left
+            out of its own results.
         database: features `(items, model.dimensions)`.
         query_labels: class ids `(queries,)` or a multi-hot matrix `(queries, classes)`.
         database_labels: in the same form.
@@ -98,20 +102,34 @@ def first_results(
     >>> found["collection"].precision_at_1 > found["codes"].precision_at_1
     True
     """
-    labels = tuple(with_marker(as_labels(x), unlabelled) for x in (query_labels, database_labels))
+    for pair in (
+        (queries, query_labels),
+        (database, database_labels),
+        (train_features, train_labels),
+    ):
+        check_same_order(*pair)
+    labels = [parsed_labels(x, "labels", unlabelled) for x in (query_labels, database_labels)]
     if (train_features is None) != (train_labels is None):
         raise InputError(message("give both {train_features} and {train_labels}, or neither"))
     collection = Collection(model, detail)
     check_same_rows(len(ModelInput(model, database)), "the database", len(labels[1]), "its labels")
     collection.add(database, ids=np.arange(len(labels[1])))  # and not a `Dataset`'s own ids
-    ranking = Ranking(encode(model, queries), encode(model, database), labels[0], labels[1])
+    own = own_rows(*(_digests(ModelInput(model, rows)) for rows in (queries, database)))
+    groups = None if own is None else (own, np.arange(len(labels[1])))
+    ranking = Ranking(
+        encode(model, queries), encode(model, database), labels[0], labels[1], groups=groups
+    )
 
     def precisions(rows: np.ndarray) -> tuple[float, float]:
-        hits = hits_among(rows, *labels)
+        if own is not None:
+            rows = np.take_along_axis(rows, np.argsort(rows == own[:, None], stable=True), 1)[
+                :, :-1
+            ]
+        hits = hits_among(rows[:, :DEPTH], *labels)
         return float(hits[:, 0].mean()), float(hits.mean())
 
     by_codes = (float(ranking.precision(k, "expected").mean()) for k in (1, DEPTH))
-    floats, both = exact_search(model, queries, database), collection.search(queries, DEPTH)[1]
+    floats, both = exact_search(model, queries, database), collection.search(queries, _FETCHED)[1]
     found = {
         "floats": FirstResults(*precisions(floats), 4 * model.dimensions),
         "codes": FirstResults(next(by_codes), next(by_codes), -(-model.bits // 8)),
@@ -120,7 +138,7 @@ def first_results(
         ),
     }
     if train_features is not None:
-        taught = with_marker(as_labels(train_labels, "train_labels"), unlabelled)
+        taught = parsed_labels(train_labels, "train_labels", unlabelled)
         training = ModelInput(model, train_features)
         check_same_rows(len(training), "train_features", len(taught), "train_labels")
         rows, note = classifier_rows(taught, model.dimensions)
@@ -137,10 +155,14 @@ def first_results(
     return found
 
 
+def _digests(rows: ModelInput) -> np.ndarray:
+    return np.concatenate([row_digests(chunk) for _, chunk in rows.chunks()])
+
+
 def exact_search(
     model: Model, queries: FeaturesLike | Dataset, database: FeaturesLike | Dataset
 ) -> np.ndarray:
-    """The rows of each query's ten nearest items, by the features as the model scales them."""
+    """The rows of each query's nearest items, by the features as the model scales them."""
     geometry = Geometry.of(model)
 
     def distances(asking: np.ndarray, chunk: np.ndarray) -> np.ndarray:
@@ -158,13 +180,13 @@ def _nearest(
     database: ModelInput,
     distances: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Each query's ten nearest rows, by the `distances` from some queries to some items."""
+    """Each query's nearest rows, by the `distances` from some queries to some items."""
     found = []
     for _, asking in queries.chunks(_QUERIES_AT_ONCE):
         best, rows = np.empty((len(asking), 0), np.float32), np.empty((len(asking), 0), int)
         for place, chunk in database.chunks():
             scores = np.hstack([best, distances(asking, chunk)])
-            kept = np.argpartition(scores, min(DEPTH, scores.shape[1]) - 1)[:, :DEPTH]
+            kept = np.argpartition(scores, min(_FETCHED, scores.shape[1]) - 1)[:, :_FETCHED]
             numbers = np.arange(place.start, place.start + len(chunk))
             rows = np.hstack([rows, np.broadcast_to(numbers, (len(asking), len(chunk)))])
             best, rows = np.take_along_axis(scores, kept, 1), np.take_along_axis(rows, kept, 1)
@@ -237,7 +259,7 @@ class ClassifierSearch:
     def search(
         self, queries: FeaturesLike | Dataset, database: FeaturesLike | Dataset
     ) -> np.ndarray:
-        """The rows of each query's ten best items, by an exact search."""
+        """The rows of each query's best items, by an exact search."""
         sides = ModelInput(self._model, queries), ModelInput(self._model, database)
         return _nearest(*sides, lambda asking, items: -self.vectors(asking) @ self.vectors(items).T)
 
@@ -250,7 +272,7 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
     held, shown = np.zeros((2, len(rows)), bool)
     classes = max(len(np.unique(target)) for target in targets)
     sample = order[: max(_ROWS_TO_CHOOSE, 100 * classes)]
-    held[sample[::5]] = shown[sample] = True
+    held[first_rows(sample, len(sample) // 5, related_rows(rows))] = shown[sample] = True
     for target in targets:  # each class keeps a row to be learned from
         first = order[np.unique(target[order], return_index=True)[1]]
         held[first], shown[first] = False, True

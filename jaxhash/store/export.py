@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike, check_output, replacing
 from jaxhash.base.memory import check_fits
+from jaxhash.base.scaling import unit_rows
 from jaxhash.base.text import repeated
 from jaxhash.data.codes import Codes
 from jaxhash.models.embedding import embed as embed_rows
@@ -28,10 +30,15 @@ _IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
 _IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
 _LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
 _MOST_DIMENSIONS = 16_000
+_INDEXED = {"vector": 2000, "halfvec": 4000}  # the most values that HNSW takes in each type
 _ROWS_AT_ONCE = 2**14
 _NO_FEATURES = message(
     "{embed} needs the items' features, which only a collection with a detail of 1 or more keeps: "
     "make one, or compute the vectors from the model and the features"
+)
+_OTHER_SCALING = message(
+    "since its switch of model, the collection keeps the features in a scaling that cannot be "
+    "converted to the present model's: for {embed}, add the features to a new collection"
 )
 # The rows come from psql's standard input, so the script holds no path and both files can move.
 _SCRIPT = r"""-- Load with: psql DATABASE -f THIS_FILE < THE_COPY_FILE
@@ -49,9 +56,10 @@ _BY_CODE = """
 """
 _BY_INNER_PRODUCT = """
 -- The ten nearest to $1, a vector from jaxhash.embed. <#> is the inner product, negated:
--- SELECT id, labels FROM {table} ORDER BY embedding <#> $1::vector LIMIT 10;
--- For faster, approximate answers, with vectors of up to 2,000 values:
--- CREATE INDEX ON {table} USING hnsw (embedding vector_ip_ops);
+-- SELECT id, labels FROM {table} ORDER BY {column} <#> $1::{kind} LIMIT 10;
+"""
+_HNSW = """-- For faster, approximate answers:
+-- CREATE INDEX ON {table} USING hnsw ({column} {kind}_ip_ops);
 -- That index gives at most hnsw.ef_search rows, before any WHERE, unless you also run:
 -- SET hnsw.iterative_scan = strict_order;
 """
@@ -138,8 +146,18 @@ def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
     if not embed:
         return items._replace(vectors=(rows for rows, _ in kept), dimensions=model.dimensions)
     width = embed_rows(model, np.empty((0, model.dimensions))).shape[1]
-    vectors = (joined(model, Geometry.of(model), *chunk) for chunk in kept)
+    old, new = held._search.geometry, Geometry.of(model)
+    if not _are_alike(old.normalize, new.normalize):
+        if unit_rows(old.normalize):
+            raise InputError(_OTHER_SCALING)
+        kept = ((new.scaled(old.unscaled(rows)), codes) for rows, codes in kept)
+    vectors = (joined(model, new, *chunk) for chunk in kept)
     return items._replace(vectors=vectors, dimensions=width, embedded=True)
+
+
+def _are_alike(*scalings: Any) -> bool:
+    first, second = map(jax.tree.leaves, scalings)
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
 
 
 def _checked_text(
@@ -217,7 +235,10 @@ def write_pgvector(items: Exported, path: Path, script_path: Path, table: str) -
         _bit_strings(items),
     ]
     more = "" if items.vectors is None else f", embedding vector({items.dimensions}) NOT NULL"
-    script = _SCRIPT + (_BY_INNER_PRODUCT if items.embedded else _BY_CODE)
+    kind = next((x for x, most in _INDEXED.items() if items.dimensions <= most), None)
+    column = f"(embedding::halfvec({items.dimensions}))" if kind == "halfvec" else "embedding"
+    names |= {"kind": kind or "vector", "column": column}
+    script = _SCRIPT + (_BY_INNER_PRODUCT + _HNSW * bool(kind) if items.embedded else _BY_CODE)
     script = script.format(**names, example=example, more=more)
     if items.vectors is not None:
         if items.dimensions > _MOST_DIMENSIONS:

@@ -192,8 +192,8 @@ class Index:
 
         Args:
             path: the file, whose name is taken as it is.
-            overwrite: whether to replace a file that someone else has changed since it was
-                loaded or saved here. Otherwise that raises an `InputError`.
+            overwrite: whether to replace a file that was not loaded or saved here, or that someone
+                else has changed since. Otherwise that raises an `InputError`.
 
         >>> import tempfile
         >>> index = Index(8)

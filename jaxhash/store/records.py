@@ -1,6 +1,7 @@
 """What a store knows of its items beside their codes: ids, labels and image folders."""
 
 from collections.abc import Iterable, Sequence, Sized
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -14,7 +15,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import Codes
 from jaxhash.data.items import Item, as_text_ids
-from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_pairs
+from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_pairs, with_marker
 
 LARGEST_ID = np.iinfo(np.int64).max
 
@@ -39,7 +40,7 @@ class Records(NamedTuple):
         ids: OwnIds | None = None,
         labels: Any = None,
         classes: Sequence[str] | None = None,
-        unlabelled: object = None,
+        unlabelled: object = "",
         image_root: str | None = None,
         earlier_columns: int | None = None,
     ) -> Self:
@@ -48,21 +49,22 @@ class Records(NamedTuple):
             return cls(ids, [((), image_root)], np.zeros(count, np.int32))
         parsed = as_item_labels(labels, earlier_columns).named(classes)
         width = parsed.classes if parsed.ids is None and not parsed.listed else 0
-        if unlabelled is not None:
-            parsed = parsed.without(unlabelled)
-        names, columns = parsed.class_names(), parsed.columns()
-        if columns.shape[1] == 1:
-            sets, numbers = [(), *((name,) for name in names)], columns[:, 0] + 1
+        parsed = with_marker(parsed, unlabelled, classes)
+        names, matrix = parsed.class_names(), parsed.matrix
+        if parsed.most <= 1:
+            sets, numbers = [(), *((name,) for name in names)], parsed.first + 1
         else:
-            distinct, numbers = np.unique(columns, axis=0, return_inverse=True)
-            sets = [tuple(names[x] for x in row if x >= 0) for row in distinct.tolist()]
-        return cls(ids, [(each, image_root) for each in sets], numbers.ravel(), width)
+            columns, places = matrix.indices.tolist(), dict[tuple[int, ...], int]()
+            rows = (tuple(columns[start:stop]) for start, stop in pairwise(matrix.indptr.tolist()))
+            numbers = np.array([places.setdefault(row, len(places)) for row in rows])
+            sets = [tuple(names[x] for x in row) for row in places]
+        return cls(ids, [(each, image_root) for each in sets], numbers, width)
 
     @classmethod
     def of_codes(cls, codes: Codes, rows: np.ndarray) -> Self:
         """Those of some rows of a codes file. The ids are text: by default, the row numbers."""
         ids = list(map(str, (rows if codes.ids is None else codes.ids[rows]).tolist()))
-        whole = cls.of(len(codes.codes), None, codes.labels, codes.classes, None, codes.image_root)
+        whole = cls.of(len(codes.codes), None, codes.labels, codes.classes, "", codes.image_root)
         return cls(ids, whole.tags, whole.numbers[rows])
 
     def items(self) -> list[Item]:
@@ -146,7 +148,8 @@ _NO_FILTER = Filter()
 class Tags:
     """Each combination of labels and folder is kept once, and an item has its number.
 
-    The table only grows, so every state of a store can share it, and read it while it grows.
+    The table only grows, so states can share it, and read it while it grows.
+    Fresh rows get another.
     """
 
     def __init__(self, stored: Iterable[Any] = ()) -> None:

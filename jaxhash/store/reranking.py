@@ -43,6 +43,7 @@ def by_features(
     codes: np.ndarray,
     vectors: np.ndarray,
     half_norms: np.ndarray,
+    probes: np.ndarray,
     weight: float,
     share: float,
     size: int,
@@ -60,7 +61,7 @@ def by_features(
     lowest, top = (1 << finer.shape[1] + 1) - 1, 1 << finer.shape[1]
     for query in range(len(codes)):
         vector, scores, rows = _rotated(vectors[query], rotation), distances[query], places[query]
-        code, sure = _sure_bits(codes[query], vector, directions, planes.shape[1])
+        code, sure = _sure_bits(probes[query], vector, directions, planes.shape[1])
         probe = Probe(code, sure, split, code_weight)
         whole, total, step = _in_whole_numbers(vector, lowest)
         step /= top
@@ -87,7 +88,7 @@ def by_features(
                 score = max(score, _BELOW_ZERO * score)
                 if factors[row, 0] == ZERO_ROW or half_norms[query] == ZERO_ROW:
                     score, zeros = 1.0, zeros + (factors[row, 0] == ZERO_ROW)
-                if score <= scores[0]:
+                if np.float32(score) <= scores[0]:
                     alike = _agreement(soft, row, levels) / (_soft_level(15) * _ONE * bits)
                     _offer(
                         scores, rows, keys, np.float32(score * (1 + weight * (1 - alike) / 2)), row

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxhash.base.memory import check_fits
 from jaxhash.retrieval.bits import prefixes
 from jaxhash.retrieval.cpu import kernels, scan, threads
 from jaxhash.retrieval.cpu.compiling import compiled
@@ -151,6 +152,8 @@ class StoredRows:
         columns: Mapping[str, np.ndarray],
     ) -> StoredRows:
         start, stop = self.size, self.size + len(codes)
+        if stop > len(self.ids):
+            self._check_copy_fits(max(stop, GROWTH * start), "making room for more")
         new = self._successor(stop, self.count + len(codes))
         new.texts = self.texts if texts is None else self.texts.joined(texts, start)
         new.columns = {x: appended(self.columns.get(x, y), start, y) for x, y in columns.items()}
@@ -179,6 +182,7 @@ class StoredRows:
             planes, texts = self.planes[: len(self.mask())], Texts(*self.texts[:2])
             return Contents(planes, self.ids[: self.size], texts, columns, self.cells)
         rows = self.rows_of(self.mask()) if rows is None else rows
+        self._check_copy_fits(len(rows), "arranging the")
         planes = np.zeros((-(-len(rows) // LANES), *self.planes.shape[1:]), np.uint8)
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             scan.write_rows(self.codes(rows[first : first + _ROWS_AT_ONCE]), planes, first)
@@ -219,6 +223,13 @@ class StoredRows:
 
     def count_of(self, mask: np.ndarray) -> int:
         return self.count if mask is self._live else int(np.bitwise_count(mask).sum())
+
+    def _check_copy_fits(self, rows: float, what: str) -> None:
+        each = self.planes.shape[1] + sum(x[:1].nbytes for x in (self.ids, *self.columns.values()))
+        each += len(self.texts.data) // max(self.size, 1)
+        check_fits(
+            rows * each, f"{what} items, which copies all {self.count:,},", "free some memory"
+        )
 
     def _successor(self, size: int, count: int) -> StoredRows:
         new = object.__new__(StoredRows)

@@ -26,6 +26,7 @@ FREE_WEIGHT = 4  # of a label-free bit
 CODE_WEIGHT = 512  # of the whole code, at the distance's default weight
 READ_FOR_EACH = 64  # items of the nearest cells that are read, for each one of the shortlist
 _FEWEST_FOR_CELLS = 1 << 17  # items: fewer are read about as quickly with none
+_MOST_CROWDING = 2.0  # the size of an item's cell, as a multiple of the mean size
 _SAMPLE_A_CELL, _ROUNDS = 40, 6  # of k-means
 
 
@@ -146,8 +147,10 @@ def arranged(
     filed = np.searchsorted(places, ends[-1] if len(ends) else 0)
     cells = np.searchsorted(ends, places[:filed], side="right")
     cells = np.append(cells, _cells_of(codes[filed:], centres, header))
-    ends = np.bincount(cells, minlength=LANES * len(centres)).cumsum()
-    return places[np.lexsort((sort_keys(codes), cells))], Cells(centres, ends)
+    sizes = np.bincount(cells, minlength=LANES * len(centres))
+    if 0 < filed < len(places) and sizes[cells].mean() > _MOST_CROWDING * sizes.mean():
+        return arranged(places, codes, NO_CELLS, header)  # the items have drifted
+    return places[np.lexsort((sort_keys(codes), cells))], Cells(centres, sizes.cumsum())
 
 
 def _k_means(codes: np.ndarray, count: int, header: Header) -> np.ndarray:

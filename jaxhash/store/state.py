@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 2**31 - 1
 _RESULT_BYTES = 32  # a distance, a place and an id, with their copies on the way
+_ADDING_BYTES = 24  # an item's key, with its copies on the way
 _KEPT_MASKS = 64  # of label filters
 _WORTH_SORTING = 1 << 15  # rows that were added since all were last sorted
 _UNSORTED_SHARE = 1 / 8  # and their share of all rows
@@ -53,6 +54,10 @@ _USE_UPSERT = message(": to replace items, use {upsert}")
 _CHANGED_SINCE = (
     "{} has changed since this {} was loaded or saved, and saving would erase those changes: load "
     "it again and repeat yours, save to another file, or pass {overwrite:True}"
+)
+_NEVER_LOADED = (
+    "{} exists, and this {} was not loaded from it, so saving would erase it: load it and add to "
+    "it, save to another file, or pass {overwrite:True}"
 )
 _NO_TAGS, _NO_KEYS = np.empty(0, np.int32), np.empty(0, np.int64)
 
@@ -88,9 +93,7 @@ class Store:
             with delaying_forks(), self._opening:
                 if isinstance(stored := self._held, Opened):
                     stored.check()
-                    tags = Tags(stored.header.about.get("tags", ()))
-                    state = State(self.kind, stored.header, _rows(stored.contents), tags)
-                    state = state.tidied()
+                    state = State.of(self.kind, stored.header, stored.contents).tidied()
                     if self._held is stored:  # unless a signal handler has opened it meanwhile
                         self._held = state
         assert isinstance(self._held, State)
@@ -124,7 +127,8 @@ class Store:
 
         With `replace`, any items that have these ids are removed in the same step.
         """
-        keys = _NO_KEYS
+        keys, what = _NO_KEYS, f"adding {len(codes):,} items"
+        check_fits(len(codes) * (codes.shape[1] + _ADDING_BYTES), what, "add fewer at a time")
 
         def make(state: State) -> State:
             nonlocal keys
@@ -142,12 +146,7 @@ class Store:
         """The items as a file holds them. Later changes leave these as they are."""
         revisions = dict(self.revisions)  # first, so that they are never newer than the items
         with self.reading() as state:
-            header, contents = state.header, state.contents()
-            if "tags" in header.about:
-                table, numbers = state.tags.used_by(contents.columns.get("tags", _NO_TAGS))
-                header = header._replace(about=header.about | {"tags": table})
-                contents = contents._replace(columns={**contents.columns, "tags": numbers})
-        return Opened(header, contents, None, revisions)
+            return Opened(*state.stored(), None, revisions)
 
     def save(
         self,
@@ -156,13 +155,15 @@ class Store:
         about: Mapping[str, Any] | None = None,
         others: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        """Write the file, unless someone else has changed it since we loaded or saved it."""
+        """Write the file, unless it holds what we have neither loaded nor saved."""
         target = Path(realpath(path))
 
         def approve(draft: Path) -> None:
-            found, known = target.exists() and revision_of(target), self.revisions.get(str(target))
-            if known and target.exists() and found not in known and not overwrite:
-                raise ChangedFileError(message(_CHANGED_SINCE, path, self.kind.name))
+            is_filled = target.is_file() and target.stat().st_size > 0
+            found, known = is_filled and revision_of(target), self.revisions.get(str(target), [])
+            if is_filled and found not in known and not overwrite:
+                fault = _CHANGED_SINCE if known else _NEVER_LOADED
+                raise ChangedFileError(message(fault, path, self.kind.name))
             # Either is ours, so that an interruption here does not refuse the next save.
             self.revisions[str(target)] = [found, revision_of(draft)]
 
@@ -185,6 +186,12 @@ class State(NamedTuple):
     rows: StoredRows
     tags: Tags
     unsorted: int = 0  # rows that were added since all were last sorted
+
+    @classmethod
+    def of(cls, kind: Kind, header: Header, contents: Contents) -> State:
+        from jaxhash.store.rows import StoredRows  # which imports Numba
+
+        return cls(kind, header, StoredRows(contents), Tags(header.about.get("tags", ())))
 
     @property
     def has_text_ids(self) -> bool | None:
@@ -215,8 +222,11 @@ class State(NamedTuple):
             mask = mask & self.rows.mask_of(self._of_own_kind(wanted.allowed))
         if wanted.excluded is not None:
             mask = mask & ~self.rows.mask_of(self._of_own_kind(wanted.excluded))
-        if wanted.flags > 1:
-            self._question_flags(wanted.flags)
+        if wanted.flags > 2 or wanted.flags == self.label_columns == 2:
+            raise InputError(
+                "the filter's labels look like a row of a label matrix: for such a row pass "
+                "set(np.flatnonzero(row > 0)), and write the classes 0 and 1 as a set, {0, 1}"
+            )
         if wanted.labels is not None:
             mask = mask & self._mask_of_labels(wanted.labels)
         for label in sorted(wanted.all_labels or ()):
@@ -231,14 +241,6 @@ class State(NamedTuple):
             mask = rows.mask_where(self._tag_numbers(), self.tags.having(labels))
             rows.masks = dict([*list(rows.masks.items())[1 - _KEPT_MASKS :], (labels, mask)])
         return mask
-
-    def _question_flags(self, count: int) -> None:
-        """A filter of so many zeros and ones may be a row of a label matrix, by mistake."""
-        advice = "a filter lists labels, so for such a row pass np.flatnonzero(row > 0)"
-        if count > 2 and count == self.label_columns:
-            raise InputError(f"the filter's labels are a row of the items' label matrix: {advice}")
-        if count > 2 or self.label_columns == 2:
-            warn(f"the filter's labels look like a row of a label matrix: {advice}")
 
     def listed(self, mask: np.ndarray | None = None) -> np.ndarray:
         """The places in a mask, or of all items, in the order in which users see them."""
@@ -294,7 +296,16 @@ class State(NamedTuple):
         used, _ = self.tags.used_by(self._tag_numbers()[self.rows.rows_of(self.rows.mask())])
         return sorted({str(name) for labels, _ in used for name in labels})
 
-    def contents(self) -> Contents:
+    def stored(self) -> tuple[Header, Contents]:
+        """As a file holds the items: the live rows alone, and only the tags that they have."""
+        header, contents = self.header, self._contents()
+        if "tags" not in header.about:
+            return header, contents
+        table, numbers = self.tags.used_by(contents.columns.get("tags", _NO_TAGS))
+        header = header._replace(about=header.about | {"tags": table})
+        return header, contents._replace(columns={**contents.columns, "tags": numbers})
+
+    def _contents(self) -> Contents:
         """The live rows alone, arranged for a collection's search if this is one."""
         if not self.kind.by_code:
             return self.rows.contents()
@@ -379,7 +390,8 @@ class State(NamedTuple):
         lacks_cells = needs_cells(self.header, rows.count) and not len(rows.cells.ends)
         is_unsorted = self.unsorted > max(_WORTH_SORTING, _UNSORTED_SHARE * rows.size)
         if rows.wasteful or lacks_cells or is_unsorted:
-            return self._replace(rows=_rows(self.contents()), unsorted=0)
+            with suppress(InputError):  # with no memory for a copy, the rows serve as they are
+                return State.of(self.kind, *self.stored())
         return self
 
     def _of_own_kind(self, given: Any) -> Any:
@@ -393,9 +405,3 @@ class State(NamedTuple):
 
     def _tag_numbers(self) -> np.ndarray:
         return self.rows.columns.get("tags", _NO_TAGS)[: self.rows.size]
-
-
-def _rows(contents: Contents) -> StoredRows:
-    from jaxhash.store.rows import StoredRows  # which imports Numba
-
-    return StoredRows(contents)

@@ -12,7 +12,7 @@ from jaxhash.base.errors import Caution, InputError
 from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
-from jaxhash.data.labels import from_pairs
+from jaxhash.data.labels import as_labels, from_ids
 from jaxhash.methods.method import Method
 from jaxhash.models.compatible import code_space
 from jaxhash.readers.codes.pairs import read_codes
@@ -137,13 +137,10 @@ def stored_codes(source: Collection | PathLike, method: str | Method | None = No
 def _as_codes(state: State, space: str | None) -> Codes:
     places, bits = state.listed(), state.header.bits
     codes, items = state.codes_at(places), state.records(places).items()
-    pairs = [(row, str(name)) for row, item in enumerate(items) for name in item.labels]
-    ids = state.ids_at(places)
-    if not pairs:
+    names, ids = [set(map(str, item.labels)) for item in items], state.ids_at(places)
+    if not any(names):
         return Codes(codes, bits, ids=ids, model=space)
-    rows, names = map(np.array, zip(*pairs, strict=True))
-    classes, columns = np.unique(names, return_inverse=True)
-    if np.array_equal(rows, np.arange(len(items))):  # one label for each item
-        return Codes(codes, bits, names, ids, model=space)
-    labels = from_pairs(rows, columns, (len(items), max(len(classes), 2))).values()
-    return Codes(codes, bits, labels, ids, model=space, classes=tuple(classes.tolist()))
+    is_single = all(len(each) == 1 for each in names)
+    parsed = from_ids([each.pop() for each in names]) if is_single else as_labels(names)
+    labels, classes = parsed.for_dataset()
+    return Codes(codes, bits, labels, ids, model=space, classes=classes)

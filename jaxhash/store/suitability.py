@@ -1,4 +1,4 @@
-"""Warnings that a model, codes or queries do not suit the stored items, tested on a sample of them.
+"""Whether a model, codes or queries suit the stored items, tested on a sample of them.
 
 A fingerprint says only that two models descend from the same codes. They may still give a class
 different codes, if each added it on its own or if the classes were renumbered.
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import message, warn
+from jaxhash.base.errors import InputError, message, warn
+from jaxhash.base.scaling import Scaling
 from jaxhash.base.text import some
 from jaxhash.data import Dataset
 from jaxhash.models.compatible import own_fingerprint
-from jaxhash.models.embedding import codewords_of, kernel_of
+from jaxhash.models.embedding import Codewords, kernel_of
 from jaxhash.models.model import Geometry, Model, ModelInput, encode, project
 from jaxhash.store.records import Records
 from jaxhash.store.state import State
@@ -22,6 +23,7 @@ from jaxhash.store.two_stage import TwoStage
 _SAMPLE, _SAMPLE_VALUES = 8192, 1 << 22  # the most items, and the most of their features
 _FEWEST = 20  # items on each side, by which a class is judged. Smaller ones are judged together.
 _LEAST_AGREEMENT = 0.35  # of two codes of one class, where 1 is the same code and 0 is chance
+_SAME_PLACE = 0.75  # the same, from which on a code counts as a stored one
 _LEAST_SHARE = 0.02  # of the items, in classes that disagree
 _USUAL_SAMPLE, _FEWEST_USUAL = 1024, 100  # items, of which half set the axes and half the limit
 _AXES = 24
@@ -37,10 +39,11 @@ class Inspector:
         self._model, self._search, self._looks = model, search, dict[tuple[str, int], Any]()
 
     def check_model(self, state: State, model: Model, same_features: bool | None) -> None:
-        """Warn if `model` would give the stored items other codes than they have."""
+        """Refuse a `model` that would give the stored items other codes than they have."""
         places = _sample(state, min(_SAMPLE, _SAMPLE_VALUES // self._model.dimensions))
         stored, records = _signs(state, state.codes_at(places)), state.records(places)
         has_rows = bool(self._search.detail and same_features and len(places))
+        has_rows &= _can_feed(self._search.geometry, model)
         if has_rows:
             values = project(model, self._search.geometry.unscaled(self._rows(state, places)))
         else:
@@ -48,14 +51,16 @@ class Inspector:
         judged = values.any(1)
         theirs = np.sign(values[judged]), records._replace(numbers=records.numbers[judged])
         if moved := _moved_classes(stored, records, *theirs):
-            warn(f"this model gives other codes to the stored classes {some(moved)}: {_ADVICE}")
-        elif has_rows:  # they may have no labels
+            raise InputError(
+                f"this model gives other codes to the stored classes {some(moved)}: {_ADVICE}"
+            )
+        if has_rows:  # they may have no labels
             _check_rows(stored, values)
         elif same_features is not False and len(places):
-            self._check_on_anchors(model)
+            self._check_on_anchors(model, stored)
 
     def check_queries(self, state: State, model: Model | None, features: Any) -> None:
-        """Warn if another `model` does not suit the items, or if the queries do not suit ours."""
+        """Refuse another `model` that does not suit the items. Odd queries only get a warning."""
         if model is not None:
             self._once(state, own_fingerprint(model), lambda: self.check_model(state, model, False))
         elif not (state.rows.count and len(given := ModelInput(self._model, features))):
@@ -65,7 +70,9 @@ class Inspector:
         elif isinstance(features, Dataset) and features.labels is not None:
             part = features.select(slice(None, None, -(-len(given) // _SAMPLE)))
             records = Records.of(len(part.features), None, part.labels, part.classes)
-            check_codes(state, encode(self._model, part), records, "the queries", _OTHER_VIEW)
+            if moved := _moved_codes(state, encode(self._model, part), records):
+                fault = f"the queries do not suit the stored codes of the classes {some(moved)}: "
+                warn(fault + _OTHER_VIEW)
 
     def _once(self, state: State, name: str, look: Callable[[], Any]) -> Any:
         if (key := (name, state.rows.count.bit_length())) not in self._looks:
@@ -89,34 +96,53 @@ class Inspector:
         matrix, names = records.label_matrix()
         if not (model.summary and model.summary.classes):
             return np.zeros((len(records.numbers), model.bits))
-        known = codewords_of(model.summary, names)
         if self._model.summary:
-            is_lost = codewords_of(self._model.summary, names).any(1) & ~known.any(1)
+            before, now = (Codewords(x, names).known for x in (self._model.summary, model.summary))
+            is_lost = before & ~now
             if matrix[:, is_lost].nnz > _LEAST_SHARE * matrix.nnz:
                 lost = some([names[column] for column in np.flatnonzero(is_lost)])
-                warn(f"this model was not trained on the stored classes {lost}: {_ADVICE}")
-        return matrix @ known
+                raise InputError(
+                    f"this model was not trained on the stored classes {lost}: train on them too, "
+                    f"or remove their items, and {_ADVICE}"
+                )
+        return Codewords(model.summary, names).sums(matrix)
 
-    def _check_on_anchors(self, model: Model) -> None:
+    def _check_on_anchors(self, model: Model, stored: np.ndarray) -> None:
         """If no features are stored, our own model's anchors can stand in for the items."""
-        own = self._model
-        if (kernel := kernel_of(own)) is not None and own.dimensions == model.dimensions:
-            rows = Geometry.of(own).unscaled(np.asarray(kernel.anchors))
+        own, kernel, geometry = self._model, kernel_of(self._model), Geometry.of(self._model)
+        if kernel is not None and own.dimensions == model.dimensions and _can_feed(geometry, model):
+            rows = geometry.unscaled(np.asarray(kernel.anchors))
+            signs = np.sign(project(own, rows))
+            is_stored = (signs @ stored.T).max(
+                1
+            ) >= _SAME_PLACE * own.bits  # others are free to move
             advice = message(". If it takes other features, pass {same_features:False}")
-            _check_rows(np.sign(project(own, rows)), project(model, rows), advice)
+            _check_rows(signs[is_stored], project(model, rows)[is_stored], advice)
 
 
-def check_codes(
-    state: State, codes: np.ndarray, records: Records, what: str, advice: str = _ADVICE
-) -> None:
-    """Warn if these packed codes of labelled items are not where their classes' stored ones are."""
+def _can_feed(geometry: Geometry, model: Model) -> bool:
+    """Whether rows that were kept in this geometry are enough for the model. Some lack a length."""
+
+    def is_plain_unit(normalize: Any) -> bool:
+        return not isinstance(normalize, Scaling) and bool(normalize)
+
+    return not is_plain_unit(geometry.normalize) or is_plain_unit(Geometry.of(model).normalize)
+
+
+def check_codes(state: State, codes: np.ndarray, records: Records, what: str) -> None:
+    """Refuse packed codes of labelled items that are not where their classes' stored ones are."""
+    if moved := _moved_codes(state, codes, records):
+        fault = "{} do not suit the stored codes of the classes {}: {}, or pass {labels:none}"
+        raise InputError(message(fault, what, some(moved), _ADVICE))
+
+
+def _moved_codes(state: State, codes: np.ndarray, records: Records) -> list[str]:
     if len(codes) < _FEWEST:
-        return
+        return []
     step, places = -(-len(codes) // _SAMPLE), _sample(state, _SAMPLE)
     stored = _signs(state, state.codes_at(places)), state.records(places)
     theirs = _signs(state, codes[::step]), records._replace(numbers=records.numbers[::step])
-    if moved := _moved_classes(*stored, *theirs):
-        warn(f"{what} do not suit the stored codes of the classes {some(moved)}: " + advice)
+    return _moved_classes(*stored, *theirs)
 
 
 def _sample(state: State, most: int) -> np.ndarray:
@@ -128,7 +154,9 @@ def _sample(state: State, most: int) -> np.ndarray:
 def _check_rows(signs: np.ndarray, values: np.ndarray, more: str = "") -> None:
     if len(signs) >= _FEWEST and (agreement := np.mean(signs * np.sign(values))) < _LEAST_AGREEMENT:
         share = f"{(1 - agreement) / 2:.0%}"
-        warn(f"this model changes {share} of the bits of the old model's codes: {_ADVICE}" + more)
+        raise InputError(
+            f"this model changes {share} of the bits of the old model's codes: {_ADVICE}" + more
+        )
 
 
 def _signs(state: State, codes: np.ndarray) -> np.ndarray:

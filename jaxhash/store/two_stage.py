@@ -35,8 +35,8 @@ WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagre
 SIGN_WEIGHT = 2.0  # the same in a collection that keeps only the codes' signs
 _SHORTLIST = 130, 30, 4  # by default: so many, more for each bit of detail, and for each result
 _MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
-_SHORTLIST_WITHIN, _SCORED_FOR_EACH, _FIRST_K = 4000, 16, 32  # in a search by distance
-_MOST_SHARE = 8  # times the default that the code counts in the shortlist, at any weight
+_SCORED_FOR_EACH, _FIRST_K = 16, 32  # in a search by distance
+_MOST_SHARE = 8.0  # times the default that the code counts in the shortlist, at any weight
 _FREE_BYTES = AXES // 8
 _BYTES_A_QUERY = 1 << 19  # that a scan would compare in the least time that a query takes
 _ROWS_AT_ONCE, _CHUNK_VALUES = 1 << 12, 1 << 19
@@ -59,6 +59,7 @@ class Queries(NamedTuple):
     codes: np.ndarray  # soft codes, or the model's values if there are no features
     vectors: Any = None  # centred
     half_norms: Any = None  # of those
+    probes: Any = None  # the soft codes by which the shortlist is drawn
     are_rotated: bool = False
 
 
@@ -187,7 +188,7 @@ class TwoStage(NamedTuple):
     def queries(self, encoded: Encoded) -> Queries:
         if encoded.centred is None:
             return Queries(encoded.values)
-        return Queries(encoded.soft, encoded.centred, encoded.half_norms)
+        return Queries(encoded.soft, encoded.centred, encoded.half_norms, encoded.soft)
 
     def stored_queries(self, rows: StoredRows, places: np.ndarray) -> Queries:
         if not self.detail or not len(places):
@@ -197,7 +198,10 @@ class TwoStage(NamedTuple):
         # This multiple of the levels is nearest to the row, and 0 away from a copy of it.
         lengths = np.maximum(scales * (levels**2).sum(1), np.float32(1e-30))
         rotated = levels * (2 * half_norms / lengths)[:, None]
-        return Queries(self._soft(rows, places), rotated, half_norms, are_rotated=True)
+        # A trusted label may contradict the item's bits. Its neighbours then have either value.
+        soft, signs = self._soft(rows, places), self.signs(rows.codes(places))
+        probes = np.where(soft * signs > 0, soft, np.float32(0.01) * signs)
+        return Queries(soft, rotated, half_norms, probes, are_rotated=True)
 
     def nearest(
         self,
@@ -223,7 +227,7 @@ class TwoStage(NamedTuple):
             kernel, settings = reranking.by_codes, ()
             asking: Any = pack_signs(queries.codes), _bit_weights(queries.codes)
         else:
-            kernel, asking, rotation = reranking.by_features, queries[:3], self.rotation
+            kernel, asking, rotation = reranking.by_features, queries[:4], self.rotation
             if queries.are_rotated:
                 rotation = Rotation(*(each[:0] for each in rotation))  # which has no rounds
             columns = map(rows.columns.get, (*Quantised._fields, "soft"))
@@ -251,8 +255,8 @@ class TwoStage(NamedTuple):
         found: list[Any] = [None] * len(left)
         while len(left):
             check_fits(24 * len(left) * min(k, count), "the results", "use a smaller distance")
-            arrays: Any = (x if x is None else x[left] for x in queries[:3])
-            size = max(shortlist or _SHORTLIST_WITHIN, _SCORED_FOR_EACH * k)
+            arrays: Any = (x if x is None else x[left] for x in queries[:4])
+            size = max(shortlist or count, _SCORED_FOR_EACH * k)
             distances, places = self.nearest(rows, mask, Queries(*arrays), k, size, weight)
             inside = (distances <= np.float32(distance)).sum(1)
             for query, number, *results in zip(left, inside, distances, places, strict=True):

@@ -3,7 +3,7 @@
 A cell is one model, fitted and scored on the split of one seed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxhash.experiment.comparison.config import CompareSettings
@@ -26,7 +26,7 @@ class Entrant(NamedTuple):
     method: Method
     title: str
     given: Settings  # the user's options for all methods, as far as this one offers them
-    tuned: Settings
+    tuned: Mapping[int, Settings]  # by seed
     preset: str | None = None
 
     @classmethod
@@ -44,10 +44,6 @@ class Entrant(NamedTuple):
         return self._replace(given={**self.given, **options})
 
     @property
-    def options(self) -> Settings:
-        return {**self.given, **self.tuned}
-
-    @property
     def is_baseline(self) -> bool:
         return registry.is_built_in(self.method) and not self.method.name.startswith("s2d")
 
@@ -61,7 +57,8 @@ class GridCell(NamedTuple):
 
     @property
     def recipe(self) -> Recipe:
-        return Recipe(self.entrant.method, self.bits, self.entrant.options, self.entrant.preset)
+        options = {**self.entrant.given, **self.entrant.tuned.get(self.seed, {})}
+        return Recipe(self.entrant.method, self.bits, options, self.entrant.preset)
 
 
 class GridRow(NamedTuple):

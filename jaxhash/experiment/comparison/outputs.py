@@ -165,7 +165,7 @@ def _key(means: list[Means], by_direction: bool) -> str:
     if any(mean.p_value is not None for mean in others):
         key += (
             " A dagger marks what is not significantly worse (two-sided paired t-test over the "
-            f"runs, with Holm's correction, at the {LEVEL} level)."
+            f"runs, with Holm's correction over all pairs of rows, at the {LEVEL} level)."
         )
     if any(mean.p_value is None for mean in others):
         key += " A gap to the best that is the same in every run is not tested."

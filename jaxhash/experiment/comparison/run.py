@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ from jaxhash.experiment.comparison.grids import (
 )
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
 from jaxhash.experiment.inputs import data_and_settings, resolve_method, versioned
-from jaxhash.experiment.protocol import Protocol, Record, describe, without_label_warnings
+from jaxhash.experiment.protocol import Protocol, Record, describe
 from jaxhash.experiment.results import Results
 from jaxhash.experiment.scoring import Goal, Scorer
 from jaxhash.experiment.space import Space, make_space
@@ -39,6 +39,10 @@ from jaxhash.experiment.study import asked_of, best, scored_trials
 from jaxhash.experiment.task import Recipe, Task
 from jaxhash.experiment.trials import Tuning
 from jaxhash.methods import registry
+
+# Of a run's training rows, to other runs' test queries. Validation then takes up to a fifth of the
+# rest, and more than half are left.
+_MOST_LOST = 0.37
 
 
 def compare_methods(
@@ -73,8 +77,7 @@ def compare_methods(
     ['method', '12', 'bits']
     """
     dataset, chosen = data_and_settings(CompareSettings, features, labels, settings | {"out": out})
-    with without_label_warnings():
-        return _run(dataset, chosen, reporter(report), progress)
+    return _run(dataset, chosen, reporter(report), progress)
 
 
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
@@ -84,7 +87,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
     record = protocol.record(tasks[settings.seed])
-    for line in (*protocol.notes(tasks[settings.seed]), describe(record)):
+    for line in (*protocol.notes, describe(record)):
         say(line)
     check_writable(folder)
     cells, outputs = Cells(folder, record, tasks), []
@@ -92,24 +95,20 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
 
     tuning = settings.trials and entrants
     if tuning or "sensitivity" in settings.experiments:
-        validation = Scorer(protocol.validation(tasks[settings.seed], tuple(tasks.values())))
         address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
-            studies = _Studies(store, cells.results, settings, validation, record, bar.update)
-            for number, entrant in enumerate(entrants if tuning else ()):
-                bar.set_description(f"tuning {entrant.method.name}")
-                entrants[number] = entrant._replace(tuned=studies.tune(entrant))
-            for other in ("beta", "lam") if "sensitivity" in settings.experiments else ():
-                bar.set_description(f"alpha against {other}")
-                scores = studies.sensitivity(other)
-                outputs.append(write_sensitivity(settings, record, validation, other, scores))
-        validation.task.release()
-        if tuning:
-            shared = repeated([x.method.name for x in entrants])
-            tuned = {
-                x.title if x.method.name in shared else x.method.name: x.tuned for x in entrants
-            }
-            write_text(folder / "tuned.json", json.dumps(tuned, indent=1) + "\n")
+            for seeds in _tuned_together(tasks):
+                alike = tuple(tasks[seed] for seed in seeds)
+                validation = Scorer(protocol.validation(alike[0], alike))
+                studies = _Studies(store, cells.results, settings, validation, record, bar, seeds)
+                if tuning:
+                    entrants = studies.tune_all(entrants)
+                if "sensitivity" in settings.experiments and settings.seed in seeds:
+                    outputs += [
+                        write_sensitivity(settings, record, validation, x, studies.sensitivity(x))
+                        for x in ("beta", "lam")
+                    ]
+                validation.task.release()
         say(f"to inspect the studies: {address.dashboard_command()}")
 
     grids = {x: GRIDS[x](settings, entrants) for x in settings.experiments if x in GRIDS}
@@ -158,23 +157,53 @@ def _try_own_methods(
     task.release()
 
 
+def _tuned_together(tasks: Mapping[int, Task]) -> list[list[int]]:
+    """Runs share their tuning for as long as their test queries leave it enough rows."""
+    groups: list[list[int]] = []
+    for seed in tasks:
+        shared = [*groups[-1], seed] if groups else [seed]
+        train, queries = tasks[shared[0]].drawn.train, [tasks[x].drawn.query for x in shared]
+        if groups and np.isin(train, np.concatenate(queries)).mean() <= _MOST_LOST:
+            groups[-1] = shared
+        else:
+            groups.append([seed])
+    return groups
+
+
 class _Studies(NamedTuple):
-    """All are scored on validation queries, among rows that no seed has as a test query."""
+    """All are scored on validation queries, among rows that are no test query of the `seeds`."""
 
     store: StudyStore
     results: Results
     settings: CompareSettings
     validation: Scorer
     record: Record
-    after_each: Callable[[], object]
+    bar: Any
+    seeds: list[int]
+
+    def tune_all(self, entrants: Sequence[Entrant]) -> list[Entrant]:
+        """The entrants with their options for these seeds, which are also written to a file."""
+        found, shared = list(map(self.tune, entrants)), repeated([x.method.name for x in entrants])
+        names = [x.title if x.method.name in shared else x.method.name for x in entrants]
+        text = json.dumps(dict(zip(names, found, strict=True)), indent=1)
+        write_text(self.settings.folder / f"tuned{self._suffix}.json", text + "\n")
+        return [
+            x._replace(tuned={**x.tuned, **dict.fromkeys(self.seeds, options)}) if options else x
+            for x, options in zip(entrants, found, strict=True)
+        ]
+
+    @property
+    def _suffix(self) -> str:
+        return "" if self.settings.seed in self.seeds else f"-from-seed{self.seeds[0]}"
 
     def tune(self, entrant: Entrant) -> dict[str, Any]:
         """The best options within the budget. The first trials are the published ones and ours."""
         space = make_space(entrant.method, fixed=dict(entrant.given))
         if not space.names:
             return {}
+        self.bar.set_description(f"tuning {entrant.method.name}")
         tuning = self._open(entrant.method.name, space, "map")
-        tuning.run(self.settings.trials, self.after_each)
+        tuning.run(self.settings.trials, self.bar.update)
         with suppress(NumericalError):  # its cells will then say why it fails
             return asked_of(best(scored_trials(tuning.study, self.settings.trials)))
         return {}
@@ -193,7 +222,8 @@ class _Studies(NamedTuple):
             f"{alpha} {value}": {"alpha": alpha, other: value}
             for alpha, value in itertools.product(ALPHAS, DECADES)
         }
-        tuning.run(len(points), self.after_each, starts=points)
+        self.bar.set_description(f"alpha against {other}")
+        tuning.run(len(points), self.bar.update, starts=points)
         scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
         for trial in tuning.study.get_trials(states=[TrialState.COMPLETE]):
             row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
@@ -203,6 +233,9 @@ class _Studies(NamedTuple):
     def _open(self, subject: str, space: Space, metric: str) -> Tuning:
         """Other ranges start another study, or its first trials would be the best of old ones."""
         bits = self.settings.focus_bits
-        name, ranges = f"{subject}-{bits}bits-{self.settings.seeds}seeds", repr(space[-2:])
+        name, ranges = (
+            f"{subject}-{bits}bits-{len(self.seeds)}seeds{self._suffix}",
+            repr(space[-2:]),
+        )
         given = self.record, self.validation, Goal(metric), space, bits
         return Tuning(self.store, self.results, name, *given, apart_by=ranges)

@@ -1,6 +1,7 @@
 """Scores over the seeds: their mean, and whether they are worse than the best in their column."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Mean(NamedTuple):
 def against_the_best(column: Sequence[Sequence[float]]) -> list[Mean]:
     """For scores by row and seed, test each row against the first that has the highest mean.
 
-    Holm's method corrects the p-values for the number of rows that are compared with it.
+    Any row might have come out best, so Holm's method corrects the p-values for all pairs of rows.
     """
     scores = np.array(column, float)
     means = scores.mean(1)
@@ -39,15 +40,15 @@ def against_the_best(column: Sequence[Sequence[float]]) -> list[Mean]:
     results = [Mean(np.nan)] * len(scores)
     if not finished:
         return results
-    best, *others = finished
-    tests = {row: _paired_t_test(scores[best] - scores[row]) for row in others}
+    best, pairs = finished[0], list(combinations(finished, 2))
+    tests = {(a, b): _paired_t_test(scores[a] - scores[b]) for a, b in pairs}
     corrected, highest = {}, 0.0
-    for rank, (p, row) in enumerate(sorted((p, row) for row, p in tests.items() if p is not None)):
-        corrected[row] = highest = max(highest, min((len(others) - rank) * p, 1.0))
+    for rank, (p, pair) in enumerate(sorted((p, x) for x, p in tests.items() if p is not None)):
+        corrected[pair] = highest = max(highest, min((len(pairs) - rank) * p, 1.0))
     for row in finished:
         deviation = float(scores[row].std(ddof=1)) if scores.shape[1] > 1 else None
         is_best = bool(means[best] - means[row] < _ROUNDING)
-        results[row] = Mean(float(means[row]), deviation, is_best, corrected.get(row))
+        results[row] = Mean(float(means[row]), deviation, is_best, corrected.get((best, row)))
     return results
 
 

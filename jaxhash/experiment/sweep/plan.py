@@ -72,10 +72,10 @@ class Plan:
             unseen or protocol.validation(test),
             bool(unseen),
         )
-        self.validation = self.screening = Scorer(validation, protocol.groups)
+        self.validation = self.screening = Scorer(validation)
         if ours and (sample := protocol.screening(validation)) is not validation:
-            self.screening = Scorer(sample, protocol.groups)
-        self.test = Scorer(test, protocol.groups)
+            self.screening = Scorer(sample)
+        self.test = Scorer(test)
         share = len(validation.split.train) / len(test.split.train)
         if share >= 1 - _NEGLIGIBLE and not test.learned:
             self.test.task = test.trained_as(validation)

@@ -24,7 +24,7 @@ from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import TextRows, html_table, plain_table
 from jaxhash.data import Dataset
 from jaxhash.experiment.inputs import data_and_settings, new_version, versioned
-from jaxhash.experiment.protocol import Record, describe, without_label_warnings
+from jaxhash.experiment.protocol import Record, describe
 from jaxhash.experiment.scoring import Goal
 from jaxhash.experiment.storage import StudyStore, open_store
 from jaxhash.experiment.study import fail_dead_trials
@@ -163,8 +163,7 @@ def tune(
     )
     job = job._replace(dataset=None if is_in_files else dataset, record=plan.record)
     sent = workers.packed(job) if chosen.workers > 1 else b""
-    with without_label_warnings():
-        return _run(plan, sent, say, progress, described=report is None)
+    return _run(plan, sent, say, progress, described=report is None)
 
 
 def _checked(callbacks: Any) -> list[Any]:
@@ -176,7 +175,7 @@ def _checked(callbacks: Any) -> list[Any]:
 def _run(plan: Plan, sent: bytes, say: Report, progress: bool, described: bool) -> TuneResult:
     """Run or resume the sweep."""
     folder, lengths = plan.folder, plan.settings.bits
-    for line in (*plan.protocol.notes(plan.test.task, plan.validation.task), describe(plan.record)):
+    for line in (*plan.protocol.notes, describe(plan.record)):
         say(line)
     plan.validation.kinds(plan.goal.tune_for)  # which raises if there is nothing to tune for
     for bits in lengths:  # before any study or file is made

@@ -21,7 +21,6 @@ from loky.process_executor import BrokenProcessPool
 
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.memory import cores, explaining_exhaustion
-from jaxhash.experiment.protocol import without_label_warnings
 from jaxhash.experiment.settings import PYTHON_NAMES, renaming
 from jaxhash.experiment.storage import open_store
 from jaxhash.experiment.sweep.plan import Job, Plan
@@ -102,7 +101,7 @@ def _work(packed_job: bytes, number: int, workers: int, parent: int) -> None:
     job: Job = pickle.loads(packed_job)
     if not isinstance(job.controls.sampler, str):
         job.controls.sampler.reseed_rng()  # or every worker's copy would draw alike
-    with explaining_exhaustion("a worker", _SMALLER), without_label_warnings():
+    with explaining_exhaustion("a worker", _SMALLER):
         with renaming(PYTHON_NAMES):  # as in `tune`, which raises our error
             plan = Plan(job._replace(dataset=job.dataset or job.settings.load()))
         with open_store(plan.address, job.settings.heartbeat, reached=True) as store:

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxhash.base.arrays import padded, padded_size, trimmed_size
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.progress import finished
 from jaxhash.base.sharding import from_all_hosts
+from jaxhash.data.groups import hold_out
 from jaxhash.data.labels import as_labels
 from jaxhash.methods._s2d import soft, spreading
 from jaxhash.methods.functions import HashFunction
@@ -45,13 +46,21 @@ def _guessed(data: TrainingSet, probe: Probe) -> TrainingSet | None:
     labelled = np.concatenate(from_all_hosts(data.labels.labelled, data.mesh))
     rows, known = data.sample(len(data), ModelDraw.GUESSING), data.class_counts[0]
     rows = rows[np.argsort(~labelled[rows], kind="stable")][: soft.MOST_ROWS]
-    sample, held = data.subset(rows), known // _FOLDS
+    sample = data.subset(rows)
+    judges, _ = hold_out(np.arange(known), known // _FOLDS, sample.related, len(rows))
+    if not len(judges):
+        return None
+    # Any other row of their groups has no label, so it can give none away.
+    order = np.concatenate([judges, np.setdiff1d(np.arange(len(rows)), judges)])
+    groups = None if sample.related is None else sample.related[order]
+    rows, sample, held = rows[order], sample.subset(order), len(judges)
     features, labels = sample.features, sample.labels.dense()
     start = kernel.init(features[: min(trimmed_size(known), _ANCHORS)], 1.0, data.normalize)
     graph = spreading.neighbours(features, data.normalize) if data.most_labels == 1 else None
     backwards = (x[known - 1 :: -1].astype(np.float32) for x in (features, labels))  # held out last
     inputs = (padded(x, padded_size(known)) for x in backwards)
-    found = soft.classify(start, *inputs, known - held, known)
+    own = soft.numbered(groups, np.arange(known)[::-1], padded_size(known))
+    found = soft.classify(start, *inputs, known - held, known, own)
 
     def guesses(first: int) -> np.ndarray:
         shown = jnp.asarray(labels & (np.arange(len(labels)) >= first)[:, None], "f4")
@@ -63,6 +72,7 @@ def _guessed(data: TrainingSet, probe: Probe) -> TrainingSet | None:
         guess: np.ndarray, first: int, last: int | None = None, **fields: Any
     ) -> TrainingSet:
         whole = np.vstack([labels[:known], guess[known:]])
+        fields["groups"] = None if groups is None else groups[first:last]
         return data.like(features[first:last], as_labels(whole[first:last]), **fields)
 
     candidates = guesses(held)
@@ -71,21 +81,20 @@ def _guessed(data: TrainingSet, probe: Probe) -> TrainingSet | None:
         completed(candidates[best], held, known),
         completed(candidates[best], held, size=len(sample)),  # so the final fit shares its programs
     )
-    without, with_them = data.broadcast(
-        [_score(probe(x), features[:held], labels[:held]) for x in parts]
-    )
+    asking = features[:held], labels[:held], np.arange(held) if groups is None else groups[:held]
+    without, with_them = data.broadcast([_score(probe(x), *asking) for x in parts])
     if with_them <= without:
         return None
     return completed(guesses(0)[best], 0, origin=rows, guessed=len(rows) - known)
 
 
-def _score(function: Any, features: np.ndarray, labels: np.ndarray) -> float:
+def _score(function: Any, features: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> float:
     held = len(features)
-    rows = (padded(x, padded_size(held)) for x in (features, labels))
+    rows = (padded(x, padded_size(held)) for x in (features, labels, groups.astype(np.int32)))
     counts = np.asarray(_counts(function, *rows, held), float)
     return float(scores_from_counts(counts[:held], held).mean())
 
 
 @jit
-def _counts(function: Any, features: jax.Array, labels: jax.Array, held: jax.Array) -> jax.Array:
-    return query_counts(function(features), labels, size=held)
+def _counts(function: Any, features: Array, labels: Array, groups: Array, held: Array) -> Array:
+    return query_counts(function(features), labels, size=held, groups=groups)

@@ -17,6 +17,7 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import sum_by_row
 from jaxhash.base.per_view import by_view, directions, each_view, map_views
 from jaxhash.base.progress import finished, report_stage
+from jaxhash.data.groups import hold_out
 from jaxhash.methods import refinement
 from jaxhash.methods._s2d import boosted, soft
 from jaxhash.methods.define import define_method
@@ -31,7 +32,7 @@ from jaxhash.retrieval.precision import query_counts, scores_from_counts
 from jaxhash.solvers import kernel
 
 MOST_ROWS = 150_000  # the default number of steps visits each of these only twice
-_FEWEST_HELD_OUT = 40  # fewer cannot tell two models apart
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 40, 1000  # fewer cannot tell two models apart
 
 
 class HeldOut:
@@ -41,18 +42,21 @@ class HeldOut:
         rows: the sample, on this host.
         trained: how many of its rows come before the held-out ones.
         few: whether the labelled rows are few.
+        groups: the related rows, of which none is both trained on and held out.
     """
 
     def __init__(self, data: TrainingSet, codewords: np.ndarray | None) -> None:
         numbers = data.sample(MOST_ROWS, ModelDraw.REFINEMENT)
-        given = numbers[numbers < len(data) - data.guessed]  # guessed labels cannot judge a model
-        held = min(len(given) // 5, max(500, len(given) // 20), 1000)
-        self.held = held if held >= _FEWEST_HELD_OUT else 0
-        self.trained, self.few = len(numbers) - self.held, len(given) < FEW_ROWS
-        numbers = np.concatenate(
-            [numbers[~np.isin(numbers, given[: self.held])], given[: self.held]]
+        sample = data.subset(numbers)
+        given = np.flatnonzero(numbers < len(data) - data.guessed)  # guesses cannot judge a model
+        count = min(len(given) // 5, max(500, len(given) // 20), _MOST_HELD_OUT)
+        held, rest = hold_out(
+            given, count * (count >= _FEWEST_HELD_OUT), sample.related, len(sample)
         )
-        self.rows = data.subset(numbers, size=shared_size(len(numbers), data.size))
+        self.held, self.trained, self.few = len(held), len(rest), len(given) < FEW_ROWS
+        order = np.concatenate([rest, held])
+        self.rows = sample.subset(order, size=shared_size(len(order), data.size))
+        self.groups = None if sample.related is None else sample.related[order]
         self._broadcast = data.broadcast
         self._labels, self._codewords = self.rows.label_matrix(self.rows.labels), codewords
 
@@ -76,13 +80,14 @@ class HeldOut:
 
         A user's database may hold either kind.
         """
-        sample = self.sample(self.trained)
-        numbers = padded(np.arange(self.trained, len(self.rows)), padded_size(self.held))
+        sample, held = self.sample(self.trained), min(self.held, _MOST_HELD_OUT)
+        numbers = padded(self.trained + np.arange(held), padded_size(held))
         queries = self.take(numbers)
+        groups = (numbers if self.groups is None else self.groups[numbers]).astype(np.int32)
         values = map_views(_values, function, queries.features, sample.features)
-        counts = _counts(values, queries.labels, sample.labels, self.held, self._codewords)
-        sizes = len(sample.labels), self.held
-        by_direction = np.asarray(counts, float)[:, :, : self.held]
+        counts = _counts(values, queries.labels, sample.labels, held, groups, self._codewords)
+        sizes = len(sample.labels), held
+        by_direction = np.asarray(counts, float)[:, :, :held]
         scores = [list(map(scores_from_counts, each, sizes)) for each in by_direction]
         return self._broadcast(np.mean(scores, axis=0))
 
@@ -93,14 +98,17 @@ def _values(function: Any, queries: Array, sample: Array) -> list[Array]:
 
 
 @jit
-def _counts(values: Any, labels: Any, theirs: Any, held: Array, codewords: Array | None) -> Array:
+def _counts(
+    values: Any, labels: Any, theirs: Any, held: Array, groups: Array, codewords: Array | None
+) -> Array:
     """For each direction, the queries' counts among the sample and among the held-out rows."""
     fixed = None if codewords is None else [sum_by_row(x, codewords) for x in (labels, theirs)]
     counts = []
     for (queries, _), (others, sample) in directions(each_view(values), fixed):
         among_trained = query_counts(queries, labels, (sample, theirs))
-        database = None if others is queries else (others, labels)
-        counts.append([among_trained, query_counts(queries, labels, database, size=held)])
+        own = groups if others is queries else None  # in another view, its partner is a match
+        among_held = query_counts(queries, labels, (others, labels), size=held, groups=own)
+        counts.append([among_trained, among_held])
     return jnp.array(counts)
 
 
@@ -257,13 +265,14 @@ def _softened(job: _Job) -> _Candidate:
 def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     """The model without the held-out rows, the model with them, and the losses."""
     split, settings = job.split, job.boosting
-    numbers = np.arange(len(split.rows))[-soft.MOST_ROWS :]
-    size, trained = padded_size(len(numbers)), len(numbers) - split.held
+    numbers = np.arange(split.trained + min(split.held, soft.MOST_ROWS // 2))[-soft.MOST_ROWS :]
+    size, trained = padded_size(len(numbers)), int(np.sum(numbers < split.trained))
     features = padded(split.rows.features[numbers], size)
     labels = padded(split.rows.labels[numbers].dense().astype(np.float32), size)
     anchors = features[: min(_soft_anchors(job.data, job.bits, settings), trimmed_size(trained))]
     start = kernel.init(anchors, settings["width"], job.data.normalize)
-    found = soft.classify(start, features, labels, trained, trained)
+    groups = soft.numbered(split.groups, numbers, size)
+    found = soft.classify(start, features, labels, trained, trained, groups)
     generator = job.data.generator(ModelDraw.CODEWORDS)
     steps = job.steps or int(np.clip(_SOFT_STEPS[0] * labels.shape[1], *_SOFT_STEPS[1:]))
     draws = draw_on_host(generator, (trained, labels.shape[1]), steps)  # never a held-out row

@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxhash.base.arrays import Scalar, dot, map_blocks, namespace, sign
 from jaxhash.base.compiling import jit, usual_settings
+from jaxhash.base.grouping import sum_by_group
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
 from jaxhash.methods.descent import Draws, adam
@@ -89,11 +91,13 @@ def classify(
     labels: Float[Array, "items classes"],
     trained: Array | int,
     shaping: Array | int,
+    groups: Int[Array, " items"] | None = None,
 ) -> Classified:
     """Kernel ridge regression on all the rows, and on the first `trained` of them alone.
 
     Rows with no label have no weight. The ridge is on the function's norm in the kernel's space,
     and is the one of least leave-one-out error. The first `shaping` rows move the anchors.
+    With `groups`, from `numbered`, a row's whole group is left out with it.
     """
     rows = scale_rows(features, start.normalize) - start.origin[None]
     weight = (labels > 0).any(1, keepdims=True).astype(rows.dtype)
@@ -113,8 +117,8 @@ def classify(
 
     def left_out(lam: Array) -> Array:
         inverse = 1 / (strengths[:, None] + lam)
-        leverage = jnp.minimum(dot(inputs**2, inverse) + weight / weight.sum(), 1 - 1e-4)
-        return (dot(inputs, inverse * moments) + shares - leverage * labels) / (1 - leverage)
+        errors = labels - dot(inputs, inverse * moments) - shares
+        return labels - _unseen_errors(errors, inputs, inverse, weight, groups)
 
     ridges = jnp.array(_RIDGES, rows.dtype)
     errors = lax.map(lambda lam: jnp.sum(weight * (left_out(lam) - labels) ** 2), ridges)
@@ -132,6 +136,37 @@ def classify(
     without = cho_solve(cho_factor(gram), moments - dot(held.T, labels - shares))
     whole, scores = moments / (strengths[:, None] + lam), left_out(lam)
     return Classified(classifier(whole), classifier(without), scores, _calibrated(scores, labels))
+
+
+def numbered(groups: np.ndarray | None, rows: np.ndarray, size: int) -> np.ndarray | None:
+    """These rows' groups, numbered from 0, and padded to `size` with groups of their own."""
+    if groups is None:
+        return None
+    numbers = np.unique(groups[rows], return_inverse=True)[1]
+    return np.append(numbers, np.arange(len(rows), size)).astype(np.int32)
+
+
+def _unseen_errors(
+    errors: Array, inputs: Array, inverse: Array, weight: Array, groups: Array | None
+) -> Array:
+    """The errors of a regression without each row, `e / (1 − leverage)`, or without its group.
+
+    What a group's rows have in common has the leverage of them all, and the rest that of one row.
+    This is exact for copies, and close for rows that are merely alike.
+    """
+
+    def unseen(errors: Array, leverage: Array) -> Array:
+        return errors / jnp.maximum(1 - leverage, 1e-4)
+
+    if groups is None:
+        return unseen(errors, dot(inputs**2, inverse) + weight / weight.sum())
+    sizes = sum_by_group(weight, groups, len(groups))[groups]
+    centres, common = (
+        sum_by_group(weight * x, groups, len(groups))[groups] / jnp.maximum(sizes, 1)
+        for x in (inputs, errors)
+    )
+    between = sizes * (dot(centres**2, inverse) + 1 / weight.sum())
+    return unseen(common, between) + unseen(errors - common, dot((inputs - centres) ** 2, inverse))
 
 
 def _settled(start: kernel.KernelMap, features: Array, weight: Array) -> kernel.KernelMap:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxhash.base.checks import check_finite
-from jaxhash.base.errors import Caution, InputError, Keyword, Message, message, refuse_unused
+from jaxhash.base.errors import InputError, Keyword, Message, message, refuse_unused
 
 _EXACT_FLOATS = {2: 2**11, 4: 2**24, 8: 2**53}  # by size: beyond these, whole numbers are rounded
 _CENTRAL_SHARE = 0.75  # of the values in the middle half of their range; packed bits have 0.5
-_FEWEST_DIMENSIONS, _MOST_USUAL_BYTES = 16, 128
+_FEWEST_BYTES, _MOST_USUAL_BYTES = 16, 128
 _FORM_OF = {"bits": "bits", "hex": "hex", "real": "values"}
 _HALF = Keyword("threshold", 0.5)
 _AMBIGUOUS = {
@@ -110,7 +110,7 @@ def interpret(stored: Stored, form: str | None, threshold: float | None, notes: 
             notes.append("took the values for a hash network's outputs: features need encoding")
         return _signs(array, 0.0)
     if form in ("packed", "offset") and _is_whole(array):
-        return _from_integers(array, form if sure else None, notes)
+        return _from_integers(array, form if sure else None)
     raise InputError(message("{} does not fit its {} numbers", Keyword("form", form), array.dtype))
 
 
@@ -163,13 +163,13 @@ def _from_text(cells: list[str], form: str, notes: list[str]) -> Bits:
         packed = _parse_hex(cells, notes)
         return Bits(packed, f"{packed.shape[1]} bytes in hexadecimal", is_hex=True)
     if form == "packed":
-        return _from_integers(_parse_integers(cells), form, notes)
+        return _from_integers(_parse_integers(cells), form)
     raise InputError(
         message("{} does not fit codes that are one string each", Keyword("form", form))
     )
 
 
-def _from_integers(array: np.ndarray, form: str | None, notes: list[str]) -> Bits:
+def _from_integers(array: np.ndarray, form: str | None) -> Bits:
     low, high, width = int(array.min()), int(array.max()), array.shape[1]
     if array.dtype.kind == "f" and max(-low, high) > _EXACT_FLOATS.get(array.itemsize, 2**53):
         raise InputError(
@@ -186,7 +186,7 @@ def _from_integers(array: np.ndarray, form: str | None, notes: list[str]) -> Bit
     size = _word_size(array, low, high)
     signed = size == 1 and (low < 0 or array.dtype == np.int8)
     if size == 1 and form is None:
-        _doubt_bytes(array, signed, notes)
+        _check_bytes(array, signed)
     words = array.astype(np.int64) if array.dtype.kind == "f" else array
     packed = np.ascontiguousarray(words.astype(f"<u{size}")).view(np.uint8)
     if size == 1:
@@ -204,20 +204,26 @@ def _word_size(array: np.ndarray, low: int, high: int) -> int:
     return next(size for size in (1, 2, 4, 8) if reach < 256**size)
 
 
-def _doubt_bytes(array: np.ndarray, signed: bool, notes: list[str]) -> None:
-    """Embeddings that were scaled to 8 bits crowd the middle of the range, as bytes do not."""
-    centred = array[:10_000].astype(np.int16) - (0 if signed else 128)
-    crowded = np.mean(np.abs(centred) < 64) > _CENTRAL_SHARE
-    advice = message(
-        "quantised embeddings, which are not bits: pass {form:values} to take their signs{}, or "
-        "{form:packed}{} if they are packed bits",
-        "" if signed else Message(" with ", Keyword("threshold", 128)),
-        message(" or {form:offset}") if signed else "",
-    )
-    if crowded and array.shape[1] >= _FEWEST_DIMENSIONS:
-        raise InputError(f"its {'int8' if signed else 'uint8'} values look like " + advice)
-    if signed or array.shape[1] > _MOST_USUAL_BYTES or (array.shape[1] > 1 and centred.max() < 0):
-        notes.append(Caution("warning: took the bytes for packed bits, but they may be ", advice))
+def _check_bytes(array: np.ndarray, signed: bool) -> None:
+    """Bytes of bits spread evenly over their range. Numbers that were scaled to 8 bits do not.
+
+    The last byte may hold padding, and a few distinct codes can be uneven by chance.
+    """
+    centred = np.unique(array[:10_000], axis=0)[:, :-1].astype(np.int16) - (0 if signed else 128)
+    if centred.size < _FEWEST_BYTES:
+        return
+    central = np.mean(np.abs(centred) < 64)
+    is_wide = array.shape[1] > _MOST_USUAL_BYTES
+    if central > _CENTRAL_SHARE or centred.max() < 0 or (is_wide and central < 1 - _CENTRAL_SHARE):
+        raise InputError(
+            message(
+                "its {} values look like quantised embeddings, which are not bits: pass "
+                "{form:values} to take their signs{}, or {form:packed}{} if they are packed bits",
+                "int8" if signed else "uint8",
+                "" if signed else Message(" with ", Keyword("threshold", 128)),
+                message(" or {form:offset}") if signed else "",
+            )
+        )
 
 
 def _cells_of(stored: np.ndarray) -> list[str]:
@@ -290,9 +296,7 @@ def _parse_hex(cells: list[str], notes: list[str]) -> np.ndarray:
     prefixes, digits = _parts(cells, "hex")
     width = max(map(len, digits))
     if short := sum(len(x) < width and not y for x, y in zip(digits, prefixes, strict=True)):
-        notes.append(
-            Caution(f"warning: {short:,} codes have under {width} digits, and got leading zeros")
-        )
+        notes.append(f"{short:,} codes have under {width} digits, and got leading zeros")
     width += width % 2
     text = "".join(x.zfill(width) for x in digits)
     return np.frombuffer(bytes.fromhex(text), np.uint8).reshape(len(cells), -1)

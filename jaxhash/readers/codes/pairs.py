@@ -63,7 +63,7 @@ def read_codes(
         path: the file.
         key: the array or the columns with the codes.
         labels: the array, the columns or the file with the labels.
-        ids: the array or the column that names each item.
+        ids: the array, the column or the file that names each item.
         form: how codes are stored: "bits", "values", "packed", "offset" or "hex".
         threshold: the real value from which a bit is 1.
         bit_order: where the first bit of packed codes is: "big", "little" or "packbits".

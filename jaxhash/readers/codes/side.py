@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import Caution, InputError, Keyword, Message, message, refuse_unused
+from jaxhash.base.errors import InputError, Keyword, Message, message, refuse_unused
 from jaxhash.data.codes import Codes, read_codes_file
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import as_labels
@@ -26,12 +26,11 @@ from jaxhash.readers.families import (
 )
 from jaxhash.readers.formats import MATLAB, Format, detect, idle_options, opened
 from jaxhash.readers.keys import WHOLE, Role, parse_key
-from jaxhash.readers.label_files import with_labels
+from jaxhash.readers.label_files import with_column, with_labels
 from jaxhash.readers.load import load, load_dataset, summarise
 from jaxhash.readers.messages import OfFeatures, Source, Unread, listing, naming
 from jaxhash.readers.options import NONE, Options, label_file
 from jaxhash.readers.stored_labels import without_marker
-from jaxhash.readers.stored_split import without_validation
 
 _OF_ONE_SIDE = ("key", "labels", "ids", "form", "threshold", "bit_order")
 _WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
@@ -179,7 +178,7 @@ def _codes(families: list[Family], side: Side, taken: str | None) -> Entry:
 def _beside(families: list[Family], codes: Entry, side: Side, what: str) -> Entry | None:
     """The labels or the ids that go with these codes."""
     key = side.labels if what == "labels" else side.ids
-    if key == NONE or (what == "labels" and label_file(key)):
+    if key == NONE or label_file(key):
         return None
     if entry := _exactly(families, key):
         return entry
@@ -222,12 +221,12 @@ def _read_alone(families: list[Family], codes: Entry, side: Side, matlab: bool) 
         dataset = replace(dataset, notes=tuple(notes))
         if file := label_file(side.labels):
             dataset = with_labels(dataset, file, options)
-    dataset, notes = without_validation(dataset), list(dataset.notes)
+        if file := label_file(side.ids):
+            dataset = with_column(dataset, "ids", file, options.encoding)
+    notes = list(dataset.notes)
     family = next(family for family in families if codes in family.parts.values())
     if not side.is_queries and (stored := family.parts.get("database", codes)) is not codes:
-        notes.append(
-            Caution(f"warning: the database is {codes.key} alone, and {stored.key} is not used")
-        )
+        notes.append(Unread(f"not used: {stored.key}, since the database is named as {codes.key}"))
     return replace(dataset, notes=(sources, *notes, *summarise(dataset)))
 
 

@@ -6,15 +6,20 @@ from collections import Counter
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, Keyword, message
-from jaxhash.data.labels import Labels
+from jaxhash.base.errors import InputError
+from jaxhash.data.labels import Labels, from_ids
+from jaxhash.data.tags import are_flags, split_tags
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options, character
-from jaxhash.readers.stored_labels import blank_missing, from_lists, is_missing, tidy_labels
+from jaxhash.readers.stored_labels import (
+    blank_missing,
+    from_lists,
+    is_missing,
+    not_empty,
+    tidy_labels,
+)
 from jaxhash.readers.tables.numbers import either_number
 
-_ITEM = re.compile(r"""'[^']*'|"[^"]*"|[^,\s][^,]*""")
-_FLAG = re.compile(r"[01](\.0?)?|-1")
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*|,0+)?([eE][-+]?\d+)?")
 
 
@@ -39,76 +44,20 @@ def column_labels(cells: list[str], source: str, options: Options, notes: list[s
     if separator in (None, NONE) and all(_DECIMAL.fullmatch(cell) for cell in cells if cell):
         numbers = [float(cell.replace(",", ".") or "nan") for cell in cells]
         return tidy_labels(np.array(numbers), source)
-    bracketed = separator != NONE and all(re.fullmatch(r"([\[({].*[\])}])?", c) for c in cells)
-    if bracketed:
-        cells = [cell[1:-1].strip() for cell in cells]
-    quoted = bracketed and separator is None and any(cell[:1] in ("'", '"') for cell in cells)
-    quoted = quoted or (bracketed and separator is None and any(',"' in cell for cell in cells))
-    if quoted:
-        separator = ","
-    elif separator is None:
-        separator = _separator(set(cells), source, bracketed)
-    elif separator != NONE:
-        separator = character(separator, "label_separator")
-    if separator in (None, NONE) and not bracketed:
+    found = None
+    if separator != NONE:
+        found = split_tags(cells, source, character(separator, "label_separator"))
+    if found is None:
         spelling = _spellings(cells, notes)
-        return tidy_labels(np.array([spelling[cell] for cell in cells]), source)
+        return not_empty(from_ids([spelling[cell] for cell in cells]))
 
-    notes.append(f"{source} lists several labels a cell, separated by {separator or ','!r}")
-    pieces = (_ITEM.findall(cell) if quoted else cell.split(separator or ",") for cell in cells)
-    lists = [[name.strip(" '\"") for name in row] for row in pieces]
-    if _are_flags(lists):
+    lists, separator = found
+    notes.append(f"{source} lists several labels a cell, separated by {separator!r}")
+    if are_flags(lists):
         return tidy_labels(np.array(lists).astype(float), source)
     names = blank_missing([name for row in lists for name in row], options.unlabelled, notes)
     spelling = _spellings(names, notes)
     return from_lists([[spelling.get(name, "") for name in row] for row in lists])
-
-
-def _separator(cells: set[str], source: str, bracketed: bool) -> str | None:
-    """Find what separates labels. Commas and spaces also occur inside the names of classes."""
-    marks = [mark for mark in ";|, " if any(mark in cell for cell in cells)]
-    if not marks:
-        return None
-    mark = marks[0]
-    example = min(cell for cell in cells if mark in cell)
-    pieces = Counter(piece.strip() for cell in cells for piece in set(cell.split(mark)))
-    numbers = all(piece.lstrip("-").removesuffix(".").isdecimal() for piece in pieces if piece)
-    listed = mark == "," and max(pieces.values()) > 1 and _commas_separate(cells, source)
-    if marks[:2] != [";", "|"]:
-        if mark in ";|" or numbers or listed or (mark == "," and bracketed):
-            return mark
-        alone = any(piece in cells for cell in cells if " " in cell for piece in cell.split())
-        if mark == " " and not alone:
-            return None
-    raise InputError(
-        message(
-            "{!r} in {} could be one class or several: pass {} or {label_separator:none}",
-            example[:60],
-            source,
-            Keyword("label_separator", "space" if mark == " " else mark),
-        )
-    )
-
-
-def _commas_separate(cells: set[str], source: str) -> bool:
-    """Whether the pieces combine freely, as tags do and the halves of `oak, red` do not."""
-    lists = [[piece.strip() for piece in cell.split(",")] for cell in cells if cell]
-    joined = {piece for row in lists if len(row) > 1 for piece in row}
-    leading = {row[0] for row in lists}
-    free = {row[0] for row in lists if len(row) == 1} & joined
-    free |= {piece for row in lists for piece in row[1:]} & leading
-    heading = source.lower()
-    if heading.endswith("tags"):
-        return True
-    if heading.endswith(("labels", "classes", "categories")) or not any(", " in x for x in cells):
-        return bool(free)
-    return 2 * len(free) > len(joined)
-
-
-def _are_flags(lists: list[list[str]]) -> bool:
-    """Whether each cell is a whole row of a 0/1 matrix, as in `[0, 1, 0]`."""
-    same_length = len({len(row) for row in lists}) == 1 and len(lists[0]) > 1
-    return same_length and all(_FLAG.fullmatch(name) for row in lists for name in row)
 
 
 def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:

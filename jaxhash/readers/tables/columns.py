@@ -43,6 +43,10 @@ _WORDS_OF_PROSE = 4  # in a cell, on average
 _SPLIT = re.compile(r"split|set|subset|partition")
 
 
+class UnclearLabelsError(InputError):
+    """Several columns could be the labels, or one that need not be."""
+
+
 class ColumnRoles(NamedTuple):
     """Column numbers, from 0. `ids`, `groups` and `split` have one at most."""
 
@@ -58,7 +62,8 @@ def choose_columns(table: Table, options: Options, whole: int | None = None) -> 
 
     `whole` is a column already known to hold all of each item's features.
     """
-    features = _selected(table, options.features, "features") if whole is None else [whole]
+    features = table.features or _selected(table, options.features, "features")
+    features = features if whole is None else [whole]
     labels = _selected(table, options.labels, "labels")
     if options.labels is None:
         labels = _without(table.labels, features)
@@ -113,7 +118,7 @@ def settle_labels(table: Table, found: list[int]) -> list[int]:
 
 def id_columns(table: Table, among: list[int]) -> list[int]:
     """Find every column that identifies rows, the most telling first."""
-    named = [index for index in among if is_id_name(table.names[index])]
+    named = [index for index in among if _is_named_id(table, index)]
     texts = [index for index in among if _is_text(table, index) and not _repeats(table, index)]
     texts = [index for index in texts if not any(value % 1 > 0 for value in _values(table, index))]
     counters = [index for index in among if _is_row_number(table, index)]
@@ -122,7 +127,13 @@ def id_columns(table: Table, among: list[int]) -> list[int]:
 
 def _is_evident_id(table: Table, index: int) -> bool:
     """Whether the column is named like ids, or counts the rows."""
-    return is_id_name(table.names[index]) or _is_row_number(table, index)
+    return _is_named_id(table, index) or _is_row_number(table, index)
+
+
+def _is_named_id(table: Table, index: int) -> bool:
+    """A measurement may have such a name too, as `mean_free_path` does."""
+    name = table.names[index]
+    return is_id_name(name) and ("id" in words_of(name) or _is_discrete(table, index))
 
 
 def is_binary(table: Table, index: int) -> bool:
@@ -152,7 +163,7 @@ def _unclear(table: Table, candidates: list[int]) -> InputError:
     if len(candidates) > 1 and all(is_binary(table, index) for index in candidates):
         together = candidates[-1] - candidates[0] == len(candidates) - 1
         example = f"{table.title(candidates[0])}:{example}" if together else example
-    return InputError(
+    return UnclearLabelsError(
         message(
             "the labels could be in {}: choose with {labels}, as in {}, or pass {labels:none}",
             titles(table, candidates),
@@ -178,11 +189,15 @@ def _without(indices: list[int], *others: list[int]) -> list[int]:
 
 
 def _values(table: Table, index: int) -> set[float]:
+    if (values := table.plain[index]) is not None:
+        return values
     cells = {cell for cell in table.column(index) if not is_missing(cell)}
     return {either_number(cell) for cell in cells}
 
 
 def _is_text(table: Table, index: int) -> bool:
+    if table.plain[index] is not None:
+        return False
     cells = [cell for cell in table.column(index) if not is_missing(cell)]
     return 2 * sum(map(is_quantity, cells)) < len(cells)
 
@@ -191,7 +206,8 @@ def _is_discrete(table: Table, index: int) -> bool:
     """Whether the column has no fractions, and so could hold labels."""
     if _is_text(table, index):
         return True
-    has_units = any(is_quantity(cell) and not is_number(cell) for cell in table.column(index))
+    cells = table.column(index) if table.plain[index] is None else []
+    has_units = any(is_quantity(cell) and not is_number(cell) for cell in cells)
     return not (has_units or any(value % 1 > 0 for value in _values(table, index)))
 
 
@@ -236,12 +252,14 @@ def _is_row_number(table: Table, index: int) -> bool:
 
 def holds_vectors(table: Table, index: int) -> bool:
     """Whether most of the column's cells are vectors."""
-    cells = table.column(index)[:9]
+    cells = table.column(index)[:9] if table.plain[index] is None else []
     return 2 * sum(map(is_vector, cells)) > len(cells)
 
 
 def whole_column(table: Table, options: Options) -> int | None:
     """Give the column, or None if each feature, bit or byte has its own."""
+    if table.features:
+        return None
     if options.features is not None:
         chosen = _select(table.names, options.features, "features")
         return chosen[0] if len(chosen) == 1 and options.codes else None

@@ -17,6 +17,7 @@ from jaxhash.readers.options import Options, character
 from jaxhash.readers.tables.columns import is_id_name, is_known_name
 from jaxhash.readers.tables.numbers import BRACKETED, either_number, is_number, is_vector
 from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, read_lines
+from jaxhash.readers.vector_files import unpacked_size
 
 _DELIMITERS = "\t;,| "
 _LONGEST_CELL = 1 << 24
@@ -51,7 +52,7 @@ def open_table(path: Path, options: Options) -> Table:
             if row.line >= sample[0].line:
                 yield _of_width(row, width).only(indices)
 
-    return Table(names, sample, path.stat().st_size / line_size, read, notes, delimiter)
+    return Table(names, sample, unpacked_size(path) / line_size, read, notes, delimiter)
 
 
 def _parse(lines: Iterable[str], delimiter: str) -> Iterator[TableRow]:
@@ -73,8 +74,11 @@ def _parse(lines: Iterable[str], delimiter: str) -> Iterator[TableRow]:
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    most = max(len(cells) - 1, 1)
-    return any(x.count(delimiter) >= most and not BRACKETED.fullmatch(x.strip()) for x in cells)
+    """Whether a cell has a line that looks like a row. A text's own lines are mostly words."""
+    texts = (cell for cell in cells if "\n" in cell or delimiter == " ")
+    lines = (x for cell in texts if not BRACKETED.fullmatch(cell.strip()) for x in cell.split("\n"))
+    rows = ([cell.strip() for cell in line.split(delimiter)] for line in lines)
+    return any(max(len(cells), 2) <= len(row) <= 2 * _count_numbers(row) for row in rows)
 
 
 def _head(lines: Iterable[str], delimiter: str, count: int) -> list[TableRow]:
@@ -167,7 +171,8 @@ def _is_header(cells: list[str], below: list[TableRow]) -> bool:
     if 2 * _count_numbers(cells) < median(_count_numbers(row.cells) for row in below):
         return True
     # pandas names its columns 0, 1, 2, ..., which a short row of integers could also hold.
-    counts_up = len(numbers) > 1 and numbers == [str(number) for number in range(len(numbers))]
+    counts_up = numbers == [str(number) for number in range(len(numbers))]
+    counts_up &= len(numbers) > 1 or cells == ["", "0"]
     return counts_up and (len(numbers) > 5 or not cells[0] or _has_fractions(below[0].cells))
 
 

@@ -1,6 +1,5 @@
 """Parquet's typed columns, as a table. All but the features are converted to text."""
 
-import json
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,11 +10,10 @@ import numpy as np
 from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.memory import check_fits
 from jaxhash.readers.messages import USE_NPY, EmptyError, parsing
-from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow
+from jaxhash.readers.tables.table import SAMPLE_ROWS, Table, TableRow, cell_text
 
 _WHAT = "the Parquet file"
 _BATCH_ROWS = 4096
-_LONGEST_BINARY = 4096  # bytes: anything longer is an image or the like, and not a code
 
 
 def open_parquet(path: Path) -> Table:
@@ -32,7 +30,7 @@ def open_parquet(path: Path) -> Table:
     raw = [any(isinstance(x, bytes) and not _is_text(x) for x in column) for column in columns]
     sample = [
         TableRow(
-            line, [_text(value, as_hex).strip() for value, as_hex in zip(row, raw, strict=True)]
+            line, [cell_text(value, as_hex).strip() for value, as_hex in zip(row, raw, strict=True)]
         )
         for line, row in enumerate(zip(*columns, strict=True), 1)
     ]
@@ -49,7 +47,7 @@ def open_parquet(path: Path) -> Table:
         for size, arrays in batches(indices):
             with parsing(_WHAT):
                 cells = [
-                    [_text(value, raw[index]) for value in array.to_pylist()]
+                    [cell_text(value, raw[index]) for value in array.to_pylist()]
                     for index, array in zip(indices, arrays, strict=True)
                 ]
             yield from (
@@ -114,22 +112,3 @@ def _block(array: Any, name: str, start: int, width: int | None) -> np.ndarray |
 def _is_text(value: bytes) -> bool:
     text = value.decode(errors="replace")
     return text.isprintable() and "\ufffd" not in text
-
-
-def _text(value: Any, as_hex: bool) -> str:
-    if isinstance(value, bytes):
-        if len(value) > _LONGEST_BINARY:
-            return "(binary)"
-        return f"0x{value.hex()}" if as_hex else value.decode(errors="backslashreplace")
-    if isinstance(value, dict):  # Hugging Face keeps an image as its bytes and its path
-        return str(value.get("path") or "")
-    if isinstance(value, list):
-        while value and all(isinstance(item, list) for item in value):
-            value = [item for inner in value for item in inner]
-        plain = [int(item) if isinstance(item, bool) else item for item in value]
-        return json.dumps(plain, ensure_ascii=False, default=_element).replace("Infinity", "inf")
-    return "" if value is None else str(value)
-
-
-def _element(value: Any) -> float | str:
-    return float(value) if hasattr(value, "__float__") else _text(value, False)

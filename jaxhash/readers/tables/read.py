@@ -78,7 +78,10 @@ def read_table(table: Table, options: Options) -> Dataset:
     if columns.labels:
         label_rows = [TableRow(line, cells[: len(columns.labels)]) for line, cells in rest]
         stored = labels_of(table, columns.labels, label_rows, options, notes)
-        labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
+        if options.marker_is_open and stored.has_likely_marker and not stored.listed:
+            labels = stored.values() if stored.labelled.all() else stored
+        else:
+            labels, classes = without_marker(stored, options.unlabelled, notes).for_dataset()
     ids, groups = (
         text_array([row.cells[others.index(found[0])].strip() for row in rest]) if found else None
         for found in (columns.ids, columns.groups)
@@ -196,8 +199,8 @@ def _read_features(
                     raise _bad_cell(table, line, index, _cause(cell.strip(), decimal))
         values.extend(numbers)
         rest.append(TableRow(line, row[len(features) :]))
-        if len(rest) % _BLOCK_ROWS == 0:  # the estimate is too low for a gzipped file
-            check_fits(len(rest) * row_size / 4, f"reading on from line {line:,}", USE_NPY)
+        if len(rest) % _BLOCK_ROWS == 0 and len(rest) > table.count:  # the first rows were long
+            check_fits(len(rest) * row_size, f"reading on from line {line:,}", USE_NPY)
     return np.frombuffer(values).reshape(len(rest), len(owners)), rest
 
 

@@ -2,14 +2,18 @@
 
 import codecs
 import io
+import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxhash.base.errors import InputError, Keyword, message
+from jaxhash.data.labels import is_null
 from jaxhash.readers.messages import parsing
 from jaxhash.readers.vector_files import open_unpacked
 
@@ -22,6 +26,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _LONGEST_LINE = 1 << 26
+_LONGEST_BINARY = 4096  # bytes: anything longer is an image or the like, and not a code
+_UNDECODED = "\udcff"  # no valid text holds it, as scraped text may hold U+FFFD
+codecs.register_error("jaxhash.undecoded", lambda error: (_UNDECODED, error.end))  # type: ignore[attr-defined]
 
 
 class TableRow(NamedTuple):
@@ -45,6 +52,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
     delimiter: str | None = None  # of delimited text
     labels: list[int] = field(default_factory=list)  # where the format says that they are
+    features: list[int] = field(default_factory=list)  # and those of a model, if it names them
     nominal: frozenset[int] = frozenset()  # columns in which a cell is declared to be one class
     # These columns side by side, if the format stores them as numbers.
     numbers: Callable[[Sequence[int]], np.ndarray | None] = field(default=lambda _: None)
@@ -53,9 +61,37 @@ class Table:
         """Give the filled cells of a column, in the sample."""
         return [row.cells[index] for row in self.sample if row.cells[index]]
 
+    @cached_property
+    def plain(self) -> list[set[float] | None]:
+        """Each column's values in the sample, if all are plain numbers. Most columns' are."""
+        columns = zip(*(row.cells for row in self.sample), strict=True)
+        return [_plain_numbers(cells) for cells in columns]
+
     def title(self, index: int) -> str:
         """Give a column's name, or else its number."""
         return self.names[index] or f"{index + 1}{' (unnamed)' if any(self.names) else ''}"
+
+
+def cell_text(value: Any, as_hex: bool = False) -> str:
+    """A typed cell, of Parquet or of a data frame, as a text file would hold it."""
+    if isinstance(value, bytes):
+        if len(value) > _LONGEST_BINARY:
+            return "(binary)"
+        return f"0x{value.hex()}" if as_hex else value.decode(errors="backslashreplace")
+    if isinstance(value, dict):  # Hugging Face keeps an image as its bytes and its path
+        return str(value.get("path") or "")
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    value = list(value) if isinstance(value, tuple | set) else value
+    if isinstance(value, list):
+        while value and all(isinstance(item, list) for item in value):
+            value = [item for inner in value for item in inner]
+        plain = [int(item) if isinstance(item, bool) else item for item in value]
+        return json.dumps(plain, ensure_ascii=False, default=_element).replace("Infinity", "inf")
+    return "" if is_null(value) else str(value)
+
+
+def _element(value: Any) -> float | str:
+    return float(value) if hasattr(value, "__float__") else cell_text(value)
 
 
 def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
@@ -63,13 +99,13 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
     with parsing("the text"), open_unpacked(path) as file:
         encoding = _encoding(file.read(256), encoding)
         file.seek(0)
-        with io.TextIOWrapper(file, encoding, "replace") as text:  # type: ignore[type-var]
+        with io.TextIOWrapper(file, encoding, "jaxhash.undecoded") as text:  # type: ignore[type-var]
             for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
                 if "\0" in line or len(line) == _LONGEST_LINE:
                     raise InputError(
                         f"line {number} is not text: the file is damaged, or in no known format"
                     )
-                if "\ufffd" in line:
+                if _UNDECODED in line:
                     raise InputError(
                         message(
                             "line {} is not valid {}: name the file's encoding, as in "
@@ -79,6 +115,14 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[str]:
                         )
                     )
                 yield line.replace("\ufeff", "").replace("\u200b", "").removesuffix("\x1a")
+
+
+def _plain_numbers(cells: Sequence[str]) -> set[float] | None:
+    try:
+        values = set(map(float, cells))
+    except ValueError:
+        return None
+    return values if math.isfinite(sum(values)) and "_" not in "".join(cells) else None
 
 
 def _encoding(head: bytes, wanted: str | None) -> str:
