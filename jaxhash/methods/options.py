@@ -190,6 +190,7 @@ def _or_none(check: Check, value: Any, name: str) -> Any:
 
 # Options that many methods have, as annotations
 Ridge = Annotated[float, Option("λ, the ridge penalty", (1e-5, 10), positive=True)]
+Columns = Annotated[int | None, Option("similarity columns sampled at a time, or None for L")]
 Iterations = Annotated[int, Option("how often the updates are repeated")]
 Steps = Annotated[int | None, Option("the number of gradient steps")]
 LEARNING_RATE = "the optimiser's peak step size"

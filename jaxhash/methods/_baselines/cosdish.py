@@ -17,12 +17,13 @@ from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.memory import Memory, for_labels
 from jaxhash.methods.method import Trained
-from jaxhash.methods.options import Iterations, Option, Settings
+from jaxhash.methods.options import Columns, Iterations, Option, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
 _ALTERNATIONS = 3
+_NO_VOTE = 1e-5  # the balanced bits of rows that are all unlike an item sum to 0, but for rounding
 _PAPER = {"columns": None, "intercept": False, "normalize": False}
 
 
@@ -68,7 +69,7 @@ def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterat
         def alternation(_: Array, codes: Array) -> Array:
             chosen = _sampled_codes(similarity[sampled], across, codes.at[sampled].set(0))
             votes = dot(across, chosen)
-            return jnp.where(votes == 0, codes, sign(votes)).at[sampled].set(chosen)
+            return jnp.where(jnp.abs(votes) < _NO_VOTE, codes, sign(votes)).at[sampled].set(chosen)
 
         return lax.fori_loop(0, _ALTERNATIONS, alternation, codes), None
 
@@ -93,7 +94,7 @@ def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
 
 
 @define_method(
-    "COSDISH", version="1", sparse_labels=True, memory=_memory, linear=True, paper=_PAPER
+    "COSDISH", version="2", sparse_labels=True, memory=_memory, linear=True, paper=_PAPER
 )
 def cosdish(
     key: Array,
@@ -102,9 +103,7 @@ def cosdish(
     bits: int,
     *,
     lam: Annotated[float, Option("λ, the ridge penalty", (0.01, 1e5), positive=True)] = 1.0,
-    columns: Annotated[
-        int | None, Option("similarity columns sampled at a time, or None for L")
-    ] = 64,
+    columns: Columns = 64,
     iterations: Iterations = 10,
     intercept: Annotated[bool, Option("whether the hash function has an intercept")] = True,
 ) -> Trained:

@@ -20,11 +20,11 @@ def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     return pairs.mean() + quantization * jnp.log(jnp.cosh(jnp.abs(codes) - 1)).mean()
 
 
-@define_head("DHN (head on fixed features)", version="1", sparse_labels=True)
+@define_head("DHN (head on fixed features)", version="2", sparse_labels=True)
 def dhn(
     outputs: Array,
     labels: LabelMatrix,
     *,
-    quantization: Annotated[float, Option(QUANTIZATION, (0.1 / 30, 0.1 * 3))] = 0.1,
+    quantization: Annotated[float, Option(QUANTIZATION, (0.03, 3))] = 1.0,
 ) -> Array:
     return loss(outputs, shared(labels, labels), quantization)

@@ -11,12 +11,12 @@ from jaxhash.methods.heads import define_head
 from jaxhash.methods.options import QUANTIZATION, Option
 
 
-@define_head("DPSH (head on fixed features)", version="1")
+@define_head("DPSH (head on fixed features)", version="2")
 def dpsh(
     outputs: Array,
     labels: Array,
     *,
-    quantization: Annotated[float, Option(QUANTIZATION, (0.003, 1))] = 0.1,
+    quantization: Annotated[float, Option(QUANTIZATION, (0.03, 3))] = 1.0,
 ) -> Array:
     """`softplus(θ) − s θ` with `θ = uᵢ·uⱼ / 2`, plus `(u − sgn u)²`."""
     theta, similar = dot(outputs, outputs.T) / 2, dot(labels, labels.T) > 0

@@ -16,7 +16,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.method import Trained
-from jaxhash.methods.options import Iterations, Option
+from jaxhash.methods.options import Columns, Iterations, Option
 from jaxhash.solvers import ridge, sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
 
@@ -30,14 +30,21 @@ def update(factors: Array, labels: Array, sampled: Array, beta: float) -> Array:
     return factors + move.at[sampled].set(0)
 
 
-@partial(jit, static_argnames=("bits", "iterations"))
+@partial(jit, static_argnames=("bits", "columns", "iterations"))
 def _train(
-    key: Array, features: Array, labels: Array, bits: int, iterations: int, beta: float, lam: float
+    key: Array,
+    features: Array,
+    labels: Array,
+    bits: int,
+    columns: int,
+    iterations: int,
+    beta: float,
+    lam: float,
 ) -> tuple[LinearHash, Array]:
     (items, width), keys = features.shape, jax.random.split(key, iterations + 1)
 
     def iterate(factors: Array, key: Array) -> tuple[Array, None]:
-        sampled = lax.top_k(jax.random.uniform(key, (items,)), min(bits, -(-items // 2)))[1]
+        sampled = lax.top_k(jax.random.uniform(key, (items,)), min(columns, -(-items // 2)))[1]
         return update(factors, labels, sampled, beta), None
 
     centred, mean = centre(features)
@@ -49,7 +56,7 @@ def _train(
     return LinearHash.of(projection, mean), factors
 
 
-@define_method("LFH", version="1", linear=True, paper={"lam": 1.0, "prior": 30.0})
+@define_method("LFH", version="2", linear=True, paper={"lam": 1.0, "prior": 30.0, "columns": None})
 def lfh(
     key: Array,
     features: Array,
@@ -60,8 +67,11 @@ def lfh(
         float, Option("the ridge, in rows per feature", (1e-4, 10), positive=True)
     ] = 0.01,
     prior: Annotated[
-        float, Option("β L, for the prior's variance β", (10, 3000), positive=True)
-    ] = 300.0,
+        float, Option("β L, for the prior's variance β", (30, 30_000), positive=True)
+    ] = 3000.0,
+    columns: Columns = 64,
     iterations: Iterations = 50,
 ) -> Trained:
-    return Trained(*_train(key, features, labels, bits, iterations, prior / bits, lam))
+    return Trained(
+        *_train(key, features, labels, bits, columns or bits, iterations, prior / bits, lam)
+    )

@@ -29,6 +29,7 @@ _USUAL_SHRINKAGE = 0.4
 # A few left-out classes are a noisy guide, so they must show a clear gain, as a share of the score.
 _SHRINKAGE_PENALTY = 0.003  # times the squared log of the ratio to the usual shrinkage
 _DESCENT_MARGIN = 0.03  # for leaving out the descent
+_FEWEST_TO_REFUSE = 5  # left-out classes. With fewer, their verdict on the descent is chance.
 _LEFT_OUT = 4  # one class in this many is left out
 _FEWEST_ROWS = 50
 _JUDGED_ROWS, _QUERIES = 4096, 2048
@@ -50,7 +51,7 @@ def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
 @define_method(
     "S2D-open",
     name="s2d-open",
-    version="1",
+    version="2",
     linear=True,
     mesh=True,
     streams=True,
@@ -129,6 +130,8 @@ def _choose(
         scores * (1 - _SHRINKAGE_PENALTY * np.log([x[0] / _USUAL_SHRINKAGE for x in choices]) ** 2)
     )
 
+    if len(present) // _LEFT_OUT < _FEWEST_TO_REFUSE:
+        return choices[best]._replace(descend=True)
     start = metric.quantised(key, found, bases[best], inner.device_features, bits)
     moved, _ = _descend(key, inner, found, bases[best], start, **descent)
     before, after = data.broadcast([_score(found, bases[best], x, *asking) for x in (start, moved)])
