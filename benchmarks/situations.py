@@ -1,4 +1,4 @@
-"""mAP on labels as users have them: few, partial, of unseen classes, or of very many.
+"""mAP on labels as users have them: few, partial, wrong, rare, unseen, or of very many classes.
 
 python -m benchmarks.situations FOLDER, where FOLDER holds the four feature files below.
 Each score is stored as it is measured, so the same command resumes.
@@ -7,13 +7,13 @@ Each score is stored as it is measured, so the same command resumes.
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxhash
 from benchmarks.saved import Saved, arguments
-from jaxhash.base.text import markdown_table
+from jaxhash.base.text import as_value, markdown_table
 from jaxhash.data.labels import as_labels
 from jaxhash.store.evaluation import ClassifierSearch
 
@@ -34,6 +34,9 @@ COLUMNS = (
     "s2d-refine",
     "s2d-open",
 )
+# For labels that are wrong or rare. "+" sets an option of the method.
+TROUBLE = (RIVAL, "sdh", "greedyhash", "dtsh", "s2d-boost + favour_rare=0", "s2d-boost")
+TROUBLE += ("s2d-boost + correct_labels=True", "s2d-refine", "s2d-refine + correct_labels=True")
 QUERIES = 1000
 _EVALUATION_ALPHABETS = 964  # Omniglot's first id among them
 
@@ -72,6 +75,26 @@ def mislabelled(situation: Situation, seed: int, share: float) -> Situation:
     labels[similar] = nearest[labels[similar]]
     labels[others] = (labels[others] + generator.integers(1, classes, len(others))) % classes
     return situation._replace(labels=labels)
+
+
+def rare(situation: Situation, seed: int, skewed: bool) -> Situation:
+    """With the training classes thinned geometrically, and if `skewed` the other rows too.
+
+    The smallest keeps a hundredth of its rows, or with more than 20 classes a thirtieth.
+    """
+    classes = situation.labels.max() + 1
+    shares = np.geomspace(1, 1 / 100 if classes <= 20 else 1 / 30, classes)
+    shares = np.random.default_rng([seed, 2]).permutation(shares)
+
+    def thinned(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        members = (np.flatnonzero(labels == x) for x in range(classes))
+        kept = [x[: max(round(y * len(x)), 2)] for x, y in zip(members, shares, strict=True)]
+        rows = np.random.default_rng([seed, 3]).permutation(np.concatenate(kept))
+        return features[rows], labels[rows]
+
+    return Situation(
+        *thinned(*situation[:2]), *(thinned(*situation[2:]) if skewed else situation[2:])
+    )
 
 
 def unseen(data: jaxhash.Dataset, seed: int, first_left_out: int | None = None) -> Situation:
@@ -128,11 +151,27 @@ def situations(folder: Path) -> dict[str, tuple[int, Callable[[int], Situation]]
     }
 
 
+def troubles(folder: Path) -> dict[str, tuple[int, Callable[[int], Situation]]]:
+    """As `situations`, with wrong labels and with rare classes."""
+    changes: dict[str, Any] = {
+        f"{x:.0%} wrong": partial(mislabelled, share=x) for x in (0, 0.2, 0.4)
+    }
+    changes["rare, balanced"] = partial(rare, skewed=False)
+    changes["rare, skewed"] = partial(rare, skewed=True)
+
+    def draw(data: jaxhash.Dataset, change: Any, seed: int) -> Situation:
+        return change(seen(data, seed, 10_000), seed)
+
+    data = {name: jaxhash.load_dataset(folder / FILES[name]) for name in ("CLINC", "CIFAR")}
+    return {f"{x}, {y}": (32, partial(draw, data[x], changes[y])) for x in data for y in changes}
+
+
 def score(situation: Situation, column: str, bits: int, seed: int) -> float:
     if column.startswith("floats"):
         return exact_map(situation, column)
-    method, _, unmoved = column.partition(", ")
-    options = {"bits": bits, "method": method} | ({"move_anchors": False} if unmoved else {})
+    method, *settings = column.replace(", published kernel", " + move_anchors=False").split(" + ")
+    options = {name: as_value(text) for name, text in (x.split("=") for x in settings)}
+    options |= {"bits": bits, "method": method}
     return new_items_map(
         jaxhash.fit(seed, situation.features, situation.labels, **options), situation
     )
@@ -160,22 +199,29 @@ def exact_map(situation: Situation, search: str, cutoff: int | None = None) -> f
     return float(np.mean(scores))
 
 
-def main() -> None:
-    args = arguments("situations", FILES)
-    saved, table = Saved(args.out), [["situation", "bits", *COLUMNS]]
-    for name, (bits, draw) in situations(args.folder).items():
+def table(saved: Saved, rows: Any, columns: tuple[str, ...], seeds: int) -> str:
+    lines = [["situation", "bits", *columns]]
+    for name, (bits, draw) in rows.items():
         skipped = {"s2d-refine"} if "unseen" in name or "Identities" in name else set()
         skipped |= {RIVAL} if bits == 64 else set()  # which would take hours on so many classes
-        table.append([name, str(bits)])
-        for column in COLUMNS:
+        idle = "favour_rare" if "wrong" in name else "correct_labels"
+        lines.append([name, str(bits)])
+        for column in columns:
             scores = [
                 saved.get(
                     f"{name}: {column}, {seed}", lambda: score(draw(seed), column, bits, seed)
                 )
-                for seed in range(0 if column in skipped else args.seeds)
+                for seed in range(0 if column in skipped or idle in column else seeds)
             ]
-            table[-1].append(f"{np.mean(scores):.3f}" if scores else "")
-    print(markdown_table(table))
+            lines[-1].append(f"{np.mean(scores):.3f}" if scores else "")
+    return markdown_table(lines)
+
+
+def main() -> None:
+    args = arguments("situations", FILES)
+    saved = Saved(args.out)
+    print(table(saved, troubles(args.folder), TROUBLE, args.seeds), end="\n\n", flush=True)
+    print(table(saved, situations(args.folder), COLUMNS, args.seeds))
 
 
 if __name__ == "__main__":

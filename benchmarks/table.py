@@ -28,11 +28,11 @@ METHODS = [
 ]
 
 
-def column(folder: Path, name: str, out: Path) -> dict[str, str]:
+def column(folder: Path, name: str, out: Path, methods: list[Any]) -> dict[str, str]:
     """Each row's mean mAP, which has a star if it is the best or not significantly worse."""
     (source, settings), cells = COLUMNS[name], {}
     data, saved = jaxhash.load_dataset(folder / FILES[source]), Saved(out / "exact.json")
-    jaxhash.compare_methods(data, out=out, methods=METHODS, bits=[32], queries=QUERIES, **settings)
+    jaxhash.compare_methods(data, out=out, methods=methods, bits=[32], queries=QUERIES, **settings)
     with (out / "table.csv").open(encoding="utf-8-sig") as file:
         rows = [row for row in csv.DictReader(file) if row["mean"]]
     for row in rows:
@@ -59,10 +59,14 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help=f"with {', '.join([*FILES.values()][:3])}")
     parser.add_argument("columns", nargs="*", help=f"any of {', '.join(COLUMNS)} (default: all)")
     parser.add_argument("--out", type=Path, default=Path("runs"), help="for each compare-COLUMN")
+    parser.add_argument("--methods", nargs="+", default=METHODS, help="(default: all)")
     args = parser.parse_args()
     if unknown := set(args.columns) - set(COLUMNS):
         parser.error(f"no such column: {', '.join(unknown)}")
-    found = {x: column(args.folder, x, args.out / f"compare-{x}") for x in args.columns or COLUMNS}
+    found = {
+        x: column(args.folder, x, args.out / f"compare-{x}", args.methods)
+        for x in args.columns or COLUMNS
+    }
     names = dict.fromkeys(name for cells in found.values() for name in cells)
     rows = [[name, *(cells.get(name, "failed") for cells in found.values())] for name in names]
     print(markdown_table([["mAP at 32 bits", *found], *rows]))

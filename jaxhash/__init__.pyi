@@ -14,6 +14,7 @@ from .data.codes import Codes as Codes
 from .data.codes import write_codes as write_codes
 from .data.splits import make_split as make_split
 from .experiment.comparison.run import compare_methods as compare_methods
+from .experiment.comparison.tables import join_tables as join_tables
 from .experiment.device_check import check_device as check_device
 from .experiment.sweep.run import TuneResult as TuneResult
 from .experiment.sweep.run import tune as tune
@@ -35,6 +36,8 @@ from .models.embedding import embed as embed
 from .models.fitting import METHODS as METHODS
 from .models.fitting import fit as fit
 from .models.fitting import fit_views as fit_views
+from .models.label_check import LabelCheck as LabelCheck
+from .models.label_check import check_labels as check_labels
 from .models.model import Model as Model
 from .models.model import encode as encode
 from .models.model import project as project
@@ -47,11 +50,14 @@ from .readers.codes.pairs import read_codes as read_codes
 from .readers.load import load_dataset as load_dataset
 from .retrieval import asymmetric_mean_average_precision as asymmetric_mean_average_precision
 from .retrieval import asymmetric_search as asymmetric_search
+from .retrieval import average_precisions as average_precisions
 from .retrieval import mean_average_precision as mean_average_precision
+from .retrieval import ndcg as ndcg
 from .retrieval import pack as pack
 from .retrieval import precision_at_k as precision_at_k
 from .retrieval import precision_recall_by_radius as precision_recall_by_radius
 from .retrieval import precision_within_radius as precision_within_radius
+from .retrieval import recall_at_k as recall_at_k
 from .retrieval import search as search
 from .retrieval import unpack as unpack
 from .store.collection import Collection as Collection

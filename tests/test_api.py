@@ -131,6 +131,7 @@ def test_the_page_gives_each_methods_options_defaults_and_ranges():
             for name, (default, search) in shown[inherited[1]].items():
                 options[name] = default, None if inherited[2] else search
         options |= options_in(text)
+        options |= {"correct_labels": (False, None)} if METHODS[quoted(names)[0]].supervised else {}
         shown |= dict.fromkeys(quoted(names), options)
     assert "`normalize=True`" in PAGE and "`anchors=1000`, `width=1` and `sigma=None`" in PAGE
     assert "`move_anchors=True`" in PAGE
@@ -139,5 +140,7 @@ def test_the_page_gives_each_methods_options_defaults_and_ranges():
     for names, text in table("Methods for several views"):
         for name in quoted(names):
             inherited = shown.get(name, {"normalize": (True, None), "standardize": ("auto", None)})
-            on_views[name] = inherited | options_in(text)
+            on_views[name] = inherited | options_in(text) | {"correct_labels": (False, None)}
+            if not VIEW_METHODS[name].supervised:
+                del on_views[name]["correct_labels"]
     assert on_views == {name: declared_options(x) for name, x in VIEW_METHODS.items()}

@@ -155,7 +155,9 @@ def map_blocks(
 
     `rows` may be a tuple of arrays. Each row needs `width` entries while it is worked on.
     """
-    total = len(jax.tree.leaves(rows)[0])
+    total = jax.tree.leaves(rows)[0].shape[0]
+    if jax.export.is_symbolic_dim(total):
+        return function(rows)
 
     def mapped(most: int) -> Array:
         count, size = even_blocks(total, most)

@@ -26,6 +26,7 @@ class ModelDraw(IntEnum):
     BATCHES = 8
     CODEWORDS = 9
     NEW_CLASSES = 10  # codewords for classes that stored codes lack
+    DOUBTS = 11  # rows from which a check of the labels learns
     SUMMARY = 20  # rows of which a model keeps statistics
 
 

@@ -4,10 +4,12 @@ import csv
 import difflib
 import html
 import io
+import itertools
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 TextRows = Sequence[Sequence[str]]
 Places = Collection[tuple[int, int]]  # cells of a table, by row and column
@@ -72,8 +74,13 @@ def plain_table(rows: TextRows) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def markdown_table(rows: TextRows) -> str:
-    lines = [f"| {' | '.join(map(markdown, row))} |" for row in rows]
+def markdown_table(rows: TextRows, bold: Places = (), daggers: Places = ()) -> str:
+    def cell(row: int, column: int) -> str:
+        text = markdown(rows[row][column]) + "†" * ((row, column) in daggers)
+        return f"**{text}**" if (row, column) in bold else text
+
+    columns = range(len(rows[0]))
+    lines = [f"| {' | '.join(cell(row, x) for x in columns)} |" for row in range(len(rows))]
     return "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
 
 
@@ -86,9 +93,17 @@ def html_table(rows: TextRows) -> str:
 
 
 def latex_table(
-    rows: TextRows, caption: str, label: str, bold: Places = (), daggers: Places = ()
+    rows: TextRows,
+    caption: str,
+    label: str,
+    bold: Places = (),
+    daggers: Places = (),
+    above: Sequence[str] = (),
 ) -> str:
-    """It needs the booktabs package, and graphicx if it is so wide that it must be shrunk."""
+    """It needs the booktabs package, and graphicx if it is so wide that it must be shrunk.
+
+    `above` may have a title for each column, which neighbours share.
+    """
 
     def cell(row: int, column: int) -> str:
         text = latex(rows[row][column]) + r"$^\dagger$" * ((row, column) in daggers)
@@ -100,11 +115,20 @@ def latex_table(
         for row in range(len(rows))
     )
     opening = [r"\begin{table*}", r"\centering", _latex_caption(caption, f"tab:{label}")]
-    tabular = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}", r"\toprule", header, r"\midrule"]
-    tabular += [*body, r"\bottomrule", r"\end{tabular}"]
+    tabular = [rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}", r"\toprule"]
+    tabular += [*_latex_titles(above), header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
     if max(map(len, plain_table(rows).splitlines())) > _PAGE_WIDTH:
         tabular = [r"\resizebox{\linewidth}{!}{%", *tabular, "}"]
     return "\n".join([*opening, *tabular, r"\end{table*}"])
+
+
+def _latex_titles(above: Sequence[str]) -> list[str]:
+    cells, rules, last = [], "", 0
+    for title, columns in itertools.groupby(above):
+        first, last = last + 1, last + len([*columns])
+        cells.append(rf"\multicolumn{{{last - first + 1}}}{{c}}{{{latex(title)}}}")
+        rules += rf"\cmidrule(lr){{{first}-{last}}}" if title else ""
+    return [" & ".join(cells) + r" \\", rules] if rules else []
 
 
 def latex_figure(name: str, caption: str) -> str:
@@ -116,6 +140,14 @@ def latex_figure(name: str, caption: str) -> str:
 
 def _latex_caption(caption: str, label: str) -> str:
     return rf"\caption{{{latex(caption)}}}\label{{{label}}}"
+
+
+def as_value(text: str) -> object:
+    """An option's value, as a command line gives it."""
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return None if text == "None" else {"true": True, "false": False}.get(text.lower(), text)
 
 
 def some(names: Sequence[object]) -> str:

@@ -8,12 +8,13 @@ from jaxhash.base.errors import InputError
 from jaxhash.base.text import plain_table
 from jaxhash.cli._flags import Command, add_settings, say
 from jaxhash.cli._sources import add_pair, read_code_pair, real_values
-from jaxhash.experiment.settings import ScoreSettings, read
+from jaxhash.experiment.settings import METRICS, ScoreSettings, read
 
 
 def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     add_pair(parser)
     add_settings(parser, ScoreSettings)
+    parser.add_argument("--metrics", nargs="+", metavar="NAME", help=f"more scores, {METRICS}")
     parser.add_argument(
         "--labelled-only",
         action=argparse.BooleanOptionalAction,
@@ -29,8 +30,8 @@ def _run_evaluate(args: argparse.Namespace) -> None:
     from jaxhash.data.labels import with_marker
     from jaxhash.experiment.protocol import describe_ties
     from jaxhash.retrieval.asymmetric import asymmetric_map
-    from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
     from jaxhash.retrieval.ranking import Ranking
+    from jaxhash.retrieval.scores import Scoring
 
     cutoff, ties, depth = vars(read(ScoreSettings, None, vars(args))).values()
     queries, database, query_rows, database_rows = read_code_pair(args)
@@ -61,25 +62,30 @@ def _run_evaluate(args: argparse.Namespace) -> None:
     if len(codes) > 1 and (codes == codes[0]).all() and (queries.codes == codes[0]).all():
         raise InputError("every row has the same code, so a score would mean nothing")
     labels = all_labels[0][query_rows], all_labels[1][database_rows]
-    scoring = Scoring(cutoff, ties, precision_depth(depth, len(codes)))
-    scores = scoring(Ranking(queries.codes[query_rows], codes, *labels, groups=groups))
+    scoring = Scoring.of(cutoff, ties, depth, len(codes))
+    ranking = Ranking(queries.codes[query_rows], codes, *labels, groups=groups)
+    scores, map_name = scoring(ranking), scoring.measure("map").title
     figures = {
-        "map": (map_name(cutoff), scores.map),
+        "map": (map_name, scores.map),
         "precision": (f"precision@{scoring.depth}", scores.precision),
         "precision_radius_2": ("precision within radius 2", scores.radius_2),
         "chance": ("precision of a random ranking", scores.chance),
     }
+    for name in args.metrics or ():
+        figures[name] = scoring.measure(name).title, float(scoring.by_query(ranking, name).mean())
     if values is not None:
         arguments = values[query_rows], codes, *labels, cutoff, ties
         value = asymmetric_map(*arguments, args.shortlist, groups=groups)
-        figures["map_asymmetric"] = f"{map_name(cutoff)}, asymmetric", value
+        figures["map_asymmetric"] = f"{map_name}, asymmetric", value
     protocol = {"queries": len(query_rows), "database_size": len(codes), "ties": ties}
     if args.json:
         depths = {"cutoff": cutoff, "precision_at": scoring.depth}
         print(json.dumps(protocol | depths | {key: value for key, (_, value) in figures.items()}))
     else:
         print(f"{len(query_rows):,} queries, a database of {len(codes):,}, {describe_ties(ties)}")
-        print(plain_table([[name, f"{value:z.4f}"] for name, value in figures.values()]))
+        print(
+            plain_table([[name, f"{value:z.4f}"] for name, value in dict(figures.values()).items()])
+        )
 
 
 def _scored(queries: Any, database: Any, own: Any) -> tuple[Any, Any]:

@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from jaxhash.base.errors import InputError
-from jaxhash.base.text import plain_table
-from jaxhash.cli._flags import Command, add_config, call_with, say
-from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.base.errors import InputError, refuse_unused
+from jaxhash.base.text import plain_table, repeated
+from jaxhash.cli._flags import Command, add_config, call_with, given, say
+from jaxhash.experiment.comparison.config import CompareFile, CompareSettings
 from jaxhash.experiment.settings import read
 from jaxhash.experiment.sweep.config import SweepSettings
 
@@ -30,11 +30,41 @@ def _add_compare_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_compare(args: argparse.Namespace) -> None:
-    settings = read(CompareSettings, args.config, vars(args))
+    whole = read(CompareFile, args.config, vars(args))
+    if whole.datasets:
+        refuse_unused(given(args, ["data"]), "with a file that names its data sets")
+    parts, folders = {}, {}
+    for number, (title, part) in enumerate(whole.datasets.items(), 1):
+        if not isinstance(part, dict):
+            raise InputError(f"{args.config}: write each data set as [datasets.TITLE]")
+        folders[title] = whole.folder / f"{number}-{Path(str(part.get('data'))).stem}"
+        parts[title] = read(
+            CompareFile, args.config, vars(args) | {"out": str(folders[title])}, part
+        )
 
-    from jaxhash import compare_methods
+    from jaxhash import compare_methods, join_tables
 
-    print(call_with(compare_methods, settings, args))
+    for settings in parts.values() or [whole]:
+        own = {name: value for name, value in vars(settings).items() if name != "datasets"}
+        print(call_with(compare_methods, CompareSettings(**own), args))
+    if parts and "table" in whole.experiments:
+        print(join_tables(folders, out=whole.folder))
+
+
+def _add_join_arguments(parser: argparse.ArgumentParser) -> None:
+    help = "a comparison's folder, with its title in the table"
+    parser.add_argument("folders", nargs="+", metavar="TITLE=DIR", help=help)
+    help = "the folder for table.tex, table.md and table.csv"
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=help)
+
+
+def _run_join(args: argparse.Namespace) -> None:
+    from jaxhash import join_tables
+
+    pairs = [x.split("=", 1) if "=" in x else (Path(x).name, x) for x in args.folders]
+    if twice := repeated([title for title, _ in pairs]):
+        raise InputError(f"two folders have the title {twice[0]!r}: give each as TITLE=DIR")
+    print(join_tables(dict(pairs), out=args.out))
 
 
 def _add_check_arguments(parser: argparse.ArgumentParser) -> None:
@@ -96,6 +126,12 @@ COMPARE = Command(
     _run_compare,
     smaller="lower --train-size or --bits",
     resumes=True,
+)
+JOIN = Command(
+    "join",
+    "put the tables of several comparisons side by side",
+    _add_join_arguments,
+    _run_join,
 )
 CHECK = Command(
     "check",

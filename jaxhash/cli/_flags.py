@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxhash.base.errors import InputError, Keyword, Message
-from jaxhash.base.text import printable
+from jaxhash.base.text import as_value, printable
 from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, renaming, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
@@ -190,19 +190,10 @@ class _Pairs(argparse.Action):
         name, equals, text = pair.partition("=")
         if not equals:
             parser.error(f"{flag} takes NAME=VALUE, not {pair!r}")
-        pairs, value = getattr(namespace, self.dest) or {}, _value(text)
+        pairs, value = getattr(namespace, self.dest) or {}, as_value(text)
         if pairs.get(name, value) != value:
             parser.error(
                 f"{flag} gives {name} two values: keep one, or to compare them, make a method of "
                 "each with jaxhash.variant"
             )
         setattr(namespace, self.dest, pairs | {name: value})
-
-
-def _value(text: str) -> object:
-    for number in (int, float):
-        try:
-            return number(text)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(text.lower(), text)

@@ -16,10 +16,10 @@ from jaxhash.base.cache import enable_compilation_cache
 from jaxhash.base.errors import USER_ERRORS, Message
 from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.cli._evaluate import EVALUATE
-from jaxhash.cli._experiments import CHECK, COMPARE, SWEEP
+from jaxhash.cli._experiments import CHECK, COMPARE, JOIN, SWEEP
 from jaxhash.cli._flags import Parser, aliasing, say, with_flags
 from jaxhash.cli._images import FEATURES, TRAIN
-from jaxhash.cli._models import ENCODE, FIT
+from jaxhash.cli._models import ENCODE, FIT, LABELS
 from jaxhash.cli._search import SEARCH
 from jaxhash.cli._storing import COLLECTION, EXPORT, INDEX
 
@@ -28,7 +28,9 @@ COMMANDS = {
     for command in (
         SWEEP,
         COMPARE,
+        JOIN,
         FEATURES,
+        LABELS,
         FIT,
         TRAIN,
         ENCODE,

@@ -1,4 +1,4 @@
-"""jaxhash fit and encode: the commands that train a model and apply it."""
+"""jaxhash labels, fit and encode: the commands that check data, train a model and apply it."""
 
 import argparse
 import time
@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import refuse_unused
-from jaxhash.base.files import check_output
-from jaxhash.base.text import plain_table
+from jaxhash.base.files import check_output, write_text
+from jaxhash.base.text import csv_table, plain_table
 from jaxhash.cli._flags import (
     READING,
     Command,
@@ -24,6 +24,7 @@ from jaxhash.cli._flags import (
 from jaxhash.cli._sources import add_image_flags
 from jaxhash.experiment.settings import DataSettings, ProtocolSettings, TrainingData, read
 
+_SHOWN = 5
 _OPTIONS = {
     "anchors": (int, "the number of kernel anchors"),
     "width": (float, "the kernel's width, in mean squared distances"),
@@ -117,6 +118,40 @@ def _print_scores(dataset: Any, models: Any) -> None:
     print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))
 
 
+def _add_labels_arguments(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, TrainingData, required=["data"])
+    help = "the file for all rows, the most doubtful first (default: the data's name-labels.csv)"
+    parser.add_argument("--out", type=Path, metavar="FILE.csv", help=help)
+
+
+def _run_labels(args: argparse.Namespace) -> None:
+    import numpy as np
+
+    from jaxhash import check_labels
+    from jaxhash.data.labels import as_labels
+
+    out = args.out or Path(f"{Path(args.data).stem}-labels.csv")
+    check_output(out, [args.data, args.labels, args.ids])
+    dataset = load_and_report(read(TrainingData, None, vars(args)))
+    doubt, suggested, rate = check_labels(dataset)
+    labels = as_labels(dataset.labels).named(dataset.classes)
+    names = [*labels.class_names(), ""]  # the last is for no label
+    named = {} if labels.ids is None else dict(zip(labels.ids.tolist(), names, strict=False))
+    order = np.argsort(-doubt, kind="stable")
+    columns = {"row": order.tolist()}
+    columns |= {} if dataset.ids is None else {"id": np.asarray(dataset.ids)[order].tolist()}
+    columns["label"] = [names[column] for column in labels.first[order]]
+    columns["suggested"] = [named.get(x, x) for x in suggested[order].tolist()]
+    columns["doubt"] = doubt[order].astype(float).round(4).tolist()
+    rows = [[*columns], *zip(*columns.values(), strict=True)]
+    write_text(out, csv_table(rows))
+    print(
+        f"about {rate:.1%} of the {labels.labelled.sum():,} labels look wrong. The most doubtful:"
+    )
+    print(plain_table(rows[: _SHOWN + 1]))
+    print(f"wrote {out}: all {len(order):,} rows, which are counted from 0")
+
+
 def _add_encode_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -178,6 +213,12 @@ FIT = Command(
     _add_fit_arguments,
     _run_fit,
     smaller="lower --bits, or use fewer anchors or rows",
+)
+LABELS = Command(
+    "labels",
+    "find the labels that are probably wrong",
+    _add_labels_arguments,
+    _run_labels,
 )
 ENCODE = Command(
     "encode",

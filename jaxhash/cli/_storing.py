@@ -247,16 +247,18 @@ def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
         "source",
         type=Path,
         metavar="SOURCE",
-        help="a collection, an index, codes from jaxhash encode, or another program's codes",
+        help="a collection, an index, codes from jaxhash encode, or another program's codes; for "
+        "onnx, a model or a collection",
     )
-    add("--to", required=True, choices=("faiss", "pgvector", "lancedb"), help="the store")
+    help = "the vector store, or onnx for an encoder that runs without JAX"
+    add("--to", required=True, choices=("faiss", "pgvector", "lancedb", "onnx"), help=help)
     add(
         "--out",
         type=Path,
         required=True,
         metavar="FILE",
         help="a faiss index, with its ids and labels in FILE.jsonl; a COPY file, with its script "
-        "in FILE.sql; or a Parquet file",
+        "in FILE.sql; a Parquet file; or an ONNX file",
     )
     add("--table", metavar="NAME", help="the PostgreSQL table to create (default: codes)")
     help = "write a collection's items as vectors, for the store to rank by inner product"
@@ -273,9 +275,19 @@ def _run_export(args: argparse.Namespace) -> None:
     path, out = args.source.expanduser(), args.out.expanduser()
     for suffix in ("", ".jsonl", ".sql"):
         check_output(Path(f"{out}{suffix}"), [path, args.labels])
-    if (kind := kind_of(path)) in ("index", "collection"):
+    kind = kind_of(path)
+    source: Any
+    if args.to == "onnx" or kind == "model":
+        is_held = kind == "collection"
+        source = (
+            open_as(path, "collection", given_method(args)) if is_held else load_model(args, path)
+        )
+        export(source, out, args.to)
+        print(f"wrote {out}: it takes features, and gives codes and vectors")
+        return
+    if kind in ("index", "collection"):
         refuse_unused(given(args, OF_ONE_FILE), f"on {with_article(kind)}")
-        source: Any = open_as(path, kind, given_method(args))
+        source = open_as(path, kind, given_method(args))
         count, bits = len(source), store_of(source).bits
     else:
         codes, rows = read_codes_to_store(args, path)
@@ -302,7 +314,7 @@ INDEX = Command(
 )
 EXPORT = Command(
     "export",
-    "write a collection, an index or codes for faiss, pgvector or LanceDB",
+    "write items for faiss, pgvector or LanceDB, or a model for ONNX Runtime",
     _add_export_arguments,
     _run_export,
 )

@@ -34,15 +34,18 @@ def as_groups(value: ArrayLike | None, rows: int) -> np.ndarray | None:
     if names.shape not in ((rows,), (rows, 1)):
         fault = "{groups} must have one value for each of the {:,} rows, but has the shape {}"
         raise InputError(message(fault, rows, names.shape))
-    names = names.ravel()
+    if not (groups := numbered_groups(names.ravel())).any():
+        raise InputError(message("{groups} puts all rows in one group, which cannot be split"))
+    return groups
+
+
+def numbered_groups(names: np.ndarray) -> np.ndarray:
     if names.dtype.kind not in "biu":
         names = np.array([str(name).strip() for name in names.tolist()], str)
         if (missing := np.flatnonzero(np.isin(names, _MISSING))).size:
             fault = "{groups} has no value for row {} (counted from 0): give it a group of its own"
             raise InputError(message(fault, missing[0]))
-    if not (groups := _first_of_its_kind(names)).any():
-        raise InputError(message("{groups} puts all rows in one group, which cannot be split"))
-    return groups
+    return _first_of_its_kind(names)
 
 
 def related(rows: np.ndarray, others: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
@@ -87,7 +90,7 @@ def related_rows(
     """
     views = [row_digests(view) for view in each_view(by_view(features, widths))]
     if len(views) > 1:  # items with no caption, say, would all be joined through their empty rows
-        views = [sum(views[1:], views[0]), *map(_without_common, views)]
+        views = [row_digests(features), *map(_without_common, views)]
     return joined(groups, *views)
 
 

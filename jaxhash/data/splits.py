@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxhash.base.checks import LabelsLike, as_count, as_features
 from jaxhash.base.draws import SplitDraw
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.data.dataset import Dataset, Split, without_queries
 from jaxhash.data.groups import as_groups, first_rows, given_groups, related, related_rows
 from jaxhash.data.labels import Labels, as_labels
@@ -31,6 +31,7 @@ def make_split(
     train_size: int | None = None,
     stored: Split | None = None,
     groups: ArrayLike | None = None,
+    per_class: bool = False,
 ) -> Split:
     """Draw the split that a sweep with this seed uses: queries, a database and training rows.
 
@@ -45,13 +46,15 @@ def make_split(
         stored: a file's own split, which is kept unless `queries` is given.
         groups: a number or a name for each row `(n,)`, such as its patient. Queries and training
             rows are then drawn in whole groups, so their numbers are rounded up.
+        per_class: whether `queries` and `train_size` are shared equally among the classes. A row
+            with several labels counts for one of them, and the rarest classes draw first.
 
     Returns:
         A `Split` of row numbers, for `Dataset.select` or for indexing arrays.
 
     Raises:
-        InputError: there are fewer than ten rows, too few for these sizes, a row has no group, or
-            the `stored` split parts a group.
+        InputError: there are fewer than ten rows, too few for these sizes, a class is too small
+            for its share, a row has no group, or the `stored` split parts a group.
 
     >>> import jaxhash
     >>> split = make_split(jaxhash.load_dataset("digits").labels, queries=300, train_size=1000)
@@ -59,7 +62,7 @@ def make_split(
     (1000, 300, 1497)
     """
     data = labels if isinstance(labels, Dataset) else None
-    parsed = as_labels(data.labels if data else labels)
+    parsed = as_labels(data.labels).named(data.classes) if data else as_labels(labels)
     if data is None:
         relations = named = as_groups(groups, len(parsed))
     else:
@@ -70,7 +73,7 @@ def make_split(
         named, relations = as_groups(data.groups, len(parsed)), relations_of(data, parsed)
     if stored is not None and queries is None:
         check_groups_whole(stored := without_queries(stored), named)
-    return draw_split(parsed, seed, queries, train_size, stored, relations)
+    return draw_split(parsed, seed, queries, train_size, stored, relations, per_class)
 
 
 def relations_of(dataset: Dataset, labels: Labels) -> np.ndarray | None:
@@ -97,6 +100,7 @@ def draw_split(
     train_size: int | None,
     stored: Split | None,
     groups: np.ndarray | None,
+    per_class: bool = False,
 ) -> Split:
     """Do the work of `make_split`. Here and below, `groups` are as `related_rows` gives them."""
     seed = as_count(seed, "the seed", low=0)
@@ -112,7 +116,10 @@ def draw_split(
             raise InputError(
                 f"{queries:,} queries leave nothing to train on: {len(eligible):,} rows have labels"
             )
-        query = _draw_queries(eligible, queries, groups, "queries")
+        if per_class:
+            query = _by_class(labels, eligible, queries, groups, "queries", spare=1)
+        else:
+            query = _draw_queries(eligible, queries, groups, "queries")
         rest = np.sort(order[~related(order, query, groups)])
         stored = Split(rest, query, rest)
     if train_size is None:
@@ -121,9 +128,44 @@ def draw_split(
         raise InputError(
             f"the training size is {train_size:,}, but only {len(stored.train):,} rows are left"
         )
-    return stored._replace(
-        train=first_rows(order[np.isin(order, stored.train)], train_size, groups)
-    )
+    shuffled = order[np.isin(order, stored.train)]
+    if per_class:
+        return stored._replace(train=_by_class(labels, shuffled, train_size, groups, "train_size"))
+    return stored._replace(train=first_rows(shuffled, train_size, groups))
+
+
+def _by_class(
+    labels: Labels,
+    shuffled: np.ndarray,
+    total: int,
+    groups: np.ndarray | None,
+    keyword: str,
+    spare: int = 0,
+) -> np.ndarray:
+    """An equal share of the `total` from each class, which must have so many rows to `spare`."""
+    sizes, members = labels[shuffled].sizes, labels[shuffled].matrix.tocsc()
+    classes = np.argsort(sizes, kind="stable")[np.sum(sizes == 0) :]
+    if total < len(classes):
+        fault = "{} is {:,}, too few for {:,} classes: with {per_class:True} it is still the total"
+        raise InputError(message(fault, Keyword(keyword), total, len(classes)))
+    shares = (total + np.arange(len(classes))) // len(classes)
+    owners = np.arange(len(labels)) if groups is None else groups
+    taken = np.zeros(len(labels), bool)  # by owner
+    for column, share in zip(classes, shares, strict=True):
+        rows = shuffled[members.indices[members.indptr[column] : members.indptr[column + 1]]]
+        free = rows[~taken[owners[rows]]]
+        # With one label a row, those that came in the groups of another class count.
+        wanted = share - (len(rows) - len(free)) * (labels.most == 1)
+        if wanted + spare > len(free):
+            fault = (
+                "the class {!r} has {:,} rows left, which is too few for its share of {:,}: "
+                "lower {}, or leave out {per_class:True}"
+            )
+            name = labels.class_names()[column]
+            raise InputError(message(fault, name, len(free), share, Keyword(keyword)))
+        if wanted > 0:
+            taken[owners[first_rows(free, int(wanted), groups)]] = True
+    return np.sort(shuffled[taken[owners[shuffled]]])
 
 
 def carve_validation(

@@ -64,7 +64,7 @@ def data_and_settings(
             known.update(method.options, method.fixed)
         return method
 
-    given |= {name: loaded(given[name]) for name in ("method", "methods") if name in given}
+    given |= {x: loaded(given[x]) for x in ("method", "methods", "sensitivity_of") if x in given}
     if unknown := [name for name in options if name not in known]:
         advice = suggestion(unknown[0], sorted(names), also=sorted(known))
         raise InputError(f"there is no setting {unknown[0]!r}: {advice}, or a method's options")

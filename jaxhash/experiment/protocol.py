@@ -30,7 +30,7 @@ from jaxhash.data.splits import (
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.methods.refinement import START_ROWS
-from jaxhash.retrieval.metrics import Scoring, map_name, precision_depth
+from jaxhash.retrieval.scores import SPELLING, Scoring
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 # Counts that a figure's description gives, unless they are zero.
@@ -88,18 +88,19 @@ class Protocol:
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
         settings, relevance = self.settings, self.data.labels
-        sizes = settings.queries, settings.train_size
-        split = draw_split(relevance, seed, *sizes, self._stored, self.groups)
+        sizes, named = (
+            (settings.queries, settings.train_size),
+            relevance.named(self.data.dataset.classes),
+        )
+        split = draw_split(named, seed, *sizes, self._stored, self.groups, settings.per_class)
         if share := settings.unseen_classes:
             split, columns = hold_out_classes(relevance, split, seed, share, groups=self.groups)
             relevance = relevance.only(columns)
         learned = settings.database_codes == "learned"
         if learned and not np.array_equal(split.train, split.database):
             raise InputError("learned database codes need the database to be the training set")
-        depth = precision_depth(
-            settings.precision_at, int(relevance.labelled[split.database].sum())
-        )
-        scoring = Scoring(settings.cutoff, settings.ties, depth)
+        items = int(relevance.labelled[split.database].sum())
+        scoring = Scoring.of(settings.cutoff, settings.ties, settings.precision_at, items)
         return Task(self.data, relevance, split, seed, scoring, learned)
 
     def validation(self, test: Task, others: tuple[Task, ...] = ()) -> Task:
@@ -165,10 +166,11 @@ class Protocol:
         """What must be the same for two figures to be compared."""
         settings, split = self.settings, test.drawn
         counts = int(np.sum(~self.data.labels.labelled)), test.unmatched, self._copied_queries()
+        drawn = "per-class" if settings.per_class else "random"
         return {
             "data": Path(settings.data).name,
             "data_fingerprint": self.data.fingerprint,
-            "split": "random" if self._stored is None else "stored",
+            "split": drawn if self._stored is None else "stored",
             "split_fingerprint": fingerprint(*(rows.astype("<i8") for rows in split)),
             "train_size": len(split.train),
             "queries": len(split.query),
@@ -241,8 +243,8 @@ def check_same(
 
 def metric_name(score: str, record: Mapping[str, Any]) -> str:
     """That of a user's function is its own."""
-    names = {"map": map_name(record["cutoff"]), "precision": f"precision@{record['precision_at']}"}
-    return names.get(score, score)
+    scoring = Scoring(record["cutoff"], "expected", record["precision_at"])
+    return scoring.measure(score).title if SPELLING.fullmatch(score) else score
 
 
 def describe_ties(ties: str) -> str:

@@ -18,8 +18,8 @@ from jaxhash.base.errors import InputError, NumericalError, message
 from jaxhash.experiment.task import Encoded, Task
 from jaxhash.methods.options import name_of
 from jaxhash.retrieval import asymmetric_mean_average_precision
-from jaxhash.retrieval.metrics import Scores, mean_scores
 from jaxhash.retrieval.ranking import Ranking
+from jaxhash.retrieval.scores import Scores, mean_scores
 
 Metric = str | Callable[[np.ndarray, np.ndarray, Any, Any], float]
 
@@ -65,12 +65,12 @@ class Scorer:
             raise InputError(message(fault + "or use {tune_for:trained}"))
         return ["new"] if tune_for == "new" else ["trained", "new"]
 
-    def rankings(self, encoded: Encoded) -> list[Ranking]:
-        return list(self._rankings(encoded, "trained").values())
+    def rankings(self, encoded: Encoded) -> dict[str, Ranking]:
+        """By direction."""
+        return self._rankings(encoded, "trained")
 
     def scores(self, encoded: Encoded) -> Scores:
-        rankings = self._rankings(encoded, "trained")
-        return mean_scores({name: self.task.scoring(x) for name, x in rankings.items()})
+        return mean_scores({x: self.task.scoring(y) for x, y in self.rankings(encoded).items()})
 
     def new_items_map(self, encoded: Encoded) -> float | None:
         return self._value(encoded, "new", "map") if self._matched.any() else None
@@ -122,14 +122,12 @@ class Scorer:
 
     def _by_query(self, encoded: Encoded, kind: str, metric: str) -> np.ndarray:
         """Among new items, ties are averaged, and a query with no match gives NaN."""
-        rankings, (cutoff, ties, depth) = self._rankings(encoded, kind).values(), self.task.scoring
-        if kind == "new":
-            share = next(iter(rankings)).size / len(self.task.split.database)
-            ties, depth = "expected", self.task.scoring.scaled(share).depth
-        scores = [
-            x.average_precision(cutoff, ties) if metric == "map" else x.precision(depth, ties)
-            for x in rankings
-        ]
+        rankings, scoring = self._rankings(encoded, kind).values(), self.task.scoring
+        measure = scoring.measure(metric)
+        if kind == "new" and measure.kind == "precision":  # or it might take all the items
+            measure = measure.scaled(next(iter(rankings)).size / len(self.task.split.database))
+        ties = "expected" if kind == "new" else scoring.ties
+        scores = [measure.by_query(ranking, ties) for ranking in rankings]
         return np.where(self._matched if kind == "new" else True, np.mean(scores, 0), np.nan)
 
     def _call(self, encoded: Encoded, kind: str, metric: Any, asking: np.ndarray) -> float:

@@ -19,6 +19,7 @@ Declared = TypeVar("Declared")
 
 # The settings that `tune` and `compare_methods` know by another name.
 PYTHON_NAMES = {"data": "features", "features": "features_key"}
+METRICS = "such as map, map@100, map@R, ndcg@100, recall@1, precision@100 or precision@radius2"
 _KINDS = {
     int: "a whole number",
     float: "a number",
@@ -53,11 +54,13 @@ def rule(declared: Field[Any]) -> Rule:
     return declared.metadata["rule"]
 
 
-def read(kind: type[Declared], path: Path | None, flags: dict[str, Any]) -> Declared:
-    """Merge the settings. Flags override the file, which overrides the defaults."""
+def read(
+    kind: type[Declared], path: Path | None, flags: dict[str, Any], part: Mapping[str, Any] = {}
+) -> Declared:
+    """Merge the settings. Flags override a `part` of the file, the file, and then the defaults."""
     rules = {declared.name: rule(declared) for declared in fields(kind)}  # type: ignore[arg-type]
     values = {}
-    for written, value in (_parse(path) if path else {}).items():
+    for written, value in {**(_parse(path) if path else {}), **part}.items():
         name = written.replace("-", "_")
         if name not in rules:
             hint = suggestion(name, rules, "the keys are")
@@ -207,6 +210,9 @@ class ProtocolSettings(ScoreSettings, TrainingData):
         "N",
     )
     train_size: int | None = setting(None, int, "training rows (default: all that are left)", "N")
+    per_class: bool = setting(
+        False, bool, "share the queries and the training rows equally among the classes"
+    )
     validation_queries: int | None = setting(
         None, int, "training rows set aside to score trials (default: a fifth, up to 1000)", "N"
     )

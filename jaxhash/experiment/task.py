@@ -30,14 +30,15 @@ from jaxhash.models.model_file import check_can_be_stored
 from jaxhash.models.trainer import (
     Fit,
     Trainer,
+    doubts_of,
     encode_kept,
     models_of,
     pad_rows,
     train_grid,
     with_key,
 )
-from jaxhash.retrieval.metrics import Scoring
 from jaxhash.retrieval.ranking import scored_rows
+from jaxhash.retrieval.scores import Scoring
 from jaxhash.store.evaluation import classifier_rows, first_results
 
 _ROWS_AT_ONCE = 32_768
@@ -221,6 +222,11 @@ class Task:
         with suppress(TrialPruned):  # which says nothing of other settings
             for model in models_of(fit or self.fit(recipe)).values():
                 check_can_be_stored(model, recipe.method)
+
+    def wrong_share(self) -> float:
+        """The estimated share of the training labels that are wrong."""
+        doubt, _, labels = doubts_of(self._trainer)
+        return float(doubt[labels.labelled].mean())
 
     def training_rows(self, rows: np.ndarray | None = None) -> Dataset:
         rows = self.split.train if rows is None else rows

@@ -13,7 +13,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw, sample_rows
 from jaxhash.base.label_matrix import LabelMatrix
 from jaxhash.base.per_view import PerView, directions, each_view, map_views
-from jaxhash.methods import _anchors, s2dhmlr
+from jaxhash.methods import _anchors, rare_classes, s2dhmlr
 from jaxhash.methods.functions import KernelHash
 from jaxhash.retrieval.precision import query_scores
 from jaxhash.solvers import kernel
@@ -21,6 +21,7 @@ from jaxhash.solvers import kernel
 __all__ = ["Pool", "fit", "run", "select_by_balance", "select_by_retrieval", "select_greedily"]
 
 SELECTION_ROWS = 4096  # training rows on which selections are compared
+FAVOUR_RARE = 0.3
 _USUAL = s2dhmlr.Hyperparameters()
 _DECORRELATION = (1.0, 0.1, 10.0)  # weights of correlation against balance
 _INTERCEPT_SCALES = (1.0, 0.5, 0.0)
@@ -63,6 +64,7 @@ def fit(
     iterations: int = 5,
     sweeps: int = 3,
     step: s2dhmlr.Step = s2dhmlr.step,
+    favour_rare: Scalar = FAVOUR_RARE,
 ) -> KernelHash:
     """The whole default method: draw and move the anchors, pool T runs, and choose the bits.
 
@@ -78,6 +80,7 @@ def fit(
         anchors: how many, or all the rows if those are fewer.
         width, normalize: as in `kernel.init`.
         runs, iterations, sweeps, step: as in `run`.
+        favour_rare: γ. Each class's codes are scaled by its size to the power −γ, in the last P.
 
     Returns:
         The hash function. An item's code is `function(rows) >= 0`.
@@ -106,6 +109,9 @@ def fit(
     values = kernel.apply(kernel_map, filled(features))
     kernel_map, problem = _anchors.prepare(kernel_map, first, values, filled(labels), rows)
     pool, _ = run(key, problem, hyper, bits, runs, iterations, sweeps, step=step)
+    weights = rare_classes.weights(labels.sum(0), labels.sum(1).max(), favour_rare)
+    favoured = partial(favouring, problem, hyper, weights)
+    pool = lax.cond((weights != 1).any(), favoured, lambda pool: pool, pool)
     judges = to_usual_size(draw(ModelDraw.SELECTION, size=SELECTION_ROWS))
     chosen, intercept = select_by_retrieval(pool, problem.features[judges], labels[judges], bits)
     return KernelHash(kernel_map, pool.projection[:, chosen], intercept)
@@ -158,6 +164,15 @@ def run(
     else:
         pools, history = lax.map(one, jnp.arange(runs))
     return side_by_side(pools), history
+
+
+@jit
+def favouring(
+    problem: s2dhmlr.Problem, hyper: s2dhmlr.Hyperparameters, weights: Array, pool: Pool
+) -> Pool:
+    """With P and b fitted to the codes as `rare_classes.weights` scales them."""
+    targets = rare_classes.targets(problem.labels, pool.codes, weights)
+    return Pool(pool.codes, *s2dhmlr.update_projection(problem, targets, hyper))
 
 
 def side_by_side(pools: Pool) -> Pool:

@@ -21,7 +21,7 @@ from jaxhash.methods.functions import HashFunction, checked_function, with_scali
 from jaxhash.methods.kernel_cache import KernelOptions, kernel_problem
 from jaxhash.methods.memory import Memory
 from jaxhash.methods.method import Method, Trained
-from jaxhash.methods.options import ROW_OPTIONS, Settings
+from jaxhash.methods.options import LABEL_OPTIONS, ROW_OPTIONS, Settings
 from jaxhash.methods.training_set import TrainingSet
 
 _MEAN_ROWS = 4096
@@ -60,7 +60,7 @@ def train(
     """
     if len(grid) > 1 and data.streamed:  # a program for each block would gain nothing
         return [each for point in grid for each in train(method, data, bits, [point])]
-    options = {name: value for name, value in grid[0].items() if name not in ROW_OPTIONS}
+    options = {x: value for x, value in grid[0].items() if x not in ROW_OPTIONS | LABEL_OPTIONS}
     call = partial(method.train, data.key, *_inputs(method, data, options), bits, **options)
     if len(grid) == 1:
         try:

@@ -6,7 +6,14 @@ from jaxhash.base.checks import as_count
 from jaxhash.base.errors import InputError
 from jaxhash.methods.kernel_cache import KERNEL_OPTIONS
 from jaxhash.methods.method import ChooseRows, EstimateMemory, Method
-from jaxhash.methods.options import ROW_OPTIONS, OptionValue, Ranges, name_of, options_of
+from jaxhash.methods.options import (
+    LABEL_OPTIONS,
+    ROW_OPTIONS,
+    OptionValue,
+    Ranges,
+    name_of,
+    options_of,
+)
 
 
 def define_method(
@@ -94,6 +101,7 @@ def define_method(
     if kernel and extends and not shared.keys() <= extends.options.keys():
         raise InputError(f"a kernel method cannot extend {extends.name}, which has no kernel")
     shared = dict(extends.options) if extends else (shared if kernel else {}) | ROW_OPTIONS
+    shared |= LABEL_OPTIONS if supervised else {}
     inputs = "data" if streams else "kernel_map, problem" if kernel else "features, labels"
 
     def decorate(function: Callable[..., object]) -> Method:

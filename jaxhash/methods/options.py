@@ -207,4 +207,12 @@ def _for_all(
 ) -> None: ...
 
 
+def _for_supervised(
+    correct_labels: Annotated[
+        bool, Option("whether to train on the classes that `check_labels` suggests")
+    ] = False,
+) -> None: ...
+
+
+LABEL_OPTIONS = options_of(_for_supervised, "", {}, {})
 ROW_OPTIONS = options_of(_for_all, "", {}, {})  # which every method has, and `fit` itself applies

@@ -16,7 +16,7 @@ from jaxhash.base.arrays import dot, square_norm
 from jaxhash.base.blocks import Blocks, by_row, streaming, total
 from jaxhash.base.label_matrix import LabelMatrix, sum_by_class
 from jaxhash.base.per_view import each_view
-from jaxhash.methods import s2dhmlr
+from jaxhash.methods import rare_classes, s2dhmlr
 from jaxhash.methods.boosting import Pool, side_by_side
 from jaxhash.methods.s2dhmlr import Hyperparameters, Info, Problem, State
 from jaxhash.solvers import class_equations, kernel, ridge
@@ -44,8 +44,12 @@ def run(
     iterations: int,
     sweeps: int,
     codewords: np.ndarray | None,
+    weights: np.ndarray | None,
 ) -> tuple[Pool, Info]:
-    """`boosting.run`, except that the pool holds no codes. The runs share each pass."""
+    """`boosting.run`, then `favouring` if there are `weights`. The pool holds no codes.
+
+    The runs share each pass.
+    """
     anchors = len(each_view(problem.feature_factorisation)[0].basis)
 
     def one(number: Array) -> tuple[Pool, Info]:
@@ -62,6 +66,9 @@ def run(
                 problem, codes, projection, intercept, hyper, sweeps
             )
             history.append(info)
+        if weights is not None:
+            targets = by_row(rare_classes.targets, problem.labels, codes, jnp.asarray(weights))
+            projection, intercept, _ = _update_projection(problem, targets, hyper)
         pool = Pool(jnp.zeros((0, bits)), projection, intercept)
         return pool, Info(*map(jnp.stack, zip(*history, strict=True)))
 

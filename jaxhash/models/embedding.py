@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.arrays import pack_signs
+from jaxhash.base.arrays import namespace, pack_signs
 from jaxhash.base.checks import FeaturesLike, LabelsLike, check_same_rows
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import InputError, warn
@@ -68,7 +68,7 @@ def embed(
             that the model does not know are ignored. A `Dataset`'s own labels are not used.
 
     Returns:
-        float32 `(items, model.dimensions + model.bits)`.
+        float32 `(items, model.dimensions + model.bits)`. Under `jit`, it is traced.
 
     Raises:
         InputError: the features or the labels cannot be used, or the result would not fit in
@@ -82,7 +82,14 @@ def embed(
     >>> data.labels[np.argsort(vectors @ -vectors[7])[:3]].tolist()  # the nearest to a 7
     [7, 7, 7]
     """
+    if any(isinstance(array, jax.core.Tracer) for array in jax.tree.leaves(model)):
+        raise InputError("embed's model cannot be an argument of jit: close over it instead")
     given, geometry, trusted = ModelInput(model, features), Geometry.of(model), None
+    if isinstance(features, jax.core.Tracer):
+        if labels is not None:
+            raise InputError("under jit, embed takes no labels")
+        codes = soft_codes(model, project(model, given[:]))
+        return joined(model, geometry, geometry.scaled(given[:]), codes)
     if labels is not None:
         parsed = as_item_labels(labels, 2 if len(check_knows_classes(model).classes) == 2 else 0)
         check_same_rows(len(given), "the features", len(parsed), "the labels")
@@ -102,24 +109,25 @@ def embed(
 
 def joined(model: Model, geometry: Geometry, scaled: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """`embed`'s vectors, from scaled rows and their soft codes."""
-    spread = _spread(model, geometry)
+    xp, spread = namespace(scaled), _spread(model, geometry)
     if not unit_rows(geometry.normalize) or spread < _LEAST_SPREAD:
         # Near the centre, the cosine on this sphere falls with the squared Euclidean distance.
-        centred, height = scaled - geometry.centre, np.float32(_RADIUS * spread**0.5)
+        centred, height = scaled - geometry.centre[None], np.float32(_RADIUS * spread**0.5)
         if unit_rows(geometry.normalize):  # such rows hardly vary along their centre's direction
-            lifted = centred + height * geometry.centre
+            lifted = centred + height * geometry.centre[None]
         else:
-            lifted = np.hstack([centred, np.full((len(scaled), 1), height)])
+            lifted = xp.hstack([centred, xp.full_like(centred[:, :1], height)])
         scaled, spread = scale_rows(lifted, np.array(True)), 1 / (1 + _RADIUS**2)
-    return np.hstack([scaled, np.float32((_CODE_WEIGHT * spread / model.bits) ** 0.5) * codes])
+    return xp.hstack([scaled, np.float32((_CODE_WEIGHT * spread / model.bits) ** 0.5) * codes])
 
 
 def soft_codes(model: Model, values: np.ndarray) -> np.ndarray:
     """t, from −1 to 1. Where the model has no summary, s is that of each row's own values."""
+    xp = namespace(values)
     if model.summary is None:
-        scale = np.sqrt(np.mean(np.square(values), axis=1, keepdims=True))
-        return np.tanh(_SHARPNESS * values / np.maximum(scale, np.float32(1e-30)))
-    return np.tanh(values * np.float32(_SHARPNESS / _scales(model)[0]))
+        scale = xp.sqrt(xp.mean(xp.square(values), axis=1, keepdims=True))
+        return xp.tanh(_SHARPNESS * values / xp.maximum(scale, np.float32(1e-30)))
+    return xp.tanh(values * np.float32(_SHARPNESS / _scales(model)[0]))
 
 
 def principal_axes(model: Model) -> np.ndarray | None:
@@ -168,7 +176,7 @@ class TrustedLabels:
 
     def applied(self, codes: np.ndarray, rows: slice) -> np.ndarray:
         sums = self._codewords.sums(self._matrix[rows])
-        labelled = sums.any(1)
+        labelled: Any = sums.any(1)
         self._items += int(labelled.sum())
         self._disagreement += ((sums >= 0) != (codes >= 0))[labelled].mean(1).sum()
         return np.where(labelled[:, None], np.where(sums >= 0, 1, -1).astype(np.float32), codes)

@@ -30,8 +30,9 @@ from jaxhash.base.memory import explaining_exhaustion
 from jaxhash.base.progress import showing_progress
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
+from jaxhash.data.labels import Labels
 from jaxhash.data.views import ViewName, as_given
-from jaxhash.methods import calling, registry
+from jaxhash.methods import calling, registry, wrong_labels
 from jaxhash.methods.calling import Learned
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.kernel_cache import kept_features
@@ -304,6 +305,8 @@ def models_of(fit: Fit) -> dict[ViewName, Model]:
 
 def _rows_to_train_on(method: Method, data: TrainingSet, settings: Settings) -> TrainingSet:
     """A supervised method leaves out the unlabelled rows, unless it makes its own choice."""
+    if settings.get("correct_labels"):
+        data = wrong_labels.corrected(data)
     if method.choose_rows:
         return method.choose_rows(data.key, data, settings)
     return data.labelled() if method.supervised else data
@@ -319,6 +322,18 @@ def train_grid(
 ) -> list[Callable[..., Fit]]:
     """`Trainer._train`, for experiments."""
     return trainer._train(method, preset, grid, *rest, **keywords)
+
+
+@explaining_exhaustion("checking labels", "use fewer rows")
+@usual_settings
+def doubts_of(trainer: Trainer) -> tuple[np.ndarray, np.ndarray, Labels]:
+    """`wrong_labels.doubts` of the rows as the default method scales them, and their labels."""
+    method = registry.find("s2d-boost")
+    check_method(method, trainer._data, None, False)
+    scalings = trainer._scalings(method, registry.settings(method, None, {}), None)
+    with trainer._working(), short_work():
+        found = wrong_labels.doubts(replace(trainer._data, scalings=scalings))
+    return *found, trainer._data.labels.named(trainer._classes)
 
 
 def pad_rows(trainer: Trainer, size: int) -> None:

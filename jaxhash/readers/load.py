@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.checks import check_finite
+from jaxhash.base.checks import FeaturesLike, check_finite
 from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.data.dataset import Dataset, FeatureSource
@@ -42,7 +42,7 @@ _LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".bz2", ".pa
 
 
 def load_dataset(
-    path: PathLike | Any,
+    path: PathLike | FeaturesLike,
     *,
     features: str | None = None,
     labels: PathLike | None = None,

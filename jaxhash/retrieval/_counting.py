@@ -4,6 +4,7 @@ On a CPU nothing is sorted, and one query's distances are held at a time.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -41,8 +42,16 @@ def items_from_values(values: Array, labels: Array, groups: Array | None = None)
     return as_items(pack(values >= 0), labels, groups)
 
 
+def in_common(query: Array, database: Array) -> Int32[Array, "..."]:
+    """How many labels two items share."""
+    if query.dtype == jnp.int32:
+        return (query[0] == database[0]).astype(jnp.int32)
+    counts = [lax.population_count(query[word] & database[word]) for word in range(len(query))]
+    return sum(counts[1:], counts[0]).astype(jnp.int32)
+
+
 def relevant(query: Array, database: Array) -> Bool[Array, "..."]:
-    """Whether two items share a label."""
+    """Whether two items share a label. This is quicker than to count them."""
     if query.dtype == jnp.int32:
         return query[0] == database[0]
     shared = query[0] & database[0]
@@ -59,20 +68,24 @@ def _judged(query: Items, database: Items, is_present: Array) -> tuple[Array, Ar
     return jnp.broadcast_to(is_present, hit.shape), hit & is_present
 
 
-@jit
+@partial(jit, static_argnames="grades")
 def count(
-    queries: Items, database: Items, size: Array | int
-) -> Int32[Array, "queries distances 2"]:
-    """The irrelevant and relevant items at each distance, among the first `size` items."""
-    bins = 2 * (32 * len(database.codes) + 1)
+    queries: Items, database: Items, size: Array | int, grades: int = 2
+) -> Int32[Array, "queries distances grades"]:
+    """The irrelevant and relevant items at each distance, among the first `size` items.
+
+    With more `grades`, they are counted by the number of labels that they share with the query.
+    """
+    bins = grades * (32 * len(database.codes) + 1)
     is_present = jnp.arange(database.codes.shape[1]) < size
 
     def one(query: Items) -> Array:
         is_ranked, hit = _judged(query, database, is_present)
-        slots = 2 * hamming(query.codes, database.codes) + hit
+        grade = hit if grades == 2 else in_common(query.labels, database.labels)
+        slots = grades * hamming(query.codes, database.codes) + grade
         slots = jnp.where(is_ranked, slots, bins).astype(jnp.uint32)
         counts = jnp.zeros(bins + 1, jnp.int32).at[slots].add(1, mode="promise_in_bounds")
-        return counts[:bins].reshape(-1, 2)
+        return counts[:bins].reshape(-1, grades)
 
     return _each_query(one, queries, database)
 
@@ -88,7 +101,7 @@ def walk(
     database: Items,
     size: Array | int,
     before: Int32[Array, "queries distances 2"],
-    cutoff: Array | int,
+    cutoff: Int32[Array, " queries"],
 ) -> tuple[Array, Array]:
     """The hits within the cut-off, and the sum of their precisions, with ties in index order.
 
@@ -104,7 +117,7 @@ def _walk_sorted(
     """A stable sort, with no loop over the items."""
     places = jnp.arange(database.codes.shape[1], dtype=jnp.int32)
 
-    def one(query: Items, before: Array) -> tuple[Array, Array]:
+    def one(query: Items, before: Array, cutoff: Array) -> tuple[Array, Array]:
         is_ranked, hit = _judged(query, database, places < size)
         distances = jnp.where(is_ranked, hamming(query.codes, database.codes), len(before))
         distances, hit = lax.sort_key_val(distances, hit)
@@ -115,7 +128,7 @@ def _walk_sorted(
         hit &= rank <= cutoff
         return hit.sum(dtype=jnp.int32), jnp.where(hit, found / rank, 0).sum(dtype=jnp.float32)
 
-    return _each_query(one, queries, database, before)
+    return _each_query(one, queries, database, before, cutoff)
 
 
 def _walk_in_order(

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.checks import check_same_rows
+from jaxhash.base.checks import as_array, check_same_rows, is_traced
+from jaxhash.base.compiling import usual_settings
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
+from jaxhash.data.groups import numbered_groups
 from jaxhash.data.labels import (
     Labels,
     as_item_labels,
@@ -69,6 +71,7 @@ def label_pair(
     return comparable(*pair) if isinstance(pair[0], Labels) else (pair[0], pair[1])
 
 
+@usual_settings
 def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
     """A row with no label gets an id that no row of the other side has."""
     labels, unlabelled = jnp.asarray(labels), None if unlabelled == "" else unlabelled
@@ -81,6 +84,15 @@ def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
     ids = labels.ravel().astype(np.int32)
     missing = jnp.isnan(labels.ravel()) | (unlabelled is not None and ids == int(unlabelled))
     return jnp.where(missing, np.iinfo(np.int32).min + side, ids)
+
+
+def group_pair(queries: Any, database: Any) -> tuple[Any, Any]:
+    """Numbers that are equal where the groups are."""
+    if is_traced(queries, database):
+        return jnp.ravel(queries), jnp.ravel(database)
+    ours, theirs = (as_array(side, "groups").ravel() for side in (queries, database))
+    numbers = numbered_groups(np.concatenate([ours, theirs]))
+    return numbers[: len(ours)], numbers[len(ours) :]
 
 
 def check_ties(ties: object) -> None:

@@ -26,37 +26,82 @@ def expected_average_precision(counts: Counts, cutoff: int | None = None) -> Cou
     if cutoff is None:
         return sums.sum(-1) / xp.maximum(hits.sum(-1), 1)
 
-    def total(values: Counts, where: Counts) -> Counts:
-        return xp.where(where, values, 0).sum(-1, keepdims=True)
-
-    whole = items_before + items <= cutoff
-    split = (items_before < cutoff) & ~whole
-    items_ahead, hits_ahead = total(items, whole), total(hits, whole)
-    slots = total(cutoff - items_before, split)
-    drawn, chance = _hypergeometric(total(items, split), total(hits, split), slots, cutoff)
-    numerator = total(sums, whole) + _precision_sum(slots, drawn, items_ahead, hits_ahead)
+    whole, slots, drawn, chance = _at_cutoff(counts, cutoff)
+    items_ahead, hits_ahead = _total(items, whole), _total(hits, whole)
+    numerator = _total(sums, whole) + _precision_sum(slots, drawn, items_ahead, hits_ahead)
     return (chance * numerator / xp.maximum(hits_ahead + drawn, 1)).sum(-1)
+
+
+def expected_precision_at_r(counts: Counts) -> Counts:
+    """The AP of MAP@R, which ends at R, the number of relevant items, and is divided by R."""
+    items, hits = counts.sum(-1), counts[..., 1]
+    relevant = hits.sum(-1, keepdims=True)
+    before = items.cumsum(-1) - items, hits.cumsum(-1) - hits
+    sums = _precision_sum(items, hits, *before, _slots(items, relevant))
+    return (sums / relevant.clip(1)).sum(-1)
+
+
+def expected_recall(counts: Counts, cutoff: int) -> Counts:
+    """The chance of a hit among the first `cutoff`."""
+    whole, _, drawn, chance = _at_cutoff(counts, cutoff)
+    return (chance * (_total(counts[..., 1], whole) + drawn > 0)).sum(-1)
+
+
+def expected_ndcg(counts: Counts, cutoff: int) -> Counts:
+    """From counts whose last axis is the number of shared labels. A query with none scores 0."""
+    xp = counts.__array_namespace__()
+    by_grade, grades = counts.sum(-2), xp.arange(counts.shape[-1], dtype=counts.dtype)
+    highest = xp.where(by_grade > 0, grades[None], 0).max(-1, keepdims=True)
+    gains = 2 ** xp.minimum(grades[None] - highest, 0) - 2**-highest  # scaled, so none overflows
+    discounts = 1 / xp.log2(xp.arange(2, cutoff + 2, dtype=counts.dtype))
+    up_to = xp.pad(discounts.cumsum(), (1, 0))
+
+    def discounted(items: Counts, mean_gains: Counts) -> Counts:
+        last = items.cumsum(-1)
+        start, end = (up_to[rank.clip(0, cutoff).astype(xp.int32)] for rank in (last - items, last))
+        return (mean_gains * (end - start)).sum(-1)
+
+    items = counts.sum(-1)
+    found = discounted(items, (counts * gains[:, None]).sum(-1) / items.clip(1))
+    ideal = discounted(by_grade[:, ::-1], gains[:, ::-1])
+    return found / xp.where(ideal > 0, ideal, 1)
 
 
 def expected_hits(counts: Counts, cutoff: int) -> Counts:
     """The relevant items among the first `cutoff`."""
-    xp = counts.__array_namespace__()
     items = counts.sum(-1)
-    slots = xp.clip(cutoff - (items.cumsum(-1) - items), 0, items)
-    return (counts[..., 1] * slots / xp.maximum(items, 1)).sum(-1)
+    return (counts[..., 1] * _slots(items, cutoff) / items.clip(1)).sum(-1)
+
+
+def _slots(items: Counts, cutoff: Any) -> Counts:
+    """How many of each tie's items lie within the cut-off."""
+    return (cutoff - (items.cumsum(-1) - items)).clip(0, items)
+
+
+def _total(values: Counts, where: Counts) -> Counts:
+    return (values * where).sum(-1, keepdims=True)
+
+
+def _at_cutoff(counts: Counts, cutoff: int) -> tuple[Counts, Counts, Counts, Counts]:
+    """Which ties are whole. Of the one that is split: its slots, and `_hypergeometric`."""
+    items = counts.sum(-1)
+    slots = _slots(items, cutoff)
+    whole, split = slots == items, (slots > 0) & (slots < items)
+    sizes = [_total(x, split) for x in (items, counts[..., 1], slots)]
+    return whole, sizes[2], *_hypergeometric(sizes[0], sizes[1], sizes[2], cutoff)
 
 
 def _precision_sum(
-    items: Counts, hits: Counts, items_before: Counts, hits_before: Counts
+    items: Counts, hits: Counts, items_before: Counts, hits_before: Counts, slots: Counts = None
 ) -> Counts:
-    """What a tie adds to AP's numerator: `(p/n) Σ_{j<n} (P + 1 + j r) / (N + 1 + j)`.
+    """What a tie's first s `slots` add to AP's numerator: `(p/n) Σ_{j<s} (P+1 + j r) / (N+1 + j)`.
 
-    Here `r = (p − 1)/(n − 1)`, and the sum is `n r + (P + 1 − r (N + 1)) Σ 1/(N + 1 + j)`.
+    Here `r = (p − 1)/(n − 1)`, and the sum is `s r + (P + 1 − r (N + 1)) Σ 1/(N + 1 + j)`.
     """
-    xp = items.__array_namespace__()
+    xp, slots = items.__array_namespace__(), items if slots is None else slots
     rate = (hits - 1) / xp.maximum(items - 1, 1)
-    harmonic = _harmonic_sum(items_before + 1, items)
-    total = items * rate + (hits_before + 1 - rate * (items_before + 1)) * harmonic
+    harmonic = _harmonic_sum(items_before + 1, slots)
+    total = slots * rate + (hits_before + 1 - rate * (items_before + 1)) * harmonic
     return hits / xp.maximum(items, 1) * total
 
 

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from scipy import sparse
 
-from jaxhash.base.checks import as_count, is_traced
+from jaxhash.base.arrays import padded_size
+from jaxhash.base.checks import as_count, check_same_rows, is_traced
 from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.errors import InputError, Message
@@ -30,10 +31,18 @@ from jaxhash.retrieval.inputs import (
     relevant_rows,
     with_same_columns,
 )
-from jaxhash.retrieval.precision import expected_average_precision, expected_hits
+from jaxhash.retrieval.precision import (
+    expected_average_precision,
+    expected_hits,
+    expected_ndcg,
+    expected_precision_at_r,
+    expected_recall,
+)
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024
+_SIDES = "query", "database"
+_AT_R = 0  # the cut-off that stands for each query's number of relevant items
 
 
 class Ranking:
@@ -55,8 +64,10 @@ class Ranking:
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
+        for codes, side, name in zip((queries, database), groups or (), _SIDES, strict=False):
+            check_same_rows(len(codes), f"{name} codes", len(side), f"{name} groups")
         start_jax("scoring")
-        self._traced = is_traced(queries, database, labels)
+        self._traced, self._labels = is_traced(queries, database, labels, groups), labels[0]
         self._sets = labels if sparse.issparse(labels[0]) else None
         if self._sets is not None:  # a query's label is then its number: see `_for_chunk`
             labels = np.arange(len(queries)), np.zeros((len(database), 0), bool)
@@ -76,18 +87,51 @@ class Ranking:
     @cached_property
     def counts(self) -> Any:
         """The irrelevant and the relevant items, by query and distance."""
-        counts = self._over_queries(partial(_count, mesh=self._mesh))
+        return self._counts(2)
+
+    def _counts(self, grades: int) -> Any:
+        counts = self._over_queries(partial(_count, mesh=self._mesh, grades=grades), grades)
         return counts[:, : self._distances].astype(float)
 
     @usual_settings
-    def average_precision(self, k: int | None, ties: str) -> Any:
-        """Each query's AP over the first k, or over all."""
+    def average_precision(self, k: Any, ties: str) -> Any:
+        """Each query's AP over the first k, over all for None, or as in MAP@R for "R"."""
         check_ties(ties)
-        cutoff = self.size if k is None else min(as_count(k, "k"), self.size)
+        if isinstance(k, str) and k == "R":
+            if ties == "index":
+                return self._walk(_AT_R)[1] / self.counts[..., 1].sum(1).clip(1)
+            return self._in_parts(expected_precision_at_r)
+        cutoff = self._cutoff(k)
         if ties == "index":
             hits, total = self._walk(cutoff)
             return total / hits.clip(1)
-        score = partial(expected_average_precision, cutoff=cutoff if cutoff < self.size else None)
+        within = cutoff if cutoff < self.size else None
+        return self._in_parts(partial(expected_average_precision, cutoff=within))
+
+    @usual_settings
+    def recall(self, k: int, ties: str) -> Any:
+        """Whether each query has a hit among the first k."""
+        check_ties(ties)
+        cutoff = self._cutoff(as_count(k, "k"))
+        if ties == "index":
+            return self._walk(cutoff)[0].clip(max=1)
+        return self._in_parts(partial(expected_recall, cutoff=cutoff))
+
+    @usual_settings
+    def ndcg(self, k: Any) -> Any:
+        """Each query's NDCG. Only if it has several labels do the items need counting again."""
+        labels, cutoff, most = self._labels, self._cutoff(k), 1
+        if labels.ndim == 2:
+            most = labels.shape[1] if is_traced(labels) else int(labels.sum(1).max())
+        if most > 1 and not self._traced:
+            needed = 16 * (most + 1) * len(self._queries[0]) * self._distances
+            check_fits(needed, "NDCG", "use fewer queries at a time")
+        return expected_ndcg(self._counts(most + 1) if most > 1 else self.counts, cutoff)
+
+    def _cutoff(self, k: Any) -> int:
+        return self.size if k is None else min(as_count(k, "k"), self.size)
+
+    def _in_parts(self, score: Callable[[Any], Any]) -> Any:
         if self._traced:
             return score(self.counts)
         starts = range(_SCORED_AT_ONCE, len(self.counts), _SCORED_AT_ONCE)
@@ -97,7 +141,7 @@ class Ranking:
     def precision(self, k: int, ties: str) -> Any:
         """Each query's share of hits among the first k, or among all if there are fewer."""
         check_ties(ties)
-        cutoff = min(as_count(k, "k"), self.size)
+        cutoff = self._cutoff(as_count(k, "k"))
         hits = self._walk(cutoff)[0] if ties == "index" else expected_hits(self.counts, cutoff)
         has_groups = len(self._queries) > 2
         return hits / (self.counts.sum((1, 2)).clip(1, cutoff) if has_groups else cutoff)
@@ -108,30 +152,42 @@ class Ranking:
         hits, items = self.counts[..., 1].cumsum(1), self.counts.sum(2).cumsum(1)
         return hits / items.clip(1), hits / hits[:, -1:].clip(1)
 
+    def within_radius(self, radius: Any) -> Any:
+        """Each query's precision within one radius."""
+        return self.by_radius()[0][:, min(as_count(radius, "radius", low=0), self._distances - 1)]
+
     def _walk(self, cutoff: int) -> tuple[Any, Any]:
         program = partial(_walk, cutoff=cutoff, mesh=self._mesh)
         hits, total = self._over_queries(program)
         return hits.astype(float), total.astype(float)
 
     @explaining_exhaustion("scoring", "use a smaller database")
-    def _over_queries(self, program: Callable[[Any, Any], Any]) -> Any:
+    def _over_queries(self, program: Callable[[Any, Any], Any], grades: int = 2) -> Any:
         def chunk(queries: Any) -> Any:
-            return program(*self._for_chunk(*queries))
+            return program(*self._for_chunk(grades, *queries))
 
         if self._traced:
             return chunk(self._queries)
-        width = 2 * self._distances if self._sets is None else self.size
+        width = grades * self._distances if self._sets is None else self.size
         with beside(self._shards[0][0]):
             return map_chunks(chunk, self._queries, _QUERIES_AT_ONCE, width, self._mesh)
 
-    def _for_chunk(self, codes: Any, labels: Any, *groups: Any) -> tuple[Any, Any]:
-        """Among many classes, each query is made a class, which the rows relevant to it have."""
+    def _for_chunk(self, grades: int, codes: Any, labels: Any, *groups: Any) -> tuple[Any, Any]:
+        """Among many classes, each query is made a class, which the rows relevant to it have.
+
+        That would lose how many they share. So for more `grades`, the queries' own classes stay.
+        """
         if self._sets is None:
             return (codes, labels, *groups), self._shards
         (database, _, *theirs), sizes = self._shards
-        relevant = self._place(relevant_rows(self._sets[0][labels], self._sets[1]))
-        own = np.eye(len(labels), dtype=bool)
-        return (codes, own, *groups), ((database, relevant, *theirs), sizes)
+        asking, held = self._sets[0][labels], self._sets[1]
+        if grades == 2:
+            own, relevant = np.eye(len(labels), dtype=bool), relevant_rows(asking, held)
+        else:
+            used = np.unique(asking.indices)
+            spare = (0, 0), (0, padded_size(len(used)) - len(used))
+            own, relevant = (np.pad(x[:, used].toarray(), spare) for x in (asking, held))
+        return (codes, own, *groups), ((database, self._place(relevant), *theirs), sizes)
 
 
 def scored_rows(
@@ -168,10 +224,10 @@ def hits_among(rows: np.ndarray, query_labels: Labels, database_labels: Labels) 
     )
 
 
-@partial(jit, static_argnames="mesh")
-def _count(queries: Any, shards: Any, mesh: Mesh | None) -> Array:
+@partial(jit, static_argnames=("mesh", "grades"))
+def _count(queries: Any, shards: Any, mesh: Mesh | None, grades: int) -> Array:
     def shard(queries: Any, mine: Any) -> Array:
-        return count(as_items(*queries), as_items(*mine[0]), mine[1][0])
+        return count(as_items(*queries), as_items(*mine[0]), mine[1][0], grades)
 
     return summed_over_shards(shard, mesh, (SHARED, BY_ROW))(queries, shards)
 
@@ -185,6 +241,7 @@ def _walk(queries: Any, shards: Any, cutoff: int, mesh: Mesh | None) -> tuple[Ar
         everywhere = counts[None] if mesh is None else lax.all_gather(counts, AXIS)
         earlier = (everywhere.cumsum(0) - everywhere)[0 if mesh is None else lax.axis_index(AXIS)]
         nearer = everywhere.sum(0).cumsum(1) - everywhere.sum(0)
-        return walk(*items, (nearer + earlier).astype(jnp.int32), cutoff)
+        cutoffs = jnp.where(cutoff == _AT_R, everywhere[..., 1].sum((0, 2)), cutoff)
+        return walk(*items, (nearer + earlier).astype(jnp.int32), cutoffs)
 
     return summed_over_shards(shard, mesh, (SHARED, BY_ROW, SHARED))(queries, shards, cutoff)

@@ -1,4 +1,4 @@
-"""From anything that holds codes to the files that faiss, pgvector and LanceDB load."""
+"""The files that other programs load: faiss, pgvector, LanceDB and ONNX Runtime."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxhash.base.archive import kind_of
 from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike, check_output, replacing
 from jaxhash.base.memory import check_fits
@@ -18,14 +19,16 @@ from jaxhash.base.text import repeated
 from jaxhash.data.codes import Codes
 from jaxhash.models.embedding import embed as embed_rows
 from jaxhash.models.embedding import joined
-from jaxhash.models.model import Geometry
+from jaxhash.models.model import Geometry, Model, check_is_model
+from jaxhash.models.model_file import load
+from jaxhash.models.onnx_file import write_onnx
 from jaxhash.store.collection import Collection
 from jaxhash.store.index import Index
 from jaxhash.store.records import Records
 from jaxhash.store.state import Store
 from jaxhash.store.stored import Held, open_stored, store_of
 
-_BESIDE = {"faiss": ".jsonl", "pgvector": ".sql", "lancedb": ""}
+_BESIDE = {"faiss": ".jsonl", "pgvector": ".sql", "lancedb": "", "onnx": ""}
 _IN_COPY = str.maketrans({"\\": r"\\", "\t": r"\t", "\n": r"\n", "\r": r"\r"})
 _IN_ARRAY = str.maketrans({"\\": r"\\", '"': r"\""})
 _LONGEST_NAME = 63  # bytes, beyond which PostgreSQL cuts a name short
@@ -77,7 +80,7 @@ class Exported(NamedTuple):
 
 
 def export(
-    source: Collection | Index | Codes | PathLike,
+    source: Collection | Index | Codes | Model | PathLike,
     path: PathLike,
     to: str,
     *,
@@ -88,10 +91,14 @@ def export(
 
     From a collection, pgvector and LanceDB also get each item's features, as it kept them.
 
+    Or write a model for ONNX Runtime. Its input `features` is float32 `(rows, model.dimensions)`,
+    and its outputs are the `codes` of `encode` and the `vectors` of `embed`.
+
     Args:
         source: a collection, an index, codes, or the path of a file that holds one of them.
-        path: the file to write: a faiss index, rows for PostgreSQL's COPY, or a Parquet file.
-        to: "faiss", "pgvector" or "lancedb".
+            For ONNX, a model or a collection, or the path of one.
+        path: the file to write: a faiss index, rows for PostgreSQL's COPY, Parquet or ONNX.
+        to: "faiss", "pgvector", "lancedb" or "onnx".
         table: the name of the PostgreSQL table.
         embed: whether to write a collection's items as `embed`'s vectors, to search by inner
             product. faiss gets them in place of the codes, and the others in place of the features.
@@ -101,8 +108,8 @@ def export(
 
     Raises:
         InputError: the store is unknown, or cannot hold some id or label, or `embed` is given for
-            a source that keeps no features.
-        MissingExtraError: the `faiss` or `parquet` extra is needed, and is not installed.
+            a source that keeps no features, or the model cannot be converted.
+        MissingExtraError: the `faiss`, `parquet` or `onnx` extra is needed, and is not installed.
 
     >>> import tempfile
     >>> index = Index(8)
@@ -118,6 +125,11 @@ def export(
     files = list(dict.fromkeys([out, Path(f"{out}{_BESIDE[to]}")]))
     for file in files:
         check_output(file, [source] if isinstance(source, str | os.PathLike) else [])
+    if to == "onnx":
+        write_onnx(_model_of(source), out)
+        return files
+    if isinstance(source, Model):
+        raise InputError(message("a model holds no items for {}: export it with {to:onnx}", to))
     items = _exported(source, embed)
     if to == "faiss":
         write_faiss(items, *files)
@@ -126,6 +138,15 @@ def export(
     else:
         write_lancedb(items, out)
     return files
+
+
+def _model_of(source: Any) -> Model:
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        source = Collection.load(path) if kind_of(path) == "collection" else load(path)
+    model = source.model if isinstance(source, Collection) else source
+    check_is_model(model)
+    return model
 
 
 def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 WEIGHT = 12.0  # a distance grows by up to this factor as the soft codes disagree
 SIGN_WEIGHT = 2.0  # the same in a collection that keeps only the codes' signs
 _SHORTLIST = 130, 30, 4  # by default: so many, more for each bit of detail, and for each result
+_SMALL, _MOST_GROWTH = 25_000, 3.3  # items beyond which it grows with them, and by how much at most
 _MORE_FOR_COSINE = 1100  # and up to so many more, as the weight falls to zero
 _SCORED_FOR_EACH, _FIRST_K = 16, 32  # in a search by distance
 _MOST_SHARE = 8.0  # times the default that the code counts in the shortlist, at any weight
@@ -271,6 +272,7 @@ class TwoStage(NamedTuple):
         share = min(weight / usual, _MOST_SHARE)
         if shortlist is None:  # the less the codes count, the more items may be the nearest
             shortlist = _SHORTLIST[0] + _SHORTLIST[1] * self.detail + _SHORTLIST[2] * k
+            shortlist = round(shortlist * min(max(count / _SMALL, 1), _MOST_GROWTH))
             shortlist += round(max(1 - share, 0) * _MORE_FOR_COSINE)
         return weight, share, min(max(shortlist, k), count)
 

@@ -99,11 +99,10 @@ def test_real_queries_serve_asymmetric_search(command):
     assert score(command, *line, "--asymmetric", name="map_asymmetric") == pytest.approx(right)
 
 
-def test_int8_is_never_taken_for_bits_in_silence(command, capsys):
+def test_int8_is_taken_for_bits_only_if_it_is_spread_as_bytes_are(command):
     assert "quantised" in command("evaluate", *files("quantised", "quantised"), fails=True)
-    for flags, warns in (([], True), (["--form", "offset"], False)):
-        assert main(["evaluate", *files("offset", "offset"), *flags]) == 0
-        assert ("quantised" in capsys.readouterr().err) == warns
+    line = "evaluate", *files("offset", "offset")
+    assert command(*line) == command(*line, "--form", "offset")
 
 
 @pytest.mark.parametrize(

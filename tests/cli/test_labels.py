@@ -24,13 +24,12 @@ def packed(*values):
 
 
 @pytest.mark.slow
-def test_fit_warns_once_of_a_marker_and_counts_a_named_one(capsys, caplog):
+def test_fit_refuses_a_likely_marker_and_counts_a_named_one(capsys, caplog):
     features, labels = blobs(301)
     np.savez("x.npz", features=features, labels=np.where(np.arange(301) < 50, -1, labels))
     line = ["fit", "--data", "x.npz", "--bits", "12", "--anchors", "40", "--out", "m.npz"]
-    assert main(line) == 0
-    (warning,) = [x for x in capsys.readouterr().err.splitlines() if "warning" in x]
-    assert "--unlabelled -1" in warning
+    assert main(line) == 1
+    assert "--unlabelled -1" in capsys.readouterr().err
     assert main([*line, "--unlabelled", "-1"]) == 0
     assert "warning" not in capsys.readouterr().err
     assert caplog.text.count("50 training rows have no label") == 1
@@ -41,15 +40,16 @@ def test_the_marker_may_be_a_number_in_toml(tmp_path):
     assert read(DataSettings, tmp_path / "s.toml", {}).unlabelled == "-1"
 
 
-def test_unlabelled_rows_are_misses_unless_left_out(capsys, command):
+def test_unlabelled_rows_are_left_out_unless_they_are_to_be_misses(capsys, command):
     write_codes("d.npz", Codes(packed(0, 1, 3), 8, np.array([-1, 5, 6])))
     write_codes("q.npz", Codes(packed(0, 0, 3), 8, np.array([5, -1, 6])))
     line = ["evaluate", "d.npz", "--queries", "q.npz", "--unlabelled", "-1", "--json"]
+    as_misses = json.loads(command(*line, "--no-labelled-only"))
+    assert as_misses["map"] == pytest.approx((1 / 2 + 0 + 1) / 3)
     assert main(line) == 0
     printed = capsys.readouterr()
-    assert json.loads(printed.out)["map"] == pytest.approx((1 / 2 + 0 + 1) / 3)
     assert "database rows with no label: 1 of 3" in printed.err
-    scores = json.loads(command(*line, "--labelled-only"))
+    scores = json.loads(printed.out)
     assert (scores["map"], scores["queries"], scores["database_size"]) == pytest.approx((1, 2, 2))
 
 

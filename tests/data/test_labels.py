@@ -72,5 +72,5 @@ def test_views_are_paired_by_their_ids():
         join_views({"x": first, "y": replace(other, ids=np.array(list("faebc")))})
     with pytest.raises(InputError, match="another view has no ids"):
         join_views({"x": first, "y": other, "z": rows})
-    with pytest.warns(UserWarning, match="no id in common"):
+    with pytest.raises(InputError, match="no id in common"):
         join_views({"x": first, "y": replace(first, ids=order)})

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import jaxhash
 from jaxhash.data import Split
 from jaxhash.data.labels import as_labels
 from jaxhash.data.splits import carve_validation, hold_out_classes, make_split
@@ -22,7 +23,7 @@ def test_a_split_is_seeded_and_keeps_queries_apart():
 
 def test_a_stored_split_stands_unless_queries_are_asked_for():
     stored = Split(np.arange(200), np.arange(290, 301), np.arange(290))
-    assert make_split(LABELS, 0, stored=stored) is stored
+    assert all(map(np.array_equal, make_split(LABELS, 0, stored=stored), stored))
     assert len(make_split(LABELS, 0, stored=stored, queries=30).query) == 30
 
 
@@ -45,3 +46,28 @@ def test_unseen_classes_never_reach_training():
 def test_sizes_that_do_not_fit_are_refused(sizes):
     with pytest.raises(ValueError, match=r"leave nothing|rows are left"):
         make_split(LABELS, 0, **sizes)
+
+
+def test_each_class_gives_its_share_anew_for_each_seed():
+    labels = np.repeat([5, 6, 7], [40, 100, 400])
+    splits = [make_split(labels, x, queries=30, train_size=62, per_class=True) for x in (0, 1)]
+    for train, query, database in splits:
+        assert np.bincount(labels[query])[5:].tolist() == [10, 10, 10]
+        assert np.bincount(labels[train])[5:].tolist() == [20, 21, 21]
+        assert np.isin(train, database).all() and sorted([*query, *database]) == [*range(540)]
+    assert splits[0].query.tolist() != splits[1].query.tolist()
+    with pytest.raises(jaxhash.InputError, match=r"class 5 has 30 rows left.* share of 50"):
+        make_split(labels, queries=30, train_size=150, per_class=True)
+    with pytest.raises(jaxhash.InputError, match="too few for 3 classes"):
+        make_split(labels, queries=2, per_class=True)
+
+
+def test_shares_by_class_take_whole_groups_and_rows_with_several_labels():
+    labels, groups = np.repeat([0, 1], [60, 600]), np.arange(660) // 3
+    train, query, _ = make_split(labels, queries=20, train_size=60, groups=groups, per_class=True)
+    assert np.bincount(labels[query]).tolist() == [12, 12]
+    assert np.bincount(labels[train]).tolist() == [30, 30]
+    assert not np.isin(groups[query], groups[train]).any()
+    tags = np.random.default_rng(0).random((900, 3)) < [0.04, 0.3, 0.8]
+    query = make_split(tags, queries=45, per_class=True).query
+    assert len(query) == 45 and tags[query].sum(0).min() >= 15

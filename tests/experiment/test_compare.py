@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+from itertools import combinations
 
 import numpy as np
 import optuna
@@ -69,7 +70,7 @@ def test_it_resumes_and_refuses_another_protocol(command, data_file, tmp_path, m
     assert main(list(map(str, quick(data_file, tmp_path)))) == 130
     command(*quick(data_file, tmp_path))
     assert len(filled) == 4 and filled[1] == filled[2]  # two seeds, a timing, and one again
-    assert "cutoff" in command(*quick(data_file, tmp_path), "--cutoff", 5, fails=True)
+    assert "ties" in command(*quick(data_file, tmp_path), "--ties", "index", fails=True)
 
 
 @pytest.mark.slow
@@ -92,7 +93,7 @@ def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
         *quick(data_file, tmp_path), "--experiments", "sensitivity", "runs", "ablation"
     )
     for other in ("beta", "lam"):
-        trials = trials_in(tmp_path, f"alpha-{other}-12bits-2seeds")
+        trials = trials_in(tmp_path, f"sensitivity-{other}-12bits-2seeds")
         scores = {(x.params["alpha"], x.params[other]): x.value for x in trials}
         rows = records(tmp_path / f"sensitivity-{other}.csv")
         assert len(trials) == len(scores) == 35
@@ -133,7 +134,7 @@ def test_another_protocols_study_is_refused_without_a_sweeps_flags(command, data
     error = command(*arguments, "--validation-queries", 9, fails=True)
     assert "cannot resume the study" in error and error.endswith("use another --out\n")
     with pytest.raises(jaxhash.InputError, match=r"use another out$"):
-        jaxhash.compare_methods(data_file, out=tmp_path, cutoff=5)
+        jaxhash.compare_methods(data_file, out=tmp_path, seed=5)
 
 
 @pytest.mark.parametrize("content", ["", "[1]", "3"])
@@ -189,7 +190,7 @@ def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, o
     ]
     names = {x["method"].split("-")[0]: x for x in stored_cells(tmp_path)}
     assert names["mine"]["options"]["centred"] and "centred" not in names["not"]["options"]
-    assert names["mine"]["options"]["precision"] == 7 and names["mine"]["scores"]["precision"] <= 1
+    assert names["mine"]["options"]["precision"] == 7 and "precision" not in names["mine"]["scores"]
     with open_store(parse_address(None, tmp_path)) as store:
         assert [x.n_trials for x in optuna.get_all_study_summaries(store.storage)] == [2, 2]
     assert list(json.loads((tmp_path / "tuned.json").read_text()))[1:] == ["mine", "not-centred"]
@@ -255,11 +256,16 @@ def test_p_values_are_paired_and_corrected():
     rows = [best - gap for gap in gaps]
     clear, doubtful, middling = (stats.ttest_rel(best, row).pvalue for row in rows)
     means = against_the_best([*rows, best, [0.99, np.nan, 0.99, 0.99]])
-    assert [x.p_value for x in means[:3]] == pytest.approx([3 * clear, doubtful, 2 * middling])
-    assert [x.rivals_the_best for x in means] == [False, True, False, False, False]
+    pairs = sorted(stats.ttest_rel(*pair).pvalue for pair in combinations([*rows, best], 2))
+    holm = dict(
+        zip(pairs, np.maximum.accumulate(pairs * np.arange(6, 0, -1)).clip(max=1), strict=True)
+    )
+    expected = [holm[p] for p in (clear, doubtful, middling)]
+    assert [x.p_value for x in means[:3]] == pytest.approx(expected)
+    assert [x.rivals_the_best for x in means[:2]] == [False, True]
     assert means[3].is_best and means[3].p_value is None and str(means[4]) == "failed"
     twins = against_the_best([best, rows[0], rows[0]])
-    assert twins[1].p_value == twins[2].p_value == pytest.approx(2 * clear)
+    assert twins[1].p_value == twins[2].p_value == pytest.approx(3 * clear)
     assert [x.p_value for x in against_the_best([best, best, best - 0.1])] == [None, 1, None]
     assert [x.p_value for x in against_the_best([[0.5], [0.4]])] == [None, None]
 
@@ -330,3 +336,51 @@ def test_failed_rows_are_written_and_drawn(tmp_path, monkeypatch):
     assert {(x["mean"], x["p_value"]) for x in rows} == {("", "")}
     text = (tmp_path / "precision-recall.md").read_text()
     assert "failed" in text and "untuned" in text and "deviation" not in text
+
+
+QUICK = {"methods": ["pca-rr", "fsdh"], "bits": [12], "focus_bits": 12, "seeds": 2, "anchors": 40}
+
+
+def test_another_metric_or_cut_off_needs_no_new_fit(data_file, tmp_path, monkeypatch):
+    def table(**more):
+        jaxhash.compare_methods(data_file, out=tmp_path, trials=1, progress=False, **QUICK, **more)
+        return {(x["method"], x["metric"]): x["mean"] for x in records(tmp_path / "table.csv")}
+
+    first = table()
+    monkeypatch.setattr("jaxhash.experiment.task.train_grid", None)
+    several = table(metrics=["map", "map@20", "ndcg@20", "recall@1", "map@R", "precision@radius2"])
+    assert len(set(several.values())) == len(several) == 12 and first.items() <= several.items()
+    assert r"\multicolumn{1}{c}{NDCG@20}" in (tmp_path / "table.tex").read_text()
+    assert table(cutoff=20)["FSDH", "mAP@20"] == several["FSDH", "mAP@20"]
+    with pytest.raises(jaxhash.InputError, match="there is no metric 'map@0'"):
+        table(metrics=["map@0"])
+
+
+def test_one_file_joins_the_tables_of_several_data_sets(command, data_file, tmp_path):
+    (tmp_path / "paper.toml").write_text(
+        f"methods = ['pca-rr']\nbits = 12\nseeds = 2\ntrials = 0\ndata = '{data_file}'\n"
+        "[datasets.'A & B']\nper_class = true\n"
+        "[datasets.C]\ncutoff = 9\nmethods = ['pca-rr', 'sh']\n"
+    )
+    command("compare", tmp_path / "paper.toml", "--out", tmp_path, "--no-progress")
+    rows, text = records(tmp_path / "table.csv"), (tmp_path / "table.tex").read_text()
+    assert [(x["data"], x["metric"]) for x in rows] == [("A & B", "mAP"), *[("C", "mAP@9")] * 2]
+    assert rf"PCA-RR & \textbf{{{float(rows[0]['mean']):.3f}}} & " in text and "\nSH &  & " in text
+    assert all(x in text for x in (r"\label{tab:a-b-c}", r"{A \& B}", "per-class split", "mAP@9"))
+    first, second = sorted(tmp_path.glob("[12]-*"))
+    command("join", f"A & B={first}", f"C={second}", "--out", tmp_path / "again")
+    assert (tmp_path / "again/table.tex").read_text() == text
+    assert "own table" in command("join", first, "--out", second, fails=True)
+    assert "no table.json" in command("join", tmp_path / "again", "--out", tmp_path, fails=True)
+
+
+def test_sensitivity_takes_any_method_with_two_options(command, data_file, tmp_path):
+    line = [*quick(data_file, tmp_path), "--experiments", "sensitivity", "--sensitivity-of"]
+    command(*line, "fsdh", "--vary", "lam=0.01,1e4", "nu")
+    rows = records(tmp_path / "sensitivity-fsdh-lam-nu.csv")
+    assert [float(x["nu"]) for x in rows] == [1e-6, 3.2e-5, 1e-3, 0.032, 1] * 2
+    assert (
+        float(rows[0]["precision@30"]) > 0.7 and rows[0]["precision@30"] != rows[5]["precision@30"]
+    )
+    assert "name two options" in command(*line, "sh", fails=True)
+    assert "does not take the option" in command(*line, "fsdh", "--vary", "lam", "x", fails=True)

@@ -1,4 +1,4 @@
-"""Related rows stay on one side of every split, and exact repeats are noticed."""
+"""Related rows stay on one side of every split, and so do copies."""
 
 import json
 from dataclasses import replace
@@ -32,7 +32,7 @@ def is_whole(rows):
 
 def notes(dataset, **settings):
     protocol = Protocol(dataset, ProtocolSettings(**settings))
-    return " ".join(protocol.notes(test := protocol.test(0), protocol.validation(test)))
+    return " ".join(protocol.notes)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -82,11 +82,12 @@ def test_unseen_classes_share_no_group_with_training():
         assert apart(query, database)
 
 
-def test_a_stored_split_that_parts_a_group_is_kept_with_a_warning():
+def test_a_stored_split_that_parts_a_group_is_refused():
     stored = Split(np.arange(300), np.arange(300, 400), np.arange(300))
-    with pytest.warns(UserWarning, match="100 queries share a group"):
-        assert make_split(LABELS, stored=stored, groups=GROUPS) is stored
-    assert "share a group" in notes(replace(DATA, split=stored))
+    with pytest.raises(jaxhash.InputError, match="100 queries share a group"):
+        make_split(LABELS, stored=stored, groups=GROUPS)
+    with pytest.raises(jaxhash.InputError, match="share a group"):
+        notes(replace(DATA, split=stored))
     assert not notes(replace(DATA, split=stored), queries=50)
     assert not notes(replace(DATA, split=make_split(LABELS, groups=GROUPS)))
 
@@ -150,27 +151,42 @@ def test_a_study_resumes_only_with_the_same_groups(table, tmp_path, command):
             jaxhash.tune(table, groups=other, **same)
 
 
-def test_repeats_are_counted_across_blocks(monkeypatch):
-    monkeypatch.setattr(grouping, "_BYTES_AT_ONCE", 1000)
-    features, rows, among = np.asfortranarray(FEATURES[GROUPS]), np.arange(90), np.arange(300, 400)
-    expected = np.isin(GROUPS[rows], GROUPS[among]).sum()
-    assert grouping.count_repeats(features, rows, among) == expected > 0
+def test_copies_are_found_across_blocks_and_in_any_view(monkeypatch):
+    monkeypatch.setattr(grouping, "_VALUES_AT_ONCE", 100)
+    copies, expected = np.asfortranarray(FEATURES[GROUPS]), grouping.as_groups(GROUPS, 400)
+    assert grouping.related_rows(copies).tolist() == expected.tolist()
+    views = join_views({"image": copies, "text": FEATURES})
+    assert grouping.related_rows(views.features, [8, 8]).tolist() == expected.tolist()
+    assert grouping.related_rows(FEATURES) is None
 
 
-def test_many_repeats_get_a_warning_and_a_few_do_not():
-    copies = replace(DATA, features=FEATURES[GROUPS])
-    assert "exact copies" in notes(replace(copies, groups=None))
-    assert not notes(copies)
-    few, split = FEATURES.copy(), make_split(LABELS)
-    few[split.query[:5]] = few[split.train[:5]]
-    assert not notes(Dataset(few, LABELS))
-    views = join_views({"image": copies.features, "text": FEATURES})
-    assert notes(replace(views, labels=LABELS)).count("in the view") == 1
+@pytest.mark.parametrize(
+    "dataset", [Dataset(FEATURES[GROUPS], LABELS), Dataset(FEATURES, LABELS, ids=GROUPS)]
+)
+def test_copies_and_repeated_ids_stay_on_one_side(dataset):
+    protocol = Protocol(dataset, ProtocolSettings())
+    test = protocol.test(0)
+    for task in (test, protocol.validation(test)):
+        assert apart(task.split.query, task.split.train, task.split.database)
+    assert "keeps them together" in notes(dataset)
+    assert all(map(np.array_equal, make_split(dataset), test.drawn))
 
 
-def test_tune_and_compare_warn_of_repeats(tmp_path, caplog):
-    jaxhash.tune(FEATURES[GROUPS], LABELS, **QUICK)
-    quick = {"methods": ["pca-rr"], "bits": [8], "seeds": 1, "trials": 0, "progress": False}
-    jaxhash.compare_methods(FEATURES[GROUPS], LABELS, out=tmp_path / "a", **quick)
-    jaxhash.compare_methods(FEATURES[GROUPS], LABELS, out=tmp_path / "b", groups=GROUPS, **quick)
-    assert caplog.text.count("test queries are exact copies") == 2
+def test_a_stored_split_keeps_its_copies_and_counts_them():
+    stored = Split(np.arange(300), np.arange(300, 400), np.arange(300))
+    protocol = Protocol(Dataset(FEATURES[GROUPS], LABELS, split=stored), ProtocolSettings())
+    test = protocol.test(0)
+    assert test.split.query.tolist() == stored.query.tolist()
+    assert protocol.record(test)["copied_queries"] == np.isin(GROUPS[300:], GROUPS[:300]).sum()
+
+
+def test_hidden_test_labels_are_refused():
+    stored = Split(np.arange(300), np.arange(300, 400), np.arange(300))
+    hidden = Dataset(FEATURES, np.where(np.arange(400) < 300, LABELS, 0), split=stored)
+    with pytest.raises(InputError, match="as if their labels were hidden"):
+        jaxhash.tune(hidden, **QUICK)
+
+
+def test_noise_with_copies_scores_as_chance():
+    scores = jaxhash.tune(FEATURES[GROUPS], GROUPS % 2, **QUICK).scores
+    assert scores["test_map"] < scores["chance"] + 0.1

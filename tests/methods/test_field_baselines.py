@@ -111,7 +111,7 @@ def pair_losses(theta):
 @pytest.mark.parametrize("size", [1, 10])  # at 10, inner products are in the hundreds
 def test_dpsh_is_the_pairs_likelihood_and_the_distance_to_the_signs(size):
     u = size * U
-    expected = pair_losses(u @ u.T / 2).mean() + 0.1 * np.mean((np.abs(u) - 1) ** 2)
+    expected = pair_losses(u @ u.T / 2).mean() + np.mean((np.abs(u) - 1) ** 2)
     assert loss_of(dpsh.dpsh, u, Y) == pytest.approx(expected, 1e-4)
 
 

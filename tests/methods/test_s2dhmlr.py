@@ -178,3 +178,14 @@ def test_a_fit_that_is_traced_names_the_pure_one(traced):
 
     with pytest.raises(jaxhash.InputError, match=r"boosting\.fit"):
         jax.vmap(fit)(np.arange(1, 3))
+
+
+def test_signed_labels_of_many_classes_collapse_in_the_reference_too():
+    generator = np.random.default_rng(0)
+    labels = (generator.random((80, 400)) < np.geomspace(0.5, 0.005, 80)[:, None]) * 1.0
+    values, start = generator.normal(size=(20, 400)), generator.choice([-1.0, 1.0], (12, 400))
+    signed, binary = (
+        len(np.unique(reference.s2dhmlr(start, values, x, alpha=0.1, lam=1.0)[0].T, axis=0))
+        for x in (2 * labels - 1, labels)
+    )
+    assert 10 * signed < binary

@@ -56,7 +56,7 @@ def test_refinement_streams_its_start(monkeypatch):
         ridge, "factorise", lambda *x, **y: given.append(x[0]) or factorise(*x, **y)
     )
     fit = jaxhash.Trainer(0, *hidden_rule()).fit(stream=True, **small("s2d-refine", noise=0.3))
-    assert fit.history["kept"]
+    assert len(fit.history["loss"]) == 120
     assert given and all(isinstance(values, blocks.Blocks) for values in given)
 
 

@@ -54,11 +54,12 @@ def test_fit_says_how_many_and_a_trainer_gives_every_row_a_code(caplog):
     np.testing.assert_array_equal(fit.codes[301:], jaxhash.encode(fit.model, MORE[301:]))
 
 
-def test_minus_one_is_a_class_unless_named(recwarn):
+def test_minus_one_is_never_silently_a_class(recwarn):
     jaxhash.Trainer(0, FEATURES, 2 * (LABELS % 2) - 1)
     assert not recwarn
-    with pytest.warns(UserWarning, match="unlabelled=-1"):
-        assert jaxhash.Trainer(0, MORE, MARKED)._data.labels.classes == 5
+    with pytest.raises(jaxhash.InputError, match="unlabelled=-1"):
+        jaxhash.Trainer(0, MORE, MARKED)
+    assert jaxhash.Trainer(0, MORE, MARKED, unlabelled="")._data.labels.classes == 5
     with pytest.raises(ValueError, match="labels are a matrix"):
         jaxhash.Trainer(0, FEATURES, np.eye(4)[LABELS], unlabelled=-1)
 

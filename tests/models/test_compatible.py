@@ -123,7 +123,9 @@ def test_a_collection_switches_its_model_and_never_mixes_features(tmp_path):
             collection.with_model(model, **keywords)
 
     for model, rows in (same, features), (other, features[:, 1:]):
-        collection.with_model(model, same_features=model is same).save(tmp_path / "c")
+        collection.with_model(model, same_features=model is same).save(
+            tmp_path / "c", overwrite=True
+        )
         switched = jaxhash.Collection.load(tmp_path / "c")
         switched.add(rows[labels == 0], np.flatnonzero(labels == 0))
         distances, ids = switched.search(rows, k=5)

@@ -195,9 +195,9 @@ def test_several_labels_give_a_code_between_their_classes():
     np.testing.assert_array_equal(*(jaxhash.embed(model, rows, x) for x in (lists, new_labels)))
 
 
-def test_shuffled_labels_warn_unless_they_are_few():
+def test_shuffled_labels_are_refused_unless_they_are_few():
     shuffled = np.roll(NEW_LABELS, 1)
-    with pytest.warns(UserWarning, match="301 items disagree with the model"):
+    with pytest.raises(jaxhash.InputError, match="301 items disagree with the model"):
         jaxhash.embed(fitted(), NEW, shuffled)
     jaxhash.embed(fitted(), NEW[:20], shuffled[:20])
 

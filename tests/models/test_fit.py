@@ -58,9 +58,9 @@ def test_bad_input_names_its_cause(change, message):
         jaxhash.fit(**{"key": 0, "features": FEATURES, "labels": LABELS} | change)
 
 
-def test_codes_that_collapse_are_a_poor_model_and_not_an_error():
+def test_codes_that_collapse_are_an_error():
     labels = np.arange(301) == 0  # so rare that no ridge regression finds it
-    with pytest.warns(UserWarning, match="same code"):
+    with pytest.raises(jaxhash.NumericalError, match="same code"):
         jaxhash.fit(0, FEATURES, np.eye(4)[labels * 1], **small("fsdh", lam=1e4))
 
 
@@ -137,7 +137,6 @@ def test_the_tests_run_under_strict_promotion(model):
     )
 
 
-@pytest.mark.slow
 def test_importing_changes_no_jax_setting_and_help_needs_no_jax():
     script = (
         "import sys, jaxhash.cli; assert not {'jax', 'numpy'} & set(sys.modules);"

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import jaxhash
@@ -38,8 +39,9 @@ def test_a_missing_label_means_the_same_in_every_form(metric):
         jax.jit(lambda labels: scored(metric, labels, unlabelled=-1))(marked),
     ]
     assert found == pytest.approx([expected] * 4, abs=1e-5)
-    with pytest.warns(UserWarning, match="-1 counts as a class"):
-        assert scored(metric, marked) > expected
+    with pytest.raises(jaxhash.InputError, match="-1 usually means no label"):
+        scored(metric, marked)
+    assert scored(metric, marked, unlabelled="") > expected
 
 
 def test_label_frames_are_matched_by_their_columns_names():
@@ -47,20 +49,19 @@ def test_label_frames_are_matched_by_their_columns_names():
     queries = np.flatnonzero(LABELS != 1)[:50]
     expected = score(CODES[queries], CODES, LABELS[queries], LABELS)
     assert score(CODES[queries], CODES, frame.loc[queries, list("dac")], frame) == expected
-    with pytest.warns(UserWarning, match="by position"):
+    with pytest.raises(jaxhash.InputError, match="by position"):
         score(CODES, CODES, frame.add_prefix("x"), frame)
 
 
-def test_the_default_depth_of_precision_is_questioned_on_a_small_database():
-    with pytest.warns(UserWarning, match="100% of the 251 database items"):
-        scored(jaxhash.precision_at_k, LABELS)
+def test_the_default_depth_of_precision_is_a_tenth_of_a_small_database():
+    assert scored(jaxhash.precision_at_k, LABELS) == scored(jaxhash.precision_at_k, LABELS, k=25)
 
 
 @pytest.mark.parametrize(
     "form",
     [
         lambda x: pd.Series(list(x)),
-        lambda x: pd.DataFrame({"vector": x[:, :9].tolist(), "last": x[:, 9]}),
+        lambda x: pd.DataFrame({"id": range(len(x)), "embedding": x.tolist()}),
         lambda x: pd.DataFrame(x).astype("Float32"),
         lambda x: np.asarray(jnp.asarray(x, jnp.bfloat16)).view("V2"),
     ],
@@ -72,8 +73,7 @@ def test_features_in_other_forms_give_the_same_codes(form):
 
 
 def test_a_column_that_is_not_numbers_is_named_or_passed_over():
-    with pytest.raises(jaxhash.InputError, match="column 'name'"):
-        jaxhash.fit(0, FRAME.assign(name="x"), LABELS)
+    assert jaxhash.fit(0, FRAME.assign(name="x"), **small("pca-rr")).dimensions == FRAME.shape[1]
     with pytest.raises(jaxhash.InputError, match="differ in length"):
         jaxhash.fit(0, pd.Series([[1, 2], [3]]), [0, 1])
     model = jaxhash.fit(0, FRAME, **small("pca-rr"))
@@ -82,12 +82,18 @@ def test_a_column_that_is_not_numbers_is_named_or_passed_over():
         np.testing.assert_array_equal(jaxhash.encode(model, other), jaxhash.encode(model, FEATURES))
 
 
-@pytest.mark.parametrize("copy", [7 - 2 * LABELS, LABELS == 2])
-def test_a_copy_of_the_labels_is_reported(copy, tmp_path):
-    with pytest.warns(UserWarning, match="(copy of the labels|1 of the 4 classes) .* 'leak'"):
+@pytest.mark.parametrize("leak", [7 - 2 * LABELS, np.arange(len(LABELS))[::-1]])
+def test_a_copy_of_the_labels_or_a_row_number_is_no_feature(leak, caplog):
+    model = jaxhash.fit(0, FRAME.assign(leak=leak), LABELS, **small("pca-rr"))
+    assert model.feature_names == tuple(FRAME.columns) and "'leak'" in caplog.text
+    with pytest.raises(jaxhash.InputError, match=r"column 10 \(counted from 0\)"):
+        jaxhash.Trainer(0, np.c_[FEATURES, leak], LABELS)
+
+
+def test_a_column_that_marks_one_class_is_kept_with_a_warning():
+    copy = LABELS == 2
+    with pytest.warns(UserWarning, match="1 of the 4 classes .* 'leak'"):
         jaxhash.Trainer(0, FRAME.assign(leak=copy), LABELS)
-    FRAME.assign(leak=copy, label=LABELS).to_csv(tmp_path / "t.csv")
-    assert "'leak'" in jaxhash.load_dataset(tmp_path / "t.csv").notes[-1]
     with warnings.catch_warnings(action="error"):
         jaxhash.Trainer(0, FRAME.assign(innocent=np.roll(copy, 1)), LABELS)
 
@@ -126,3 +132,22 @@ def test_help_explains_every_option():
 def test_a_method_with_no_preset_says_so():
     with pytest.warns(UserWarning, match="pca-rr has no paper preset"):
         jaxhash.fit(0, FEATURES, **small("pca-rr", preset="paper"))
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pa.table])
+def test_a_frame_is_read_as_the_same_table_in_a_file(library, tmp_path):
+    tags = [["a;b", "b", "c", "a;c"][label] for label in LABELS]
+    columns = {"id": [f"x{x}" for x in range(301)], "embedding": FEATURES.tolist(), "label": tags}
+    pd.DataFrame(columns).to_csv(tmp_path / "t.csv", index=False)
+    ours, files = map(jaxhash.load_dataset, (library(columns), tmp_path / "t.csv"))
+    assert ours.classes == files.classes == ("a", "b", "c")
+    for name in ("ids", "labels", "features"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(files, name))
+    collection = jaxhash.Collection(jaxhash.fit(0, library(columns), **small("s2d-boost")))
+    collection.add(library(columns))
+    assert collection.search(FEATURES[7:8], k=1)[1].tolist() == [["x7"]]
+
+
+def test_one_index_in_two_orders_is_refused():
+    with pytest.raises(jaxhash.InputError, match="same index in different orders"):
+        jaxhash.Trainer(0, FRAME, pd.Series(LABELS)[::-1])

@@ -19,6 +19,12 @@ class Frame:
     def __array__(self, dtype=None, copy=None):
         return self.values
 
+    def __len__(self):
+        return len(self.values)
+
+    def __getitem__(self, name):
+        return self.values[:, self.columns.index(name)]
+
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):

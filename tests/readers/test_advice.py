@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -48,8 +49,8 @@ def test_the_worker_does_not_import_jax():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_notes_keep_their_kind_and_arguments_in_a_pickle(tmp_path):
-    data = load_dataset(write_npz(tmp_path, X=np.eye(8), y=[-1, 0, 1, 2] * 2))
+def test_notes_keep_their_kind_and_arguments_in_a_pickle():
+    data = replace(load_dataset("digits"), notes=(Caution("pass ", Keyword("unlabelled", -1)),))
     (warning,) = (x for x in pickle.loads(pickle.dumps(data)).notes if isinstance(x, Caution))
     assert keywords(warning) == [Keyword("unlabelled", -1)]
 

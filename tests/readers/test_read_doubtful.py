@@ -86,16 +86,14 @@ def stored(folder, form, parts):
 
 @pytest.mark.parametrize("form", ["keys", "column", "idx", "mask"])
 @pytest.mark.parametrize("val", ["val", "validation", "dev"])
-def test_validation_rows_are_left_out_in_every_form(tmp_path, form, val):
+def test_validation_rows_are_kept_apart_in_every_form(tmp_path, form, val):
     data = load_dataset(stored(tmp_path, form, ["train", val, "test", "train", val, "train"]))
     for rows, expected in zip(data.split, ([0, 3, 5], [2], [0, 3, 5]), strict=True):
         assert data.features[rows].tolist() == X[expected].tolist()
-    assert "left out 2 validation rows" in "".join(data.notes)
-    for other in ("train", "test"):
-        data = load_dataset(stored(tmp_path, form, [other, val, other] * 2))
-        assert data.split is None and data.features.tolist() == X[[0, 2, 3, 5]].tolist()
-        assert data.labels.tolist() == [0, 2, 0, 2]
-        assert "left out 2 validation rows" in "".join(data.notes)
+    assert "the 2 validation rows are not trained on" in "".join(data.notes)
+    assert len(data.features) == 6
+    data = load_dataset(stored(tmp_path, form, ["train", val, "train"] * 2))
+    assert data.features[data.split.query].tolist() == X[[1, 4]].tolist()
 
 
 @pytest.mark.parametrize("labels", [Y, np.eye(3)[Y], Y.astype(str)])

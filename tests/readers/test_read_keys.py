@@ -108,7 +108,7 @@ def test_index_arrays(tmp_path, indices):
     ("stored", "expected"),
     [
         (np.array([[3.0], [7], [3], [9], [7], [3]]), np.array([3, 7, 3, 9, 7, 3])),
-        (np.array([b" a", b"b ", b"a"] * 2), np.array(["a", "b", "a"] * 2, "U2")),
+        (np.array([b" a", b"b ", b"a"] * 2), np.array(["a", "b", "a"] * 2)),
         (2.0 * ONE_HOT - 1, ONE_HOT),
         (ONE_HOT.T.astype(bool), ONE_HOT),
     ],

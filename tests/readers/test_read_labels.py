@@ -55,8 +55,9 @@ def test_markers_that_are_unnamed_absent_or_misplaced(tmp_path):
     def load(labels, **options):
         return load_dataset(files.write_npz(tmp_path, X=FEATURES, labels=labels), **options)
 
-    assert load(MARKED).labels.tolist() == MARKED.tolist()
-    assert "pass unlabelled=-1" in "".join(load(MARKED).notes)
+    with pytest.raises(InputError, match="pass unlabelled=-1"):
+        load(MARKED)
+    assert load(MARKED, unlabelled="").classes[0] == "-1"
     assert "unlabelled" not in "".join(load([-1, 1] * 3).notes)
     assert "no row has the label 7" in "".join(load(MARKED, unlabelled=7).notes)
     with pytest.raises(InputError, match="the labels are a matrix"):

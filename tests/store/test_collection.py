@@ -201,7 +201,9 @@ def test_labels_that_the_model_does_not_know_are_only_tags(model, tmp_path):
     same(plain.search(QUERIES), tagged.search(QUERIES))
     with pytest.warns(UserWarning, match="knows none of the labels"):
         Collection(model, trust_labels=True).add(ROWS, labels=["on sale"] * 900)
-    with pytest.warns(UserWarning, match="labels of these 900 items disagree with the model"):
+    with pytest.raises(
+        jaxhash.InputError, match="labels of these 900 items disagree with the model"
+    ):
         plain.add(ROWS, labels=np.roll(LABELS, 1))
     with pytest.raises(InputError, match="no record of its classes"):
         Collection(jaxhash.fit(0, ROWS, bits=8, method="pca-rr"), trust_labels=True)
@@ -450,3 +452,25 @@ def test_a_large_files_model_is_checked_before_it_is_used(model, tmp_path, monke
             (tmp_path / "other").write_bytes(damaged)
             with pytest.raises(InputError, match=f"{name}.npy fails its checksum"):
                 Collection.load(tmp_path / "other")
+
+
+def test_a_file_that_was_never_loaded_is_not_replaced(model, tmp_path):
+    first = Collection(model)
+    first.add(ROWS)
+    first.save(tmp_path / "c")
+    with pytest.raises(InputError, match="overwrite=True"):
+        Collection(model).save(tmp_path / "c")
+    assert len(Collection.load(tmp_path / "c")) == len(ROWS)
+    Collection(model).save(tmp_path / "c", overwrite=True)
+    assert len(Collection.load(tmp_path / "c")) == 0
+
+
+def test_within_misses_no_item_and_the_shortlist_grows_with_the_items(model):
+    collection = Collection(model)
+    collection.add(blobs(9000, seed=3)[0])
+    distances, _ = collection.search(QUERIES[:3], k=9000, shortlist=9000)
+    limit = distances[0, 300]
+    found = collection.within(QUERIES[:3], limit)
+    assert [len(ids) for _, ids in found] == (distances <= limit).sum(1).tolist()
+    sizes = [collection._search._settings(None, None, 10, x)[2] for x in (9000, 50_000, 10**6)]
+    assert sizes == [290, 580, 957]

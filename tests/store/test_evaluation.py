@@ -41,7 +41,7 @@ def test_the_classifier_ranks_by_cosine_plus_the_roots_of_probabilities(model, l
     classifier = ClassifierSearch(model, TRAIN, as_labels(labels))
     np.testing.assert_allclose(classifier.vectors(ROWS), expected, atol=0.01)
     scores = expected[:40] @ expected.T
-    found = np.take_along_axis(scores, classifier.search(ROWS[:40], ROWS), 1)
+    found = np.take_along_axis(scores, classifier.search(ROWS[:40], ROWS)[:, :10], 1)
     np.testing.assert_allclose(found, -np.sort(-scores)[:, :10], atol=0.01)
 
 
@@ -70,7 +70,7 @@ def test_many_clear_classes_reach_a_large_c():
 
 def test_training_rows_add_the_classifier_and_change_nothing_else(model):
     found = compare(model)
-    rows = ClassifierSearch(model, TRAIN, as_labels(TAUGHT)).search(QUERIES, ROWS)
+    rows = ClassifierSearch(model, TRAIN, as_labels(TAUGHT)).search(QUERIES, ROWS)[:, :10]
     hits = LABELS[rows] == ASKING[:, None]
     assert found.pop("logistic") == (hits[:, 0].mean(), hits.mean(), 4 * (10 + 4))
     assert found == jaxhash.first_results(model, QUERIES, ROWS, ASKING, LABELS)

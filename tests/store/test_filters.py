@@ -187,9 +187,9 @@ def test_unlabelled_applies_to_every_form(model, labels, marker, kept):
 
 def test_a_row_of_the_label_matrix_is_no_filter(model):
     row = np.eye(4, dtype="u1")[2]
-    with pytest.raises(InputError, match="a row of the items' label matrix"):
+    with pytest.raises(InputError, match="look like a row of a label matrix"):
         filled(model, labels=np.eye(4)[LABELS]).search(ROWS, all_labels=row)
-    with pytest.warns(UserWarning, match="look like a row of a label matrix"):
+    with pytest.raises(InputError, match="look like a row of a label matrix"):
         filled(model).search(ROWS, labels=row)
 
 

@@ -74,7 +74,7 @@ def test_any_history_agrees_with_brute_force(tmp_path, monkeypatch):
 
         @rule()
         def reopen(self):
-            self.index.save(tmp_path / "index")
+            self.index.save(tmp_path / "index", overwrite=True)
             self.index = Index.load(tmp_path / "index")
 
         @rule(

@@ -29,34 +29,34 @@ def models():
 
 
 @pytest.mark.parametrize("detail", [0, 4])
-def test_a_sibling_or_an_earlier_model_is_warned_of(models, detail):
+def test_a_sibling_or_an_earlier_model_is_refused(models, detail):
     (first, second, sibling, _), same = models, {"same_features": True} if detail else {}
     collection = filled(first, detail, OLD).with_model(second, **same)
     collection.with_model(sibling, **same)  # which is harmless while no new class is stored
     collection.add(ROWS[~OLD], labels=LABELS[~OLD])
     collection.search(Dataset(ROWS, LABELS))
-    with pytest.warns(UserWarning, match="other codes to the stored classes '2', '3'"):
+    with pytest.raises(jaxhash.InputError, match="other codes to the stored classes '2', '3'"):
         collection.with_model(sibling, **same)
-    with pytest.warns(UserWarning, match="other codes to the stored classes '2', '3'"):
+    with pytest.raises(jaxhash.InputError, match="other codes to the stored classes '2', '3'"):
         collection.within(ROWS[:1], 1, model=sibling)
-    with pytest.warns(UserWarning, match="not trained on the stored classes"):
+    with pytest.raises(jaxhash.InputError, match="not trained on the stored classes"):
         collection.search(ROWS[:1], model=first)
 
 
 @pytest.mark.parametrize("detail", [0, 4])
 @pytest.mark.parametrize("labels", [LABELS, None])
-def test_renumbered_classes_are_warned_of(models, detail, labels):
-    with pytest.warns(UserWarning, match="number their classes alike"):
+def test_renumbered_classes_are_refused(models, detail, labels):
+    with pytest.raises(jaxhash.InputError, match="number their classes alike"):
         filled(models[0], detail, OLD, labels).with_model(models[3], same_features=True)
 
 
-def test_an_index_warns_of_a_siblings_codes(models, tmp_path, command):
+def test_an_index_refuses_a_siblings_codes(models, tmp_path, command):
     for name, model in (("own", models[1]), ("other", models[2])):
         jaxhash.write_codes(tmp_path / name, jaxhash.encode_items(model, Dataset(ROWS, LABELS)))
     command("index", tmp_path / "i", "--add", tmp_path / "own")
     command("search", tmp_path / "i", "--queries", tmp_path / "own")
-    with pytest.raises(UserWarning, match="do not suit the stored codes of the classes '2', '3'"):
-        command("search", tmp_path / "i", "--queries", tmp_path / "other")
+    error = command("search", tmp_path / "i", "--queries", tmp_path / "other", fails=True)
+    assert "do not suit the stored codes of the classes '2', '3'" in error
 
 
 @pytest.mark.slow

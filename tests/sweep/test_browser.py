@@ -48,7 +48,7 @@ def test_the_report_and_the_dashboard(page, spawn, command, tmp_path):
     drawn = page.eval_on_selector_all(
         "img", "all => all.filter(x => x.naturalWidth).map(x => x.alt)"
     )
-    for title in ("History", "importance", "α–β", "α–λ", "Convergence", "Precision–recall"):
+    for title in ("The trials", "α alone", "λ alone", "Convergence", "Precision–recall"):
         assert any(title in name for name in drawn)
     assert len(requests) == 1 and page.locator("script").count() == 0
 

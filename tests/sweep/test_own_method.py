@@ -234,8 +234,9 @@ def test_commands_load_a_users_type_only_with_its_method(data_file, command):
     assert "mine, on" in command("collection", "new.jh", "--method", MINE)
 
 
-def test_a_repeated_set_is_warned_of(command):
-    repeated = ["--set", "lam=1", "--set", "lam=-1"]
-    error = command("fit", "--data", "digits", "--out", "m.npz", *repeated, fails=True)
-    assert "gives lam more than once" in error
+def test_a_repeated_set_is_refused(command, capsys):
+    with pytest.raises(SystemExit):
+        command("fit", "--data", "digits", "--out", "m.npz", "--set", "lam=1", "--set", "lam=2")
+    error = capsys.readouterr().err
+    assert "gives lam two values" in error
     assert "jaxhash.variant" in error

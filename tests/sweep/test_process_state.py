@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxhash
-from jaxhash.base.errors import LabelWarning
 from tests.conftest import PASSWORD
 
 QUICK = {"bits": 8, "trials": 1, "method": "pca-rr", "progress": False}
@@ -56,11 +55,10 @@ def test_calls_restore_the_filters_and_optunas_level(data_file, tmp_path, caplog
     assert logging.getLogger("optuna").level == logging.NOTSET
 
 
-def test_a_copy_of_the_labels_is_warned_of_once(data_file):
+def test_a_copy_of_the_labels_is_refused(data_file):
     data = jaxhash.load_dataset(data_file)
-    with pytest.warns(LabelWarning, match="a copy of the labels") as said:
+    with pytest.raises(jaxhash.InputError, match="a copy of the labels"):
         jaxhash.tune(np.c_[data.features, data.labels], data.labels, **QUICK)
-    assert len(said) == 1
 
 
 @pytest.mark.parametrize("notebook", ["", "sys.modules['ipykernel'] = sys;"])

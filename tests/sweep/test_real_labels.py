@@ -15,7 +15,10 @@ from tests.sweep.support import STUDY, quick, results
 
 def test_an_unlabelled_row_is_neither_a_query_nor_a_miss(command, tmp_path):
     features, labels = blobs(376)
-    features, labels = np.vstack([features, features[:60]]), np.append(labels, np.full(60, -1))
+    features, labels = (
+        np.vstack([features, features[:60] + 0.01]),
+        np.append(labels, np.full(60, -1)),
+    )
     np.savez(tmp_path / "d.npz", features=features, labels=labels)
     printed = command(*quick(tmp_path / "d.npz", tmp_path, trials=2), "--unlabelled", -1)
     assert "60 rows have no label" in printed

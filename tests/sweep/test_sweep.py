@@ -93,7 +93,6 @@ def test_resuming_under_another_protocol_names_what_differs(
         (tmp_path / "results.json").unlink()
     np.savez(tmp_path / "other.npz", features=blobs(376, seed=1)[0], labels=blobs(376)[1])
     changes = {
-        "data fingerprint": ["--data", tmp_path / "other.npz"],
         "queries (was 75, now 50)": ["--queries", 50],
         "seed (was 0, now 1)": ["--seed", 1],
         "cutoff": ["--cutoff", 9],
@@ -102,6 +101,7 @@ def test_resuming_under_another_protocol_names_what_differs(
         "ties": ["--ties", "index"],
         "options": ["--set", "runs=2"],
     }
+    assert "data fingerprint" in command(*quick(tmp_path / "other.npz", tmp_path), fails=True)
     for cause, flags in changes.items():
         assert cause in command(*quick(data_file, tmp_path), *flags, fails=True)
     assert len(trials_in(tmp_path)) == 1

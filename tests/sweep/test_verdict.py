@@ -101,7 +101,7 @@ def test_new_items_are_untrained_rows_and_no_query_finds_its_own_group(train_siz
         sides = codes[[row]], codes[others], LABELS[[row]], LABELS[others]
         expected.append(jaxhash.mean_average_precision(*sides))
     encoded = Encoded({None: values[query]}, {None: codes[database]})
-    scorer = Scorer(task, protocol.groups)
+    scorer = Scorer(task)
     assert scorer.new_items_map(encoded) == pytest.approx(np.mean(expected))
     assert scorer.gain(encoded, [encoded], Goal("map", "both")) == (0, 0)
 

@@ -5,7 +5,8 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from jaxhash.base.compiling import Stopwatch
 from jaxhash.base.files import write_text
 from jaxhash.base.progress import progress_bar
 from jaxhash.base.text import csv_table
-from jaxhash.experiment.comparison.grids import RECALLS, Grid, GridCell
+from jaxhash.experiment.comparison.grids import RECALLS, Grid, GridCell, GridRow
 from jaxhash.experiment.device_check import once
 from jaxhash.experiment.protocol import JsonFormat, Record, check_same
 from jaxhash.experiment.results import FAILURES, Results
@@ -28,8 +29,11 @@ class Cells:
     """A folder's tested models, all under one protocol. `tasks` has the split of each seed."""
 
     def __init__(self, folder: Path, protocol: Record, tasks: Mapping[int, Task]) -> None:
-        if stored := _PROTOCOL.read(folder / "protocol.json", dict):
-            check_same(stored, protocol, f"cannot add to {folder}, which")
+        stored = _PROTOCOL.read(folder / "protocol.json", dict)
+        # Any depth can be scored from the codes. Studies keep the first, so that none is repeated.
+        self.first = protocol | {x: (stored or protocol)[x] for x in ("cutoff", "precision_at")}
+        if stored:
+            check_same(stored, self.first, f"cannot add to {folder}, which")
         else:
             _PROTOCOL.write(folder / "protocol.json", protocol)
         self.results = Results(folder, protocol["data_fingerprint"])
@@ -39,6 +43,10 @@ class Cells:
         """Its scores, with the kind of its database's codes. It is empty if the fit failed."""
         stored = self.results.cell(self._tasks[cell.seed], cell.recipe) or {"scores": {}}
         return stored["scores"] and stored["scores"] | {"database_codes": stored["database_codes"]}
+
+    def score(self, cell: GridCell, row: GridRow) -> Any:
+        """NaN if the fit failed."""
+        return self.get(cell).get(_key(self._tasks[cell.seed], row.score, row.direction), np.nan)
 
     def fill(self, grids: Sequence[Grid], progress: bool) -> None:
         """Seed by seed, so that one kernel matrix serves all of a seed's cells. Times come last."""
@@ -61,8 +69,9 @@ class Cells:
                 bar.update()
 
     def _lacks(self, cell: GridCell, scores: set[str]) -> bool:
-        stored = self.results.cell(self._tasks[cell.seed], cell.recipe)
-        return stored is None or not ("failure" in stored or scores <= stored["scores"].keys())
+        task = self._tasks[cell.seed]
+        stored, keys = self.results.cell(task, cell.recipe), {_key(task, x) for x in scores}
+        return stored is None or not ("failure" in stored or keys <= stored["scores"].keys())
 
     def _fill(self, cell: GridCell, wanted: set[str]) -> None:
         task, recipe = self._tasks[cell.seed], cell.recipe
@@ -93,15 +102,26 @@ def _seconds(task: Task, cell: GridCell) -> float:
     return median([first.seconds, *later])
 
 
+def _key(task: Task, score: str, direction: str | None = None) -> str:
+    """A score's name in a cell, which gives its depth."""
+    if score in (_TIME, "by_recall"):
+        return score
+    name, _, asymmetric = score.partition("_")
+    return ", ".join(filter(None, (str(task.scoring.measure(name)), asymmetric, direction)))
+
+
 def _scores(task: Task, encoded: Encoded, wanted: set[str]) -> Record:
     scorer = Scorer(task)
-    scores = scorer.scores(encoded)
-    counts = np.concatenate([ranking.counts for ranking in scorer.rankings(encoded)])
-    found: Record = {"map": scores.map, **scores.by_direction}
-    found |= {"precision": scores.precision, "chance": scores.chance}
+    rankings = scorer.rankings(encoded)
+    counts = np.concatenate([ranking.counts for ranking in rankings.values()])
+    found: Record = {"chance": scorer.scores(encoded).chance}
     found["by_recall"] = {str(x): precision_at_recall(counts, x) for x in RECALLS}
+    for name in wanted - {"by_recall", "map_asymmetric"}:
+        means = {x: float(task.scoring.by_query(y, name).mean()) for x, y in rankings.items()}
+        found |= {_key(task, name, x): mean for x, mean in means.items() if len(means) > 1}
+        found[_key(task, name)] = fmean(means.values())
     if "map_asymmetric" in wanted:
-        found["map_asymmetric"] = scorer.asymmetric_map(encoded)
+        found[_key(task, "map_asymmetric")] = scorer.asymmetric_map(encoded)
     return found
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxhash.base import MOST_BITS
-from jaxhash.experiment.settings import ProtocolSettings, setting
+from jaxhash.experiment.settings import METRICS, ProtocolSettings, setting
 
 if TYPE_CHECKING:
     from jaxhash.methods.method import Method
@@ -43,6 +43,23 @@ class CompareSettings(ProtocolSettings):
         several=True,
         high=MOST_BITS,
     )
+    metrics: tuple[str, ...] = setting(
+        ("map",), str, f"the table's scores, {METRICS}", "NAME", several=True
+    )
+    sensitivity_of: "str | Method | None" = setting(
+        None,
+        str,
+        "the method of the sensitivity experiment (default: the paper preset of s2dhmlr)",
+        "NAME",
+        or_object=True,
+    )
+    vary: tuple[str, ...] | None = setting(
+        None,
+        str,
+        "its two options, each as NAME or NAME=1,2,4 (default: the first two that are tuned)",
+        "NAME",
+        several=True,
+    )
     precision_bits: tuple[int, ...] = setting(
         (12, 24, 32, 48, 64, 128),
         int,
@@ -70,3 +87,10 @@ class CompareSettings(ProtocolSettings):
     @property
     def folder(self) -> Path:
         return Path(self.out or Path("runs", f"compare-{Path(self.data).stem}")).expanduser()
+
+
+@dataclass(frozen=True)
+class CompareFile(CompareSettings):
+    """A TOML file may have several comparisons, whose tables are then joined."""
+
+    datasets: dict[str, Any] = setting(None, dict, "the settings of each comparison, by its title")

@@ -15,9 +15,6 @@ from jaxhash.methods.options import Settings
 _MOST_RUNS = 10
 RECALLS = [tenths / 10 for tenths in range(1, 11)]
 _ALSO_AS_PUBLISHED = ("s2dhmlr", "s2d-boost")
-# The sensitivity experiment's values of α, and of β or λ.
-ALPHAS = [0.1, 0.5, 1.0, 2.0, 5.0]
-DECADES = [1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0]
 
 
 class Entrant(NamedTuple):
@@ -66,9 +63,9 @@ class GridRow(NamedTuple):
 
     label: str
     columns: dict[float, list[GridCell]]
-    score: str = "map"  # its name among the cells' scores
+    score: str = "map"  # a metric's name, "by_recall" or "map_asymmetric"
     timing: GridCell | None = None
-    direction: str | None = None  # such as "image to text", whose mAP replaces `score`
+    direction: str | None = None  # such as "image to text", if the score is not the mean over all
 
 
 class Grid(NamedTuple):
@@ -115,7 +112,8 @@ def _tuning(settings: CompareSettings, entrants: Sequence[Entrant]) -> str:
 
 
 def table(settings: CompareSettings, entrants: Sequence[Entrant]) -> Grid:
-    rows = _method_rows(settings, entrants, settings.bits, "map")
+    """It has each method's row once for each metric."""
+    rows = [x for y in settings.metrics for x in _method_rows(settings, entrants, settings.bits, y)]
     timed = [row._replace(timing=row.columns[max(settings.bits)][0]) for row in rows]
     return Grid(f"by code length, {_tuning(settings, entrants)}", "bits", timed)
 

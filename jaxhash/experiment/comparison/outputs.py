@@ -7,7 +7,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,94 +15,125 @@ from matplotlib.axes import Axes
 
 from jaxhash.base.files import replacing, write_text
 from jaxhash.base.text import (
-    Places,
-    csv_table,
     latex_figure,
-    latex_table,
     markdown,
-    markdown_table,
-    plain_table,
     printable,
 )
 from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import CompareSettings
-from jaxhash.experiment.comparison.grids import ALPHAS, DECADES, Entrant, Grid, GridRow
+from jaxhash.experiment.comparison.grids import Grid, GridRow
+from jaxhash.experiment.comparison.sensitivity import Surface
 from jaxhash.experiment.comparison.significance import LEVEL, Mean, against_the_best
+from jaxhash.experiment.comparison.tables import (
+    Column,
+    Entry,
+    ResultTable,
+    keep_for_joining,
+    side_by_side,
+    slug,
+    write_table,
+)
 from jaxhash.experiment.drawing import SYMBOLS, new_axes, pdf, png
 from jaxhash.experiment.protocol import Record, describe, metric_name
-from jaxhash.experiment.scoring import Scorer
+from jaxhash.experiment.trials import Tuning
 
 _MARKERS = "osD^vP"
 _HEADINGS = {"bits": "{} bits", "recall": "recall {}", "T": "T = {}"}
 
+_WHY_COLLAPSED = (
+    " That comes from the published method, and is no numerical fault: its labels in ±1 are mostly "
+    "−1 for every item, so one code for all fits them well."
+)
+
 Means = dict[float, Mean]  # a row's, by column
-
-
-class ResultTable(NamedTuple):
-    """Results as formatted cells for people, and as plain numbers for CSV."""
-
-    caption: str
-    shown: list[list[str]]
-    records: list[dict[str, Any]]
-    best: Places = ()
-    rivals: Places = ()  # not significantly worse than the best
-    key: str = ""  # what the LaTeX caption says of those
 
 
 def write_grid(
     settings: CompareSettings, name: str, grid: Grid, cells: Cells, protocol: Record
 ) -> str:
     """Write an experiment's files, and give its table as text."""
-    first, means = grid.rows[0], _means(grid, cells)
-    metric = "precision" if grid.axis == "recall" else metric_name(first.score, protocol)
+    first, stem = grid.rows[0], settings.folder / name
+    by_metric: dict[str, list[GridRow]] = defaultdict(list)
+    for row in grid.rows:
+        score = row.score.removesuffix("_asymmetric")
+        by_metric["precision" if grid.axis == "recall" else metric_name(score, protocol)].append(
+            row
+        )
+    parts = {metric: grid._replace(rows=rows) for metric, rows in by_metric.items()}
+    means = {metric: _means(part, cells) for metric, part in parts.items()}
     chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)
-    has_spread = any(x.deviation is not None for row in means for x in row.values())
+    has_spread = settings.seeds > 1 and not np.isnan(chance)
     entrants = [seeds[0].entrant for row in grid.rows for seeds in row.columns.values() if seeds]
     given = [entrant.given for entrant in entrants]
 
     def caption(with_spread: str) -> str:
         runs = "one run" if settings.seeds == 1 else f"{settings.seeds} runs"
-        parts = [f"{metric} {grid.subject}", with_spread.format(runs) if has_spread else runs]
-        parts += ["the mean over the directions"] * ("views" in protocol and not first.direction)
-        return _caption("; ".join(parts) + _fixed(settings.options, given), protocol, chance)
+        said = [f"{', '.join(parts)} {grid.subject}"]
+        said += [with_spread.format(runs) if has_spread else runs]
+        said += ["the mean over the directions"] * ("views" in protocol and not first.direction)
+        return _caption("; ".join(said) + _fixed(settings.options, given), protocol, chance)
 
-    shown, best, rivals = _shown(grid, means, cells, protocol["database_codes"] == "learned")
-    common = {"metric": metric, "runs": settings.seeds}
-    records = _records(grid, means, cells, common, float(chance))
-    key = _key(means, bool(first.direction))
-    table = ResultTable(caption("mean ± deviation of {}"), shown, records, best, rivals, key)
+    def table(is_brief: bool) -> ResultTable:
+        """A brief one has no deviations and no times, which leaves room for other tables."""
+        tables = []
+        for metric, part in parts.items():
+            common = {"metric": metric, "runs": settings.seeds}
+            records = _records(part, means[metric], cells, common, float(chance), protocol)
+            columns, key = _columns(part, means[metric], is_brief), _key(means[metric], first)
+            title = metric if len(parts) > 1 else ""
+            tables.append((title, ResultTable("", _names(part), columns, records, key)))
+        whole = side_by_side(
+            tables, caption("mean of {}" if is_brief else "mean ± deviation of {}")
+        )
+        is_learned = protocol["database_codes"] == "learned"
+        return whole._replace(
+            columns=whole.columns + _facts(part.rows, cells, is_learned, is_brief)
+        )
+
+    if name == "table":
+        keep_for_joining(settings.folder, table(is_brief=True))
     if not grid.drawn:
-        return _write(settings.folder / name, table, protocol)
-    figure = (
-        _curves(grid, means, metric),
-        caption("mean of {}, with error bars of one standard deviation"),
-    )
-    return _write(settings.folder / name, table, protocol, figure)
+        return write_table(stem, table(is_brief=False), name)
+    ((metric, curves),) = means.items()
+    below = caption("mean of {}, with error bars of one standard deviation")
+    return _write_with_figure(stem, table(is_brief=False), _curves(grid, curves, metric), below)
 
 
 def write_sensitivity(
-    settings: CompareSettings, protocol: Record, validation: Scorer, other: str, scores: np.ndarray
+    settings: CompareSettings, protocol: Record, surface: Surface, tuning: Tuning
 ) -> str:
-    """As `write_grid`, for the `scores` with α by row and `other` by column."""
-    metric, symbol, chance = metric_name("precision", protocol), SYMBOLS[other], validation.chance()
-    subject = (
-        f"{metric} of S2DHMLR's paper preset by α and {symbol}, at {settings.focus_bits} bits; "
-        f"one run, on {len(validation.task.split.query):,} validation queries "
-        "from the training rows"
+    """As `write_grid`, for a study that has tried all of the surface's points."""
+    (scores, collapsed), space = surface.measured(tuning), surface.space
+    metric, chance = metric_name("precision", protocol), tuning.scorer.chance()
+    (down, rows), (across, columns) = (
+        (SYMBOLS.get(name, name), [f"{x:g}" if isinstance(x, float) else str(x) for x in values])
+        for name, values in space.choices.items()
     )
-    taken = Entrant.of("s2dhmlr", settings.options).given
-    subject += _fixed(taken, [{x: taken[x] for x in taken if x not in ("alpha", other)}])
-    shown = [["α", *(f"{symbol} = {value:g}" for value in DECADES)]]
-    shown += [
-        [f"{a:g}", *(str(Mean(x)) for x in row)] for a, row in zip(ALPHAS, scores, strict=True)
-    ]
+    subject = (
+        f"{metric} of {surface.title} by {down} and {across}, at {settings.focus_bits} bits; "
+        f"one run, on {len(tuning.scorer.task.split.query):,} validation queries "
+        f"from the training rows{_fixed(space.fixed, [space.fixed])}"
+    )
+    caption = _caption(subject, protocol, chance)
+    if collapsed.any():
+        caption += " A star marks where nine tenths of the items have one code."
+        caption += _WHY_COLLAPSED if space.preset else ""
+    texts = np.vectorize(lambda score: str(Mean(score)))(scores) + np.where(collapsed, "*", "")
     records = [
-        {"alpha": ALPHAS[row], other: DECADES[column], metric: float(score), "chance": chance}
-        for (row, column), score in np.ndenumerate(scores)
+        {**point, metric: float(score), "collapsed": bool(star), "chance": chance}
+        | {"protocol": describe(protocol)}
+        for point, score, star in zip(
+            surface.points.values(), scores.flat, collapsed.flat, strict=True
+        )
     ]
-    table = ResultTable(_caption(subject, protocol, chance), shown, records)
-    figure = _heat_map(scores, (symbol, DECADES), ("α", ALPHAS)), table.caption
-    return _write(settings.folder / f"sensitivity-{other}", table, protocol, figure)
+    shown = [
+        Column(f"{across} = {value}", [*map(Entry, column)])
+        for value, column in zip(columns, texts.T.tolist(), strict=True)
+    ]
+    table = ResultTable(caption, [[name] for name in (down, *rows)], shown, records)
+    figure = _heat_map(scores, texts, (across, columns), (down, rows))
+    stem = settings.folder / f"sensitivity-{slug(surface.name)}"
+    return _write_with_figure(stem, table, figure, caption)
 
 
 def _means(grid: Grid, cells: Cells) -> list[Means]:
@@ -110,7 +141,7 @@ def _means(grid: Grid, cells: Cells) -> list[Means]:
     contests: dict[tuple[str | None, float], dict[int, list[float]]] = defaultdict(dict)
     for number, row in enumerate(grid.rows):
         for column, seeds in row.columns.items():
-            stored = [cells.get(x).get(row.direction or row.score, np.nan) for x in seeds]
+            stored = [cells.score(x, row) for x in seeds]
             if scores := [x[str(column)] if isinstance(x, dict) else x for x in stored]:
                 contests[row.direction, column][number] = scores
     means: list[Means] = [{} for _ in grid.rows]
@@ -120,30 +151,36 @@ def _means(grid: Grid, cells: Cells) -> list[Means]:
     return means
 
 
-def _shown(
-    grid: Grid, means: list[Means], cells: Cells, learned: bool
-) -> tuple[list[list[str]], Places, Places]:
-    """The table's text, the places of the best, and the places of their rivals."""
-    first = grid.rows[0]
-    header = ["direction"] * bool(first.direction) + ["method"]
-    header += [_HEADINGS[grid.axis].format(x) for x in first.columns] + ["database codes"] * learned
-    header += [f"training at {first.timing.bits} bits"] if first.timing else []
-    shown, placed = [header], {}
-    for row, scores in zip(grid.rows, means, strict=True):
-        line = [row.direction, row.label] if row.direction else [row.label]
-        for column in row.columns:
-            placed[len(shown), len(line)] = scores.get(column, Mean(np.nan))
-            line.append(str(scores.get(column, "")))
-        line += [_kind_of_codes(row, cells)] * learned
-        if row.timing:
-            line.append(f"{seconds:.2f} s" if (seconds := _seconds(row, cells)) else "")
-        shown.append(line)
-    best = {place for place, mean in placed.items() if mean.is_best}
-    return shown, best, {place for place, mean in placed.items() if mean.rivals_the_best}
+def _names(grid: Grid) -> list[list[str]]:
+    if grid.rows[0].direction:
+        return [["direction", "method"], *([str(x.direction), x.label] for x in grid.rows)]
+    return [["method"], *([row.label] for row in grid.rows)]
+
+
+def _columns(grid: Grid, means: list[Means], is_brief: bool) -> list[Column]:
+    def entry(mean: Mean | None) -> Entry:
+        if mean is None:
+            return Entry()
+        return Entry(str(Mean(mean.mean) if is_brief else mean), mean.is_best, mean.rivals_the_best)
+
+    return [
+        Column(_HEADINGS[grid.axis].format(column), [entry(row.get(column)) for row in means])
+        for column in grid.rows[0].columns
+    ]
+
+
+def _facts(rows: list[GridRow], cells: Cells, is_learned: bool, is_brief: bool) -> list[Column]:
+    """The columns that follow the scores."""
+    columns = [Column("database codes", [Entry(_kind_of_codes(x, cells)) for x in rows])]
+    columns *= is_learned
+    if (timing := rows[0].timing) and not is_brief:
+        times = [Entry(f"{x:.2f} s" if (x := _seconds(row, cells)) else "") for row in rows]
+        columns.append(Column(f"training at {timing.bits} bits", times))
+    return columns
 
 
 def _records(
-    grid: Grid, means: list[Means], cells: Cells, common: Record, chance: float
+    grid: Grid, means: list[Means], cells: Cells, common: Record, chance: float, protocol: Record
 ) -> list[Record]:
     records = []
     for row, scores in zip(grid.rows, means, strict=True):
@@ -154,14 +191,15 @@ def _records(
             record |= {"direction": row.direction} if row.direction else {}
             if row.timing:
                 record["training_seconds"] = seconds if column == row.timing.bits else None
-            records.append(record | {"database_codes": codes, "chance": chance, "p_value": p_value})
+            record |= {"database_codes": codes, "chance": chance, "p_value": p_value}
+            records.append(record | {"protocol": describe(protocol)})
     return records
 
 
-def _key(means: list[Means], by_direction: bool) -> str:
-    """What the LaTeX's bold and daggers mean."""
+def _key(means: list[Means], first: GridRow) -> str:
+    """What the bold type and the daggers mean."""
     others = [x for row in means for x in row.values() if x.deviation is not None and not x.is_best]
-    key = f" The best score of each column{' and direction' * by_direction} is in bold."
+    key = f" The best score of each column{' and direction' * bool(first.direction)} is in bold."
     if any(mean.p_value is not None for mean in others):
         key += (
             " A dagger marks what is not significantly worse (two-sided paired t-test over the "
@@ -186,32 +224,13 @@ def _caption(subject: str, protocol: Record, chance: Any) -> str:
     return f"{subject}. {describe(protocol)}. Chance: {chance:z.3f}."
 
 
-def _write(
-    stem: Path, table: ResultTable, protocol: Record, figure: tuple[Axes, str] | None = None
-) -> str:
-    """A `figure` comes with its own caption."""
-    rows = [[*record.values(), describe(protocol)] for record in table.records]
-    marked = latex_table(
-        table.shown, table.caption + table.key, stem.name, table.best, table.rivals
-    )
-    texts = {
-        ".md": f"{markdown(table.caption)}\n\n{markdown_table(table.shown)}\n",
-        ".csv": csv_table([[*table.records[0], "protocol"], *rows]),
-        ".tex": marked + "\n",
-    }
-    pictures = {}
-    if figure is not None:
-        axes, caption = figure
-        pictures = {".png": png(axes), ".pdf": pdf(axes)}
-        texts[".md"] += f"\n![{stem.name}]({stem.name}.png)\n\n{markdown(caption)}\n"
-        texts[".figure.tex"] = latex_figure(stem.name, caption) + "\n"
-    for suffix, text in texts.items():
-        write_text(stem.with_suffix(suffix), text)
-    for suffix, picture in pictures.items():
+def _write_with_figure(stem: Path, table: ResultTable, axes: Axes, caption: str) -> str:
+    for suffix, picture in {".png": png(axes), ".pdf": pdf(axes)}.items():
         with replacing(stem.with_suffix(suffix)) as file:
             file.write(picture)
-    written = f"wrote {stem} as {', '.join([*texts, *pictures])}"
-    return "\n".join([printable(table.caption), plain_table(table.shown), printable(written)])
+    write_text(stem.with_suffix(".figure.tex"), latex_figure(stem.name, caption) + "\n")
+    shown = f"\n![{stem.name}]({stem.name}.png)\n\n{markdown(caption)}\n"
+    return write_table(stem, table, stem.name, shown) + ", .figure.tex, .png, .pdf"
 
 
 def _scored(row: GridRow, cells: Cells) -> Sequence[Record]:
@@ -255,14 +274,14 @@ def _curves(grid: Grid, means: list[Means], metric: str) -> Axes:
 
 
 def _heat_map(
-    scores: np.ndarray, x: tuple[str, Sequence[float]], y: tuple[str, Sequence[float]]
+    scores: np.ndarray, texts: np.ndarray, x: tuple[str, list[str]], y: tuple[str, list[str]]
 ) -> Axes:
     axes = new_axes(x[0], y[0], size=(7.6, 3.8))
     highest = np.nan_to_num(scores).max()
     axes.imshow(scores, origin="lower", aspect="auto", cmap="Blues", vmin=0, vmax=highest)
-    axes.set_xticks(range(len(x[1])), [f"{value:g}" for value in x[1]])
-    axes.set_yticks(range(len(y[1])), [f"{value:g}" for value in y[1]])
+    axes.set_xticks(range(len(x[1])), x[1], parse_math=False)
+    axes.set_yticks(range(len(y[1])), y[1], parse_math=False)
     for (row, column), score in np.ndenumerate(scores):
         colour = "white" if score > 0.6 * highest else "black"
-        axes.text(column, row, str(Mean(score)), color=colour, ha="center", va="center")
+        axes.text(column, row, str(texts[row, column]), color=colour, ha="center", va="center")
     return axes

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from optuna.trial import TrialState
 from tqdm import tqdm
 
 from jaxhash.base.checks import FeaturesLike, LabelsLike
-from jaxhash.base.errors import InputError, NumericalError
+from jaxhash.base.errors import InputError, NumericalError, refuse_unused
 from jaxhash.base.files import PathLike, check_writable, write_text
 from jaxhash.base.progress import Report, reporter
 from jaxhash.base.text import repeated
@@ -21,14 +20,13 @@ from jaxhash.data import Dataset
 from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
 from jaxhash.experiment.comparison.grids import (
-    ALPHAS,
-    DECADES,
     GRIDS,
     Entrant,
     by_direction,
     in_rows,
 )
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
+from jaxhash.experiment.comparison.sensitivity import Surface, surfaces
 from jaxhash.experiment.inputs import data_and_settings, resolve_method, versioned
 from jaxhash.experiment.protocol import Protocol, Record, describe
 from jaxhash.experiment.results import Results
@@ -62,6 +60,7 @@ def compare_methods(
         **settings: any flag of `jaxhash compare`, such as `methods=["sdh", "s2d-boost"]` or
             `seeds=3`. An option such as `anchors=500` is fixed for every method that takes it.
             `methods` may also hold your own methods, and a `variant` of any. Each is a row.
+            `metrics`, such as `["map", "ndcg@100"]`, lists the table's scores.
 
     Returns:
         The tables, as text. The folder has them as Markdown, CSV and LaTeX.
@@ -82,32 +81,35 @@ def compare_methods(
 
 def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: bool) -> str:
     protocol, folder = Protocol(dataset, settings), settings.folder
-    entrants = _entrants(settings, len(protocol.data.views), say)
+    views = len(protocol.data.views)
+    entrants, varied = _entrants(settings, views, say), _varied(settings, views, say)
     tasks = {
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
     record = protocol.record(tasks[settings.seed])
+    spellings = {tasks[settings.seed].scoring.measure(name): name for name in settings.metrics}
+    settings = replace(settings, metrics=tuple(spellings.values()))
     for line in (*protocol.notes, describe(record)):
         say(line)
     check_writable(folder)
-    cells, outputs = Cells(folder, record, tasks), []
+    cells, outputs = Cells(folder, record, tasks), list[str]()
     _try_own_methods(entrants, settings, tasks[settings.seed], cells)
 
     tuning = settings.trials and entrants
-    if tuning or "sensitivity" in settings.experiments:
+    if tuning or varied:
         address = parse_address(None, folder)
         with open_store(address) as store, tqdm(unit=" trials", disable=not progress) as bar:
             for seeds in _tuned_together(tasks):
                 alike = tuple(tasks[seed] for seed in seeds)
                 validation = Scorer(protocol.validation(alike[0], alike))
-                studies = _Studies(store, cells.results, settings, validation, record, bar, seeds)
+                depths = {"cutoff": cells.first["cutoff"], "depth": cells.first["precision_at"]}
+                validation.task.scoring = validation.task.scoring._replace(**depths)
+                given = store, cells.results, settings, validation, cells.first, bar, seeds
+                studies = _Studies(*given)
                 if tuning:
                     entrants = studies.tune_all(entrants)
-                if "sensitivity" in settings.experiments and settings.seed in seeds:
-                    outputs += [
-                        write_sensitivity(settings, record, validation, x, studies.sensitivity(x))
-                        for x in ("beta", "lam")
-                    ]
+                if settings.seed in seeds:
+                    outputs += map(studies.sensitivity, varied)
                 validation.task.release()
         say(f"to inspect the studies: {address.dashboard_command()}")
 
@@ -137,6 +139,16 @@ def _entrants(settings: CompareSettings, views: int, say: Report) -> list[Entran
         name = json.loads(twice[0])[0][0]
         raise InputError(f"two methods have the name {name!r} and one version: rename one of them")
     return entrants if set(BY_METHOD).intersection(settings.experiments) else []
+
+
+def _varied(settings: CompareSettings, views: int, say: Report) -> list[Surface]:
+    if "sensitivity" not in settings.experiments:
+        unused = {"sensitivity_of": settings.sensitivity_of, "vary": settings.vary}
+        refuse_unused(unused, "without the experiment sensitivity")
+        return []
+    given = settings.sensitivity_of
+    method = None if given is None else versioned([resolve_method(given)], say)[0]
+    return list(surfaces(settings, method, views))
 
 
 def _try_own_methods(
@@ -208,27 +220,15 @@ class _Studies(NamedTuple):
             return asked_of(best(scored_trials(tuning.study, self.settings.trials)))
         return {}
 
-    def sensitivity(self, other: str) -> np.ndarray:
-        """The paper preset's precision, with α by row and `other` by column. NaN if it fails."""
-        grid = {"alpha": ALPHAS, other: DECADES}
-        single = Entrant.of("s2dhmlr", self.settings.options)
-        fixed = {name: value for name, value in single.given.items() if name not in grid}
-        space = Space(
-            single.method, "paper", fixed, {name: (x[0], x[-1]) for name, x in grid.items()}
+    def sensitivity(self, surface: Surface) -> str:
+        """Try every point, and write the figure."""
+        tuning, points = (
+            self._open(f"sensitivity-{surface.name}", surface.space, "precision"),
+            surface.points,
         )
-        tuning = self._open(f"alpha-{other}", space, "precision")
-        # Queued by name, so that a point whose worker was killed is not taken as visited.
-        points = {
-            f"{alpha} {value}": {"alpha": alpha, other: value}
-            for alpha, value in itertools.product(ALPHAS, DECADES)
-        }
-        self.bar.set_description(f"alpha against {other}")
+        self.bar.set_description(" against ".join(surface.space.names))
         tuning.run(len(points), self.bar.update, starts=points)
-        scores = np.full((len(ALPHAS), len(DECADES)), np.nan)
-        for trial in tuning.study.get_trials(states=[TrialState.COMPLETE]):
-            row, column = ALPHAS.index(trial.params["alpha"]), DECADES.index(trial.params[other])
-            scores[row, column] = trial.value
-        return scores
+        return write_sensitivity(self.settings, self.record, surface, tuning)
 
     def _open(self, subject: str, space: Space, metric: str) -> Tuning:
         """Other ranges start another study, or its first trials would be the best of old ones."""

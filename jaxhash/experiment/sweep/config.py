@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxhash.base import MOST_BITS
-from jaxhash.experiment.settings import ProtocolSettings, setting
+from jaxhash.experiment.settings import METRICS, ProtocolSettings, setting
 
 if TYPE_CHECKING:
     from optuna.pruners import BasePruner
@@ -36,8 +36,8 @@ class SweepSettings(ProtocolSettings):
     metric: "Metric" = setting(
         "map",
         str,
-        "the score that the trials maximise",
-        choices=("map", "precision"),
+        f"the score that the trials maximise, {METRICS}",
+        "NAME",
         or_object=True,
     )
     tune_for: str = setting(

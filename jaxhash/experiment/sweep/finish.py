@@ -28,7 +28,7 @@ from jaxhash.models.model import encode
 from jaxhash.models.model_file import load, save
 from jaxhash.models.standardizing import describe_scaling
 from jaxhash.models.trainer import Fit, models_of
-from jaxhash.retrieval.metrics import Scores
+from jaxhash.retrieval.scores import Scores
 
 _MOST_CLASSES = 200  # whose scores are listed
 _HISTORY_POINTS = 200
@@ -141,6 +141,7 @@ def _decided(plan: Plan, verdict: Verdict) -> Record:
         "validation_score": fmean(scorer.values(encoded, plan.goal).values()),
         "improved": winner is not None,
         "lead": None,
+        "correction": None,
         "refinement": None,
         "open": None,
     }
@@ -185,7 +186,8 @@ def _baselines(plan: Plan, verdict: Verdict, chosen: Result) -> Record:
     space, bits, test = plan.space, verdict.untuned.bits, plan.test
     recipes = {"untuned": verdict.untuned}
     if verdict.winner not in (None, "tuned") and "tuned" in verdict.finalists:
-        recipes["tuned, unrefined"] = verdict.finalists["tuned"].recipe
+        name = "tuned, uncorrected" if verdict.winner == "correction" else "tuned, unrefined"
+        recipes[name] = verdict.finalists["tuned"].recipe
     method, published = space.method, registry.settings(space.method, "paper", {})
     weights = {name: published[name] for name, x in method.options.items() if x.search or x.choices}
     if any(value != method.options[name].default for name, value in weights.items()):

@@ -1,14 +1,16 @@
-"""The studies that follow that of `s2d-boost`: of `s2d-refine`, and of `s2d-open`."""
+"""The studies that follow the first: with corrected labels, of `s2d-refine`, and of `s2d-open`."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from time import time
 from typing import Any
 
+from optuna.trial import FrozenTrial
+
 from jaxhash.base.errors import Caution, InputError, NumericalError
 from jaxhash.base.progress import Report
 from jaxhash.experiment.space import Space, make_space
-from jaxhash.experiment.study import best, scored_trials
+from jaxhash.experiment.study import Params, asked_of, best, scored_trials
 from jaxhash.experiment.sweep.plan import ANCHORS, FollowUp, Plan, counting_trials
 from jaxhash.experiment.sweep.verdict import safe_trials
 from jaxhash.experiment.trials import Tuning
@@ -19,13 +21,15 @@ _SOFT_ANCHORS = (1000, 1250)  # the second doubles the cost of encoding with sof
 _MORE_STEPS = 3000
 _TRIALS_EACH = 40  # of the first study, for each further trial of a follow-up
 _NEARLY_PERFECT = 0.95  # a score above which a follow-up has no further trial
+_FEW_WRONG = 0.03  # of the labels
+_CLEAN = 0.94  # an mAP of new items that so many wrong labels would not allow
 _SOLVED = 0.97  # one above which few rows could not show what refinement gains
 
 
 def run_follow_ups(plan: Plan, first: Tuning, say: Report, progress: bool) -> dict[str, Tuning]:
     """Run or resume their studies, on the same validation queries. Gives those with a score."""
     tunings, bits = {}, first.bits
-    for follow_up in _follow_ups(plan, best(scored_trials(first.study)).values[0]):
+    for follow_up in _follow_ups(plan, best(scored_trials(first.study)), say):
         tuning, method = plan.open(first.store, bits, follow_up), follow_up.space.method.name
         try:
             _run(plan, tuning, follow_up, progress)
@@ -58,9 +62,17 @@ def _is_above(plan: Plan, score: float, level: float) -> bool:
     return isinstance(plan.goal.metric, str) and score >= level
 
 
-def _follow_ups(plan: Plan, score: float) -> Iterator[FollowUp]:
-    """`score` is the first study's best."""
-    task = plan.validation.task
+def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[FollowUp]:
+    """`leader` is the first study's best trial."""
+    task, score = plan.validation.task, leader.values[0]
+    if (leader.user_attrs["new_items_map"] or 0) < _CLEAN and plan.wrong_share > _FEW_WRONG:
+        said = "about {:.0%} of the training labels look wrong, so correcting them is tried too. "
+        say(
+            Caution(
+                f"note: {said.format(plan.wrong_share)}check_labels or jaxhash labels lists them"
+            )
+        )
+        yield _correction(plan, asked_of(leader))
     rows = int(task.labels.labelled[task.split.train].sum())
     is_solved = rows < FEW_ROWS and _is_above(plan, score, _SOLVED)
     if plan.has_follow_ups and plan.settings.refine and not is_solved:
@@ -68,6 +80,15 @@ def _follow_ups(plan: Plan, score: float) -> Iterator[FollowUp]:
     if plan.has_follow_ups and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         yield FollowUp("open", space, space.starts(), 2)
+
+
+def _correction(plan: Plan, leader: Params) -> FollowUp:
+    """The first study's best options and its defaults, with corrected labels."""
+    space = plan.space._replace(choices={**plan.space.choices, "correct_labels": (True,)})
+    defaults = space.nearest(space.preset)
+    starts = {"best": defaults | leader, "defaults": defaults}
+    starts = starts if starts["best"] != defaults else {"defaults": defaults}
+    return FollowUp("correction", space, starts, len(starts))
 
 
 def _space(plan: Plan, method: str) -> Space:

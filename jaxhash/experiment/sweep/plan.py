@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import NamedTuple
 
 from jaxhash.base.errors import InputError, message
@@ -33,7 +34,7 @@ class Job(NamedTuple):
 
 
 class FollowUp(NamedTuple):
-    """A shorter study of another method, which may beat the best trial of `s2d-boost`."""
+    """A shorter study, which may beat the best trial of the first."""
 
     kind: str  # its key in the results
     space: Space
@@ -61,6 +62,8 @@ class Plan:
             )
         self.protocol = protocol = Protocol(job.dataset or settings.load(), settings)
         self.views, test = len(protocol.data.views), protocol.test(settings.seed)
+        if isinstance(settings.metric, str):
+            test.scoring.measure(settings.metric)  # which refuses an unknown name
         ours = registry.find(settings.method) is registry.find("s2d-boost") and not settings.preset
         self.space = self._space(ours, len(test.split.train))
         self.has_follow_ups = ours and not test.learned
@@ -91,6 +94,17 @@ class Plan:
         if ours and "anchors" not in given and rows >= ANCHORS[-1]:
             return space._replace(choices={"anchors": ANCHORS, **space.choices})
         return space
+
+    @cached_property
+    def wrong_share(self) -> float:
+        """Of the trials' training labels. It is 0 if they cannot be checked, or need not be."""
+        space = self.space
+        if "correct_labels" not in space.method.options.keys() - {*space.fixed, *space.names}:
+            return 0
+        try:
+            return 0 if space.preset else self.screening.task.wrong_share()
+        except InputError:  # such as several labels a row
+            return 0
 
     @property
     def budget(self) -> int:

@@ -20,7 +20,6 @@ from jaxhash.experiment.protocol import (
     metric_name,
 )
 from jaxhash.experiment.sweep.plan import Plan
-from jaxhash.retrieval.metrics import map_name
 
 _NAME = "results.json"
 _STORED = JsonFormat("results", 2, "move it, or " + ANOTHER_FOLDER)
@@ -31,6 +30,7 @@ _FOR = {
     "new": "a database of new items",
     "both": "both a database of the training rows and one of new items",
 }
+_FOLLOW_UPS = {"correction": "correcting labels", "refinement": "refinement", "open": "s2d-open"}
 _SEARCHES = {
     "floats": "the features, without hashing",
     "codes": "the codes alone",
@@ -90,7 +90,7 @@ def _gain(mean: float, margin: float) -> str:
 def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[list[str]]:
     """Each chosen model's test scores, above its gain and its baselines."""
     directions = list(entries[0].get("test_map_by_direction", ()))
-    header = ["bits", "model", "anchors", f"test {map_name(protocol['cutoff'])}", "of new items"]
+    header = ["bits", "model", "anchors", f"test {metric_name('map', protocol)}", "of new items"]
     rows = [[*header, *directions, f"precision@{protocol['precision_at']}", "parameters"]]
     for entry in entries:
         bits, note = str(entry["bits"]), _OUTDATED if entry.get("outdated") else ""
@@ -135,7 +135,7 @@ def remarks(entry: Record) -> list[str]:
     lines = [f"{entry['trials']} trials{failed}, {entry['seconds_per_trial']:.2f} s each"]
     if entry.get("outdated"):
         lines.append(f"these figures are from another version of {entry['tuned_method']}")
-    for kind, title in (("refinement", "refinement"), ("open", "s2d-open")):
+    for kind, title in _FOLLOW_UPS.items():
         if tried := entry.get(kind):
             verdict = "kept" if tried["kept"] else "not kept"
             change = f"{tried['before']:z.4f} before, {tried['after']:z.4f} after"

@@ -15,7 +15,7 @@ from jaxhash.base.draws import ModelDraw
 from jaxhash.base.label_matrix import FEW_CLASSES, as_signs
 from jaxhash.base.per_view import map_views
 from jaxhash.base.progress import finished
-from jaxhash.methods import boosting, s2dhmlr, streaming
+from jaxhash.methods import boosting, rare_classes, s2dhmlr, streaming
 from jaxhash.methods._s2d.open_set import class_codewords
 from jaxhash.methods._s2d.partial_labels import with_guesses
 from jaxhash.methods.define import define_method
@@ -35,6 +35,7 @@ _PAPER: dict[str, Any] = {
     "label_coding": "signed",
     "start": "random",
     "guess_labels": False,
+    "favour_rare": 0.0,
 }
 
 
@@ -71,7 +72,7 @@ ABILITIES: dict[str, Any] = {
 @define_method(
     "S2DHMLR",
     name="s2dhmlr",
-    version="1",
+    version="2",
     kernel=True,
     paper=_PAPER,
     vmap=s2dhmlr.Hyperparameters._fields,
@@ -99,6 +100,9 @@ def single(
         Literal["auto", "random", "means"],
         Option('the first codes: "random", from the class "means", or "auto" to choose'),
     ] = "auto",
+    favour_rare: Annotated[
+        float, Option("γ, how far the hash function leans towards small classes", positive=False)
+    ] = boosting.FAVOUR_RARE,
     guess_labels: Annotated[
         bool, Option("whether to guess the labels of unlabelled rows, and train on them too")
     ] = True,
@@ -116,8 +120,13 @@ def single(
     kernel_map, problem = kernel_problem(data, KernelOptions.among(others))
     if codewords is None:
         coded = _signed(problem) if label_coding == "signed" else problem
-        run = streaming.run if data.streamed else boosting.run
-        pool, info = run(key, coded, hyper, bits, runs, iterations, sweeps, first)
+        given = key, coded, hyper, bits, runs, iterations, sweeps, first
+        weights = _class_weights(data, favour_rare)
+        if data.streamed:
+            pool, info = streaming.run(*given, weights)
+        else:
+            pool, info = boosting.run(*given)
+            pool = pool if weights is None else boosting.favouring(coded, hyper, weights, pool)
     else:
         regress = streaming.regress_codewords if data.streamed else _regress_codewords
         pool, info = regress(key, problem, hyper, codewords), _no_iterations(runs)
@@ -144,7 +153,7 @@ def single(
 @define_method(
     "S2D-boost",
     name="s2d-boost",
-    version="1",
+    version="2",
     extends=single,
     paper={**_PAPER, "selection": "balance"},
     vmap=single.vmap,
@@ -165,6 +174,12 @@ def boost(
     **others: Any,
 ) -> Trained:
     return single(key, data, bits, runs=runs, selection=selection, codewords=codewords, **others)
+
+
+def _class_weights(data: TrainingSet, power: float) -> np.ndarray | None:
+    """None if they would change nothing."""
+    weights = rare_classes.weights(data.class_counts[1].astype("f4"), data.most_labels, power)
+    return weights if (weights != 1).any() else None
 
 
 def _class_means(key: Array, data: TrainingSet, bits: int, runs: int) -> np.ndarray:

@@ -159,7 +159,7 @@ def _memory(data: TrainingSet, bits: int, settings: Settings) -> Memory:
     "S2D-refine",
     dict.fromkeys(boosted.boost.vmap),  # α, β and λ shape only the start, and are not searched
     name="s2d-refine",
-    version="2",
+    version="3",
     extends=boosted.boost,
     paper=boosted.boost.paper,
     memory=_memory,
