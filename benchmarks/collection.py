@@ -28,7 +28,7 @@ from jaxhash.retrieval.cpu import threads
 from jaxhash.store.evaluation import ClassifierSearch
 
 COPIES, K, BATCH = 21, 10, 512
-_SHORTLISTS, _PROBES, _BREADTHS = (30, 100, 200, 400, 2000), (1, 2, 4, 8, 16, 64), (16, 32, 64, 256)
+_SHORTLISTS, _PROBES, _BREADTHS = (30, 100, 200, 660, 2000), (1, 2, 4, 8, 16, 64), (16, 32, 64, 256)
 _NEAR_ITS_BEST = 0.003  # of precision@10, at which faiss counts as tuned
 _COLOURS = {
     "a collection": "#1f5fbf",

@@ -76,3 +76,14 @@ def test_the_method_page_has_the_algorithm_that_jaxhash_runs():
     own = jaxhash.encode(jaxhash.fit(0, rows, labels, **options), rows)
     scores = [jaxhash.mean_average_precision(x, x, labels, labels) for x in (codes, own)]
     assert scores[0] == pytest.approx(scores[1], abs=0.05) and scores[0] > 0.7
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_the_method_page_has_the_formula_of_a_stored_model(standardize, tmp_path):
+    page, (rows, labels) = {"np": np}, blobs()
+    exec(examples(ROOT / "docs/method.md")[1], page)
+    model = jaxhash.fit(0, rows, labels, **small("s2d-boost", standardize=standardize))
+    jaxhash.save(model, tmp_path / "model.npz")
+    with np.load(tmp_path / "model.npz") as stored:
+        differences = page["encode"](stored, rows) ^ jaxhash.encode(model, rows)
+    assert np.unpackbits(differences).mean() <= 0.001

@@ -35,9 +35,12 @@ def _run_compare(args: argparse.Namespace) -> None:
         refuse_unused(given(args, ["data"]), "with a file that names its data sets")
     parts, folders = {}, {}
     for number, (title, part) in enumerate(whole.datasets.items(), 1):
-        if not isinstance(part, dict):
-            raise InputError(f"{args.config}: write each data set as [datasets.TITLE]")
-        folders[title] = whole.folder / f"{number}-{Path(str(part.get('data'))).stem}"
+        if not isinstance(part, dict) or not isinstance(part.get("data"), str) or "out" in part:
+            fault = f'[datasets."{title}"] must have its own data, and no out'
+            raise InputError(f"{args.config}: {fault}")
+        if (path := Path(part["data"]).expanduser()) != Path("digits"):
+            path.stat()  # so that a missing file is named before hours of work
+        folders[title] = whole.folder / f"{number}-{path.stem}"
         parts[title] = read(
             CompareFile, args.config, vars(args) | {"out": str(folders[title])}, part
         )

@@ -70,13 +70,18 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add_options(parser, "any other option of the method, such as normalize=false")
 
 
+def _data_files(args: argparse.Namespace) -> list[Any]:
+    """All that may name a file which is read, and so must not be written."""
+    views = [view.rpartition("=")[2] for view in vars(args).get("views") or ()]
+    return [args.data, args.labels, args.ids, *views]
+
+
 def _run_fit(args: argparse.Namespace) -> None:
     from jaxhash import fit, fit_views, save, stored_codes
     from jaxhash.data.views import view_file
     from jaxhash.methods import registry
 
-    inputs = [args.data, args.labels, args.compatible_with]
-    inputs += [view.rpartition("=")[2] for view in args.views or ()]
+    inputs = [*_data_files(args), args.compatible_with]
     check_output(args.out, inputs)
     method = given_method(args)
     dataset = load_and_report(read(TrainingData, None, vars(args)))
@@ -131,7 +136,7 @@ def _run_labels(args: argparse.Namespace) -> None:
     from jaxhash.data.labels import as_labels
 
     out = args.out or Path(f"{Path(args.data).stem}-labels.csv")
-    check_output(out, [args.data, args.labels, args.ids])
+    check_output(out, _data_files(args))
     dataset = load_and_report(read(TrainingData, None, vars(args)))
     doubt, suggested, rate = check_labels(dataset)
     labels = as_labels(dataset.labels).named(dataset.classes)
@@ -185,7 +190,7 @@ def _run_encode(args: argparse.Namespace) -> None:
     from jaxhash import embed_items, encode_items, write_codes
     from jaxhash.images.encoding import image_size
 
-    check_output(args.out, [args.model, args.data, args.labels])
+    check_output(args.out, [args.model, *_data_files(args)])
     if args.embed:
         refuse_unused(given(args, ["values"]), "with --embed")
     else:

@@ -108,6 +108,12 @@ def draw_split(
     train_size = None if train_size is None else as_count(train_size, "the training size")
     if len(labels) < _FEWEST_ROWS:
         raise InputError(f"{len(labels)} rows are too few to split: {_FEWEST_ROWS} are needed")
+    if per_class not in (True, False):
+        raise InputError("per_class is True or False: queries and train_size give the totals")
+    if per_class and stored is not None and queries is None and train_size is None:
+        raise InputError(
+            message("the data has its own split: to draw one by class, give {queries}")
+        )
     order = np.random.default_rng(seed).permutation(len(labels))
     if stored is None or queries is not None:
         eligible = _labelled(labels, order)

@@ -59,17 +59,21 @@ def read(
 ) -> Declared:
     """Merge the settings. Flags override a `part` of the file, the file, and then the defaults."""
     rules = {declared.name: rule(declared) for declared in fields(kind)}  # type: ignore[arg-type]
-    values = {}
-    for written, value in {**(_parse(path) if path else {}), **part}.items():
+    values: dict[str, Any] = {}
+
+    def override(name: str, value: Any, called: str) -> None:
+        value = _checked(value, rules[name], called)
+        values[name] = values.get(name, {}) | value if isinstance(value, dict) else value
+
+    for written, value in [*(_parse(path) if path else {}).items(), *part.items()]:
         name = written.replace("-", "_")
         if name not in rules:
             hint = suggestion(name, rules, "the keys are")
             raise InputError(f"{path}: unknown key {written!r}: {hint}")
-        values[name] = _checked(value, rules[name], f"{path}: {written}")
+        override(name, value, f"{path}: {written}")
     for name, value in flags.items():
         if name in rules and value is not None:
-            value = _checked(value, rules[name], Message(Keyword(name)))
-            values[name] = values.get(name, {}) | value if isinstance(value, dict) else value
+            override(name, value, Message(Keyword(name)))
     return kind(**values)
 
 

@@ -225,8 +225,7 @@ class Task:
 
     def wrong_share(self) -> float:
         """The estimated share of the training labels that are wrong."""
-        doubt, _, labels = doubts_of(self._trainer)
-        return float(doubt[labels.labelled].mean())
+        return doubts_of(self._trainer)[2]
 
     def training_rows(self, rows: np.ndarray | None = None) -> Dataset:
         rows = self.split.train if rows is None else rows

@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from jaxhash.base.arrays import dot, padded, padded_size, trimmed_size
 from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
-from jaxhash.base.errors import InputError
-from jaxhash.base.progress import finished
+from jaxhash.base.errors import Caution, InputError
+from jaxhash.base.progress import finished, reporter
 from jaxhash.data.groups import first_rows, related_rows
 from jaxhash.data.labels import Labels
 from jaxhash.methods._s2d import soft
@@ -31,6 +31,8 @@ _A_CLASS, _FEWEST_A_CLASS = 20, 3
 _ROWS_AT_ONCE = 4096
 _NEGLIGIBLE = 0.005  # of the labels. So few are as likely the classifier's own errors.
 _ROUNDS = 12  # of expectation maximisation
+_MOST_WRONG = 0.8  # of the share that labels drawn at random would have
+_EVIDENCE = 5.0  # the gain in log-likelihood below which no label is taken to be wrong
 _PRIOR = 30.0  # errors that each class is taken to have made already, evenly among the others
 
 
@@ -59,7 +61,8 @@ def fit_noise(
     same = jnp.eye(len(present), dtype=scores.dtype)
     others, zero = (1 - same) * present[None], jnp.where(present, 0, -1e9).astype(scores.dtype)
     evenly = others / others.sum(1, keepdims=True)
-    rates, factors = jnp.linspace(0.001, 0.8, 40), jnp.geomspace(2, 200, 14)
+    most = _MOST_WRONG * (1 - 1 / present.sum())
+    rates, factors = jnp.linspace(1e-4, most, 40), jnp.geomspace(0.1, 200, 24)
 
     def even_fits(factor: Array) -> Array:
         right = (Noise(factor, zero, same).chances(scores) * labels).sum(1, keepdims=True)
@@ -83,7 +86,8 @@ def fit_noise(
         nearby = noise.factor * jnp.array([1, 0.87, 1.15], scores.dtype)
         return Noise(nearby[lax.map(likelihood, nearby).argmax()], bias, confusion), None
 
-    fits = lax.map(even_fits, factors)
+    # A classifier that is unsure and one that is sure of much-changed labels can fit about as well.
+    fits = lax.map(even_fits, factors).at[:, 0].add(_EVIDENCE)
     row, column = jnp.unravel_index(fits.argmax(), fits.shape)
     start = Noise(factors[row], zero, (1 - rates[column]) * same + rates[column] * evenly)
     return lax.scan(improved, start, length=_ROUNDS)[0]
@@ -100,9 +104,11 @@ def _scores(classifier: soft.Classifier, features: Array) -> Array:
     return classifier(features)
 
 
-def why_not(data: TrainingSet) -> str | None:
+def _why_not(data: TrainingSet) -> str | None:
     """Why these labels cannot be checked, if they cannot."""
     known, sizes = data.class_counts
+    if np.count_nonzero(sizes) < 2:
+        return "they are missing, or hold a single class"
     if data.most_labels > 1:
         return "it needs one label a row, and some rows have several"
     if len(sizes) > soft.MOST_CLASSES:
@@ -114,14 +120,14 @@ def why_not(data: TrainingSet) -> str | None:
     return None
 
 
-def doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the chance that its label is wrong, and its likeliest class's column."""
-    if reason := why_not(data):
+def doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each row's chance of a wrong label, its likeliest class's column, and the share wrong."""
+    if reason := _why_not(data):
         raise InputError(f"the labels cannot be checked: {reason}")
     return data.once(("doubts", data.normalize), lambda: _doubts(data))
 
 
-def _doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
+def _doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray, float]:
     """The classifier learns from a sample of whole groups. Several views' scores are averaged."""
     shuffled = data.sample(len(data), ModelDraw.DOUBTS)
     shuffled = shuffled[data.labels.labelled[shuffled]]
@@ -154,17 +160,19 @@ def _doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray]:
     for first in range(0, len(rest), _ROWS_AT_ONCE):
         rows, pairs = rest[first : first + _ROWS_AT_ONCE], zip(found, data.views, strict=True)
         judge(rows, sum(_scores(x.classifier, padded_rows(y, rows)) for x, y in pairs) / len(found))
-    return doubt, suggested
+    return doubt, suggested, float(doubt[shuffled].mean())
 
 
 def corrected(data: TrainingSet) -> TrainingSet:
     """The same rows, each with its likeliest class. A row with no label still has none."""
 
     def make() -> TrainingSet:
-        doubt, suggested = doubts(data)
-        if doubt[data.labels.labelled].mean() < _NEGLIGIBLE:
+        _, suggested, rate = doubts(data)
+        if rate < _NEGLIGIBLE:
             return data
         columns = np.where(data.labels.labelled, suggested, -1)
+        changed, known = np.sum(columns != data.labels.first), data.class_counts[0]
+        reporter(None)(Caution(f"training with {changed:,} of the {known:,} labels corrected"))
         matrix = Labels.from_columns(columns[:, None], data.labels.classes).matrix
         return replace(data, labels=replace(data.labels, matrix=matrix), _known={})
 

@@ -38,9 +38,10 @@ def check_labels(
     unlabelled: int | str | None = None,
     seed: int = 0,
 ) -> LabelCheck:
-    """Find the labels that are probably wrong. `fit(correct_labels=True)` trains without them.
+    """Find the labels that are probably wrong. `fit(correct_labels=True)` trains with them mended.
 
-    Each row is judged by a classifier that has seen neither it nor any copy of it.
+    Each row is judged by a classifier that has seen neither it nor any copy of it. If the
+    features hardly tell the classes apart, they cannot show a wrong label, and none is doubted.
 
     Args:
         features: `(n, d)` numbers, a data frame or a `Dataset`, or a dict of views. All rows are
@@ -64,6 +65,6 @@ def check_labels(
     """
     given = as_given(features, labels)
     given = replace(given, split=None) if isinstance(given, Dataset) else given
-    doubt, columns, parsed = doubts_of(Trainer(seed, given, labels, unlabelled=unlabelled))
+    doubt, columns, rate, parsed = doubts_of(Trainer(seed, given, labels, unlabelled=unlabelled))
     classes = np.array(parsed.class_names()) if parsed.ids is None else parsed.ids
-    return LabelCheck(doubt, classes[columns], float(doubt[parsed.labelled].mean()))
+    return LabelCheck(doubt, classes[columns], rate)

@@ -131,14 +131,15 @@ def _score(rows: np.ndarray, judged: TrainingSet, judge: Judge) -> float:
     """The mAP of the rows among themselves: as they are, or after a ridge regression."""
     labels = judged.labels.matrix[:, np.flatnonzero(judged.labels.sizes)].astype(np.float32)
     rows = rows.astype(np.float64) - rows.mean(0, dtype=np.float64)
+    sides = [rows[:_QUERIES], rows]
     if judge.supervised:
         values = rows / np.maximum(rows.std(0), 1e-300) if judge.linear else _kernel_values(rows)
-        rows = _left_out_predictions(values, labels.toarray())
-    if (
-        judge.supervised or rows.shape[1] > 1
-    ):  # a bit is a sign, so codes see directions from the centre
-        rows = scale_rows(rows, np.array(True))
-    distances = _squared_distances(rows[:_QUERIES], rows)
+        left_out, fitted = _predictions(values, labels.toarray())
+        # If both sides were left out, rows with the same features would be told apart by label.
+        sides = [left_out[:_QUERIES], fitted]
+    if judge.supervised or rows.shape[1] > 1:  # a bit is a sign, so codes see only directions
+        sides = [scale_rows(side, np.array(True)) for side in sides]
+    distances = _squared_distances(*sides)
     np.fill_diagonal(distances, -np.inf)
     relevant = (labels[:_QUERIES] @ labels.T).toarray() > 0
     hits = np.take_along_axis(relevant, np.argsort(distances)[:, 1:], 1)
@@ -151,15 +152,16 @@ def _kernel_values(rows: np.ndarray) -> np.ndarray:
     return np.exp(-distances / max(distances.mean(), 1e-300))
 
 
-def _left_out_predictions(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Each row's centred labels, as predicted by a regression that has not seen that row."""
+def _predictions(values: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's centred labels, as a regression predicts them without that row, and with it."""
     if values.shape[1] > _ANCHORS:  # a wide table is first reduced to its principal components
         left, sizes, _ = np.linalg.svd(values, full_matrices=False)
         values = (left * sizes)[:, : min(_ANCHORS, len(values) // 2)]
     values, labels = values - values.mean(0), labels - labels.mean(0)
     inverse = values @ np.linalg.inv(values.T @ values + _RIDGE * np.eye(values.shape[1]))
     leverage = np.minimum(np.vecdot(inverse, values) + 1 / len(values), 1 - 1e-6)[:, None]
-    return (inverse @ (values.T @ labels) - leverage * labels) / (1 - leverage)
+    fitted = inverse @ (values.T @ labels)
+    return (fitted - leverage * labels) / (1 - leverage), fitted
 
 
 def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -326,10 +326,9 @@ def train_grid(
 
 @explaining_exhaustion("checking labels", "use fewer rows")
 @usual_settings
-def doubts_of(trainer: Trainer) -> tuple[np.ndarray, np.ndarray, Labels]:
+def doubts_of(trainer: Trainer) -> tuple[np.ndarray, np.ndarray, float, Labels]:
     """`wrong_labels.doubts` of the rows as the default method scales them, and their labels."""
     method = registry.find("s2d-boost")
-    check_method(method, trainer._data, None, False)
     scalings = trainer._scalings(method, registry.settings(method, None, {}), None)
     with trainer._working(), short_work():
         found = wrong_labels.doubts(replace(trainer._data, scalings=scalings))

@@ -283,8 +283,8 @@ class Collection:
             all_labels: one label or several. Only items that have all of them are searched.
             shortlist: how many items are scored. They are the nearest by their bits, after the
                 filters, and any that tie with the last. By default it is 130 + 30 detail + 4 k,
-                and up to 1,100 more as the weight falls to zero. In a large collection, it also
-                sets how many cells are read.
+                which grows with the items beyond 25,000, up to 3.3 times. It is up to 1,100 more
+                as the weight falls to zero. In a large collection, it sets how many cells are read.
             weight: how much the codes count. 0 gives a plain cosine search. By default it is 12,
                 or 2 in a collection that keeps only the codes' signs.
             model: the queries' own model, if they are of another view. It must share the

@@ -358,15 +358,17 @@ def test_another_metric_or_cut_off_needs_no_new_fit(data_file, tmp_path, monkeyp
 
 def test_one_file_joins_the_tables_of_several_data_sets(command, data_file, tmp_path):
     (tmp_path / "paper.toml").write_text(
-        f"methods = ['pca-rr']\nbits = 12\nseeds = 2\ntrials = 0\ndata = '{data_file}'\n"
-        "[datasets.'A & B']\nper_class = true\n"
-        "[datasets.C]\ncutoff = 9\nmethods = ['pca-rr', 'sh']\n"
+        "methods = ['pca-rr']\nbits = 12\nseeds = 2\ntrials = 0\n[options]\nnormalize = false\n"
+        f"[datasets.'A & B']\ndata = '{data_file}'\nper_class = true\n"
+        f"[datasets.C]\ndata = '{data_file}'\noptions.standardize = false\n"
+        "cutoff = 9\nmethods = ['pca-rr', 'sh']\n"
     )
     command("compare", tmp_path / "paper.toml", "--out", tmp_path, "--no-progress")
     rows, text = records(tmp_path / "table.csv"), (tmp_path / "table.tex").read_text()
     assert [(x["data"], x["metric"]) for x in rows] == [("A & B", "mAP"), *[("C", "mAP@9")] * 2]
     assert rf"PCA-RR & \textbf{{{float(rows[0]['mean']):.3f}}} & " in text and "\nSH &  & " in text
     assert all(x in text for x in (r"\label{tab:a-b-c}", r"{A \& B}", "per-class split", "mAP@9"))
+    assert "normalize=False, standardize=False" in text
     first, second = sorted(tmp_path.glob("[12]-*"))
     command("join", f"A & B={first}", f"C={second}", "--out", tmp_path / "again")
     assert (tmp_path / "again/table.tex").read_text() == text

@@ -103,3 +103,27 @@ def test_streaming_and_the_pure_function_favour_them_alike():
     assert abs(held).max() > abs(plain).max() + 0.2
     pure = boosting.fit(0, features, jax.nn.one_hot(labels, 4), bits=12, anchors=40)
     assert abs(pure(features)).max() > abs(plain).max() + 0.2
+
+
+@pytest.mark.parametrize(("classes", "signal"), [(4, 0.3), (2, 0.3), (2, 0.0)])
+def test_weak_features_cast_no_doubt_on_right_labels(classes, signal):
+    labels = np.arange(301) % classes
+    for seed in range(5):
+        features = np.random.default_rng(seed).normal(size=(301, 10)) + signal * np.eye(10)[labels]
+        assert (jaxhash.check_labels(features, labels).suggested == labels).mean() > 0.98
+
+
+def test_the_command_never_writes_over_a_view(command, data_file, tmp_path):
+    np.save(view := tmp_path / "b.npy", np.zeros((376, 2)))
+    command(
+        "labels",
+        "--data",
+        data_file,
+        "--views",
+        "a=features",
+        f"b={view}",
+        "--out",
+        view,
+        fails=True,
+    )
+    assert np.load(view).shape == (376, 2)

@@ -1,6 +1,8 @@
 """A model's encoder, exported for ONNX Runtime and by `jax.export`."""
 
 import json
+import subprocess
+import sys
 from typing import NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxhash
-from tests.support import blobs, small
+from tests.support import ROOT, blobs, small
 
 FEATURES, LABELS = blobs()
 NEW = blobs(1100, seed=1)[0]  # more than a block
@@ -99,3 +101,17 @@ def test_a_users_function_is_converted_or_clearly_refused(tmp_path):
     with pytest.raises(jaxhash.InputError, match="cannot convert the hash function of mine"):
         jaxhash.export(fitted(Opaque), tmp_path / "b.onnx", to="onnx")
     assert not (tmp_path / "b.onnx").exists()
+
+
+@pytest.mark.slow
+def test_the_manuals_example_runs_without_jax(tmp_path):
+    model = jaxhash.fit(0, FEATURES, LABELS, **small("s2d-boost"))
+    jaxhash.export(model, tmp_path / "encoder.onnx", to="onnx")
+    np.save(tmp_path / "rows.npy", NEW)
+    section = (ROOT / "docs/stores.md").read_text("utf-8").split("## Encoding without JAX")[1]
+    example = section.split("```python\n")[1].split("```")[0]
+    before = "import sys, numpy; sys.modules['jax'] = None; rows = numpy.load('rows.npy')"
+    script = f"{before}\n{example}\nnumpy.savez('out.npz', codes, vectors)"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    with np.load(tmp_path / "out.npz") as results:
+        check(model, lambda rows: [array[: len(rows)] for array in results.values()])

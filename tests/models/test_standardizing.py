@@ -96,3 +96,11 @@ def test_a_sweep_standardises_and_says_so(command, tmp_path):
     command(*quick(tmp_path / "d.npz", tmp_path, trials=4))
     assert min(trial.value for trial in trials_in(tmp_path)) > 0.6
     assert "standardised" in results(tmp_path)["results"][0]["scaling"]
+
+
+def test_a_column_that_drowns_the_others_is_standardised_despite_wrong_labels():
+    features, labels = blobs()
+    features[:, 0] = 1e4 * np.sign(features[:, 0])
+    labels[::8] = (labels[::8] + 1) % 4
+    model = jaxhash.fit(0, features, labels, **small("s2d-boost"))
+    assert not isinstance(model.function.kernel.normalize, jax.Array)

@@ -111,8 +111,8 @@ def test_one_spelling_serves_evaluate_and_the_sweep(command, data_file, tmp_path
     )
     assert {name: found[name] for name in expected} == pytest.approx(expected)
     quick = {"bits": 12, "trials": 1, "method": "pca-rr", "progress": False}
-    assert jaxhash.tune(data_file, metric="ndcg@7", **quick).study.metric_names == [
-        "validation NDCG@7"
-    ]
+    result = jaxhash.tune(data_file, metric="ndcg@7", **quick)
+    assert result.study.metric_names == ["validation NDCG@7"]
+    assert "NDCG@7" in str(result) and f"{result.scores['test_score']:.4f}" in str(result)
     with pytest.raises(jaxhash.InputError, match="there is no metric"):
         jaxhash.tune(data_file, metric="recall", **quick)

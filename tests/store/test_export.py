@@ -244,3 +244,18 @@ def test_the_documented_search_by_price_in_pgvector(manual, pgvector, monkeypatc
         connection.execute(index)
         found = psycopg.RawCursor(connection).execute(select, [asking]).fetchall()
     check_finds([(name, scores[name]) for name, _ in found], scores, at_least=8)
+
+
+@pytest.mark.slow
+def test_pgvector_indexes_more_than_two_thousand_values(pgvector, tmp_path):
+    psycopg, features = pytest.importorskip("psycopg"), np.random.default_rng(0).random((60, 2100))
+    collection = jaxhash.Collection(jaxhash.fit(0, features, bits=8, method="pca-rr"))
+    collection.add(features)
+    rows, script = jaxhash.export(collection, tmp_path / "w", "pgvector", table="wide", embed=True)
+    load = [pgvector.psql, "-X", pgvector.url, "-f", script]
+    subprocess.run(load, input=rows.read_bytes(), check=True, timeout=120)
+    select, index = re.findall("^-- ((?:SELECT|CREATE) .*)", script.read_text(), re.M)
+    asking = str(jaxhash.embed(collection.model, features[7:8])[0].tolist())
+    with psycopg.connect(pgvector.url) as connection:
+        connection.execute(index)
+        assert psycopg.RawCursor(connection).execute(select, [asking]).fetchone()[0] == "7"

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from jaxhash import InputError
-from jaxhash.experiment.comparison.config import CompareSettings
+from jaxhash.experiment.comparison.config import CompareFile
 from jaxhash.experiment.settings import read
 from jaxhash.experiment.space import make_space
 from jaxhash.experiment.sweep.config import SweepSettings
@@ -16,7 +16,7 @@ EXAMPLE = (ROOT / "sweeps" / "digits.toml").read_bytes()
 
 @pytest.mark.parametrize("path", sorted((ROOT / "sweeps").iterdir()), ids=lambda path: path.name)
 def test_the_shipped_configurations_set_something(path):
-    kind = CompareSettings if path.name.startswith("compare") else SweepSettings
+    kind = CompareFile if path.name.startswith("compare") else SweepSettings
     assert read(kind, path, {}) != kind()
 
 
@@ -29,7 +29,7 @@ def test_a_flag_overrides_the_file(encoding, tmp_path):
 
 
 def test_every_setting_is_documented():
-    pages = {SweepSettings: "sweep.md", CompareSettings: "compare.md"}
+    pages = {SweepSettings: "sweep.md", CompareFile: "compare.md"}
     common = (ROOT / "docs/data.md").read_text() + (ROOT / "docs/sweep.md").read_text()
     for kind, page in pages.items():
         text = (common + (ROOT / "docs" / page).read_text()).replace("-", "_")

@@ -87,6 +87,8 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
         seed: protocol.test(seed) for seed in range(settings.seed, settings.seed + settings.seeds)
     }
     record = protocol.record(tasks[settings.seed])
+    if settings.metrics != ("map",) and "table" not in settings.experiments:
+        refuse_unused({"metrics": settings.metrics}, "without the experiment table")
     spellings = {tasks[settings.seed].scoring.measure(name): name for name in settings.metrics}
     settings = replace(settings, metrics=tuple(spellings.values()))
     for line in (*protocol.notes, describe(record)):

@@ -78,6 +78,8 @@ def _values(method: Method, text: str) -> tuple[str, tuple[Any, ...]]:
         low, high = option.search
         spread = (np.geomspace if low > 0 else np.linspace)(low, high, _VALUES)
         values = [round(x) if type(low) is int else float(f"{x:.2g}") for x in spread]
+    if values is None and option and isinstance(option.default, bool):
+        values = False, True
     values = values or (option.choices if option else [None])  # an unknown name is refused below
     if not values:
         raise InputError(message("{} has no range: list its values, as in {}=1,2,4", name, name))

@@ -140,5 +140,7 @@ def _stored(title: str, folder: Path) -> ResultTable:
         return ResultTable(**stored)._replace(columns=columns, records=records)
 
     if (found := _STORED.read(folder / _NAME, table)) is None:
-        raise InputError(f"{folder} has no {_NAME}: run or repeat its comparison first")
+        raise InputError(
+            f"{folder} has no {_NAME}: name one comparison's folder, or repeat that comparison"
+        )
     return found

@@ -164,6 +164,7 @@ def _row(plan: Plan, result: Result, recipe: Recipe) -> Record:
         "test_map": scores.map,
         "new_items_map": plan.test.new_items_map(result.encoded),
         "test_precision": scores.precision,
+        "test_score": plan.test.values(result.encoded, Goal(plan.goal.metric))["trained"],
         **({"test_map_by_direction": scores.by_direction} if scores.by_direction else {}),
     }
 

@@ -24,6 +24,7 @@ from jaxhash.experiment.sweep.plan import Plan
 _NAME = "results.json"
 _STORED = JsonFormat("results", 2, "move it, or " + ANOTHER_FOLDER)
 _CLASSES_IN_NOTE = 20
+_SHOWN = "map", "precision"  # the metrics that every table has
 _OUTDATED = " (earlier version)"
 _FOR = {
     "trained": "a database of the training rows",
@@ -91,7 +92,9 @@ def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[l
     """Each chosen model's test scores, above its gain and its baselines."""
     directions = list(entries[0].get("test_map_by_direction", ()))
     header = ["bits", "model", "anchors", f"test {metric_name('map', protocol)}", "of new items"]
-    rows = [[*header, *directions, f"precision@{protocol['precision_at']}", "parameters"]]
+    header += [*directions, f"precision@{protocol['precision_at']}"]
+    own = [x for x in dict.fromkeys(y.get("metric", "map") for y in entries) if x not in _SHOWN]
+    rows = [[*header, *(metric_name(name, protocol) for name in own), "parameters"]]
     for entry in entries:
         bits, note = str(entry["bits"]), _OUTDATED if entry.get("outdated") else ""
         improved, baselines = entry.get("improved", True), dict(entry["baselines"])
@@ -103,6 +106,7 @@ def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[l
             scores += [
                 *(row["test_map_by_direction"][x] for x in directions),
                 row["test_precision"],
+                *(row.get("test_score") if x == entry.get("metric") else None for x in own),
             ]
             figures = ["" if score is None else f"{score:z.4f}" for score in scores]
             params = ", ".join(_shown(*x) for x in row["params"].items() if x[0] != "anchors")
