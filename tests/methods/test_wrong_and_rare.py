@@ -77,9 +77,10 @@ def skewed():
     return features[kept][:301], labels[kept][:301]
 
 
-def test_rare_classes_are_favoured_by_default():
+@pytest.mark.parametrize("method", [small("s2d-boost"), small("s2d-refine", refinement="soft")])
+def test_rare_classes_are_favoured_by_default(method):
     def balanced(**options):
-        models = (jaxhash.fit(x, *skewed(), **small("s2d-boost", **options)) for x in range(3))
+        models = (jaxhash.fit(x, *skewed(), **method, **options) for x in range(3))
         return np.mean([score(model, lambda seed: blobs(301, seed, 1.2)) for model in models])
 
     assert balanced() > balanced(favour_rare=0) + 0.005

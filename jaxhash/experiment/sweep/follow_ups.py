@@ -65,7 +65,8 @@ def _is_above(plan: Plan, score: float, level: float) -> bool:
 def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[FollowUp]:
     """`leader` is the first study's best trial."""
     task, score = plan.validation.task, leader.values[0]
-    if (leader.user_attrs["new_items_map"] or 0) < _CLEAN and plan.wrong_share > _FEW_WRONG:
+    may_be_wrong = (leader.user_attrs["new_items_map"] or 0) < _CLEAN
+    if corrects := may_be_wrong and plan.wrong_share > _FEW_WRONG:
         said = "about {:.0%} of the training labels look wrong, so correcting them is tried too. "
         say(
             Caution(
@@ -76,7 +77,7 @@ def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[Follow
     rows = int(task.labels.labelled[task.split.train].sum())
     is_solved = rows < FEW_ROWS and _is_above(plan, score, _SOLVED)
     if plan.has_follow_ups and plan.settings.refine and not is_solved:
-        yield _refinement(plan, rows)
+        yield _refinement(plan, rows, corrects)
     if plan.has_follow_ups and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         yield FollowUp("open", space, space.starts(), 2)
@@ -97,11 +98,12 @@ def _space(plan: Plan, method: str) -> Space:
     return make_space(method, None, fixed, views=plan.views)
 
 
-def _refinement(plan: Plan, rows: int) -> FollowUp:
+def _refinement(plan: Plan, rows: int, corrects: bool) -> FollowUp:
     """Trials are slow, so the most promising settings run first.
 
     On few rows, soft codewords and a descent each get a trial. On more, the larger model suits
     trained rows better, and the usual one may suit new items. More steps help only on many rows.
+    If it `corrects`, the defaults get a trial with corrected labels too.
     """
     choices: dict[str, tuple[Any, ...]] = {}
     if "anchors" in plan.space.choices and "anchors" not in plan.settings.space:
@@ -113,11 +115,15 @@ def _refinement(plan: Plan, rows: int) -> FollowUp:
     larger = {name: values[-1] for name, values in choices.items()}
     if rows < FEW_ROWS:
         choices["refinement"] = "auto", "descent"
+    if corrects:
+        choices["correct_labels"] = False, True
     space = _space(plan, "s2d-refine")._replace(choices=choices)
     defaults = space.nearest(None)
     starts = {"larger": defaults | larger, "defaults": defaults}
     if rows < FEW_ROWS:
         starts = {"defaults": defaults, "descent": defaults | {"refinement": "descent"}} | starts
+    if corrects:
+        starts = {"corrected": defaults | {"correct_labels": True}} | starts
     distinct = {x: point for x, point in starts.items() if x == "defaults" or point != defaults}
     trials = 2 if rows < FEW_ROWS or plan.goal.tune_for == "new" else 1
-    return FollowUp("refinement", space, distinct, trials)
+    return FollowUp("refinement", space, distinct, trials + corrects)

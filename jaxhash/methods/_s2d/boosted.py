@@ -121,7 +121,7 @@ def single(
     if codewords is None:
         coded = _signed(problem) if label_coding == "signed" else problem
         given = key, coded, hyper, bits, runs, iterations, sweeps, first
-        weights = _class_weights(data, favour_rare)
+        weights = class_weights(data, favour_rare)
         if data.streamed:
             pool, info = streaming.run(*given, weights)
         else:
@@ -176,7 +176,7 @@ def boost(
     return single(key, data, bits, runs=runs, selection=selection, codewords=codewords, **others)
 
 
-def _class_weights(data: TrainingSet, power: float) -> np.ndarray | None:
+def class_weights(data: TrainingSet, power: float) -> np.ndarray | None:
     """None if they would change nothing."""
     weights = rare_classes.weights(data.class_counts[1].astype("f4"), data.most_labels, power)
     return weights if (weights != 1).any() else None

@@ -278,7 +278,11 @@ def _soft_codewords(job: _Job) -> tuple[soft.SoftHash, soft.SoftHash, Array]:
     draws = draw_on_host(generator, (trained, labels.shape[1]), steps)  # never a held-out row
     words = generator.standard_normal((labels.shape[1], job.bits), np.float32)
     rate = _SOFT_RATE * job.learning_rate
-    return finished(soft.place_codewords(found, labels, words, draws, rate, job.noise), "codewords")
+    placed = soft.place_codewords(found, labels, words, draws, rate, job.noise)
+    checked, final, losses = finished(placed, "codewords")
+    if (weights := boosted.class_weights(job.data, settings["favour_rare"])) is not None:
+        checked, final = (soft.favouring(function, weights) for function in (checked, final))
+    return checked, final, losses
 
 
 def _takes_soft(job: _Job, refinement: str) -> bool:

@@ -69,6 +69,13 @@ class SoftHash(NamedTuple):
         return self.scores.kernel
 
 
+@jit
+def favouring(function: SoftHash, weights: Float[Array, " classes"]) -> SoftHash:
+    """With each class's score scaled by its weight, as if its targets had been."""
+    kernel_map, *terms = function.scores
+    return function._replace(scores=Classifier(kernel_map, *(weights * term for term in terms)))
+
+
 def affordable_anchors(anchors: int, dimensions: int, classes: int, bits: int) -> int:
     """The most with which encoding costs `_COST` times that of a `KernelHash`, up to double."""
     budget = (_COST * anchors - classes) * (dimensions + bits)
