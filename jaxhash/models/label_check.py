@@ -60,8 +60,8 @@ def check_labels(
     >>> import jaxhash
     >>> data = jaxhash.load_dataset("digits")
     >>> found = check_labels(data.features, np.append(8, data.labels[1:]))  # the first is a 0
-    >>> bool(found.doubt[0] > 0.9), int(found.suggested[0])
-    (True, 0)
+    >>> int(found.doubt.argmax()), int(found.suggested[0])
+    (0, 0)
     """
     given = as_given(features, labels)
     given = replace(given, split=None) if isinstance(given, Dataset) else given

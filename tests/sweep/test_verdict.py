@@ -97,7 +97,7 @@ def test_new_items_are_untrained_rows_and_no_query_finds_its_own_group(train_siz
     items = query if train_size is None else np.setdiff1d(database, train)
     expected = []
     for row in query:
-        others = items[groups[items] != groups[row]]
+        others = items[(groups[items] != groups[row]) | (LABELS[items] != LABELS[row])]
         sides = codes[[row]], codes[others], LABELS[[row]], LABELS[others]
         expected.append(jaxhash.mean_average_precision(*sides))
     encoded = Encoded({None: values[query]}, {None: codes[database]})
