@@ -68,6 +68,7 @@ def test_a_sweep_tries_correcting_only_labels_that_look_wrong(labels):
     said, quick = [], {"bits": 12, "trials": 2, "anchors": 40, "refine": False, "progress": False}
     result = jaxhash.tune(FEATURES, labels, report=said.append, **quick)
     assert sum("look wrong" in line for line in said) == (labels is GIVEN)
+    assert result.scores["tune_for"] == ("new" if labels is GIVEN else "both")
     assert (result.scores["correction"] is not None) == (labels is GIVEN)
 
 

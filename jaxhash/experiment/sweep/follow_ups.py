@@ -67,12 +67,7 @@ def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[Follow
     task, score = plan.validation.task, leader.values[0]
     may_be_wrong = (leader.user_attrs["new_items_map"] or 0) < _CLEAN
     if corrects := may_be_wrong and plan.wrong_share > _FEW_WRONG:
-        said = "about {:.0%} of the training labels look wrong, so correcting them is tried too. "
-        say(
-            Caution(
-                f"note: {said.format(plan.wrong_share)}check_labels or jaxhash labels lists them"
-            )
-        )
+        say(_judge_by_new_items(plan))
         yield _correction(plan, asked_of(leader))
     rows = int(task.labels.labelled[task.split.train].sum())
     is_solved = rows < FEW_ROWS and _is_above(plan, score, _SOLVED)
@@ -81,6 +76,16 @@ def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[Follow
     if plan.has_follow_ups and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         yield FollowUp("open", space, space.starts(), 2)
+
+
+def _judge_by_new_items(plan: Plan) -> Caution:
+    """A database of the training rows would reward learning their wrong labels. Gives a note."""
+    note = f"note: about {plan.wrong_share:.0%} of the training labels look wrong, as check_labels "
+    note += "or jaxhash labels shows, so correcting them is tried too"
+    if plan.settings.tune_for == "both" and "new" in plan.validation.kinds():
+        plan.goal = plan.goal._replace(tune_for="new")
+        note += ", and models are judged on new items alone"
+    return Caution(note)
 
 
 def _correction(plan: Plan, leader: Params) -> FollowUp:

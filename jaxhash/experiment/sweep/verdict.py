@@ -62,7 +62,7 @@ def decide(plan: Plan, tunings: dict[str, Tuning]) -> Verdict:
         trial = best(safe_trials(plan, tuning, trials) or trials)
         leaders[kind] = recipe = tuning.space.recipe(asked_of(trial), untuned.bits)
         if tuning.scorer is not plan.validation and scores:
-            hoped = _OPTIMISM * (trial.values[0] - fmean(scores) + 2 * spread)
+            hoped = _OPTIMISM * (_value(trial, plan) - fmean(scores) + 2 * spread)
             if any(other.is_better and other.gain > hoped for other in finalists.values()):
                 continue
         with suppress(*FAILURES):  # on more rows than its trial had
@@ -71,6 +71,12 @@ def decide(plan: Plan, tunings: dict[str, Tuning]) -> Verdict:
     better = [kind for kind, finalist in finalists.items() if finalist.is_better or has_failed]
     winner = max(reversed(better), key=lambda kind: finalists[kind].score, default=None)
     return Verdict(untuned, scores, leaders["tuned"], finalists, winner)
+
+
+def _value(trial: FrozenTrial, plan: Plan) -> float:
+    """Its score for the present goal, which wrong labels may have narrowed since it ran."""
+    kinds = plan.screening.kinds(plan.goal.tune_for)
+    return fmean(trial.user_attrs["by_database"][kind] for kind in kinds)
 
 
 def _fits(plan: Plan, scorer: Scorer, recipe: Recipe, seeds: int) -> list[Encoded]:
