@@ -91,3 +91,18 @@ def test_sparse_labels_come_back_from_a_codes_file(tmp_path, form):
     codes = jaxhash.Codes(np.uint8([[1], [2], [3]]), 8, labels.asformat(form))
     jaxhash.write_codes(tmp_path / "c.npz", codes)
     assert (jaxhash.read_codes(tmp_path / "c.npz").labels != labels).sum() == 0
+
+
+def test_evaluate_refuses_a_score_that_would_mean_nothing(command):
+    write_codes("d.npz", Codes(packed(0, 1, 3), 8, np.array([4, 5, 6])))
+    write_codes("q.npz", Codes(packed(0, 2), 8, np.array([7, 8])))
+    write_codes("same.npz", Codes(packed(1, 1, 1), 8, np.array([4, 4, 6])))
+    assert "has no queries" in command("evaluate", "d.npz", fails=True)
+    assert "no query has a match" in command("evaluate", "d.npz", "--queries", "q.npz", fails=True)
+    assert "same code" in command("evaluate", "same.npz", "--queries", "same.npz", fails=True)
+
+
+def test_a_second_source_is_refused_and_not_dropped(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--data", "a.npz", "--data", "b.npz", "--out", "m.npz"])
+    assert "--data is given twice" in capsys.readouterr().err

@@ -199,3 +199,17 @@ def test_a_bad_source_names_the_cause(tmp_path, name, content, cause):
     (tmp_path / name).write_text(content)
     with pytest.raises(InputError, match=cause):
         read_source(tmp_path / name)
+
+
+def test_query_and_gallery_folders_are_a_split(tmp_path):
+    touch(tmp_path, "gallery/cat/1.jpg", "gallery/dog/2.jpg", "query/dog/3.jpg")
+    found = read_source(tmp_path)
+    assert found.classes == ("cat", "dog") and split_of(found) == [[0, 1], [2], [0, 1]]
+
+
+def test_a_list_may_have_the_path_last(tmp_path):
+    touch(tmp_path, "a.jpg", "b.jpg", "c.jpg")
+    (tmp_path / "list.txt").write_text("image_id class_id path\n1 7 a.jpg\n2 7 b.jpg\n3 9 c.jpg\n")
+    found = read_source(tmp_path / "list.txt")
+    assert (found.ids, found.labels.tolist()) == (["a.jpg", "b.jpg", "c.jpg"], [0, 0, 1])
+    assert found.classes == ("7", "9")

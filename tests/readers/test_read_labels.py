@@ -138,3 +138,11 @@ def test_a_class_named_na_can_be_kept(tmp_path, command, form):
     if form == "table":
         command("collection", tmp_path / "c", "--add", path, "--unlabelled", "", "--bits", 8)
         assert "'NA'" in command("collection", tmp_path / "c")
+
+
+@pytest.mark.parametrize(("header", "line"), [("label,id\n", "{1},x{0}\n"), ("", "{0} {1}\n")])
+def test_the_ids_of_a_labels_file_are_no_classes(header, line, tmp_path):
+    np.save(tmp_path / "x.npy", np.random.default_rng(0).random((40, 3)))
+    (tmp_path / "y.txt").write_text(header + "".join(line.format(x, x % 3) for x in range(40)))
+    found = load_dataset(tmp_path / "x.npy", labels=tmp_path / "y.txt")
+    assert found.labels.tolist() == [x % 3 for x in range(40)]
