@@ -219,7 +219,7 @@ class TrainingSet:
     @property
     @_kept
     def related(self) -> np.ndarray | None:
-        """`related_rows`, of a `subset`. Whatever a fit holds out, it holds out in whole groups."""
+        """`related_rows`, of rows on one host. A fit holds out only whole groups."""
         return related_rows(self.features, self.widths, self.groups)
 
     def _groups_of(self, rows: np.ndarray) -> np.ndarray | None:

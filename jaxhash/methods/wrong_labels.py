@@ -19,7 +19,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.errors import Caution, InputError
 from jaxhash.base.progress import finished, reporter
-from jaxhash.data.groups import first_rows, related_rows
+from jaxhash.data.groups import first_rows
 from jaxhash.data.labels import Labels
 from jaxhash.methods._s2d import soft
 from jaxhash.methods.training_set import TrainingSet
@@ -131,7 +131,7 @@ def _doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray, float]:
     """The classifier learns from a sample of whole groups. Several views' scores are averaged."""
     shuffled = data.sample(len(data), ModelDraw.DOUBTS)
     shuffled = shuffled[data.labels.labelled[shuffled]]
-    groups = related_rows(data.features, data.widths, data.groups)
+    groups = data.related
     count = min(max(_SAMPLE, _A_CLASS * data.labels.classes), soft.MOST_ROWS)
     taught = shuffled[np.isin(shuffled, first_rows(shuffled, count, groups))][: soft.MOST_ROWS]
 

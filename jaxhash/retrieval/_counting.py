@@ -43,9 +43,7 @@ def items_from_values(values: Array, labels: Array, groups: Array | None = None)
 
 
 def in_common(query: Array, database: Array) -> Int32[Array, "..."]:
-    """How many labels two items share."""
-    if query.dtype == jnp.int32:
-        return (query[0] == database[0]).astype(jnp.int32)
+    """How many labels two items share, from their packed multi-hot rows."""
     counts = [lax.population_count(query[word] & database[word]) for word in range(len(query))]
     return sum(counts[1:], counts[0]).astype(jnp.int32)
 
