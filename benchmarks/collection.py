@@ -82,7 +82,7 @@ class Items:
         )
         for rows in self.copies(copies):
             collection.add(rows, progress=False)
-        collection.save(path)
+        collection.save(path, overwrite=True)
         collection = jaxhash.Collection.load(path)  # as a server would have it
 
         def search(shortlist: int, queries: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from jaxhash.base.arrays import unpack_signs
 from jaxhash.base.errors import InputError
 from jaxhash.base.scaling import Normalize, unit_rows
 from jaxhash.methods import registry
@@ -140,7 +141,8 @@ def _with_soft_codes(
         rows = np.arange(start, min(start + _ROWS_AT_ONCE, size))
         levels = Quantised(*(columns[name][rows] for name in Quantised._fields)).levels()
         free[rows // 64, :, rows % 64] = search.free_bits(levels)
-        columns["soft"][rows] = packed_soft(search.signs(contents.planes[rows // 64, :, rows % 64]))
+        signs = unpack_signs(contents.planes[rows // 64, :, rows % 64], search.bits)
+        columns["soft"][rows] = packed_soft(signs)
     planes = np.concatenate([contents.planes, free], axis=1)
     header = header._replace(about=header.about | {"free_bytes": search.free_bytes})
     contents = contents._replace(planes=planes, columns=columns)

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def read_archive(
     """The header and the arrays, in the present format. The archive's checksums catch damage."""
     with _opened(path, kind, version) as (_, archive, found, header, entries):
         check_fits(sum(x.file_size for x in entries), f"reading {path}", "it may be damaged")
-        arrays = {x.filename[:-4]: _array(archive, x.filename) for x in entries}
+        arrays = {x.filename[:-4]: read_member(archive, x.filename) for x in entries}
         return (header, arrays) if found == version else _migrated(kind, found, header, arrays)
 
 
@@ -121,7 +121,7 @@ def kind_of(path: PathLike) -> str | None:
     """What the header says that a file is, if it is ours."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return json.loads(_array(archive, "header.npy").item())["kind"]
+            return json.loads(read_member(archive, "header.npy").item())["kind"]
     except Exception:  # the file's reader will report what is wrong
         return None
 
@@ -139,12 +139,14 @@ def _opened(
                     raise InputError(f"{path} is not a jaxhash {kind} file: it has no header")
                 size = sum(archive.getinfo(name).file_size for name in own)
                 check_fits(size, f"reading {path}", "it may be damaged")
-                header = dict(json.loads(_array(archive, "header.npy").item()))
+                header = dict(json.loads(read_member(archive, "header.npy").item()))
                 if (found := header.get("kind")) != kind:
                     raise InputError(
                         f"{path} is {with_article(found)} file, not {with_article(kind)} file"
                     )
-                check_version(stored := _array(archive, "format_version.npy").item(), version, path)
+                check_version(
+                    stored := read_member(archive, "format_version.npy").item(), version, path
+                )
                 entries = [entry for entry in archive.filelist if entry.filename not in own]
                 yield file, archive, stored, header, entries
         except InputError:
@@ -169,17 +171,23 @@ def _member(mapped: np.ndarray, entry: zipfile.ZipInfo) -> np.ndarray:
 
 def _view(member: np.ndarray) -> np.ndarray:
     head = io.BytesIO(member[:_LONGEST_HEAD].tobytes())
-    np.lib.format.read_magic(head)
-    shape, by_column, dtype = np.lib.format.read_array_header_1_0(head)
+    shape, by_column, dtype = npy_header(head)
     array = member[head.tell() :].view(dtype).reshape(shape, order="F" if by_column else "C")
     return np.require(array, requirements=["ALIGNED", "C"])
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the array is stored by column, and the type."""
+    if np.lib.format.read_magic(file)[0] == 1:
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as member:
         array = np.lib.format.read_array(member, allow_pickle=False)
         if member.read(1):  # reading to the end is also what checks the checksum
-            raise ValueError(f"{name} is longer than its shape")
+            raise ValueError(f"{name} is longer than its header says")
     return array
 
 
@@ -198,3 +206,9 @@ def fingerprint(*arrays: Any) -> str:
         for start in range(0, array.shape[0], step):
             digest.update(array[start : start + step].toarray().data)
     return digest.hexdigest()[:16]
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """A plain .npz with no header, for other programs to read."""
+    with replacing(path) as file:
+        np.savez(file, **arrays)

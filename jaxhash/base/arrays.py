@@ -43,6 +43,22 @@ def pack_signs(values: np.ndarray) -> np.ndarray:
     return np.packbits(values >= 0, axis=1, bitorder="little")
 
 
+def unpack_bits(codes: np.ndarray, bits: int) -> np.ndarray:
+    """Packed codes on the host, as a uint8 0 or 1 for each bit."""
+    return np.unpackbits(codes, axis=1, count=bits, bitorder="little")
+
+
+def unpack_signs(codes: np.ndarray, bits: int) -> np.ndarray:
+    """The same as float32 ±1."""
+    return 2 * unpack_bits(codes, bits).astype(np.float32) - 1
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Whether two trees hold the same arrays."""
+    ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
 def square_norm(values: Array) -> Array:
     """The squared Frobenius norm."""
     return jnp.sum(jnp.square(values))

@@ -154,9 +154,22 @@ def check_same_rows(first: int, first_name: str, second: int, second_name: str) 
         )
 
 
+def check_same_bits(first: int, first_name: str, second: int, second_name: str) -> None:
+    if first != second:
+        raise InputError(
+            f"codes of different lengths: {first} bits in {first_name}, and {second} in "
+            + second_name
+        )
+
+
+def as_scalar(value: Any) -> Any:
+    """Python's own number or text for an array with no axes, and any other value as it is."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def as_count(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
     """A whole number from `low` to `high`."""
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = as_scalar(value)
     whole = isinstance(number, numbers.Integral) and not isinstance(number, bool)
     if not whole or number < low or number > (2**31 - 1 if high is None else high):
         bounds = f"from {low} to {2**31 - 1 if high is None else high:,}"

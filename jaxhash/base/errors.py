@@ -7,7 +7,8 @@ commands, which print these errors without a traceback, spell the same name as a
 import importlib
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from string import Formatter
 from types import ModuleType
 from typing import NamedTuple, Self
@@ -170,3 +171,25 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module}, from the '{extra}' extra: "
             f"in the jaxhash checkout, run pip install '.[{extra}]'"
         ) from error
+
+
+@contextmanager
+def renaming(names: Mapping[str, str]) -> Iterator[None]:
+    """A block whose errors call these arguments by the names that the caller knows."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (Message(error).renamed(names),)
+        raise
+
+
+@contextmanager
+def interpreting(failure: str) -> Iterator[None]:
+    """A block that makes sense of stored values. If it cannot, the error begins with `failure`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{failure}: {cause}") from None

@@ -1,5 +1,6 @@
 """Atomic writes: a reader sees the old file or the whole new one."""
 
+import codecs
 import os
 import re
 import secrets
@@ -143,3 +144,10 @@ def check_output(path: Path, inputs: Iterable[PathLike | None]) -> None:
         if path.exists() and os.path.exists(source) and path.samefile(source):  # noqa: PTH110
             raise InputError(f"the output {path} is also an input: name another file")
     check_writable(path.parent)
+
+
+def decoded(content: bytes, strict: bool = True) -> str:
+    """A text file as editors save it: in UTF-8, or in UTF-16 with a byte-order mark."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "strict" if strict else "replace")
+    return content.decode("utf-8-sig", "strict" if strict else "surrogateescape")

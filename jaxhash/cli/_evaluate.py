@@ -26,10 +26,10 @@ def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_evaluate(args: argparse.Namespace) -> None:
+    from jaxhash import asymmetric_mean_average_precision
     from jaxhash.data.codes import matched_labels, own_items
     from jaxhash.data.labels import with_marker
     from jaxhash.experiment.protocol import describe_ties
-    from jaxhash.retrieval.asymmetric import asymmetric_map
     from jaxhash.retrieval.ranking import Ranking
     from jaxhash.retrieval.scores import Scoring
 
@@ -56,7 +56,7 @@ def _run_evaluate(args: argparse.Namespace) -> None:
     asking = found = slice(None)
     if args.labelled_only:
         asking, found = _scored(all_labels[0][query_rows], all_labels[1][database_rows], own)
-    groups = None if own is None else (database_rows[own][asking], database_rows[found])
+    groups = (None, None) if own is None else (database_rows[own][asking], database_rows[found])
     query_rows, database_rows = query_rows[asking], database_rows[found]
     codes = database.codes[database_rows]
     if len(codes) > 1 and (codes == codes[0]).all() and (queries.codes == codes[0]).all():
@@ -75,7 +75,9 @@ def _run_evaluate(args: argparse.Namespace) -> None:
         figures[name] = scoring.measure(name).title, float(scoring.by_query(ranking, name).mean())
     if values is not None:
         arguments = values[query_rows], codes, *labels, cutoff, ties
-        value = asymmetric_map(*arguments, args.shortlist, groups=groups)
+        value = asymmetric_mean_average_precision(
+            *arguments, shortlist=args.shortlist, query_groups=groups[0], database_groups=groups[1]
+        )
         figures["map_asymmetric"] = f"{map_name}, asymmetric", value
     protocol = {"queries": len(query_rows), "database_size": len(codes), "ties": ties}
     if args.json:

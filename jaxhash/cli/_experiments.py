@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxhash.base.errors import InputError, refuse_unused
 from jaxhash.base.text import plain_table, repeated
-from jaxhash.cli._flags import Command, add_config, call_with, given, say
+from jaxhash.cli._flags import Command, add_config, add_out, call_with, given, say
 from jaxhash.experiment.comparison.config import CompareFile, CompareSettings
 from jaxhash.experiment.settings import read
 from jaxhash.experiment.sweep.config import SweepSettings
@@ -58,7 +58,7 @@ def _add_join_arguments(parser: argparse.ArgumentParser) -> None:
     help = "a comparison's folder, with its title in the table"
     parser.add_argument("folders", nargs="+", metavar="TITLE=DIR", help=help)
     help = "the folder for table.tex, table.md and table.csv"
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help=help)
+    add_out(parser, "DIR", help)
 
 
 def _run_join(args: argparse.Namespace) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import re
 import shlex
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -10,9 +11,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxhash.base.errors import InputError, Keyword, Message
+from jaxhash.base.errors import InputError, Keyword, Message, renaming
+from jaxhash.base.files import decoded
 from jaxhash.base.text import as_value, printable
-from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, renaming, rule
+from jaxhash.experiment.settings import PYTHON_NAMES, DataSettings, rule
 
 READING = [field.name for field in dataclasses.fields(DataSettings)][1:]
 _ALIASES: ContextVar[Mapping[str, str]] = ContextVar("aliases")
@@ -75,7 +77,16 @@ def add_config(parser: argparse.ArgumentParser, kind: type, options_help: str) -
     parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG.toml", help=help)
     add_settings(parser, kind)
     add_options(parser, options_help)
+    add_no_progress(parser)
+
+
+def add_no_progress(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def add_out(parser: argparse.ArgumentParser, metavar: str, help: str) -> None:
+    """`--out`, for a command that cannot do without it."""
+    parser.add_argument("--out", type=Path, required=True, metavar=metavar, help=help)
 
 
 def add_options(parser: argparse.ArgumentParser, help: str) -> None:
@@ -129,7 +140,7 @@ def given_ids(inline: Sequence[str] | None, path: Path | None) -> list[str]:
     if path is None:
         return list(inline or ())
     try:
-        lines = path.expanduser().read_text(encoding="utf-8-sig").split("\n")
+        lines = re.split(r"\r?\n|\r", decoded(path.expanduser().read_bytes()))
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text, with one id a line") from None
     return [*(inline or ()), *filter(None, lines)]

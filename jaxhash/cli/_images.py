@@ -1,23 +1,16 @@
 """jaxhash features and train: the commands that put images through a network."""
 
 import argparse
+import inspect
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from jaxhash.cli._flags import Command, say
+from jaxhash.cli._flags import Command, add_out, say
 from jaxhash.cli._sources import add_image_flags
 
-_FOR_TRAINING = (
-    "bits",
-    "seed",
-    "out",
-    "train_size",
-    "steps",
-    "batch_size",
-    "learning_rate",
-    "size",
-    "images",
-)
+_RESUMES = "the file to write; after an interruption, the same command resumes"
 
 
 def _add_source(parser: argparse.ArgumentParser) -> None:
@@ -31,15 +24,21 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
     add_image_flags(parser)
 
 
+def _reported(function: Callable[..., Any], args: argparse.Namespace, **more: Any) -> Any:
+    """Call it with the flags that have its arguments' names. Gives its result, and what it said."""
+    said = list[str]()
+
+    def report(line: str) -> None:
+        said.append(line)
+        say(line)
+
+    flags = {x: y for x, y in vars(args).items() if x in inspect.signature(function).parameters}
+    return function(**flags, **more, report=report, progress=not args.no_progress), said
+
+
 def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
     _add_source(parser)
-    parser.add_argument(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FEATURES.npz",
-        help="the file to write; after an interruption, the same command resumes",
-    )
+    add_out(parser, "FEATURES.npz", _RESUMES)
     parser.add_argument(
         "--model",
         default="resnet18",
@@ -65,22 +64,7 @@ def _run_features(args: argparse.Namespace) -> None:
     from jaxhash import image_features
     from jaxhash.images.image_set import SkippedImage
 
-    said = list[str]()
-
-    def report(line: str) -> None:
-        said.append(line)
-        say(line)
-
-    dataset = image_features(
-        args.source,
-        network=args.model,
-        size=args.size,
-        out=args.out,
-        batch_size=args.batch_size,
-        images=args.images,
-        report=report,
-        progress=not args.no_progress,
-    )
+    dataset, said = _reported(image_features, args, network=args.model)
     written, skipped = len(dataset.features), sum(isinstance(x, SkippedImage) for x in said)
     summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
     print(f"{summary}, {skipped:,} skipped" if skipped else summary)
@@ -95,13 +79,7 @@ def _add_train_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("dsh", "dhn"),
         help="dsh learns a small network from scratch, and dhn fine-tunes a pretrained ResNet",
     )
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="MODEL.npz",
-        help="the file to write; after an interruption, the same command resumes",
-    )
+    add_out(parser, "MODEL.npz", _RESUMES)
     add("--bits", type=int, default=32, metavar="L", help="the code length (default: 32)")
     add("--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)")
     add("--train-size", type=int, metavar="N", help="training images to draw (default: all)")
@@ -126,16 +104,8 @@ def _run_train(args: argparse.Namespace) -> None:
     from jaxhash import train_network
     from jaxhash.images.training import TrainingCount
 
-    said, start = list[str](), time.perf_counter()
-
-    def report(line: str) -> None:
-        said.append(line)
-        say(line)
-
-    settings = {name: getattr(args, name) for name in _FOR_TRAINING} | {"backbone": args.model}
-    model = train_network(
-        args.source, args.network, **settings, report=report, progress=not args.no_progress
-    )
+    start = time.perf_counter()
+    model, said = _reported(train_network, args, backbone=args.model)
     images = next(x.images for x in said if isinstance(x, TrainingCount))
     seconds = time.perf_counter() - start
     print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")

@@ -13,6 +13,7 @@ from jaxhash.cli._flags import (
     Command,
     add_method,
     add_options,
+    add_out,
     add_settings,
     aliasing,
     given,
@@ -39,12 +40,8 @@ _OPTIONS = {
 def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, TrainingData, required=["data"])
     add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="MODEL.npz",
-        help="the file to write; with --views, MODEL-NAME.npz is written for each",
+    add_out(
+        parser, "MODEL.npz", "the file to write; with --views, MODEL-NAME.npz is written for each"
     )
     help = "the code length (default: 32, or that of --compatible-with)"
     add("--bits", type=int, metavar="L", help=help)
@@ -166,13 +163,7 @@ def _add_encode_arguments(parser: argparse.ArgumentParser) -> None:
         help="a model from jaxhash fit, a sweep, or jaxhash train (then --data names images)",
     )
     add_settings(parser, DataSettings, required=["data"])
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="CODES.npz",
-        help="the file to write, with the rows' labels, ids and split",
-    )
+    add_out(parser, "CODES.npz", "the file to write, with the rows' labels, ids and split")
     add(
         "--values",
         action="store_true",

@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxhash.base.errors import Caution, InputError, refuse_unused
-from jaxhash.cli._flags import READING, add_settings, flag, given, load_and_report, say
+from jaxhash.cli._flags import (
+    READING,
+    add_no_progress,
+    add_settings,
+    flag,
+    given,
+    load_and_report,
+    say,
+)
 from jaxhash.experiment.settings import DataSettings
 
 _FORMS = ("bits", "values", "packed", "offset", "hex")
@@ -43,7 +51,7 @@ def add_pair(parser: argparse.ArgumentParser, for_search: bool = False) -> None:
     if for_search:
         codes = f"a collection, an index, or {codes}"
         queries = f"for a collection, features or images; otherwise, {queries}"
-        shortlist += ", or about 300 in a collection"
+        shortlist += "; in a collection, it follows its size and its detail"
     add("database", type=Path, metavar="DATABASE" if for_search else "CODES", help=codes)
     add("--queries", type=Path, metavar="FILE", help=queries)
     add("--asymmetric", action="store_true", help="re-rank codes by the queries' real values")
@@ -82,7 +90,7 @@ def add_image_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder with the images of a list or COCO file (default: beside that file)",
     )
-    parser.add_argument("--no-progress", action="store_true", help="show no progress bar")
+    add_no_progress(parser)
 
 
 def read_code_pair(args: argparse.Namespace, twin: bool = True) -> tuple[Any, Any, Any, Any]:

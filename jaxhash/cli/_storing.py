@@ -14,6 +14,7 @@ from jaxhash.cli._flags import (
     READING,
     Command,
     add_method,
+    add_out,
     add_settings,
     given,
     given_ids,
@@ -252,12 +253,10 @@ def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
     )
     help = "the vector store, or onnx for an encoder that runs without JAX"
     add("--to", required=True, choices=("faiss", "pgvector", "lancedb", "onnx"), help=help)
-    add(
-        "--out",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="a faiss index, with its ids and labels in FILE.jsonl; a COPY file, with its script "
+    add_out(
+        parser,
+        "FILE",
+        "a faiss index, with its ids and labels in FILE.jsonl; a COPY file, with its script "
         "in FILE.sql; a Parquet file; or an ONNX file",
     )
     add("--table", metavar="NAME", help="the PostgreSQL table to create (default: codes)")
@@ -270,6 +269,7 @@ def _add_export_arguments(parser: argparse.ArgumentParser) -> None:
 def _run_export(args: argparse.Namespace) -> None:
     from jaxhash import export
     from jaxhash.base.archive import kind_of, with_article
+    from jaxhash.store.export import model_of
     from jaxhash.store.stored import open_as, store_of
 
     path, out = args.source.expanduser(), args.out.expanduser()
@@ -278,11 +278,7 @@ def _run_export(args: argparse.Namespace) -> None:
     kind = kind_of(path)
     source: Any
     if args.to == "onnx" or kind == "model":
-        is_held = kind == "collection"
-        source = (
-            open_as(path, "collection", given_method(args)) if is_held else load_model(args, path)
-        )
-        export(source, out, args.to)
+        export(model_of(path, given_method(args)), out, args.to)
         print(f"wrote {out}: it takes features, and gives codes and vectors")
         return
     if kind in ("index", "collection"):

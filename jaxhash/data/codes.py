@@ -9,21 +9,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxhash.base.archive import read_archive, write_archive
-from jaxhash.base.checks import check_same_rows
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.checks import check_same_bits, check_same_rows
+from jaxhash.base.errors import InputError, interpreting, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.text import some
 from jaxhash.data.dataset import Split, select_rows
 from jaxhash.data.groups import own_rows, row_digests
 from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import Labels, as_labels, by_name
+from jaxhash.data.stored import SPARSE_PARTS, from_parts, stored_arrays
 
 FORMAT_VERSION = 2
 OTHER_SPACE = message(
     "come from different models that share no code space: to make them share one, fit them "
     "together as views, or fit one with {compatible_with}"
 )
-_SPARSE_PARTS = ("indices", "indptr", "shape")
 _BY_ROW = ("labels", "ids", "values")
 _HEADER = ("bits", "model", "classes", "image_root")
 
@@ -128,14 +128,7 @@ def write_codes(path: PathLike, codes: Codes) -> None:
     ['a', 'b']
     """
     codes = _checked(codes)
-    arrays = {
-        key: value for key in ("codes", *_BY_ROW) if (value := getattr(codes, key)) is not None
-    }
-    if codes.split is not None:
-        arrays |= {f"{part}_index": rows for part, rows in codes.split._asdict().items()}
-    if sparse.issparse(codes.labels):
-        labels = arrays.pop("labels")
-        arrays |= {f"labels_{part}": getattr(labels, part) for part in _SPARSE_PARTS}
+    arrays = stored_arrays(codes, "codes", "values")
     header = {key: getattr(codes, key) for key in _HEADER}
     write_archive(path, "codes", FORMAT_VERSION, header, arrays)
 
@@ -165,30 +158,21 @@ def _checked(codes: Codes) -> Codes:
 def read_codes_file(path: Path) -> Codes:
     """What `write_codes` wrote."""
     header, arrays = read_archive(path, "codes", FORMAT_VERSION)
-    try:
+    with interpreting(f"the codes file {path} is damaged"):
         rows = len(arrays["codes"])
         if "labels_indptr" in arrays:
-            indices, starts, shape = (arrays[f"labels_{part}"] for part in _SPARSE_PARTS)
-            ones = np.ones(len(indices), bool)
-            matrix = sparse.csr_array((ones, indices, starts), tuple(map(int, shape)))
-            matrix.check_format(full_check=True)  # SciPy would trust the indices
-            arrays["labels"] = matrix
+            arrays["labels"] = from_parts(*(arrays[f"labels_{part}"] for part in SPARSE_PARTS))
         fields: dict[str, Any] = {key: header[key] for key in _HEADER}
         fields |= {key: arrays.get(key) for key in _BY_ROW}
         if "query_index" in arrays:
             fields["split"] = Split(*(np.arange(rows)[arrays[f"{x}_index"]] for x in Split._fields))
         if any(arrays[key].shape[0] != rows for key in _BY_ROW if key in arrays):
             raise ValueError("its arrays differ in length")
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise InputError(f"the codes file {path} is damaged: {error!r}") from None
     return Codes(arrays["codes"], **fields)
 
 
 def check_comparable(queries: Codes, database: Codes) -> None:
-    if queries.bits and database.bits and queries.bits != database.bits:
-        raise InputError(
-            f"codes of different lengths: the queries have {queries.bits} bits and the database "
-            f"has {database.bits}"
-        )
+    if queries.bits and database.bits:
+        check_same_bits(queries.bits, "the queries", database.bits, "the database")
     if queries.model and database.model and queries.model != database.model:
         raise InputError("the queries and the database " + OTHER_SPACE)

@@ -1,7 +1,7 @@
 """Labels, parsed and checked once into the one type that training and the metrics take."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.checks import as_array
+from jaxhash.base.checks import as_array, as_scalar
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import text_array
@@ -79,6 +79,11 @@ class Labels:
         return np.bincount(self.matrix.indices, minlength=self.classes)
 
     @property
+    def varying(self) -> np.ndarray:
+        """Which classes some rows have and others lack. Only those can be learned."""
+        return (self.sizes > 0) & (self.sizes < self.labelled.sum())
+
+    @property
     def first(self) -> np.ndarray:
         """Each row's first class by number, or −1."""
         return np.where(
@@ -134,7 +139,8 @@ class Labels:
         """With each column moved to its place among so many `classes`, or dropped for −1."""
         rows, columns = self.matrix.nonzero()
         kept = places[columns] >= 0
-        return from_pairs(rows[kept], places[columns[kept]], (len(self), classes))
+        ones = np.ones(kept.sum(), bool), (rows[kept], places[columns[kept]])
+        return Labels(sparse.csr_array(ones, shape=(len(self), classes)))
 
     def among(self, ids: np.ndarray) -> "Labels":
         """Class ids with a column for each of these sorted `ids`. Any others are dropped."""
@@ -192,11 +198,6 @@ def _is_marker(ids: np.ndarray, marker: object) -> np.ndarray:
     return ids.astype(str) == (text if ids.dtype.kind == "U" else text.removesuffix(".0"))
 
 
-def from_pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Labels:
-    """From the places of the ones, which may repeat."""
-    return Labels(sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape))
-
-
 def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -> Labels:
     """Parse class ids, a label matrix, which may be sparse, or a list of names for each item.
 
@@ -213,7 +214,7 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
         heading, value = str(getattr(value, "name", "")), np.asarray(value)
         return _as_tags(as_labels(value, name, prefer_lists=prefer_lists), True, heading)
     if _are_lists(value, prefer_lists):
-        return _from_lists([as_label_names(row) for row in value])
+        return from_lists([as_label_names(row) for row in value])
     if isinstance(value, list | tuple) and any(isinstance(x, str) for x in value):
         value = np.array(value, object)  # or all would be padded, and a NaN would become "nan"
     is_sparse = sparse.issparse(value) and value.ndim == 2 and value.shape[1] > 1
@@ -260,7 +261,7 @@ def _as_tags(labels: Labels, is_column: bool, heading: str = "") -> Labels:
     if are_flags(lists := found[0]):
         by_id = Labels(sparse.csr_array(np.array(lists).astype(float) == 1))
     else:
-        by_id = _from_lists([tuple(dict.fromkeys(filter(None, row))) for row in lists])
+        by_id = from_lists([[*filter(None, row)] for row in lists])
     return replace(by_id, matrix=labels.matrix @ by_id.matrix)
 
 
@@ -275,7 +276,7 @@ def as_item_labels(value: Any, earlier_columns: int | None, name: str = "labels"
     if not _are_lists(rows, True) and _are_unclear(rows):
         both_orders = len({tuple(row) for row in rows}) > 1
         if earlier_columns == 0 and not both_orders:
-            return _from_lists([as_label_names(row) for row in rows])
+            return from_lists([as_label_names(row) for row in rows])
         if earlier_columns != 2 and not (earlier_columns is None and both_orders):
             raise InputError(
                 f"{name} such as [0, 1] could be the classes 0 and 1, or a row of a 0/1 matrix: "
@@ -308,11 +309,9 @@ def first_wrong_entry(
 
 def as_label_names(value: Any) -> tuple[Label, ...]:
     """One label or several, each an integer or text."""
+    value = as_scalar(value)
     several = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    if value is None or getattr(value, "shape", None) == ():
-        value, several = value if value is None else value.item(), False
-    names = [] if value is None else list(value) if several else [value]
-    names = [x.item() if getattr(x, "shape", None) == () else x for x in names]
+    names = [] if value is None else list(map(as_scalar, value if several else [value]))
     names = [int(x) if isinstance(x, float) and x.is_integer() else x for x in names]
     if wrong := [x for x in names if not isinstance(x, numbers.Integral | str)]:
         raise InputError(f"a label must be an integer or text, not {wrong[0]!r}")
@@ -367,9 +366,15 @@ def _are_lists(value: Any, prefer_lists: bool) -> bool:
     return len(rows[0]) > 1 and all(isinstance(x, str) for x in rows[0])
 
 
-def _from_lists(lists: Sequence[tuple[Label, ...]]) -> Labels:
-    """Each row keeps its classes in the order given, which `Labels.columns` gives back."""
-    names = sorted({x for row in lists for x in row}, key=lambda x: (isinstance(x, str), x))
+def from_lists(
+    lists: Sequence[Sequence[Any]], order: Callable[[Any], Any] = lambda x: (isinstance(x, str), x)
+) -> Labels:
+    """From each row's names. The columns are sorted by `order`, and by default numbers come first.
+
+    Each row keeps its classes in the order given, which `Labels.columns` gives back.
+    """
+    lists = [[*dict.fromkeys(row)] for row in lists]
+    names = sorted({x for row in lists for x in row}, key=order)
     column = {name: number for number, name in enumerate(names)}
     indices = np.array([column[name] for row in lists for name in row], int)
     entries = np.ones(len(indices), bool), indices, np.cumsum([0, *map(len, lists)])

@@ -22,13 +22,14 @@ from jaxhash.base.errors import (
     Message,
     message,
     refuse_unused,
+    renaming,
 )
 from jaxhash.base.progress import Report
 from jaxhash.base.text import some, suggestion
 from jaxhash.data import Dataset
 from jaxhash.data.labels import parsed_labels
 from jaxhash.data.views import as_given
-from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read, renaming
+from jaxhash.experiment.settings import PYTHON_NAMES, ProtocolSettings, TrainingData, read
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
 from jaxhash.readers.label_files import with_column

@@ -6,13 +6,13 @@ keyword of the Python call.
 
 import math
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from jaxhash.base.errors import InputError, Keyword, Message
+from jaxhash.base.files import decoded
 from jaxhash.base.text import suggestion
 
 Declared = TypeVar("Declared")
@@ -77,21 +77,9 @@ def read(
     return kind(**values)
 
 
-@contextmanager
-def renaming(names: Mapping[str, str]) -> Iterator[None]:
-    """A block whose errors call these settings by the names that the caller knows."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (Message(error).renamed(names),)
-        raise
-
-
 def _parse(path: Path) -> dict[str, Any]:
-    data = path.read_bytes()
     try:
-        utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+        return tomllib.loads(decoded(path.read_bytes()))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 

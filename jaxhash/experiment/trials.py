@@ -11,6 +11,7 @@ from optuna.pruners import BasePruner, MedianPruner, NopPruner
 from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial
 
+from jaxhash.base.arrays import unpack_bits
 from jaxhash.base.progress import following_stages
 from jaxhash.experiment.proposals import Proposals
 from jaxhash.experiment.protocol import ANOTHER_FOLDER, Record
@@ -134,7 +135,7 @@ def _report_stage(trial: Trial, stage: int, score: float) -> None:
 def _balance(encoded: Encoded, bits: int) -> dict[str, Any]:
     """`bit_balance` is 1 if every bit splits the database evenly."""
     sample = np.vstack([x[:: -(-len(x) // _BALANCE_ROWS)] for x in encoded.database.values()])
-    ones = np.unpackbits(sample, axis=1, count=bits, bitorder="little").mean(0)
+    ones = unpack_bits(sample, bits).mean(0)
     return {
         "bit_balance": float(1 - np.abs(2 * ones - 1).mean()),
         "constant_bits": int(np.sum((ones == 0) | (ones == 1))),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.files import replacing
+from jaxhash.base.archive import write_arrays
 from jaxhash.base.progress import Report
 
 
@@ -40,8 +40,7 @@ class Checkpoint(NamedTuple):
 
     def save(self, arrays: Mapping[str, Any]) -> None:
         if self.path:
-            with replacing(self.path) as file:
-                np.savez(file, **arrays)
+            write_arrays(self.path, arrays)
 
     def clear(self) -> None:
         """Remove the file, or the chunks, any half-written ones, and the folder if it is empty."""

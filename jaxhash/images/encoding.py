@@ -1,19 +1,18 @@
 """Codes or vectors for a data set or a source of images, with all that is known of its items."""
 
 from math import isqrt
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from jaxhash.base.archive import write_arrays
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.errors import InputError, refuse_unused
-from jaxhash.base.files import PathLike, replacing
+from jaxhash.base.files import PathLike
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset
 from jaxhash.data.codes import Codes
-from jaxhash.data.items import ids_for_file
 from jaxhash.data.labels import as_labels
+from jaxhash.data.stored import stored_arrays
 from jaxhash.images.image_set import ImageReader
 from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS
@@ -108,22 +107,8 @@ def embed_items(
         vectors, None if labels is None else labels.values(), data.split, ids, data.classes
     )
     if out is not None:
-        _write_vectors(out, items)
+        write_arrays(out, {"vectors": vectors, **stored_arrays(items, "classes")})
     return items
-
-
-def _write_vectors(path: PathLike, items: Dataset) -> None:
-    arrays: dict[str, Any] = {"vectors": items.features, "ids": ids_for_file(items.ids)}
-    if sparse.issparse(items.labels):
-        arrays |= {f"labels_{x}": getattr(items.labels, x) for x in ("indices", "indptr", "shape")}
-    elif items.labels is not None:
-        arrays["labels"] = items.labels
-    if items.classes:
-        arrays["classes"] = items.classes
-    if items.split:
-        arrays |= {f"{part}_index": rows for part, rows in items.split._asdict().items()}
-    with replacing(path) as file:
-        np.savez(file, **arrays)
 
 
 def image_size(model: Model) -> int | None:

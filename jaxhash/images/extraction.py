@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxhash.base.archive import write_arrays
 from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import InputError, message
-from jaxhash.base.files import PathLike, check_writable, replacing
+from jaxhash.base.files import PathLike, check_writable
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report, reporter
 from jaxhash.data import Dataset, FeatureSource
+from jaxhash.data.stored import stored_arrays
 from jaxhash.images import weights
 from jaxhash.images.backbone import SMALLEST_SIZE, Backbone, load_backbone
 from jaxhash.images.checkpoints import Checkpoint
@@ -86,8 +87,9 @@ def image_features(
     dataset = image_set.with_features(features, readable)
     dataset = replace(dataset, notes=tuple(notes), feature_source=made_by)
     if path:
-        with replacing(path) as file:
-            np.savez(file, **_as_arrays(dataset))
+        facts = zip(("network", "image_size", "network_sha256"), map(str, made_by), strict=True)
+        arrays = stored_arrays(dataset, "features", "classes", "image_root")
+        write_arrays(path, arrays | dict(facts))
     checkpoint.clear()
     return dataset
 
@@ -124,14 +126,3 @@ def _check_settings(out: Path | None, size: int | None, batch_size: int) -> None
         raise InputError(message("{size} must be at least {}, not {}", SMALLEST_SIZE, size))
     if batch_size < 1:
         raise InputError(message("{batch_size} must be at least 1, not {}", batch_size))
-
-
-def _as_arrays(dataset: Dataset) -> dict[str, Any]:
-    arrays: dict[str, Any] = {x: getattr(dataset, x) for x in ("features", "ids", "image_root")}
-    names = "network", "image_size", "network_sha256"
-    arrays |= dict(zip(names, map(str, dataset.feature_source or ()), strict=True))
-    if dataset.labels is not None:
-        arrays |= {"labels": dataset.labels, "classes": np.array(dataset.classes or ())}
-    if dataset.split:
-        arrays |= {f"{part}_index": rows for part, rows in dataset.split._asdict().items()}
-    return arrays

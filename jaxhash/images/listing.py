@@ -6,7 +6,6 @@
 - The CIFAR-10 download, which `cifar.py` reads.
 """
 
-import codecs
 import json
 import os
 import re
@@ -16,20 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, message, require
-from jaxhash.base.files import PathLike
+from jaxhash.base.errors import InputError, interpreting, message, require
+from jaxhash.base.files import PathLike, decoded
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
 from jaxhash.images import cifar
 from jaxhash.images.decoding import is_file
 from jaxhash.images.image_set import ImageSet, numbered
 from jaxhash.readers.keys import PARTS
+from jaxhash.readers.messages import IMAGE_SUFFIXES
 from jaxhash.readers.tables.columns import is_label_name
 
-_IMAGE_SUFFIXES = frozenset(
-    {".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"}
-    | {".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"}
-)
 _LIST_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)")
 _PATH_LAST = re.compile(r"(?P<labels>(?:[-+]?\d{1,9}\s+)+)(?P<path>.*\.[a-zA-Z]\w+)")
 _PLAIN_PARTS = ("train", "test", "database", "query", "gallery")
@@ -63,18 +59,17 @@ def open_source(source: PathLike, images: PathLike | None, report: Report) -> Im
 
 def holds_images(source: Path) -> bool:
     """Whether a path is a source of images, and not a file or a folder of features."""
-    suffixes = tuple(_IMAGE_SUFFIXES)
     if source.is_dir():
         files = (name for _, _, names in os.walk(source, followlinks=True) for name in names)
-        has_image = any(name.lower().endswith(suffixes) for name in files)
+        has_image = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files)
         return has_image or bool(_find_lists(source)) or cifar.holds_batches(source)
     if not is_file(source):
         return False
     if source.suffix.lower() == ".txt":
         with source.open(errors="replace") as file:
             words = (file.readline() + file.readline()).split()  # the first may be a header
-            return any(word.lower().endswith(suffixes) for word in words)
-    return source.suffix.lower() in (*suffixes, ".json") or cifar.holds_batches(source)
+            return any(word.lower().endswith(IMAGE_SUFFIXES) for word in words)
+    return source.suffix.lower() in (*IMAGE_SUFFIXES, ".json") or cifar.holds_batches(source)
 
 
 def _check_present(image_set: ImageSet) -> None:
@@ -107,7 +102,7 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
         return cifar.read_cifar(source)
     if source.is_dir():
         return _read_folder(source)
-    if suffix in _IMAGE_SUFFIXES:
+    if suffix in IMAGE_SUFFIXES:
         return ImageSet(source.parent, [source.name])
     raise InputError(
         f"{source} is not a folder of images, an image, the CIFAR-10 download, a COCO instances "
@@ -121,7 +116,7 @@ def read_source(source: Path, images: Path | None = None) -> ImageSet:
 def _read_folder(root: Path) -> ImageSet:
     """Every image under `root`, in order of path, labelled by its class folder if it has one."""
     files = list(_walk(root))
-    images = [route for route in files if Path(route[-1]).suffix.lower() in _IMAGE_SUFFIXES]
+    images = [route for route in files if Path(route[-1]).suffix.lower() in IMAGE_SUFFIXES]
     if not images:
         raise InputError(f"{root} holds no images, lists such as train.txt, or CIFAR-10 batches")
 
@@ -231,13 +226,7 @@ def _read_lists(files: Mapping[str, Path], images: Path | None) -> ImageSet:
 
 def _entries(file: Path, root: Path) -> Iterator[tuple[str, str, np.ndarray]]:
     """For each line that is not blank: where it is, the path and the label columns."""
-    content = file.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = (
-        content.decode("utf-16", "replace")
-        if wide
-        else content.decode("utf-8-sig", "surrogateescape")
-    )
+    text = decoded(file.read_bytes(), strict=False)  # a file's name may be any bytes
     if "\0" in text:
         raise InputError(f"{file} is not a text file")
     lines = {number: x.strip() for number, x in enumerate(text.splitlines(), 1) if x.strip()}
@@ -313,14 +302,9 @@ def _read_coco(file: Path, images: Path | None) -> ImageSet:
         content = json.loads(file.read_bytes(), object_hook=_needed)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{file} is not valid JSON: {error}") from error
-    try:
+    with interpreting(f"{file} is not a COCO file such as instances_train2014.json"):
         ids = [str(image["file_name"]) for image in content["images"]]
         labels, classes = _coco_labels(content, file) if "annotations" in content else (None, ())
-    except (KeyError, TypeError) as error:
-        cause = f"the field {error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{file} is not a COCO file such as instances_train2014.json: {cause}"
-        ) from error
     if not ids:
         raise InputError(f"{file} lists no images")
     return ImageSet(images or _usual_folder(file), ids, labels, classes)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, UInt8
 
 from jaxhash.base.arrays import each
 from jaxhash.base.compiling import jit
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, interpreting
 from jaxhash.images.layers import Convolution, pool
 from jaxhash.images.weights import Tensors, read_json, read_tensors
 
@@ -90,7 +90,7 @@ def load_resnet(path: Path) -> ResNet:
         for name, tensor in read_tensors(path).items()
         if not name.startswith("fc.") and not name.endswith(".num_batches_tracked")
     }
-    try:
+    with interpreting(f"{path} is not a plain ResNet with timm's or torchvision's names"):
         network = ResNet(
             stem=_take_convolution(tensors, "conv1", "bn1"),
             stages=tuple(_take_stage(tensors, f"layer{number}") for number in (1, 2, 3, 4)),
@@ -98,11 +98,6 @@ def load_resnet(path: Path) -> ResNet:
         if tensors:
             raise ValueError(f"it has an unknown tensor, {min(tensors)}")
         jax.eval_shape(pooled_features, network, jax.ShapeDtypeStruct((1, 64, 64, 3), np.uint8))
-    except (KeyError, TypeError, ValueError) as error:
-        cause = f"it has no tensor {error}" if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{path} is not a plain ResNet with timm's or torchvision's names: {cause}"
-        ) from error
     return network
 
 

@@ -38,7 +38,7 @@ from jaxhash.images.image_set import ImageReader, ImageSet
 from jaxhash.images.listing import open_source
 from jaxhash.images.networks import NETWORKS, WholeNetwork
 from jaxhash.images.resnet import ResNet
-from jaxhash.methods.descent import adam
+from jaxhash.methods.descent import adam, take_step, with_shares
 from jaxhash.models.model import Model
 from jaxhash.models.model_file import save
 
@@ -189,7 +189,7 @@ def _read(
     )
     pixels, readable = ImageReader(network.size).read(image_set, report, rows=rows)
     labels = labels[np.flatnonzero(readable)]
-    if not ((labels.sizes > 0) & (labels.sizes < len(labels))).any():
+    if not labels.varying.any():
         raise InputError("the training images must be of at least two classes")
     line = TrainingCount(f"training on {len(pixels):,} images")
     line.images = len(pixels)
@@ -212,7 +212,8 @@ def _descend(
     settings = seed, network.steps, network.batch_size, network.learning_rate, network.backbone
     shapes = [leaf.shape for leaf in jax.tree.leaves(start)]  # values vary a little by machine
     recipe = f"{settings} {shapes} {fingerprint(pixels, labels.matrix)}"
-    rates, carry = network.rates(start), (start, _optimiser(network).init(start))
+    rates = network.rates(start)
+    carry = start, _optimiser(network, rates).init(start)
     done, carry = _resume(checkpoint, recipe, jax.tree.map(jnp.copy, carry), report)
     saved, smoothed = time.monotonic(), None
     with progress_bar(network.steps, " steps", progress, done) as bar:
@@ -231,8 +232,8 @@ def _descend(
     return carry[0]
 
 
-def _optimiser(network: WholeNetwork) -> optax.GradientTransformation:
-    return adam(network.steps, network.learning_rate, network.weight_decay)
+def _optimiser(network: WholeNetwork, rates: Any) -> optax.GradientTransformation:
+    return with_shares(adam(network.steps, network.learning_rate, network.weight_decay), rates)
 
 
 @partial(jit, static_argnames="network", donate_argnames=("function", "state"))
@@ -244,14 +245,13 @@ def step(
     pixels: UInt8[Array, "batch size size 3"],
     labels: LabelMatrix,
 ) -> tuple[Any, Any, Array]:
-    """The new hash function and _optimiser's state, and the loss over all pairs of the batch."""
+    """The new hash function and optimiser's state, and the loss over all pairs of the batch."""
 
     def loss(function: Any) -> Array:
         return network.loss(function(pixels.reshape(len(pixels), -1)), shared(labels, labels))
 
-    value, gradient = jax.value_and_grad(loss)(function)
-    change, state = _optimiser(network).update(gradient, state, function)
-    return optax.apply_updates(function, jax.tree.map(jnp.multiply, rates, change)), state, value
+    (function, state), value = take_step(loss, _optimiser(network, rates), (function, state), ())
+    return function, state, value
 
 
 def _batches(

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, UInt8
 
 from jaxhash.base.arrays import dot, each
 from jaxhash.base.compiling import jit
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import InputError, interpreting
 from jaxhash.images.layers import Dense
 from jaxhash.images.resnet import IMAGENET_DEVIATION, IMAGENET_MEAN
 from jaxhash.images.weights import Tensors, configuration, read_tensors
@@ -144,7 +144,7 @@ def load_vit(path: Path) -> tuple[VisionTransformer, int, int]:
         raise InputError(f"{path} is a {kind} with {activation!r}, and only 'gelu' is implemented")
     tensors = {name.removeprefix(f"{kind}."): x for name, x in read_tensors(path).items()}
     tensors = {name: x for name, x in tensors.items() if not name.startswith(_UNUSED)}
-    try:
+    with interpreting(f"{path} is not a {kind} as transformers saves one"):
         network = _take_network(tensors, ARCHITECTURES[kind] | config, inputs)
         if tensors:
             raise ValueError(f"it has an unknown tensor, {min(tensors)}")
@@ -152,9 +152,6 @@ def load_vit(path: Path) -> tuple[VisionTransformer, int, int]:
         jax.eval_shape(class_tokens, network, jax.ShapeDtypeStruct((1, side, side, 3), np.uint8))
         trained = side * len(network.positions) if kind == "vit" else 224
         return network, _size(inputs) or trained, range(6)[inputs["resample"]]
-    except (LookupError, TypeError, ValueError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"{path} is not a {kind} as transformers saves one: {cause}") from error
 
 
 def _size(inputs: dict[str, Any]) -> int | None:

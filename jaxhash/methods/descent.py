@@ -1,6 +1,7 @@
 """The budget, batches and optimiser that refinement and the heads have in common."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -76,15 +77,29 @@ def adam(
     return optax.adamw(schedule, b2=0.99, weight_decay=decay, mask=decayed)
 
 
+def with_shares(
+    optimiser: optax.GradientTransformation, shares: Any
+) -> optax.GradientTransformation:
+    """The optimiser, with each unknown's step scaled by its share of the rate."""
+    return optax.chain(
+        optimiser, optax.stateless(lambda change, _: jax.tree.map(jnp.multiply, shares, change))
+    )
+
+
+def take_step(
+    loss: Callable[..., Array], optimiser: optax.GradientTransformation, carry: Any, batch: Any
+) -> tuple[Any, Array]:
+    """The unknowns and the optimiser's state after one step, and the loss before it."""
+    unknowns, state = carry
+    value, gradient = jax.value_and_grad(loss)(unknowns, *batch)
+    change, state = optimiser.update(gradient, state, unknowns)
+    return (optax.apply_updates(unknowns, change), state), value
+
+
 def descend(
     loss: Callable[..., Array], start: Any, optimiser: optax.GradientTransformation, batches: Any
 ) -> tuple[Any, Array]:
     """Take a step on `loss(unknowns, *batch)` for each batch. Gives the unknowns and the losses."""
-
-    def step(carry: Any, batch: Any) -> tuple[Any, Array]:
-        value, gradient = jax.value_and_grad(loss)(carry[0], *batch)
-        change, state = optimiser.update(gradient, carry[1], carry[0])
-        return (optax.apply_updates(carry[0], change), state), value
-
+    step = partial(take_step, loss, optimiser)
     (unknowns, _), losses = jax.lax.scan(step, (start, optimiser.init(start)), batches)
     return unknowns, losses

@@ -184,7 +184,7 @@ def checked_function(function: Any, width: int, bits: int, method: str) -> HashF
     function = jax.tree.map_with_path(as_array, function)
     rows = jax.ShapeDtypeStruct((_PROBE_ROWS, width), jnp.float32)
     try:
-        shape = getattr(jax.eval_shape(_call, function, rows), "shape", None)
+        shape = getattr(jax.eval_shape(values_of, function, rows), "shape", None)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"the hash function of {method} fails on rows of shape {rows.shape} under jax.jit, "
@@ -199,5 +199,6 @@ def checked_function(function: Any, width: int, bits: int, method: str) -> HashF
 
 
 @jit
-def _call(function: HashFunction, rows: Array) -> Array:
+def values_of(function: HashFunction, rows: Array) -> Array:
+    """`function(rows)` as one program, which all functions of the same shape share."""
     return function(rows)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxhash.base.arrays import even_blocks, padded_size
+from jaxhash.base.arrays import are_equal, even_blocks, padded_size
 from jaxhash.base.checks import for_device
 from jaxhash.base.compiling import jit, short_work
 from jaxhash.base.devices import default_device, entries_at_once, is_cpu
@@ -89,11 +89,7 @@ def kept_features(
     They are kept with the map, under their `name`. The name None stands for the training rows.
     """
 
-    def is_equal(entry: _Kernel) -> bool:
-        ours, theirs = (jax.tree.leaves(each) for each in (entry.map, kernel_map))
-        return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
-
-    entry = next(filter(is_equal, reversed(_cache(data).values())), None)
+    entry = next((x for x in reversed(_cache(data).values()) if are_equal(x.map, kernel_map)), None)
     if entry is None or not isinstance(entry.problem.features, Array):
         return None
     if name is not None and name not in entry.others:

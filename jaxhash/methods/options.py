@@ -10,9 +10,7 @@ from functools import partial
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
 
-import numpy as np
-
-from jaxhash.base.checks import as_count
+from jaxhash.base.checks import as_count, as_scalar
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import suggestion
 
@@ -121,7 +119,7 @@ def name_of(function: Any) -> str:
 def _offered(parameter: inspect.Parameter, search: Search) -> Offered:
     """The annotation says which values are allowed. Without one, the default's type does."""
     default, kind, said = parameter.default, parameter.annotation, Option()
-    default = default.item() if isinstance(default, np.generic) else default
+    default = as_scalar(default)
     if not isinstance(default, OptionValue | int):
         raise InputError(
             f"the default of {parameter.name} must be a number, text, True, False or None, "
@@ -147,7 +145,7 @@ def _offered(parameter: inspect.Parameter, search: Search) -> Offered:
 
 
 def as_float(value: Any, name: str) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
+    number = as_scalar(value)
     real = isinstance(number, numbers.Real) and not isinstance(number, bool)
     if not real or number != number or abs(number) == math.inf:
         raise InputError(f"{name} must be a finite number, not {value!r}")
@@ -170,14 +168,14 @@ def _as_positive(value: Any, name: str) -> float:
 
 def _as_plain_value(value: Any, name: str) -> OptionValue:
     """Studies and results store options as JSON."""
-    value = value.item() if getattr(value, "shape", None) == () else value
+    value = as_scalar(value)
     if not isinstance(value, OptionValue | int):
         raise InputError(f"{name} must be a number, text, True, False or None, not {value!r}")
     return as_float(value, name) if isinstance(value, float) else value
 
 
 def one_of(allowed: tuple[Any, ...], value: Any, name: str) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
+    value = as_scalar(value)
     if not any(type(value) is type(x) and value == x for x in allowed):
         raise InputError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}")
     return value

@@ -22,6 +22,7 @@ from jaxhash.base.progress import finished, reporter
 from jaxhash.data.groups import first_rows
 from jaxhash.data.labels import Labels
 from jaxhash.methods._s2d import soft
+from jaxhash.methods.functions import values_of
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
 
@@ -99,11 +100,6 @@ def _judged(noise: Noise, scores: Array, labels: Array) -> tuple[Array, Array]:
     return labels.sum(1) * (joint * (1 - labels)).sum(1) / joint.sum(1), joint.argmax(1)
 
 
-@jit
-def _scores(classifier: soft.Classifier, features: Array) -> Array:
-    return classifier(features)
-
-
 def _why_not(data: TrainingSet) -> str | None:
     """Why these labels cannot be checked, if they cannot."""
     known, sizes = data.class_counts
@@ -159,7 +155,9 @@ def _doubts(data: TrainingSet) -> tuple[np.ndarray, np.ndarray, float]:
     rest = np.setdiff1d(np.arange(len(data)), taught)
     for first in range(0, len(rest), _ROWS_AT_ONCE):
         rows, pairs = rest[first : first + _ROWS_AT_ONCE], zip(found, data.views, strict=True)
-        judge(rows, sum(_scores(x.classifier, padded_rows(y, rows)) for x, y in pairs) / len(found))
+        judge(
+            rows, sum(values_of(x.classifier, padded_rows(y, rows)) for x, y in pairs) / len(found)
+        )
     return doubt, suggested, float(doubt[shuffled].mean())
 
 

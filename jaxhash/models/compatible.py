@@ -12,12 +12,13 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.checks import as_array, check_same_rows
+from jaxhash.base.checks import check_same_bits, check_same_rows
 from jaxhash.base.errors import InputError
 from jaxhash.base.text import some
 from jaxhash.data.codes import Codes
 from jaxhash.data.labels import Labels, as_labels
 from jaxhash.models.model import Model, check_is_model, once_for_each_model
+from jaxhash.retrieval.inputs import as_codes
 
 UNKNOWN_SPACE = "unknown"
 
@@ -38,11 +39,7 @@ def own_fingerprint(model: Model) -> str:
 def check_same_space(model: Model, stored: Model) -> None:
     """Refuse a model whose codes cannot be compared with those of a collection's model."""
     check_is_model(model)
-    if model.bits != stored.bits:
-        raise InputError(
-            f"codes of different lengths: the model has {model.bits} bits and the collection has "
-            f"{stored.bits}"
-        )
+    check_same_bits(model.bits, "the model", stored.bits, "the collection")
     if len({code_space(model), code_space(stored)} - {None}) > 1:
         raise InputError(
             "this model and the collection's do not share a code space: train them together as "
@@ -78,12 +75,7 @@ def as_stored(given: Any, bits: int | None) -> Codes:
             "compatible_with takes (codes, labels), or Codes as from jaxhash.stored_codes, "
             f"not {type(given).__name__}"
         )
-    codes = as_array(given.codes, "the stored codes")
-    if codes.dtype != np.uint8 or codes.ndim != 2 or not codes.size:
-        raise InputError(
-            f"the stored codes must be packed, as uint8 (items, bytes), not {codes.dtype} of shape "
-            f"{codes.shape}: jaxhash.pack packs ±1 and 0/1 codes"
-        )
+    codes = np.asarray(as_codes(given.codes, "the stored codes"))
     labels: Any = None if given.labels is None else as_labels(given.labels, "the stored labels")
     if labels is None or not labels.labelled.any():
         raise InputError("the stored codes have no labels, and training needs their classes")
@@ -92,10 +84,7 @@ def as_stored(given: Any, bits: int | None) -> Codes:
     length = given.bits or -(-used // 4) * 4
     fits = bits == given.bits if given.bits else bits and used <= bits <= 8 * codes.shape[1]
     if bits is not None and not fits:
-        raise InputError(
-            f"codes of different lengths: the stored codes have {length} bits, and the new model "
-            f"would have {bits}"
-        )
+        check_same_bits(length, "the stored codes", bits, "the new model")
     return Codes(codes, bits or length, labels, model=given.model, classes=given.classes)
 
 

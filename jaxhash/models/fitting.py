@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from jax.sharding import Mesh
@@ -15,7 +16,7 @@ from jaxhash.data import Dataset
 from jaxhash.data.views import Views, join_views
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
-from jaxhash.methods.options import OptionValue
+from jaxhash.methods.options import OptionValue, Settings
 from jaxhash.models._checks import refuse_traced
 from jaxhash.models.model import Model
 from jaxhash.models.standardizing import describe_scaling
@@ -77,11 +78,8 @@ def fit(
     """
     if isinstance(features, Mapping):
         raise InputError("fit takes one set of features: for several views, use fit_views")
-    reading = {"mesh": mesh, "unlabelled": unlabelled}
-    training = {"bits": bits, "stream": stream, "compatible_with": compatible_with}
-    return _fit(
-        key, features, labels, reading, method, preset, options, progress=progress, **training
-    )
+    trainer = partial(Trainer, key, features, labels, mesh=mesh, unlabelled=unlabelled)
+    return _fit(trainer, method, preset, options, bits, stream, compatible_with, progress)
 
 
 def fit_views(
@@ -127,28 +125,17 @@ def fit_views(
     True
     """
     joined = views if isinstance(views, Views) else join_views(views, labels)
-    reading = {"mesh": mesh, "unlabelled": unlabelled}
-    training = {"bits": bits, "stream": stream, "compatible_with": compatible_with}
-    return _fit(
-        key, joined, labels, reading, method, preset, options, progress=progress, **training
-    )
+    trainer = partial(Trainer, key, joined, labels, mesh=mesh, unlabelled=unlabelled)
+    return _fit(trainer, method, preset, options, bits, stream, compatible_with, progress)
 
 
 def _fit(
-    key: KeyLike,
-    features: Any,
-    labels: Any,
-    reading: dict[str, Any],
-    method: str | Method,
-    preset: str | None,
-    options: dict[str, Any],
-    **training: Any,
+    trainer: Callable[[], Trainer], method: Any, preset: Any, options: Settings, *rest: Any
 ) -> Any:
+    """The `rest` are the last arguments of `train_grid`."""
     refuse_traced(options)
     registry.settings(method, preset, options)  # report a misspelt option before reading the data
-    (finish,) = train_grid(
-        Trainer(key, features, labels, **reading), method, preset, [options], **training
-    )
+    (finish,) = train_grid(trainer(), method, preset, [options], *rest)
     result = finish(all_codes=False)  # to encode millions of unlabelled rows would take long
     for line in _remarks(result, registry.find(method).name):
         _LOG.warning(line)

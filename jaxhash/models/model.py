@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import FeaturesLike, as_count, as_features, finite_for_device, is_traced
-from jaxhash.base.compiling import jit
 from jaxhash.base.errors import InputError, warn
 from jaxhash.base.memory import check_fits, explaining_exhaustion
 from jaxhash.base.scaling import (
@@ -33,7 +32,7 @@ from jaxhash.base.text import some
 from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.frames import column_names, from_frame, is_frame
 from jaxhash.methods import registry
-from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours
+from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours, values_of
 from jaxhash.models._running import (
     HostFunction,
     host_chunk_size,
@@ -271,18 +270,13 @@ def project_chunk(model: Model, rows: np.ndarray, total: int) -> np.ndarray:
     return values
 
 
-@jit
-def _values(function: HashFunction, rows: jax.Array) -> jax.Array:
-    return function(rows)
-
-
 @explaining_exhaustion("encoding", "encode fewer rows at a time")
 def _apply(
     model: Model, features: Any, chunk_size: int | None, mesh: Mesh | None, packed: bool
 ) -> Any:
     given = ModelInput(model, features)
     if given.is_traced or is_traced(model.function):
-        traced = _values(model.function, given[:])
+        traced = values_of(model.function, given[:])
         return pack(traced >= 0) if packed else traced
 
     mesh = None if mesh is None else line_up(mesh, local=True)

@@ -13,12 +13,13 @@ import numpy as np
 
 from jaxhash.base.archive import read_archive, write_archive
 from jaxhash.base.devices import start_jax
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import InputError, interpreting, message
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import jax_is_usable
 from jaxhash.base.pickles import as_file, through_file
 from jaxhash.data import FeatureSource
 from jaxhash.methods import registry
+from jaxhash.methods.functions import values_of
 from jaxhash.methods.method import Method
 from jaxhash.models.model import Model, TrainingSummary, on_host
 from jaxhash.models.named_arrays import Arrays, UnknownTypeError, build, checked, describe, finite
@@ -190,7 +191,7 @@ def _summary(header: dict[str, Any], arrays: Arrays) -> TrainingSummary | None:
 def _assemble_model(
     header: dict[str, Any], arrays: dict[str, np.ndarray], failure: str, types: Mapping[str, type]
 ) -> Model:
-    try:
+    with interpreting(failure):
         method, bits, dimensions = header["method"], header["bits"], header["dimensions"]
         if not isinstance(method, str):
             raise ValueError(f"its method's name is {method!r}")
@@ -208,10 +209,6 @@ def _assemble_model(
         )
         if _output_shape(model) != (1, bits):
             raise ValueError(f"its arrays do not give {bits} bits")
-    except KeyError as error:
-        raise InputError(f"{failure}: it lacks {error}") from None
-    except (AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"{failure}: {error}") from None
     return model
 
 
@@ -219,4 +216,4 @@ def _output_shape(model: Model) -> tuple[int, ...]:
     row = np.broadcast_to(np.float32(0), (1, model.dimensions))
     if host := on_host(model):
         return host(row).shape
-    return jax.eval_shape(lambda function, rows: function(rows), model.function, row).shape
+    return jax.eval_shape(values_of, model.function, row).shape

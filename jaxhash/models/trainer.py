@@ -312,16 +312,7 @@ def _rows_to_train_on(method: Method, data: TrainingSet, settings: Settings) -> 
     return data.labelled() if method.supervised else data
 
 
-def train_grid(
-    trainer: Trainer,
-    method: str | Method,
-    preset: str | None,
-    grid: Sequence[Settings],
-    *rest: Any,
-    **keywords: Any,
-) -> list[Callable[..., Fit]]:
-    """`Trainer._train`, for experiments."""
-    return trainer._train(method, preset, grid, *rest, **keywords)
+train_grid = Trainer._train  # for `fit` and experiments, and not for users
 
 
 @explaining_exhaustion("checking labels", "use fewer rows")

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxhash.base.arrays import unpack_bits
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, message, refuse_unused
 from jaxhash.base.pickles import PublicName, migration
@@ -166,7 +167,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         codes = encode(self.model_, rows)
         if self.packed:
             return codes
-        return np.unpackbits(codes, axis=1, count=self.model_.bits, bitorder="little")
+        return unpack_bits(codes, self.model_.bits)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (PublicName(type(self)),), self.__getstate__()

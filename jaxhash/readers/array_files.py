@@ -11,27 +11,28 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy_format
 from scipy import sparse
 
+from jaxhash.base.archive import npy_header, read_member
 from jaxhash.base.checks import widened
 from jaxhash.base.errors import InputError, require
 from jaxhash.base.memory import check_fits
-from jaxhash.readers.entry import Entry, from_parts, sparse_entry
+from jaxhash.data.stored import SPARSE_PARTS, from_parts
+from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.keys import Role, parse_key
 from jaxhash.readers.messages import PICKLED, USE_NPY, dimensions, parsing
 
-_CSR_PARTS = ("indices", "indptr", "shape", "data")
+_CSR_PARTS = (*SPARSE_PARTS, "data")
 
 
 def map_npy(path: Path) -> np.ndarray:
     """Memory-map a .npy file, read-only."""
     with parsing("the .npy file"):
         with path.open("rb") as file:
-            shape, dtype = _header(file)
+            shape, _, dtype = npy_header(file)
             stored = path.stat().st_size - file.tell()
         if dtype.hasobject:
             raise InputError(f"it {PICKLED}")
@@ -49,7 +50,7 @@ def npz_entries(path: Path) -> list[Entry]:
         for name in archive.namelist():
             if name.endswith(".npy"):
                 with archive.open(name) as file:
-                    shape, dtype = _header(file)
+                    shape, _, dtype = npy_header(file)
                 key = name.removesuffix(".npy").replace("/", ".")
                 dtype = widened(np.empty(0, dtype)).dtype
                 entries.append(Entry(key, shape, dtype, partial(_member, path, name, dtype)))
@@ -77,21 +78,11 @@ def _from_csr_parts(key: str, parts: dict[str, Entry]) -> Entry:
         return sparse_entry(key, parts["shape"].read().ravel(), dtype, load)
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    major, _ = npy_format.read_magic(file)
-    read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape, dtype
-
-
 def _member(path: Path, name: str, dtype: np.dtype) -> np.ndarray:
     if dtype.hasobject:
         raise InputError(f"{name.removesuffix('.npy')} {PICKLED}")
-    with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-        array = npy_format.read_array(file, allow_pickle=False)
-        if file.read(1):  # the checksum is only verified at the end
-            raise ValueError("it is longer than its header says")
-    return widened(array)
+    with zipfile.ZipFile(path) as archive:
+        return widened(read_member(archive, name))
 
 
 def pytorch_entries(path: Path) -> list[Entry]:

@@ -11,7 +11,10 @@ USE_NPY = message(
 PICKLED = "holds Python objects, which are unsafe to unpickle: save plain numbers or strings"
 RUN_FEATURES = "run `jaxhash features` first, and pass the .npz file that it writes"
 EMBED_TEXT = "to search by text, embed it first, for instance with sentence-transformers"
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+IMAGE_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".jp2", ".png", ".bmp", ".gif", ".tif", ".tiff"),
+    *(".webp", ".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"),
+)
 
 
 class EmptyError(InputError):

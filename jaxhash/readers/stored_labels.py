@@ -1,6 +1,5 @@
 """Labels as they are stored, turned into class ids or a 0/1 matrix."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from jaxhash.data.labels import (
     Labels,
     as_labels,
     first_wrong_entry,
-    from_pairs,
     with_marker,
 )
 
@@ -53,18 +51,6 @@ def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
     else:
         ids = ids.astype(np.int64)
     return not_empty(as_labels(ids))
-
-
-def from_lists(lists: Sequence[Sequence[str]]) -> Labels:
-    """Convert the class names of each row. Numbers sort by value."""
-    names = sorted({name for row in lists for name in row} - {""})
-    if all(name.isdecimal() for name in names):
-        names.sort(key=len)
-    column = {name: number for number, name in enumerate(names)}
-    pairs = [(i, column[name]) for i, row in enumerate(lists) for name in row if name in column]
-    rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
-    matrix = from_pairs(rows, columns, (len(lists), len(names))).matrix
-    return not_empty(Labels(matrix, names=tuple(names), listed=True))
 
 
 def as_text(strings: np.ndarray) -> np.ndarray:

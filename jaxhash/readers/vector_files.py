@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxhash.base.errors import InputError, require
 from jaxhash.base.memory import check_fits
-from jaxhash.data.labels import from_pairs
+from jaxhash.data.labels import from_lists
 from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.messages import USE_NPY, parsing
 
@@ -124,14 +124,10 @@ def svmlight_entries(path: Path) -> list[Entry]:
         raise InputError("its labels are too long to be told apart: number them below 2⁵³")
     if all(len(row) == 1 for row in lists):
         return [*entries, Entry.of("labels", values)]
-    classes, columns = np.unique(values, return_inverse=True)
-    rows = np.repeat(np.arange(len(lists)), [len(row) for row in lists])
-    matrix = from_pairs(rows, columns, (len(lists), len(classes))).matrix
-    labels = sparse_entry("labels", matrix.shape, matrix.dtype, lambda: matrix)
-    names = Entry.of(
-        "classes", np.array([str(name).removesuffix(".0") for name in classes.tolist()])
-    )
-    return [*entries, labels, names] if len(classes) else entries
+    found = from_lists(lists)
+    labels = sparse_entry("labels", found.matrix.shape, found.matrix.dtype, lambda: found.matrix)
+    names = np.array([str(name).removesuffix(".0") for name in found.class_names()])
+    return [*entries, labels, Entry.of("classes", names)] if len(names) else entries
 
 
 def suffix_of(path: Path) -> str:

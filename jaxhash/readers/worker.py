@@ -25,7 +25,8 @@ import psutil
 
 from jaxhash.base.errors import InputError, Keyword, Message
 from jaxhash.base.memory import available, check_fits
-from jaxhash.readers.entry import Entry, from_parts
+from jaxhash.data.stored import from_parts
+from jaxhash.readers.entry import Entry
 from jaxhash.readers.messages import USE_NPY, parsing
 
 PATIENCE_SECONDS = 20.0  # for a small file; the worker allows more for a large one

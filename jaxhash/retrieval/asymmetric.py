@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from jaxhash.base.arrays import pack_signs
 from jaxhash.base.checks import (
@@ -22,7 +23,7 @@ from jaxhash.base.checks import (
 )
 from jaxhash.base.errors import InputError
 from jaxhash.retrieval._search import search
-from jaxhash.retrieval.inputs import check_ties, code_pair, label_pair, relevant_rows
+from jaxhash.retrieval.inputs import check_ties, code_pair, group_pair, label_pair, relevant_rows
 from jaxhash.retrieval.precision import expected_average_precision
 
 _SHORTLIST = 10  # times k, by default
@@ -79,6 +80,8 @@ def asymmetric_mean_average_precision(
     ties: str = "expected",
     *,
     shortlist: int | None = None,
+    query_groups: ArrayLike | None = None,
+    database_groups: ArrayLike | None = None,
     unlabelled: int | str | None = None,
 ) -> float:
     """`mean_average_precision`, with the nearest items re-ranked as in `asymmetric_search`.
@@ -96,7 +99,7 @@ def asymmetric_mean_average_precision(
         ties: "expected" for the exact mean over all orders of equally distant items, or "index"
             for the database's order, as a stable sort gives.
         shortlist: how many items to re-rank: at least k, and by default 10 k, or all with no k.
-        unlabelled: as in `mean_average_precision`.
+        query_groups, database_groups, unlabelled: as in `mean_average_precision`.
 
     Returns:
         The mean over the queries.
@@ -109,27 +112,12 @@ def asymmetric_mean_average_precision(
     >>> round(asymmetric_mean_average_precision([[0.25, 2.0]], database, ["a"], ["b", "a"]), 4)
     1.0
     """
-    given = query_values, database_codes, query_labels, database_labels
-    return asymmetric_map(*given, k, ties, shortlist, unlabelled)
-
-
-def asymmetric_map(
-    query_values: FeaturesLike,
-    database_codes: PackedCodes,
-    query_labels: Any,
-    database_labels: Any,
-    k: int | None,
-    ties: str,
-    shortlist: int | None,
-    unlabelled: object = None,
-    groups: tuple[np.ndarray, np.ndarray] | None = None,
-) -> float:
-    """The work of `asymmetric_mean_average_precision`. `groups` are as in `Ranking`."""
     check_ties(ties)
     values, queries, database = _checked(query_values, database_codes)
     labels, database_labels = label_pair(
         query_labels, database_labels, len(values), len(database), unlabelled
     )
+    groups = group_pair(query_groups, database_groups, len(values), len(database))
     cutoff = len(database) if k is None else min(as_count(k, "k"), len(database))
     length = _shortlist(shortlist, cutoff if k or shortlist is None else 1)
     distinct, places, copies = np.unique(database, axis=0, return_inverse=True, return_counts=True)

@@ -86,11 +86,19 @@ def _traced(labels: Any, unlabelled: Any, side: int) -> Any:
     return jnp.where(missing, np.iinfo(np.int32).min + side, ids)
 
 
-def group_pair(queries: Any, database: Any) -> tuple[Any, Any]:
-    """Numbers that are equal where the groups are."""
-    if is_traced(queries, database):
-        return jnp.ravel(queries), jnp.ravel(database)
+def group_pair(
+    queries: Any, database: Any, query_rows: int, database_rows: int
+) -> tuple[Any, Any] | None:
+    """Numbers that are equal where the groups are, or None if no groups are given."""
+    if (queries is None) != (database is None):
+        raise InputError("give query_groups and database_groups together")
+    if queries is None:
+        return None
     ours, theirs = (as_array(side, "groups").ravel() for side in (queries, database))
+    check_same_rows(query_rows, "query codes", len(ours), "query groups")
+    check_same_rows(database_rows, "database codes", len(theirs), "database groups")
+    if is_traced(ours, theirs):
+        return ours, theirs
     numbers = numbered_groups(np.concatenate([ours, theirs]))
     return numbers[: len(ours)], numbers[len(ours) :]
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxhash.base.checks import LabelsLike, PackedCodes
 from jaxhash.base.errors import InputError
-from jaxhash.retrieval.inputs import as_codes, group_pair
+from jaxhash.retrieval.inputs import as_codes
 from jaxhash.retrieval.ranking import Ranking
 
 
@@ -296,10 +296,9 @@ def _ranking(
             raise InputError("with no database codes, its labels and its groups must be None too")
         groups = np.arange(len(as_codes(codes, "query codes"))) if groups is None else groups
         database, database_labels, database_groups = codes, labels, groups
-    if (groups is None) != (database_groups is None):
-        raise InputError("give query_groups and database_groups together")
-    both = None if groups is None else group_pair(groups, database_groups)
-    return Ranking(codes, database, labels, database_labels, mesh, unlabelled, both)
+    return Ranking(
+        codes, database, labels, database_labels, mesh, unlabelled, (groups, database_groups)
+    )
 
 
 def _mean(scores: Any) -> Any:

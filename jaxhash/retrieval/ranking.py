@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from scipy import sparse
 
 from jaxhash.base.arrays import padded_size
-from jaxhash.base.checks import as_count, check_same_rows, is_traced
+from jaxhash.base.checks import as_count, is_traced
 from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.errors import InputError, Message
@@ -27,6 +27,7 @@ from jaxhash.retrieval.inputs import (
     check_ties,
     code_pair,
     comparable,
+    group_pair,
     label_pair,
     relevant_rows,
     with_same_columns,
@@ -41,14 +42,13 @@ from jaxhash.retrieval.precision import (
 
 _QUERIES_AT_ONCE = 128
 _SCORED_AT_ONCE = 1024
-_SIDES = "query", "database"
 _AT_R = 0  # the cut-off that stands for each query's number of relevant items
 
 
 class Ranking:
     """One pass over the database serves every tie-aware score. They are float64 unless traced.
 
-    `groups` numbers the queries and the items. A match from a query's own group is left out.
+    `groups` has the queries' and the items'. A match from a query's own group is left out.
     """
 
     @explaining_exhaustion("scoring", "use a smaller database")
@@ -64,8 +64,7 @@ class Ranking:
     ) -> None:
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
-        for codes, side, name in zip((queries, database), groups or (), _SIDES, strict=False):
-            check_same_rows(len(codes), f"{name} codes", len(side), f"{name} groups")
+        groups = groups and group_pair(*groups, len(queries), len(database))
         start_jax("scoring")
         self._traced, self._labels = is_traced(queries, database, labels, groups), labels[0]
         self._sets = labels if sparse.issparse(labels[0]) else None

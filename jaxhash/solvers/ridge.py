@@ -185,7 +185,7 @@ def shrunk_gram(
 
 @jit
 def diagonalise(shrinkage: Shrinkage, gram: Array) -> tuple[Array, Array, Array, Array]:
-    """The fields of a `ridge.Factorisation`, from `shrunk_gram`."""
+    """The fields of a `Factorisation`, from `shrunk_gram`."""
     values, vectors = eigh(gram)
     precision = jnp.finfo(gram.dtype)
     values = jnp.maximum(values, precision.eps * values[-1] + precision.eps**2)  # the rest is noise

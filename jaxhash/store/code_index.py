@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhash.base.checks import check_same_bits
 from jaxhash.base.errors import InputError, Message
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import OTHER_SPACE, Codes
@@ -31,11 +32,7 @@ def from_codes(codes: Codes, rows: np.ndarray) -> Store:
 
 
 def check_suits(store: Store, codes: Codes, path: PathLike) -> None:
-    if codes.bits != store.bits:
-        raise InputError(
-            f"codes of different lengths: those of {path} have {codes.bits} bits and the "
-            f"index's have {store.bits}"
-        )
+    check_same_bits(codes.bits or 0, str(path), store.bits, "the index")
     if codes.model and store.state.header.about.get("model", codes.model) != codes.model:
         raise InputError(Message(f"{path} and the index ", OTHER_SPACE))
     if codes.labels is not None and len(store):

@@ -17,7 +17,7 @@ from jaxhash.base.checks import (
     check_same_rows,
     finite_for_device,
 )
-from jaxhash.base.errors import InputError, message, refuse_unused
+from jaxhash.base.errors import InputError, interpreting, message, refuse_unused
 from jaxhash.base.files import PathLike
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
@@ -601,7 +601,7 @@ class Collection:
         stored, arrays = file.read(path, file.COLLECTION, to_replace)
         about, weights = stored.header.about, file.under("model", arrays)
         model = assemble_model(about.pop("model", {}), weights, f"{path} is damaged", maker)
-        with file.checking(path):
+        with interpreting(f"{path} is damaged"):
             # After `with_model`, the geometry is that of an earlier model.
             kept = {name: build(x, arrays, {}) for name, x in about.pop("geometry", {}).items()}
             geometry = checked(Geometry(**kept)) if kept else Geometry.of(model)

@@ -212,14 +212,9 @@ def classifier_rows(labels: Labels, dimensions: int) -> tuple[np.ndarray, str | 
             "labelled training rows, so it may do better with all of them"
         )
         rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
-    if not _varying(labels[rows]).any():
+    if not labels[rows].varying.any():
         return rows[:0], left_out + "it needs training rows with different labels"
     return rows, note
-
-
-def _varying(labels: Labels) -> np.ndarray:
-    """Which classes some rows have and others lack."""
-    return (labels.sizes > 0) & (labels.sizes < len(labels))
 
 
 class ClassifierSearch:
@@ -240,7 +235,7 @@ class ClassifierSearch:
         self._spread = float(np.sqrt(np.einsum("ij,ij", rows, rows, dtype=float) / len(rows))) or 1
         rows /= self._spread
 
-        varying = _varying(labels)
+        varying = labels.varying
         self._several, self.classes = labels.most > 1, int(varying.sum())
         targets = labels.matrix[:, varying].toarray() if self._several else labels.columns()
         # The warnings are of tiny classes, or of a C too large to converge. With more threads,

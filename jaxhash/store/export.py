@@ -7,16 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxhash.base.archive import kind_of
+from jaxhash.base.arrays import are_equal, unpack_bits
 from jaxhash.base.errors import InputError, message, require
 from jaxhash.base.files import PathLike, check_output, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.base.scaling import unit_rows
 from jaxhash.base.text import repeated
 from jaxhash.data.codes import Codes
+from jaxhash.methods.method import Method
 from jaxhash.models.embedding import embed as embed_rows
 from jaxhash.models.embedding import joined
 from jaxhash.models.model import Geometry, Model, check_is_model
@@ -126,7 +127,7 @@ def export(
     for file in files:
         check_output(file, [source] if isinstance(source, str | os.PathLike) else [])
     if to == "onnx":
-        write_onnx(_model_of(source), out)
+        write_onnx(model_of(source), out)
         return files
     if isinstance(source, Model):
         raise InputError(message("a model holds no items for {}: export it with {to:onnx}", to))
@@ -140,10 +141,11 @@ def export(
     return files
 
 
-def _model_of(source: Any) -> Model:
+def model_of(source: Any, method: Method | None = None) -> Model:
+    """That of a model or a collection, or of the file of either. `method` is as in `load`."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        source = Collection.load(path) if kind_of(path) == "collection" else load(path)
+        source = (Collection.load if kind_of(path) == "collection" else load)(path, method)
     model = source.model if isinstance(source, Collection) else source
     check_is_model(model)
     return model
@@ -168,17 +170,12 @@ def _exported(source: Held | Index | Codes | PathLike, embed: bool) -> Exported:
         return items._replace(vectors=(rows for rows, _ in kept), dimensions=model.dimensions)
     width = embed_rows(model, np.empty((0, model.dimensions))).shape[1]
     old, new = held._search.geometry, Geometry.of(model)
-    if not _are_alike(old.normalize, new.normalize):
+    if not are_equal(old.normalize, new.normalize):
         if unit_rows(old.normalize):
             raise InputError(_OTHER_SCALING)
         kept = ((new.scaled(old.unscaled(rows)), codes) for rows, codes in kept)
     vectors = (joined(model, new, *chunk) for chunk in kept)
     return items._replace(vectors=vectors, dimensions=width, embedded=True)
-
-
-def _are_alike(*scalings: Any) -> bool:
-    first, second = map(jax.tree.leaves, scalings)
-    return len(first) == len(second) and all(map(np.array_equal, first, second))
 
 
 def _checked_text(
@@ -276,7 +273,7 @@ def _bit_strings(items: Exported) -> Iterator[str]:
     """Bit by bit, since `bit(n)` of our bytes would keep the padding and drop real bits."""
     for start in range(0, len(items.codes), _ROWS_AT_ONCE):
         block = items.codes[start : start + _ROWS_AT_ONCE]
-        digits = np.unpackbits(block, axis=1, count=items.bits, bitorder="little") + ord("0")
+        digits = unpack_bits(block, items.bits) + ord("0")
         yield from (row.tobytes().decode() for row in digits)
 
 

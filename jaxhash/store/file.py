@@ -1,8 +1,7 @@
 """A store's arrays and their file. They are laid out as the kernel reads them, and are mapped."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from os.path import realpath
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import map_archive, write_archive
-from jaxhash.base.errors import InputError
+from jaxhash.base.errors import interpreting
 from jaxhash.base.files import PathLike
 
 GROWTH = 1.25
@@ -184,24 +183,11 @@ def read(
     is_large = sum(array.nbytes for array in arrays.values()) > _CHECKED_AT_ONCE
     later = [x for x in arrays if is_large and x.startswith(("column.", "planes", "ids", "text"))]
     check(x for x in arrays if x not in later)
-    with checking(path):
+    with interpreting(f"{path} is damaged"):
         header, contents, *_ = stored = opened(fields, arrays)
         if not _has_every_tag(stored):
-            raise ValueError("its header and its arrays do not agree")
+            raise ValueError("its header and its items' tags do not agree")
     return Opened(header, contents, partial(check, later), {realpath(path): [revision]}), arrays
-
-
-@contextmanager
-def checking(path: PathLike) -> Iterator[None]:
-    """A block that interprets a file, and in which a failure means that the file is damaged."""
-    try:
-        yield
-    except KeyError as error:
-        raise InputError(f"{path} is damaged: it has no {error}") from None
-    except InputError:
-        raise
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
 
 
 def _agree(header: Header, contents: Contents) -> bool:

@@ -15,7 +15,13 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import Codes
 from jaxhash.data.items import Item, as_text_ids
-from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_pairs, with_marker
+from jaxhash.data.labels import (
+    Label,
+    as_item_labels,
+    as_label_names,
+    from_lists,
+    with_marker,
+)
 
 LARGEST_ID = np.iinfo(np.int64).max
 
@@ -76,12 +82,8 @@ class Records(NamedTuple):
 
     def label_matrix(self) -> tuple[sparse.csr_array, list[Label]]:
         """A row for each item and a column for each label, and the columns' labels."""
-        names = list(dict.fromkeys(name for labels, _ in self.tags for name in labels))
-        columns = {name: column for column, name in enumerate(names)}
-        pairs = [(row, columns[x]) for row, (labels, _) in enumerate(self.tags) for x in labels]
-        rows, places = np.array(pairs, int).reshape(-1, 2).T
-        by_tag = from_pairs(rows, places, (len(self.tags), len(names)))
-        return by_tag.matrix[self.numbers], names
+        by_tag = from_lists([labels for labels, _ in self.tags])
+        return by_tag.matrix[self.numbers], by_tag.class_names()
 
     def as_text(self) -> tuple[list[str], list[tuple[str, ...]]]:
         """Each item's id, and each item's labels."""
@@ -191,16 +193,14 @@ def own_ids(value: Any, name: str = "ids") -> OwnIds:
     """One id or several, as an int64 vector or a list of text."""
     plain = isinstance(value, str | bytes | list | tuple | set | range) or hasattr(value, "shape")
     value = list(value) if isinstance(value, Iterable) and not plain else value
-    return as_text_ids(value, name) or ids_of(value, name)
+    return as_text_ids(value, name) or _integer_ids(value, name)
 
 
-def ids_of(value: Any, name: str) -> np.ndarray:
+def _integer_ids(value: Any, name: str) -> np.ndarray:
     """One id or a collection of them, as an int64 vector."""
     if isinstance(value, range) and max(abs(value.start), abs(value.stop)) <= LARGEST_ID:
         value = np.arange(value.start, value.stop, value.step)
-    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
-        array_like = isinstance(value, Sized) and hasattr(value, "__array__")
-        value = value if array_like else list(value)
+    value = list(value) if isinstance(value, set | range) else value
     ids = np.atleast_1d(as_array(value, name))
     if ids.size == 0:
         return np.empty(0, np.int64)

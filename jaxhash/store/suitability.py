@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxhash.base.arrays import unpack_signs
 from jaxhash.base.errors import InputError, message, warn
 from jaxhash.base.scaling import Scaling
 from jaxhash.base.text import some
@@ -41,7 +42,10 @@ class Inspector:
     def check_model(self, state: State, model: Model, same_features: bool | None) -> None:
         """Refuse a `model` that would give the stored items other codes than they have."""
         places = _sample(state, min(_SAMPLE, _SAMPLE_VALUES // self._model.dimensions))
-        stored, records = _signs(state, state.codes_at(places)), state.records(places)
+        stored, records = (
+            unpack_signs(state.codes_at(places), state.header.bits),
+            state.records(places),
+        )
         has_rows = bool(self._search.detail and same_features and len(places))
         has_rows &= _can_feed(self._search.geometry, model)
         if has_rows:
@@ -140,8 +144,11 @@ def _moved_codes(state: State, codes: np.ndarray, records: Records) -> list[str]
     if len(codes) < _FEWEST:
         return []
     step, places = -(-len(codes) // _SAMPLE), _sample(state, _SAMPLE)
-    stored = _signs(state, state.codes_at(places)), state.records(places)
-    theirs = _signs(state, codes[::step]), records._replace(numbers=records.numbers[::step])
+    stored = unpack_signs(state.codes_at(places), state.header.bits), state.records(places)
+    theirs = (
+        unpack_signs(codes[::step], state.header.bits),
+        records._replace(numbers=records.numbers[::step]),
+    )
     return _moved_classes(*stored, *theirs)
 
 
@@ -157,10 +164,6 @@ def _check_rows(signs: np.ndarray, values: np.ndarray, more: str = "") -> None:
         raise InputError(
             f"this model changes {share} of the bits of the old model's codes: {_ADVICE}" + more
         )
-
-
-def _signs(state: State, codes: np.ndarray) -> np.ndarray:
-    return 2.0 * np.unpackbits(codes, axis=1, count=state.header.bits, bitorder="little") - 1
 
 
 def _moved_classes(

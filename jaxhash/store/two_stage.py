@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.arrays import pack_signs
+from jaxhash.base.arrays import pack_signs, unpack_signs
 from jaxhash.base.errors import InputError
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
@@ -193,14 +193,14 @@ class TwoStage(NamedTuple):
 
     def stored_queries(self, rows: StoredRows, places: np.ndarray) -> Queries:
         if not self.detail or not len(places):
-            return Queries(self.signs(rows.codes(places)))
+            return Queries(unpack_signs(rows.codes(places), self.bits))
         stored = _quantised(rows.columns, places)
         levels, (half_norms, scales) = stored.levels(), stored.factors.T.copy()
         # This multiple of the levels is nearest to the row, and 0 away from a copy of it.
         lengths = np.maximum(scales * (levels**2).sum(1), np.float32(1e-30))
         rotated = levels * (2 * half_norms / lengths)[:, None]
         # A trusted label may contradict the item's bits. Its neighbours then have either value.
-        soft, signs = self._soft(rows, places), self.signs(rows.codes(places))
+        soft, signs = self._soft(rows, places), unpack_signs(rows.codes(places), self.bits)
         probes = np.where(soft * signs > 0, soft, np.float32(0.01) * signs)
         return Queries(soft, rotated, half_norms, probes, are_rotated=True)
 
@@ -279,10 +279,6 @@ class TwoStage(NamedTuple):
     def free_bits(self, rotated: np.ndarray) -> np.ndarray:
         with delaying_forks():  # in float64, so that the batch's size does not decide a bit
             return pack_signs(rotated.astype(np.float64) @ self.directions)
-
-    def signs(self, codes: np.ndarray) -> np.ndarray:
-        ones = np.unpackbits(codes, axis=1, count=self.bits, bitorder="little")
-        return 2 * ones.astype(np.float32) - 1
 
     def _soft(self, rows: StoredRows, places: np.ndarray) -> np.ndarray:
         pairs = rows.columns["soft"][places]

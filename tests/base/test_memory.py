@@ -138,7 +138,7 @@ def test_an_accelerators_words_are_explained_once(kind):
 
 
 def test_a_command_explains_exhaustion(command, data_file, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxhash.Trainer._train", exhaust)
+    monkeypatch.setattr("jaxhash.experiment.task.train_grid", exhaust)
     error = command("sweep", "--data", data_file, "--out", tmp_path, "--no-progress", fails=True)
     assert "ran out of device memory" in error and "--train-size" in error
 
@@ -148,6 +148,6 @@ def test_a_worker_explains_exhaustion(data_file, tmp_path, monkeypatch):
     monkeypatch.setattr(_workers, "_end_with", lambda _: None)
     monkeypatch.setattr("signal.signal", lambda *_: None)
     monkeypatch.delattr("os.sched_setaffinity", raising=False)
-    monkeypatch.setattr("jaxhash.Trainer._train", exhaust)
+    monkeypatch.setattr("jaxhash.experiment.task.train_grid", exhaust)
     with pytest.raises(InputError, match="ran out of device memory"):
         _workers._work(_workers.packed(Job(settings)), 0, 1, 0)

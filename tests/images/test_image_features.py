@@ -215,7 +215,7 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxhash.images.extraction.replacing", stop)
+        patch.setattr("jaxhash.images.extraction.write_arrays", stop)
         run(settings)
     pixels, seed = PIXELS.copy(), 0
     if change == "network":
@@ -262,7 +262,7 @@ def test_a_wrong_image_folder_is_refused_at_once(tmp_path, settings):
 @pytest.mark.parametrize(
     ("tensors", "cause"),
     [
-        ({"head.weight": np.zeros(1)}, "no tensor 'conv1.weight'"),
+        ({"head.weight": np.zeros(1)}, "lacks 'conv1.weight'"),
         (random_weights() | {"layer1.0.se.fc1.bias": np.zeros(1)}, "unknown tensor, layer1.0.se"),
         (random_weights() | {"layer2.1.conv1.weight": np.zeros((6, 2, 3, 3))}, "not a plain"),
     ],

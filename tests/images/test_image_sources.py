@@ -191,7 +191,7 @@ def test_an_incomplete_download_is_named(tmp_path):
         ("l.txt", "\n", "lists no images"),
         ("c.json", "{", "not valid JSON"),
         ("c.json", "[]", "not a COCO file"),
-        ("c.json", '{"images": [], "annotations": []}', "'categories' is missing"),
+        ("c.json", '{"images": [], "annotations": []}', "lacks 'categories'"),
         ("photos.zip", "", "unpack it first"),
     ],
 )

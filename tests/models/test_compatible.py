@@ -89,7 +89,7 @@ def test_it_streams_and_shards(way, monkeypatch):
         (
             lambda x, y: (x, y),
             {"bits": 32},
-            "stored codes have 12 bits, and the new model would have 32",
+            "12 bits in the stored codes, and 32 in the new model",
         ),
         (lambda x, y: (x, y), {"bits": 9}, "different lengths"),
         (lambda x, y: (x, y + 10), {}, "no class in common"),

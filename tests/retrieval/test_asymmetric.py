@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -36,3 +38,14 @@ def test_equally_sure_bits_give_the_hamming_score(k):
     assert jaxhash.asymmetric_mean_average_precision(signs, CODES, *labels, k) == pytest.approx(
         expected
     )
+
+
+def test_a_match_from_the_querys_own_group_is_left_out():
+    database, labels = np.uint8([[0b11], [0b01], [0b00]]), ["a", "b", "a"]
+    score = partial(
+        jaxhash.asymmetric_mean_average_precision, [[1.0, 2.0]], database, ["a"], labels
+    )
+    assert score() == pytest.approx((1 + 2 / 3) / 2)
+    assert score(query_groups=["x"], database_groups=["x", "x", "y"]) == pytest.approx(1 / 2)
+    with pytest.raises(jaxhash.InputError, match="together"):
+        score(query_groups=["x"])

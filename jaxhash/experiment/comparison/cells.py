@@ -114,7 +114,7 @@ def _scores(task: Task, encoded: Encoded, wanted: set[str]) -> Record:
     scorer = Scorer(task)
     rankings = scorer.rankings(encoded)
     counts = np.concatenate([ranking.counts for ranking in rankings.values()])
-    found: Record = {"chance": scorer.scores(encoded).chance}
+    found: Record = {"chance": float(np.mean(counts[..., 1].sum(1) / counts.sum((1, 2))))}
     found["by_recall"] = {str(x): precision_at_recall(counts, x) for x in RECALLS}
     for name in wanted - {"by_recall", "map_asymmetric"}:
         means = {x: float(task.scoring.by_query(y, name).mean()) for x, y in rankings.items()}

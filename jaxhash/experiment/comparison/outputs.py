@@ -38,6 +38,7 @@ from jaxhash.experiment.protocol import Record, describe, metric_name
 from jaxhash.experiment.trials import Tuning
 
 _MARKERS = "osD^vP"
+_LEAST_CONTRAST = 0.1  # the range of a heat map's colours, so that noise does not look like much
 _HEADINGS = {"bits": "{} bits", "recall": "recall {}", "T": "T = {}"}
 
 _WHY_COLLAPSED = (
@@ -278,10 +279,11 @@ def _heat_map(
 ) -> Axes:
     axes = new_axes(x[0], y[0], size=(7.6, 3.8))
     highest = np.nan_to_num(scores).max()
-    axes.imshow(scores, origin="lower", aspect="auto", cmap="Blues", vmin=0, vmax=highest)
+    lowest = min(np.nan_to_num(scores, nan=highest).min(), highest - _LEAST_CONTRAST)
+    axes.imshow(scores, origin="lower", aspect="auto", cmap="Blues", vmin=lowest, vmax=highest)
     axes.set_xticks(range(len(x[1])), x[1], parse_math=False)
     axes.set_yticks(range(len(y[1])), y[1], parse_math=False)
     for (row, column), score in np.ndenumerate(scores):
-        colour = "white" if score > 0.6 * highest else "black"
+        colour = "white" if score > 0.4 * lowest + 0.6 * highest else "black"
         axes.text(column, row, str(texts[row, column]), color=colour, ha="center", va="center")
     return axes

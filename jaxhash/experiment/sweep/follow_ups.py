@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from time import time
 from typing import Any
 
@@ -26,10 +27,29 @@ _CLEAN = 0.94  # an mAP of new items that so many wrong labels would not allow
 _SOLVED = 0.97  # one above which few rows could not show what refinement gains
 
 
+def heeding_wrong_labels(plan: Plan, first: Tuning, say: Report) -> Plan:
+    """The plan for the rest of one code length's sweep, which tries correcting labels if need be.
+
+    A database of the training rows would reward learning their wrong labels, so it is left out.
+    """
+    leader = best(scored_trials(first.study))
+    if (leader.user_attrs["new_items_map"] or 0) >= _CLEAN or plan.wrong_share <= _FEW_WRONG:
+        return plan
+    plan = copy(plan)
+    plan.corrects = True
+    note = f"note: about {plan.wrong_share:.0%} of the training labels look wrong, as check_labels "
+    note += "or jaxhash labels shows, so correcting them is tried too"
+    if plan.goal.tune_for == "both" and "new" in plan.validation.kinds():
+        plan.goal = plan.goal._replace(tune_for="new")
+        note += ", and models are judged on new items alone"
+    say(Caution(note))
+    return plan
+
+
 def run_follow_ups(plan: Plan, first: Tuning, say: Report, progress: bool) -> dict[str, Tuning]:
     """Run or resume their studies, on the same validation queries. Gives those with a score."""
     tunings, bits = {}, first.bits
-    for follow_up in _follow_ups(plan, best(scored_trials(first.study)), say):
+    for follow_up in _follow_ups(plan, best(scored_trials(first.study))):
         tuning, method = plan.open(first.store, bits, follow_up), follow_up.space.method.name
         try:
             _run(plan, tuning, follow_up, progress)
@@ -62,30 +82,18 @@ def _is_above(plan: Plan, score: float, level: float) -> bool:
     return isinstance(plan.goal.metric, str) and score >= level
 
 
-def _follow_ups(plan: Plan, leader: FrozenTrial, say: Report) -> Iterator[FollowUp]:
+def _follow_ups(plan: Plan, leader: FrozenTrial) -> Iterator[FollowUp]:
     """`leader` is the first study's best trial."""
     task, score = plan.validation.task, leader.values[0]
-    may_be_wrong = (leader.user_attrs["new_items_map"] or 0) < _CLEAN
-    if corrects := may_be_wrong and plan.wrong_share > _FEW_WRONG:
-        say(_judge_by_new_items(plan))
+    if plan.corrects:
         yield _correction(plan, asked_of(leader))
     rows = int(task.labels.labelled[task.split.train].sum())
     is_solved = rows < FEW_ROWS and _is_above(plan, score, _SOLVED)
     if plan.has_follow_ups and plan.settings.refine and not is_solved:
-        yield _refinement(plan, rows, corrects)
+        yield _refinement(plan, rows)
     if plan.has_follow_ups and plan.validates_on_unseen_classes:
         space = _space(plan, "s2d-open")
         yield FollowUp("open", space, space.starts(), 2)
-
-
-def _judge_by_new_items(plan: Plan) -> Caution:
-    """A database of the training rows would reward learning their wrong labels. Gives a note."""
-    note = f"note: about {plan.wrong_share:.0%} of the training labels look wrong, as check_labels "
-    note += "or jaxhash labels shows, so correcting them is tried too"
-    if plan.settings.tune_for == "both" and "new" in plan.validation.kinds():
-        plan.goal = plan.goal._replace(tune_for="new")
-        note += ", and models are judged on new items alone"
-    return Caution(note)
 
 
 def _correction(plan: Plan, leader: Params) -> FollowUp:
@@ -103,12 +111,12 @@ def _space(plan: Plan, method: str) -> Space:
     return make_space(method, None, fixed, views=plan.views)
 
 
-def _refinement(plan: Plan, rows: int, corrects: bool) -> FollowUp:
+def _refinement(plan: Plan, rows: int) -> FollowUp:
     """Trials are slow, so the most promising settings run first.
 
     On few rows, soft codewords and a descent each get a trial. On more, the larger model suits
     trained rows better, and the usual one may suit new items. More steps help only on many rows.
-    If it `corrects`, the defaults get a trial with corrected labels too.
+    If the plan `corrects`, the defaults get a trial with corrected labels too.
     """
     choices: dict[str, tuple[Any, ...]] = {}
     if "anchors" in plan.space.choices and "anchors" not in plan.settings.space:
@@ -120,15 +128,15 @@ def _refinement(plan: Plan, rows: int, corrects: bool) -> FollowUp:
     larger = {name: values[-1] for name, values in choices.items()}
     if rows < FEW_ROWS:
         choices["refinement"] = "auto", "descent"
-    if corrects:
+    if plan.corrects:
         choices["correct_labels"] = False, True
     space = _space(plan, "s2d-refine")._replace(choices=choices)
     defaults = space.nearest(None)
     starts = {"larger": defaults | larger, "defaults": defaults}
     if rows < FEW_ROWS:
         starts = {"defaults": defaults, "descent": defaults | {"refinement": "descent"}} | starts
-    if corrects:
+    if plan.corrects:
         starts = {"corrected": defaults | {"correct_labels": True}} | starts
     distinct = {x: point for x, point in starts.items() if x == "defaults" or point != defaults}
     trials = 2 if rows < FEW_ROWS or plan.goal.tune_for == "new" else 1
-    return FollowUp("refinement", space, distinct, trials + corrects)
+    return FollowUp("refinement", space, distinct, trials + plan.corrects)

@@ -49,7 +49,10 @@ class Plan:
         screening: for the trials of the first study. On few rows, it is `validation`.
         validation: for the follow-ups, and for the choice among the studies.
         test: which chooses nothing.
+        corrects: whether the follow-ups try corrected labels.
     """
+
+    corrects = False
 
     def __init__(self, job: Job, writes: bool = True) -> None:
         self.settings, self.goal, self.controls = settings, *_ = job[:3]

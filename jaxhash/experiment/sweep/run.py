@@ -31,7 +31,7 @@ from jaxhash.experiment.study import fail_dead_trials
 from jaxhash.experiment.sweep import workers
 from jaxhash.experiment.sweep.config import SweepSettings
 from jaxhash.experiment.sweep.finish import finish
-from jaxhash.experiment.sweep.follow_ups import run_follow_ups
+from jaxhash.experiment.sweep.follow_ups import heeding_wrong_labels, run_follow_ups
 from jaxhash.experiment.sweep.plan import Job, Plan, counting_trials, trials_done
 from jaxhash.experiment.sweep.report import render_report
 from jaxhash.experiment.sweep.summary import (
@@ -191,9 +191,10 @@ def _run(plan: Plan, sent: bytes, say: Report, progress: bool, described: bool) 
         _run_trials(plan, store, tunings, sent, progress)
         entries, models = {}, {}
         for bits, tuning in zip(lengths, tunings, strict=True):
-            verdict = decide(plan, {"tuned": tuning} | run_follow_ups(plan, tuning, say, progress))
+            rest = heeding_wrong_labels(plan, tuning, say)
+            verdict = decide(rest, {"tuned": tuning} | run_follow_ups(rest, tuning, say, progress))
             earlier = stored.get(tuning.study.study_name, {})
-            entries[bits], models[bits] = finish(plan, tuning.study, verdict, earlier)
+            entries[bits], models[bits] = finish(rest, tuning.study, verdict, earlier)
             stored = store_entry(folder, plan.record, entries[bits]) if folder else {}
             mark_study(tuning.study, entries[bits], folder)
         if folder:

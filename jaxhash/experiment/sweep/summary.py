@@ -119,7 +119,7 @@ def score_rows(entries: Sequence[Record], protocol: Mapping[str, Any]) -> list[l
 
 
 def first_result_rows(entries: Sequence[Record]) -> list[list[str]]:
-    """The kinds of search for each model. Results from before this table have no rows."""
+    """The kinds of search for each model. A model of several views has no rows."""
     rows = []
     for entry in entries:
         for name, scores in entry.get("first_results", {}).get("searches", {}).items():

@@ -19,9 +19,9 @@ import jax
 from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool
 
-from jaxhash.base.errors import InputError, message
+from jaxhash.base.errors import InputError, message, renaming
 from jaxhash.base.memory import cores, explaining_exhaustion
-from jaxhash.experiment.settings import PYTHON_NAMES, renaming
+from jaxhash.experiment.settings import PYTHON_NAMES
 from jaxhash.experiment.storage import open_store
 from jaxhash.experiment.sweep.plan import Job, Plan
 from jaxhash.methods import registry

@@ -13,13 +13,13 @@ from jax import Array, lax
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.methods._baselines.terms import regress, some_rows
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.memory import Memory, for_labels
 from jaxhash.methods.method import Trained
 from jaxhash.methods.options import Columns, Iterations, Option, Settings
 from jaxhash.methods.training_set import TrainingSet
-from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
 _ALTERNATIONS = 3
@@ -60,7 +60,7 @@ def learn_codes(key: Array, labels: LabelMatrix, bits: int, columns: int, iterat
     items = len(labels)
 
     def sampling(codes: Array, key: Array) -> tuple[Array, None]:
-        sampled = lax.top_k(jax.random.uniform(key, (items,)), columns)[1]
+        sampled = some_rows(key, items, columns)
         alike = shared(labels, labels[sampled])
         ratio = alike.sum(dtype=jnp.float32) / jnp.maximum((~alike).sum(dtype=jnp.float32), 1)
         similarity = jnp.where(alike, 1, -ratio)
@@ -83,8 +83,7 @@ def _regress(features: Array, codes: Array, lam: float, intercept: bool) -> Line
     centred, mean = centre(features)
     deviation = centred.std(0)
     scale = jnp.where(deviation > 1e-6 * deviation.max(), 1 / deviation, 0)
-    scores = centred * scale
-    projection = ridge.solve(ridge.factorise(scores), dot(scores.T, codes), lam)
+    projection = regress(centred * scale, codes, lam)
     return LinearHash.of(scale[:, None] * projection, mean, intercept * codes.mean(0))
 
 

@@ -2,12 +2,12 @@
 
 from typing import Annotated
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.methods._baselines.terms import pair_losses
 from jaxhash.methods.heads import define_head
 from jaxhash.methods.options import QUANTIZATION, Option
 
@@ -15,8 +15,7 @@ from jaxhash.methods.options import QUANTIZATION, Option
 def loss(outputs: Array, similar: Array, quantization: float) -> Array:
     """`softplus(θ) − s θ` with `θ = uᵢ·uⱼ / 2`, plus `log cosh(|u| − 1)`. u is tanh(outputs)."""
     codes = jnp.tanh(outputs)
-    theta = dot(codes, codes.T) / 2
-    pairs = jax.nn.softplus(theta) - similar * theta
+    pairs = pair_losses(dot(codes, codes.T) / 2, similar)
     return pairs.mean() + quantization * jnp.log(jnp.cosh(jnp.abs(codes) - 1)).mean()
 
 

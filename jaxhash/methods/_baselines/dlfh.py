@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxhash.base.arrays import Scalar, dot, random_codes, sign
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, shared
+from jaxhash.methods._baselines.terms import regress, some_rows
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.method import Trained
 from jaxhash.methods.options import Iterations, Option
-from jaxhash.solvers import ridge
 from jaxhash.solvers.subspace import centre
 
 
@@ -47,7 +47,7 @@ def learn_codes(
     items = len(labels)
 
     def iterate(codes: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
-        rows = lax.top_k(jax.random.uniform(key, (items,)), min(bits, items))[1]
+        rows = some_rows(key, items, min(bits, items))
         similar = shared(labels, labels[rows]).astype(jnp.float32)
         first = update(codes[0], codes[1][rows], similar, scale)
         return (first, update(codes[1], first[rows], similar, scale)), None
@@ -60,7 +60,7 @@ def learn_codes(
 @jit
 def _regress(features: Array, codes: Array, lam: Scalar) -> LinearHash:
     centred, mean = centre(features)
-    return LinearHash.of(ridge.solve(ridge.factorise(centred), dot(centred.T, codes), lam), mean)
+    return LinearHash.of(regress(centred, codes, lam), mean)
 
 
 @define_method("DLFH", version="1", sparse_labels=True, linear=True, views=2)

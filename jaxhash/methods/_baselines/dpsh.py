@@ -2,11 +2,11 @@
 
 from typing import Annotated
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxhash.base.arrays import dot, sign
+from jaxhash.base.arrays import dot
+from jaxhash.base.label_matrix import shared
+from jaxhash.methods._baselines.terms import distance_to_signs, pair_losses
 from jaxhash.methods.heads import define_head
 from jaxhash.methods.options import QUANTIZATION, Option
 
@@ -19,6 +19,5 @@ def dpsh(
     quantization: Annotated[float, Option(QUANTIZATION, (0.03, 3))] = 1.0,
 ) -> Array:
     """`softplus(θ) − s θ` with `θ = uᵢ·uⱼ / 2`, plus `(u − sgn u)²`."""
-    theta, similar = dot(outputs, outputs.T) / 2, dot(labels, labels.T) > 0
-    pairs = jax.nn.softplus(theta) - similar * theta
-    return pairs.mean() + quantization * jnp.mean((outputs - sign(outputs)) ** 2)
+    pairs = pair_losses(dot(outputs, outputs.T) / 2, shared(labels, labels))
+    return pairs.mean() + quantization * distance_to_signs(outputs)

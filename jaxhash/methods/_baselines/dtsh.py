@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxhash.base.arrays import dot, sign
+from jaxhash.base.arrays import dot
+from jaxhash.base.label_matrix import shared
+from jaxhash.methods._baselines.terms import distance_to_signs
 from jaxhash.methods.heads import define_head
 from jaxhash.methods.options import QUANTIZATION, Option
 
@@ -25,7 +27,7 @@ def dtsh(
     A batch has millions of triplets. Its order is random, so a row's positives p and negatives n
     are sampled as the next `partners` of each kind.
     """
-    products, similar = dot(outputs, outputs.T), dot(labels, labels.T) > 0
+    products, similar = dot(outputs, outputs.T), shared(labels, labels)
     rows = jnp.arange(len(outputs), dtype=outputs.dtype)
     priority = 1 + (rows[:, None] - rows) % len(rows)
 
@@ -39,4 +41,4 @@ def dtsh(
     counts = real.sum((1, 2))
     by_row = jnp.sum(losses * real, axis=(1, 2)) / jnp.maximum(counts, 1)
     triplets = by_row.sum() / jnp.maximum(jnp.count_nonzero(counts), 1)
-    return triplets + quantization * jnp.mean((outputs - sign(outputs)) ** 2)
+    return triplets + quantization * distance_to_signs(outputs)

@@ -2,11 +2,12 @@
 
 from typing import Annotated
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxhash.base.arrays import dot
+from jaxhash.base.label_matrix import shared
+from jaxhash.methods._baselines.terms import pair_losses
 from jaxhash.methods.heads import define_head
 from jaxhash.methods.options import Option
 
@@ -29,6 +30,6 @@ def hashnet(
     """
     stage = jnp.minimum(jnp.floor(_STAGES * progress) + 1, _STAGES)
     codes = jnp.tanh(jnp.sqrt(stage) * outputs)
-    theta, similar = scale * dot(codes, codes.T), dot(labels, labels.T) > 0
+    theta, similar = scale * dot(codes, codes.T), shared(labels, labels)
     counts = jnp.where(similar, similar.sum(), (~similar).sum())
-    return jnp.sum((jax.nn.softplus(theta) - similar * theta) / counts)
+    return jnp.sum(pair_losses(theta, similar) / counts)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.compiling import jit
+from jaxhash.base.label_matrix import shared
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.method import Trained
@@ -57,7 +58,7 @@ def learn_projection(
         carry = residual - jnp.outer(bit, bit), projected - jnp.outer(moments, moments)
         return carry, (candidates[best], jnp.mean(carry[0] ** 2) / bits**2)
 
-    residual = jnp.where(dot(labels, labels.T) > 0, bits, -bits).astype(rows.dtype)
+    residual = jnp.where(shared(labels, labels), bits, -bits).astype(rows.dtype)
     start = residual, dot(rows.T, dot(residual, rows))
     directions, errors = lax.scan(one_bit, start, length=bits)[1]
     return dot(basis, directions.T), errors

@@ -13,17 +13,19 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot
 from jaxhash.base.compiling import jit
+from jaxhash.base.label_matrix import shared
+from jaxhash.methods._baselines.terms import regress, some_rows
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.method import Trained
 from jaxhash.methods.options import Columns, Iterations, Option
-from jaxhash.solvers import ridge, sylvester
+from jaxhash.solvers import sylvester
 from jaxhash.solvers.subspace import centre, principal_axes
 
 
 def update(factors: Array, labels: Array, sampled: Array, beta: float) -> Array:
     """Move the other rows to the top of a quadratic lower bound, given the `sampled` rows."""
-    fixed, similar = factors[sampled], dot(labels, labels[sampled].T) > 0
+    fixed, similar = factors[sampled], shared(labels, labels[sampled])
     gradient = dot(similar - jax.nn.sigmoid(dot(factors, fixed.T) / 2), fixed) - factors / beta
     values, vectors = sylvester.decompose(dot(fixed.T, fixed) / 8)
     move = dot(dot(gradient, vectors) / (values + 1 / beta), vectors.T)
@@ -44,7 +46,7 @@ def _train(
     (items, width), keys = features.shape, jax.random.split(key, iterations + 1)
 
     def iterate(factors: Array, key: Array) -> tuple[Array, None]:
-        sampled = lax.top_k(jax.random.uniform(key, (items,)), min(columns, -(-items // 2)))[1]
+        sampled = some_rows(key, items, min(columns, -(-items // 2)))
         return update(factors, labels, sampled, beta), None
 
     centred, mean = centre(features)
@@ -52,7 +54,7 @@ def _train(
     # Bits beyond the features start from random directions.
     others = jax.random.normal(keys[0], (width, bits - axes.shape[1]), axes.dtype) / width**0.5
     factors = lax.scan(iterate, dot(centred, jnp.hstack([axes, others])), keys[1:])[0]
-    projection = ridge.solve(ridge.factorise(centred), dot(centred.T, factors), lam * items / width)
+    projection = regress(centred, factors, lam * items / width)
     return LinearHash.of(projection, mean), factors
 
 

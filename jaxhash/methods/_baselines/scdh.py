@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, random_codes, sign
 from jaxhash.base.compiling import jit
+from jaxhash.methods._baselines.terms import unit_labels
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.method import Trained
@@ -23,7 +24,7 @@ from jaxhash.solvers.kernel import KernelMap
 
 def times_similarity(labels: Array, matrix: Array) -> Array:
     """`S @ matrix` without forming S, which is twice the cosine between label rows, less 1."""
-    unit = labels * lax.rsqrt(jnp.maximum(labels.sum(1, keepdims=True), 1))
+    unit = unit_labels(labels)
     return 2 * dot(unit, dot(unit.T, matrix)) - matrix.sum(0)
 
 

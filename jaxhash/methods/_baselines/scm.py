@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxhash.base.arrays import dot, sign
 from jaxhash.base.compiling import jit
+from jaxhash.methods._baselines.terms import unit_labels
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import LinearHash
 from jaxhash.methods.options import Option
@@ -25,7 +26,7 @@ def _train(
     centred, means = zip(*map(centre, features), strict=True)
     bases = [whitening(rows, lam) for rows in centred]
     views = list(map(dot, centred, bases))
-    unit = labels * lax.rsqrt(jnp.maximum(labels.sum(1, keepdims=True), 1))
+    unit = unit_labels(labels)
     weights = jnp.concatenate([jnp.full(labels.shape[1], 2.0 * bits), -jnp.ones(bits)])
 
     def one_bit(factors: list[Array], column: Array) -> tuple[list[Array], list[Array]]:

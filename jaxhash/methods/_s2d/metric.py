@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxhash.base.arrays import Scalar, dot
+from jaxhash.base.arrays import Scalar, dot, padded
 from jaxhash.base.blocks import total
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, label_counts, shared, sum_by_class
@@ -24,9 +24,9 @@ from jaxhash.methods.functions import LinearHash, linear_hash
 from jaxhash.solvers import sylvester
 from jaxhash.solvers.subspace import rotate
 
-_MOST_AXES = 512  # wider rows are first reduced to this many principal components
+MOST_AXES = 512  # wider rows are first reduced to this many principal components
 _ROTATIONS = 30
-_ROTATED_ROWS = 8192
+ROTATED_ROWS = 8192
 _BLEND = 0.5  # the most that two other classes add to a row, which makes a class never seen
 _SHARPNESS = 8.0
 _GAIN = 1.5  # of the tanh that stands in for the sign
@@ -54,7 +54,7 @@ def scatter(
     overall = total(_products, features, rows, normalize, mean) if partly else labelled
     means = by_class / jnp.maximum(sizes, 1e-6)
     within = labelled - dot(by_class.T, means)
-    axes = sylvester.decompose(overall).vectors[:, -max(_MOST_AXES, bits) :]
+    axes = sylvester.decompose(overall).vectors[:, -max(MOST_AXES, bits) :]
     within, *both = (dot(axes.T, dot(x, axes)) for x in (within, labelled, overall))
     return Scatter(as_field(normalize), mean, means, axes, within, jnp.stack(both))
 
@@ -93,9 +93,14 @@ def whitening(found: Scatter, shrinkage: Scalar, of_all: Array | int) -> Array:
 @partial(jit, static_argnames="bits")
 def quantised(key: PRNGKeyArray, found: Scatter, basis: Array, sample: Array, bits: int) -> Array:
     """`(axes, bits)`: the first directions of the `basis`, rotated by ITQ on the sample."""
-    top = dot(centred(found, sample[:_ROTATED_ROWS]), basis[:, :bits])
-    start = jax.random.orthogonal(key, bits, dtype=top.dtype)[: top.shape[1]]
-    return jnp.pad(rotate(top, start, _ROTATIONS)[0], ((0, basis.shape[1] - len(start)), (0, 0)))
+    top = dot(centred(found, sample[:ROTATED_ROWS]), basis[:, :bits])
+    return padded(itq_rotation(key, top, bits), basis.shape[1])
+
+
+def itq_rotation(key: PRNGKeyArray, rows: Float[Array, "items axes"], bits: int) -> Array:
+    """`(axes, bits)`, from a random start. There are no more axes than bits."""
+    start = jax.random.orthogonal(key, bits, dtype=rows.dtype)[: rows.shape[1]]
+    return rotate(rows, start, _ROTATIONS)[0]
 
 
 @jit

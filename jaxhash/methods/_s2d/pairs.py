@@ -7,7 +7,6 @@ Descent on a contrastive loss then teaches each row to find its partner in the o
 from functools import partial
 from typing import Annotated, Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
@@ -17,7 +16,7 @@ from jaxhash.base.compiling import jit
 from jaxhash.base.draws import ModelDraw
 from jaxhash.base.per_view import by_view, directions
 from jaxhash.methods._s2d.losses import pair_loss
-from jaxhash.methods._s2d.metric import at_unit_size
+from jaxhash.methods._s2d.metric import MOST_AXES, ROTATED_ROWS, at_unit_size, itq_rotation
 from jaxhash.methods.define import define_method
 from jaxhash.methods.descent import Draws, adam, descend, draw_on_host, floats_drawn
 from jaxhash.methods.functions import linear_hash
@@ -26,12 +25,10 @@ from jaxhash.methods.method import Trained
 from jaxhash.methods.options import LEARNING_RATE, NOISE, Option, Settings
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers.eigen import eigh
-from jaxhash.solvers.subspace import centre, principal_axes, rotate
+from jaxhash.solvers.subspace import centre, principal_axes
 
 _SAMPLE = 100_000  # pairs: the default number of steps visits each five times
 _SHRINKAGE = 0.1
-_MOST_AXES = 512  # wider rows are first reduced to this many principal components
-_ROTATIONS, _ROTATED_ROWS = 30, 8192
 _SHARPNESS = 10.0
 _GAINS = 1.0, 4.0  # of the tanh that stands in for the sign, at the first and the last step
 
@@ -88,7 +85,7 @@ def _centred(features: Array, normalize: Any, shrinkage: Scalar) -> tuple[Array,
     """The centred rows, their mean before that, and the basis that whitens them."""
     centred, mean = centre(features, normalize)
     rows = at_unit_size(centred)
-    values, vectors = (x[..., :_MOST_AXES] for x in principal_axes(rows))
+    values, vectors = (x[..., :MOST_AXES] for x in principal_axes(rows))
     return rows, mean, vectors * lax.rsqrt(values + shrinkage * values.mean() + 1e-30)
 
 
@@ -103,8 +100,7 @@ def _correlated(
     values, vectors = eigh(across / len(joined))
     count = min(bits, *widths)
     top = vectors[:, -count:] * jnp.abs(values[-count:])
-    rotation = jax.random.orthogonal(key, bits, dtype=top.dtype)[:count]
-    rotation = rotate(dot(joined[:_ROTATED_ROWS], top), rotation, _ROTATIONS)[0]
+    rotation = itq_rotation(key, dot(joined[:ROTATED_ROWS], top), bits)
     return tuple(map(dot, bases, (part.T for part in by_view(dot(top, rotation).T, widths))))
 
 
@@ -115,7 +111,7 @@ def _descended(
     """The projections after descent, and the losses. A step takes two of the drawn batches."""
     batches = [numbers.reshape(len(numbers) // 2, -1) for numbers in draws[:2]]
     steps, widths = len(batches[0]), [rows.shape[1] for rows in views]
-    sizes = [jnp.mean(dot(x[:_ROTATED_ROWS], y) ** 2) for x, y in zip(views, start, strict=True)]
+    sizes = [jnp.mean(dot(x[:ROTATED_ROWS], y) ** 2) for x, y in zip(views, start, strict=True)]
     start = tuple(x * lax.rsqrt(size + 1e-30) for x, size in zip(start, sizes, strict=True))
 
     def loss(

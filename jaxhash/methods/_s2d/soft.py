@@ -6,12 +6,11 @@ They are as wrong as those of new rows, so codewords trained on them place uncer
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
@@ -21,7 +20,7 @@ from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.grouping import sum_by_group
 from jaxhash.base.scaling import scale_rows
 from jaxhash.methods._s2d.losses import expected_ranking_loss
-from jaxhash.methods.descent import Draws, adam
+from jaxhash.methods.descent import Draws, adam, descend, with_shares
 from jaxhash.solvers import kernel, sylvester
 
 MOST_CLASSES = 1024
@@ -221,7 +220,7 @@ def place_codewords(
     words = jnp.where(jnp.ptp(sign(drawn), 0, keepdims=True), sign(drawn), drawn)  # no constant bit
     zeros = partial(jnp.zeros, dtype=logits.dtype)
     start = _Unknowns(zeros(()), zeros(len(words)), words - words.mean(0)[None], zeros(bits))
-    optimiser, shares = adam(steps, rate, 0.0), _Unknowns._make([0.3, 0.1, 1.0, 0.3])
+    optimiser = with_shares(adam(steps, rate, 0.0), _Unknowns._make([0.3, 0.1, 1.0, 0.3]))
 
     def loss(unknowns: _Unknowns, rows: Array, noise_rows: Array, gain: Array) -> Array:
         noisy = logits[rows] + noise * draws.table[noise_rows]
@@ -232,15 +231,8 @@ def place_codewords(
             codes, jnp.minimum(dot(truth[rows[:_QUERIES]], truth[rows].T), 1)
         )
 
-    def step(carry: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array]:
-        value, gradient = jax.value_and_grad(loss)(carry[0], *inputs)
-        change, state = optimiser.update(gradient, carry[1], carry[0])
-        change = jax.tree.map(jnp.multiply, shares, change)
-        return (optax.apply_updates(carry[0], change), state), value
-
     gains = jnp.geomspace(*_GAINS, steps, dtype=logits.dtype)
-    inputs = draws.rows, draws.noise, gains
-    (last, _), losses = lax.scan(step, (start, optimiser.init(start)), inputs)
+    last, losses = descend(loss, start, optimiser, (draws.rows, draws.noise, gains))
     factor = found.factor * jnp.exp(last.log_sharpness)
 
     def function(classifier: Classifier) -> SoftHash:

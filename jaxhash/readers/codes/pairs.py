@@ -3,7 +3,6 @@
 Where the two sides' forms differ, their bits are put in one order.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused
+from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused, renaming, warn
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
@@ -97,7 +96,7 @@ def read_one_side(side: Side, bits: int | None, bits_are_given: bool) -> Codes:
         refuse_unused(given, f"on {side.path}, whose bits are known")
         return codes
     if not side.bit_order:
-        with side.advising():
+        with renaming(side.names):
             raise InputError(
                 message(
                     "{} holds packed codes: pass {bit_order:little} if the first bit is the "
@@ -191,7 +190,7 @@ def _read(side: Side, alone: bool, taken: str | None) -> _Read:
 
 
 def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
-    with side.advising():
+    with renaming(side.names):
         if is_ours(side.path):
             return _Read(read_own_codes(side))
         dataset, alone = load_side(side, alone=alone, taken=taken)
@@ -210,7 +209,7 @@ def _bits(read: _Read, side: Side) -> tuple[Bits, list[str]]:
         refuse_unused(given, f"on {side.path}, which jaxhash wrote")
         codes = read.codes
         return Bits(codes.codes, f"{codes.bits} bits", codes.bits, values=codes.values), notes
-    with side.advising(), naming(str(side.path)):
+    with renaming(side.names), naming(str(side.path)):
         return interpret(read.stored, side.form, side.threshold, notes), notes
 
 
@@ -232,7 +231,7 @@ def _aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
     """The database's and the queries' bits, such that each has the same place in both."""
     for codes, other, side in zip(bits, bits[::-1], sides, strict=True):
         if codes.may_be_offset and not other.may_be_offset:
-            with side.advising():
+            with renaming(side.names):
                 raise InputError(
                     message(
                         "{} holds int8, and the other side does not: pass {form:offset} if they "
@@ -258,7 +257,7 @@ def _aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
     for codes, order, side in zip(bits, orders, sides, strict=True):
         if not (codes.length or order):
             words = ", or packbits for words that view such bytes" if codes.word > 1 else ""
-            with (side if bits[0].length is None and orders[0] else database).advising():
+            with renaming((side if bits[0].length is None and orders[0] else database).names):
                 raise InputError(
                     message(
                         "the database ({}) and the queries ({}) are in different forms, so the "
@@ -280,10 +279,9 @@ def _aligned(bits: list[Bits], sides: list[Side]) -> list[Bits]:
 
 def _doubt_lengths(bits: list[Bits]) -> None:
     if bits[0].word != bits[1].word:
-        warnings.warn(
+        warn(
             f"the database's integers fit in {8 * bits[0].word} bits and the queries' in "
-            f"{8 * bits[1].word}: check that the codes have one length",
-            stacklevel=2,
+            f"{8 * bits[1].word}: check that the codes have one length"
         )
 
 

@@ -4,13 +4,11 @@ One file may hold both sides, and several views of each.
 """
 
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from jaxhash.base.errors import InputError, Keyword, Message, message, refuse_unused
+from jaxhash.base.errors import InputError, Keyword, message, refuse_unused
 from jaxhash.data.codes import Codes, read_codes_file
 from jaxhash.data.dataset import Dataset
 from jaxhash.data.labels import as_labels
@@ -55,14 +53,6 @@ class Side:
         """What the user calls each of these fields, and `load_dataset`'s `features`."""
         names = {name: f"query_{name}" if self.is_queries else name for name in _OF_ONE_SIDE}
         return names | {"features": names["key"]}
-
-    @contextmanager
-    def advising(self) -> Iterator[None]:
-        """Make any error name this side's arguments."""
-        try:
-            yield
-        except InputError as error:
-            raise type(error)(Message(error).renamed(self.names)) from error.__cause__
 
 
 def _format_of(path: Path) -> Format:

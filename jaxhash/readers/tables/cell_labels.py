@@ -7,13 +7,12 @@ from collections import Counter
 import numpy as np
 
 from jaxhash.base.errors import InputError
-from jaxhash.data.labels import Labels, from_ids
+from jaxhash.data.labels import Labels, from_ids, from_lists
 from jaxhash.data.tags import are_flags, split_tags
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options, character
 from jaxhash.readers.stored_labels import (
     blank_missing,
-    from_lists,
     is_missing,
     not_empty,
     tidy_labels,
@@ -57,7 +56,9 @@ def column_labels(cells: list[str], source: str, options: Options, notes: list[s
         return tidy_labels(np.array(lists).astype(float), source)
     names = blank_missing([name for row in lists for name in row], options.unlabelled, notes)
     spelling = _spellings(names, notes)
-    return from_lists([[spelling.get(name, "") for name in row] for row in lists])
+    lists = [[spelling[name] for name in row if spelling.get(name)] for row in lists]
+    are_numbers = all(name.isdecimal() for name in spelling if name)  # which sort by value
+    return not_empty(from_lists(lists, lambda name: (are_numbers and len(name), name)))
 
 
 def _spellings(names: list[str], notes: list[str]) -> dict[str, str]:

@@ -77,7 +77,7 @@ def _plain(cell: str) -> tuple[str, int]:
 
 
 def to_numbers(cells: list[str], decimal: str) -> list[float]:
-    """Read a row as `to_number` would, but quickly when its cells are plain."""
+    """Read a row as `_to_number` would, but quickly when its cells are plain."""
     text = "\0".join(cells)
     if "_" not in text and (decimal == "." or "." not in text):
         try:
