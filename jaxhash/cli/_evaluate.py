@@ -29,9 +29,8 @@ def _run_evaluate(args: argparse.Namespace) -> None:
     from jaxhash import asymmetric_mean_average_precision
     from jaxhash.data.codes import matched_labels, own_items
     from jaxhash.data.labels import with_marker
-    from jaxhash.experiment.protocol import describe_ties
     from jaxhash.retrieval.ranking import Ranking
-    from jaxhash.retrieval.scores import Scoring
+    from jaxhash.retrieval.scores import Scoring, describe_ties
 
     cutoff, ties, depth = vars(read(ScoreSettings, None, vars(args))).values()
     queries, database, query_rows, database_rows = read_code_pair(args)

@@ -30,7 +30,7 @@ from jaxhash.data.splits import (
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.methods.refinement import START_ROWS
-from jaxhash.retrieval.scores import SPELLING, Scoring
+from jaxhash.retrieval.scores import SPELLING, Scoring, describe_ties
 
 _MOST_VALIDATION_ROWS = 100_000  # of the database; a larger one is sampled
 # Counts that a figure's description gives, unless they are zero.
@@ -245,10 +245,6 @@ def metric_name(score: str, record: Mapping[str, Any]) -> str:
     """That of a user's function is its own."""
     scoring = Scoring(record["cutoff"], "expected", record["precision_at"])
     return scoring.measure(score).title if SPELLING.fullmatch(score) else score
-
-
-def describe_ties(ties: str) -> str:
-    return "ties averaged" if ties == "expected" else "ties in the database's order"
 
 
 def describe(record: Mapping[str, Any]) -> str:

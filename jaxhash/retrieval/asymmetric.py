@@ -6,6 +6,9 @@ which the query is unsure counts for little. The database stores nothing more.
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,7 @@ from jaxhash.base.checks import (
     check_finite,
 )
 from jaxhash.base.errors import InputError
+from jaxhash.base.memory import cores
 from jaxhash.retrieval._search import search
 from jaxhash.retrieval.inputs import check_ties, code_pair, group_pair, label_pair, relevant_rows
 from jaxhash.retrieval.precision import expected_average_precision
@@ -120,29 +124,47 @@ def asymmetric_mean_average_precision(
     groups = group_pair(query_groups, database_groups, len(values), len(database))
     cutoff = len(database) if k is None else min(as_count(k, "k"), len(database))
     length = _shortlist(shortlist, cutoff if k or shortlist is None else 1)
-    distinct, places, copies = np.unique(database, axis=0, return_inverse=True, return_counts=True)
+    database = np.asfortranarray(database)  # each byte's rows side by side
     if isinstance(database_labels, np.ndarray):
-        database_labels = np.asfortranarray(database_labels)  # a class's rows side by side
+        database_labels = np.asfortranarray(database_labels)  # and each class's
 
-    def average_precision(value: np.ndarray, code: np.ndarray, row: int) -> float:
-        differences = distinct ^ code
-        hamming = _weigh(np.ones_like(value), differences).astype(int)
-        radius = np.searchsorted(np.bincount(hamming, copies).cumsum(), length)
-        weighed = _weigh(value, differences).astype(float)
-        keys = np.where(hamming <= radius, weighed, (weighed.max() + 1) * (hamming + 1))
-        ranks = np.unique(keys, return_inverse=True)[1][places.ravel()]
+    def average_precision(row: int) -> float:
+        keys = _sort_keys(values[row], database ^ queries[row], length)
         relevant = relevant_rows(labels[row : row + 1], database_labels)[:, 0]
         if groups is not None:
             is_ranked = ~relevant | (groups[1] != groups[0][row])
-            ranks, relevant = ranks[is_ranked], relevant[is_ranked]
+            keys, relevant = keys[is_ranked], relevant[is_ranked]
         if ties == "index":
-            found = np.flatnonzero(relevant[np.argsort(ranks, kind="stable")[:cutoff]])
+            found = np.flatnonzero(relevant[np.argsort(keys, kind="stable")[:cutoff]])
             return np.sum(np.arange(1, len(found) + 1) / (found + 1)) / max(len(found), 1)
-        counts = np.bincount(2 * ranks + relevant, minlength=2 * ranks.max() + 2).reshape(-1, 2)
-        counts = counts[: np.searchsorted(counts.sum(1).cumsum(), cutoff) + 1].astype(float)
-        return expected_average_precision(counts, cutoff)
+        counts = _counts(keys, relevant, cutoff)
+        return expected_average_precision(counts, cutoff if cutoff < len(keys) else None)
 
-    return float(np.mean(list(map(average_precision, values, queries, range(len(values))))))
+    with ThreadPoolExecutor(cores()) as pool:
+        return fmean(pool.map(average_precision, range(len(values))))
+
+
+def _sort_keys(value: np.ndarray, differences: np.ndarray, length: int) -> np.ndarray:
+    """The distances within a shortlist of this `length`, and beyond it numbers in Hamming order."""
+    weighed = _weigh(value, differences)
+    if length >= len(weighed):
+        return weighed
+    hamming = np.bitwise_count(differences).sum(1, dtype=np.int32)
+    radius = np.searchsorted(np.bincount(hamming).cumsum(), length)
+    return np.where(hamming <= radius, weighed, (float(weighed.max()) + 1) * (hamming + 1))
+
+
+def _counts(keys: np.ndarray, relevant: np.ndarray, cutoff: int) -> np.ndarray:
+    """The misses and the hits of each tie that has a hit and starts within the cut-off.
+
+    All the misses between two such ties count as one, since their order changes no score.
+    """
+    ranked, (ties, hits) = np.sort(keys), np.unique(keys[relevant], return_counts=True)
+    starts, ends = (np.searchsorted(ranked, ties, side) for side in ("left", "right"))
+    counts = np.zeros((len(ties), 2, 2))
+    counts[:, 0, 0] = starts - np.append(0, ends[:-1])
+    counts[:, 1] = np.column_stack([ends - starts - hits, hits])
+    return counts[starts < cutoff].reshape(-1, 2)
 
 
 def _checked(
@@ -164,4 +186,4 @@ def _shortlist(shortlist: int | None, k: int) -> int:
 def _weigh(value: np.ndarray, differences: np.ndarray) -> np.ndarray:
     """The distances, by a table of the 256 sums that each byte can add."""
     tables = np.pad(np.abs(value), (0, -len(value) % 8)).reshape(-1, 8) @ _BYTE_BITS
-    return np.sum([table[column] for table, column in zip(tables, differences.T, strict=True)], 0)
+    return reduce(np.add, map(np.take, tables, differences.T))

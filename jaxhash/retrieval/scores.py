@@ -116,3 +116,7 @@ class Scoring(NamedTuple):
     def scaled(self, share: float) -> "Scoring":
         """The same depths, in a sample of the database."""
         return self._replace(share=self.share * share)
+
+
+def describe_ties(ties: str) -> str:
+    return "ties averaged" if ties == "expected" else "ties in the database's order"
