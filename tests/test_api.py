@@ -10,7 +10,7 @@ from typing import Any
 import pytest
 
 import jaxhash
-from jaxhash.methods.registry import METHODS, VIEW_METHODS
+from jaxhash.methods.registry import METHODS, taking
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs/api.md").read_text("utf-8")
@@ -141,6 +141,6 @@ def test_the_page_gives_each_methods_options_defaults_and_ranges():
         for name in quoted(names):
             inherited = shown.get(name, {"normalize": (True, None), "standardize": ("auto", None)})
             on_views[name] = inherited | options_in(text) | {"correct_labels": (False, None)}
-            if not VIEW_METHODS[name].supervised:
+            if not taking(2)[name].supervised:
                 del on_views[name]["correct_labels"]
-    assert on_views == {name: declared_options(x) for name, x in VIEW_METHODS.items()}
+    assert on_views == {name: declared_options(x) for name, x in taking(2).items()}

@@ -89,7 +89,7 @@ def taking(views: int) -> dict[str, Method]:
     return {name: able for name, x in _ALL.items() if (able := _for_views(x, views))}
 
 
-METHODS, VIEW_METHODS = taking(1), taking(2)
+METHODS = taking(1)
 
 
 def usually_compared(views: int) -> list[str]:

@@ -255,4 +255,4 @@ def test_it_can_take_sparse_labels():
 
 
 def test_every_built_in_method_has_a_version():
-    assert all(x.version for x in (*registry.METHODS.values(), *registry.VIEW_METHODS.values()))
+    assert all(x.version for x in (*registry.METHODS.values(), *registry.taking(2).values()))

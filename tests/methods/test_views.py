@@ -8,7 +8,7 @@ from scipy.special import expit
 import jaxhash
 from jaxhash.methods import s2dhmlr
 from jaxhash.methods._baselines import dlfh, mfh
-from jaxhash.methods.registry import VIEW_METHODS
+from jaxhash.methods.registry import taking
 from jaxhash.models.compatible import code_space
 from tests.support import blobs, small, tags, two_views
 
@@ -27,11 +27,11 @@ def across(models, make=blobs):
     )
 
 
-@pytest.mark.parametrize("method", VIEW_METHODS)
+@pytest.mark.parametrize("method", taking(2))
 @pytest.mark.slow
 def test_each_view_finds_the_other_and_the_models_save(method, tmp_path):
     views, labels = two_views()
-    supervised = VIEW_METHODS[method].supervised
+    supervised = taking(2)[method].supervised
     models = jaxhash.fit_views(0, views, labels if supervised else None, **small(method))
     assert across(models) > (0.75 if supervised else 0.45)  # chance is 0.26
     for name, model in models.items():
