@@ -30,7 +30,8 @@ def measure(situation: Situation, method: str, seed: int) -> dict[str, list[floa
     model = jaxhash.fit(seed, situation.features, situation.labels, method=method)
 
     def scores(rows: np.ndarray) -> list[float]:
-        hits, copies = hits_among(rows[:QUERIES], *labels), rows[QUERIES:, 0] == range(QUERIES)
+        hits = hits_among(rows[:QUERIES, :DEPTH], *labels)  # an exact search gives one more
+        copies = rows[QUERIES:, 0] == range(QUERIES)
         return [hits[:, 0].mean(), hits.mean(), copies.mean()]
 
     found = {}
