@@ -76,10 +76,8 @@ class Items:
         return ClassifierSearch(self.model, self.situation.features, labels)
 
     def collection(self, detail: int, copies: int) -> Built:
-        collection, path = (
-            jaxhash.Collection(self.model, detail),
-            self.folder / f"{detail}-{copies}",
-        )
+        collection = jaxhash.Collection(self.model, detail)
+        path = self.folder / f"{detail}-{copies}"
         for rows in self.copies(copies):
             collection.add(rows, progress=False)
         collection.save(path, overwrite=True)

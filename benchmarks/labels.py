@@ -33,10 +33,8 @@ def main() -> None:
             table.append([name, f"{share:.0%}", f"{rate:.1%}", f"{ranking:.3f}"])
     print(markdown_table(table))
     even = seen(data, 0, 59_000)
-    fit, skewed = (
-        partial(jaxhash.fit, 0, *even[:2]),
-        partial(jaxhash.fit, 0, *rare(even, 0, False)[:2]),
-    )
+    fit = partial(jaxhash.fit, 0, *even[:2])
+    skewed = partial(jaxhash.fit, 0, *rare(even, 0, False)[:2])
     checking = measure(partial(jaxhash.check_labels, *even[:2]), fit).ratio
     print(f"on 59,000 rows, checking takes {checking:.2f} default fits")
     favouring = measure(skewed, partial(skewed, favour_rare=0)).ratio

@@ -65,10 +65,8 @@ def mislabelled(situation: Situation, seed: int, share: float) -> Situation:
     Up to a fifth, half of them go to the class whose mean is nearest. The others go anywhere.
     """
     generator, labels = np.random.default_rng([seed, 1]), situation.labels.copy()
-    classes, rows = (
-        labels.max() + 1,
-        generator.permutation(len(labels))[: round(share * len(labels))],
-    )
+    classes = labels.max() + 1
+    rows = generator.permutation(len(labels))[: round(share * len(labels))]
     means = np.stack([situation.features[labels == x].mean(0, dtype="f4") for x in range(classes)])
     nearest = np.linalg.norm(means[:, None] - means, axis=2).argsort(1)[:, 1]
     similar, others = np.split(rows, [len(rows) // 2 if share <= 0.2 else 0])

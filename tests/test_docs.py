@@ -5,12 +5,17 @@ is printed. A `py` block is a fragment, and is not run.
 """
 
 import re
+import shlex
 from importlib.util import find_spec
 
 import numpy as np
 import pytest
 
 import jaxhash
+from jaxhash.cli._main import _parse
+from jaxhash.experiment.settings import read
+from jaxhash.experiment.space import make_space
+from jaxhash.experiment.sweep.config import SweepSettings
 from tests import reference
 from tests.support import ROOT, blobs, small
 
@@ -19,8 +24,9 @@ NEEDS_STORES = "stores.md"  # tests/store/test_export.py runs its examples again
 DECIMAL = re.compile(r"\d+\.\d+")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def examples(page, language="python"):
+    block = rf"^```{language}\n(.*?)^```"
+    return re.findall(block, page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 def prose(page):
@@ -59,6 +65,23 @@ def test_links_lead_to_a_file_and_a_heading(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_commands_have_the_flags_that_the_pages_show():
+    lines = "".join(block for page in PAGES for block in examples(page, "sh"))
+    lines = lines.replace("python -m jaxhash.sweep", "jaxhash sweep").replace("\\\n", "")
+    commands = re.findall(r"(?:^|&& )jaxhash ([^#&|>\n]+)", lines, re.MULTILINE)
+    assert len(commands) > 30
+    for command in commands:
+        _parse(shlex.split(command))  # which exits if it cannot
+
+
+def test_the_sweep_takes_the_settings_file_that_its_page_shows(tmp_path):
+    (text,) = examples(ROOT / "docs/sweep.md", "toml")
+    (tmp_path / "sweep.toml").write_text(text)
+    settings = read(SweepSettings, tmp_path / "sweep.toml", {})
+    space = make_space(settings.method, None, settings.options, settings.space)
+    assert space.ranges["lam"] == (1e-4, 1) and space.choices.keys() == {"selection"}
 
 
 def test_the_method_page_has_the_algorithm_that_jaxhash_runs():

@@ -33,10 +33,8 @@ def without_giveaways(dataset: Dataset, labels: Labels) -> Dataset:
             where = "" if view is None else f" of the view {view!r}"
             raise InputError(f"among the features{where}, {said}: leave that out")
         kept = np.setdiff1d(np.arange(layout.width), np.concatenate(list(found.values())))
-        names, note = (
-            tuple(layout.names[x] for x in kept),
-            Caution(f"note: {said}, and is left out"),
-        )
+        names = tuple(layout.names[x] for x in kept)
+        note = Caution(f"note: {said}, and is left out")
         notes = (*dataset.notes, note)
         return replace(dataset, features=features[:, kept], feature_names=names, notes=notes)
     return dataset
@@ -80,7 +78,7 @@ def _label_copies(features: Any, labels: Labels, names: Sequence[str] | None) ->
         warn(
             f"{count:,} of the {labels.classes:,} classes can be read off the features, from "
             f"{_titles(copies, names)}. If that is a copy of the labels, the scores of those "
-            "classes are too high: leave it out of the features",
+            "classes are too high: leave it out of the features"
         )
         return []
     return copies

@@ -77,9 +77,7 @@ def hold_out(
 
 
 def related_rows(
-    features: np.ndarray,
-    widths: Sequence[int] = (),
-    groups: np.ndarray | None = None,
+    features: np.ndarray, widths: Sequence[int] = (), groups: np.ndarray | None = None
 ) -> np.ndarray | None:
     """Join the `groups` with the copies, in any view. None means that no two rows are related.
 

@@ -66,10 +66,8 @@ def make_split(
     if data is None:
         relations = named = as_groups(groups, len(parsed))
     else:
-        data, stored = (
-            data if groups is None else replace(data, groups=np.asarray(groups)),
-            stored or data.split,
-        )
+        data = data if groups is None else replace(data, groups=np.asarray(groups))
+        stored = stored or data.split
         named, relations = as_groups(data.groups, len(parsed)), relations_of(data, parsed)
     if stored is not None and queries is None:
         check_groups_whole(stored := without_queries(stored), named)

@@ -80,10 +80,8 @@ def check_device(
     >>> [line.work for line in check_device() if not line.agrees]  # doctest: +SKIP
     []
     """
-    calls, rows = (
-        as_count(calls, "the number of calls"),
-        as_count(rows, "the number of rows", 100, 10**6),
-    )
+    calls = as_count(calls, "the number of calls")
+    rows = as_count(rows, "the number of rows", 100, 10**6)
     return check(dataset or made_up(rows), default_device(), calls)
 
 

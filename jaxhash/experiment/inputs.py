@@ -16,14 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxhash.base.errors import (
-    Caution,
-    InputError,
-    Message,
-    message,
-    refuse_unused,
-    renaming,
-)
+from jaxhash.base.errors import Caution, InputError, Message, message, refuse_unused, renaming
 from jaxhash.base.progress import Report
 from jaxhash.base.text import some, suggestion
 from jaxhash.data import Dataset

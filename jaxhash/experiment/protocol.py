@@ -21,12 +21,7 @@ from jaxhash.base.pickles import migration
 from jaxhash.data import Dataset, Split
 from jaxhash.data.groups import as_groups, first_rows, related, related_rows
 from jaxhash.data.labels import Labels
-from jaxhash.data.splits import (
-    carve_validation,
-    check_groups_whole,
-    draw_split,
-    hold_out_classes,
-)
+from jaxhash.data.splits import carve_validation, check_groups_whole, draw_split, hold_out_classes
 from jaxhash.experiment.settings import ProtocolSettings
 from jaxhash.experiment.task import LabelledData, Task
 from jaxhash.methods.refinement import START_ROWS
@@ -88,10 +83,8 @@ class Protocol:
     def test(self, seed: int) -> Task:
         """The split that this seed draws."""
         settings, relevance = self.settings, self.data.labels
-        sizes, named = (
-            (settings.queries, settings.train_size),
-            relevance.named(self.data.dataset.classes),
-        )
+        sizes = (settings.queries, settings.train_size)
+        named = relevance.named(self.data.dataset.classes)
         split = draw_split(named, seed, *sizes, self._stored, self.groups, settings.per_class)
         if share := settings.unseen_classes:
             split, columns = hold_out_classes(relevance, split, seed, share, groups=self.groups)
@@ -138,10 +131,8 @@ class Protocol:
             drawn = _MOST_VALIDATION_ROWS if self.groups is None else len(inner.database)
             rows = generator.choice(inner.database, drawn, replace=False)
             rows = first_rows(rows, _MOST_VALIDATION_ROWS, self.groups)
-            inner, scoring = (
-                inner._replace(database=rows),
-                scoring.scaled(len(rows) / size),
-            )
+            inner = inner._replace(database=rows)
+            scoring = scoring.scaled(len(rows) / size)
         size = shared_size(len(inner.train), len(test.split.train))
         return Task(
             self.data, relevance, inner, test.seed, scoring, test.learned, "validation", size

@@ -95,9 +95,7 @@ class Scorer:
         """By how much a model leads the mean of `others`, on the mean over the goal's kinds."""
         kinds, models = self.kinds(goal.tune_for), [encoded, *others]
         whole = np.array([fmean(self.values(x, goal).values()) for x in models])
-        folds = np.array([[self._by_fold(x, y, goal.metric) for y in kinds] for x in models]).mean(
-            1
-        )
+        folds = np.mean([[self._by_fold(x, y, goal.metric) for y in kinds] for x in models], axis=1)
         gaps = folds[0] - folds[1:].mean(0)
         gaps, margin = gaps[~np.isnan(gaps)], 1.0
         if len(gaps) > 1:

@@ -19,14 +19,7 @@ from jaxhash.base.archive import fingerprint
 from jaxhash.base.checks import as_count
 from jaxhash.base.compiling import jit, usual_settings
 from jaxhash.base.devices import start_jax
-from jaxhash.base.errors import (
-    InputError,
-    Keyword,
-    Message,
-    NumericalError,
-    message,
-    refuse_unused,
-)
+from jaxhash.base.errors import InputError, Keyword, Message, NumericalError, message, refuse_unused
 from jaxhash.base.files import PathLike, check_output
 from jaxhash.base.label_matrix import LabelMatrix, shared
 from jaxhash.base.memory import check_fits

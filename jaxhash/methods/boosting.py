@@ -236,10 +236,7 @@ def select_greedily(
 
 @partial(jit, static_argnames="bits")
 def select_by_retrieval(
-    pool: Pool,
-    features: PerView[Float[Array, "items anchors"]],
-    labels: LabelMatrix,
-    bits: int,
+    pool: Pool, features: PerView[Float[Array, "items anchors"]], labels: LabelMatrix, bits: int
 ) -> tuple[Int[Array, " bits"], Float[Array, " bits"]]:
     """The bits, and their intercepts, that retrieve best among a random sample of training rows.
 

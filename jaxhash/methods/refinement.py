@@ -236,10 +236,8 @@ def step(
 def as_function(start: KernelHash, state: State, sample: Array) -> KernelHash:
     """Undo the change of units, and fold the sample's statistics into the function."""
     old, unknowns = start.kernel, state.unknowns
-    sharpness, exponents = (
-        jnp.exp(unknowns.log_sharpness),
-        _exponents(unknowns, _coordinates(start, sample)),
-    )
+    sharpness = jnp.exp(unknowns.log_sharpness)
+    exponents = _exponents(unknowns, _coordinates(start, sample))
     peaks = exponents.max(0)
     values = jnp.exp(exponents - peaks)
     moved = old._replace(

@@ -160,10 +160,7 @@ def prepare(
 
 @partial(jit, static_argnames="bits")
 def init(
-    key: Key,
-    problem: Problem,
-    bits: int,
-    codewords: Float[Array, "classes bits"] | None = None,
+    key: Key, problem: Problem, bits: int, codewords: Float[Array, "classes bits"] | None = None
 ) -> State:
     """The start of a run.
 

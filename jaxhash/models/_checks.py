@@ -165,11 +165,9 @@ def must_stream(
     if stream and not can_stream:
         able = ", ".join(name for name, row in registry.METHODS.items() if row.streams)
         raise InputError(f"only {able} stream, and on one device")
-    estimate, rows, mesh = (
-        estimate_memory(method, data, bits, settings),
-        len(data.features),
-        data.mesh,
-    )
+    estimate = estimate_memory(method, data, bits, settings)
+    rows = len(data.features)
+    mesh = data.mesh
     devices = [default_device()] if mesh is None else mesh.local_devices
     fullest = min(devices, key=memory.free_on_device)
     share = rows if is_cpu(fullest) else -(-rows // len(devices))  # CPUs share the host's memory

@@ -108,10 +108,8 @@ def class_codewords(codes: np.ndarray, bits: int, labels: sparse.csr_array) -> n
     """The regression of the codes on the labels. With one label a row, it is each class's mean."""
     matrix = labels.astype(np.float64)
     gram = (matrix.T @ matrix + _RIDGE * sparse.eye_array(labels.shape[1])).tocsr()
-    scaling, codewords = (
-        sparse.diags_array(1 / gram.diagonal()),
-        np.zeros((gram.shape[0], bits), "f4"),
-    )
+    scaling = sparse.diags_array(1 / gram.diagonal())
+    codewords = np.zeros((gram.shape[0], bits), "f4")
     for bit in range(bits if len(codewords) else 0):
         signs = 2.0 * (codes[:, bit // 8] >> bit % 8 & 1) - 1
         codewords[:, bit] = cg(gram, matrix.T @ signs, M=scaling, maxiter=200)[0]

@@ -266,10 +266,8 @@ def _rows_of_classes(labels: Labels, classes: np.ndarray) -> np.ndarray:
     """A few rows of each of these classes, which a sample has missed."""
     if not len(classes):
         return classes
-    members, each = (
-        labels.matrix[:, classes].tocsc(),
-        np.clip(_SAMPLE[2] // len(classes), 1, _SAMPLE[1]),
-    )
+    members = labels.matrix[:, classes].tocsc()
+    each = np.clip(_SAMPLE[2] // len(classes), 1, _SAMPLE[1])
     places = np.arange(members.nnz) - np.repeat(members.indptr[:-1], np.diff(members.indptr))
     return np.unique(members.indices[places < each])
 

@@ -33,12 +33,7 @@ from jaxhash.data import Dataset, FeatureSource
 from jaxhash.data.frames import column_names, from_frame, is_frame
 from jaxhash.methods import registry
 from jaxhash.methods.functions import HashFunction, LinearHash, Scaled, is_all_ours, values_of
-from jaxhash.models._running import (
-    HostFunction,
-    host_chunk_size,
-    on_device,
-    suits_numpy,
-)
+from jaxhash.models._running import HostFunction, host_chunk_size, on_device, suits_numpy
 from jaxhash.retrieval import pack
 from jaxhash.solvers.kernel import KernelMap
 

@@ -15,13 +15,7 @@ from jax.sharding import Mesh
 
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import fingerprint
-from jaxhash.base.checks import (
-    FeaturesLike,
-    KeyLike,
-    LabelsLike,
-    PackedCodes,
-    as_count,
-)
+from jaxhash.base.checks import FeaturesLike, KeyLike, LabelsLike, PackedCodes, as_count
 from jaxhash.base.compiling import SHORT_FIT, jit, short_work, usual_settings
 from jaxhash.base.devices import beside, start_jax
 from jaxhash.base.draws import ModelDraw

@@ -28,12 +28,7 @@ from jaxhash.readers.keys import WHOLE
 from jaxhash.readers.messages import PICKLED, USE_NPY, EmptyError, OfFeatures, Source, listing
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import blank_missing, tidy_labels, without_marker
-from jaxhash.readers.stored_split import (
-    EVERY_PART,
-    VALIDATION,
-    split_of_indices,
-    split_of_parts,
-)
+from jaxhash.readers.stored_split import EVERY_PART, VALIDATION, split_of_indices, split_of_parts
 
 ROWS, COLUMNS = 0, -1
 _ORDERS: dict[int, list[tuple[str, ...]]] = {

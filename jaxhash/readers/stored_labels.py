@@ -7,12 +7,7 @@ from scipy import sparse
 
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.base.text import some
-from jaxhash.data.labels import (
-    Labels,
-    as_labels,
-    first_wrong_entry,
-    with_marker,
-)
+from jaxhash.data.labels import Labels, as_labels, first_wrong_entry, with_marker
 
 _ENTRIES_AT_ONCE = 1 << 22
 _NAME_OTHERS = message("name the labels with {labels}, or pass {labels:none}")

@@ -12,13 +12,7 @@ from jaxhash.base.compiling import usual_settings
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
 from jaxhash.data.groups import numbered_groups
-from jaxhash.data.labels import (
-    Labels,
-    as_item_labels,
-    by_name,
-    parsed_labels,
-    with_marker,
-)
+from jaxhash.data.labels import Labels, as_item_labels, by_name, parsed_labels, with_marker
 from jaxhash.retrieval.bits import as_given
 
 TIES = ("expected", "index")

@@ -40,15 +40,7 @@ from jaxhash.models.model_file import Maker, Types, assemble_model, model_parts
 from jaxhash.models.named_arrays import build, checked, describe
 from jaxhash.store import file
 from jaxhash.store.quantiser import MOST_DETAIL, Rotation
-from jaxhash.store.records import (
-    Filter,
-    IdArray,
-    Ids,
-    IdSet,
-    Records,
-    check_rest_fits,
-    own_ids,
-)
+from jaxhash.store.records import Filter, IdArray, Ids, IdSet, Records, check_rest_fits, own_ids
 from jaxhash.store.state import State, Store
 from jaxhash.store.suitability import Inspector
 from jaxhash.store.two_stage import Encoded, Queries, TwoStage, chunk_size

@@ -122,9 +122,8 @@ def first_results(
 
     def precisions(rows: np.ndarray) -> tuple[float, float]:
         if own is not None:
-            rows = np.take_along_axis(rows, np.argsort(rows == own[:, None], stable=True), 1)[
-                :, :-1
-            ]
+            itself_last = np.argsort(rows == own[:, None], stable=True)
+            rows = np.take_along_axis(rows, itself_last, 1)[:, :-1]
         hits = hits_among(rows[:, :DEPTH], *labels)
         return float(hits[:, 0].mean()), float(hits.mean())
 
@@ -276,10 +275,8 @@ def _regress(rows: np.ndarray, targets: np.ndarray) -> list[LogisticRegression]:
 
     # No warm start: with many classes it stops at once, and every C then seems the same.
     regressions = [LogisticRegression(max_iter=200) for _ in targets]
-    best, least = (
-        [_with_c(regression, _C_VALUES[0]) for regression in deepcopy(regressions)],
-        np.inf,
-    )
+    best = [_with_c(regression, _C_VALUES[0]) for regression in deepcopy(regressions)]
+    least = np.inf
     for c in _C_VALUES if held.any() else ():
         loss = 0.0
         for regression, target in zip(regressions, targets, strict=True):

@@ -84,9 +84,8 @@ def quantise(rotated: np.ndarray, bits: int) -> Quantised:
     step = np.float32(_STEPS[bits]) * np.sqrt(squares / rotated.shape[1])[:, None]
     half = 1 << bits - 1
     numbers = np.floor(rotated / np.maximum(step, np.float32(1e-30))).clip(-half, half - 1)
-    ones = (numbers + half).astype(np.uint8)[:, None] & (half >> np.arange(bits, dtype="u1"))[
-        :, None
-    ]
+    place_values = half >> np.arange(bits, dtype="u1")
+    ones = (numbers + half).astype(np.uint8)[:, None] & place_values[:, None]
     planes = np.packbits(ones, axis=2, bitorder="little").view(np.uint64)
     products = np.einsum("if,if->i", rotated, numbers + np.float32(0.5)) * 2 / half
     factors = squares / 2, squares / np.maximum(products, np.float32(1e-30))

@@ -15,13 +15,7 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.text import repeated, some
 from jaxhash.data.codes import Codes
 from jaxhash.data.items import Item, as_text_ids
-from jaxhash.data.labels import (
-    Label,
-    as_item_labels,
-    as_label_names,
-    from_lists,
-    with_marker,
-)
+from jaxhash.data.labels import Label, as_item_labels, as_label_names, from_lists, with_marker
 
 LARGEST_ID = np.iinfo(np.int64).max
 

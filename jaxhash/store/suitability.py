@@ -42,10 +42,8 @@ class Inspector:
     def check_model(self, state: State, model: Model, same_features: bool | None) -> None:
         """Refuse a `model` that would give the stored items other codes than they have."""
         places = _sample(state, min(_SAMPLE, _SAMPLE_VALUES // self._model.dimensions))
-        stored, records = (
-            unpack_signs(state.codes_at(places), state.header.bits),
-            state.records(places),
-        )
+        stored = unpack_signs(state.codes_at(places), state.header.bits)
+        records = state.records(places)
         has_rows = bool(self._search.detail and same_features and len(places))
         has_rows &= _can_feed(self._search.geometry, model)
         if has_rows:
@@ -117,9 +115,8 @@ class Inspector:
         if kernel is not None and own.dimensions == model.dimensions and _can_feed(geometry, model):
             rows = geometry.unscaled(np.asarray(kernel.anchors))
             signs = np.sign(project(own, rows))
-            is_stored = (signs @ stored.T).max(
-                1
-            ) >= _SAME_PLACE * own.bits  # others are free to move
+            nearest = (signs @ stored.T).max(1)
+            is_stored = nearest >= _SAME_PLACE * own.bits  # others are free to move
             advice = message(". If it takes other features, pass {same_features:False}")
             _check_rows(signs[is_stored], project(model, rows)[is_stored], advice)
 

@@ -14,11 +14,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxhash.base.files import replacing, write_text
-from jaxhash.base.text import (
-    latex_figure,
-    markdown,
-    printable,
-)
+from jaxhash.base.text import latex_figure, markdown, printable
 from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import Grid, GridRow
@@ -57,9 +53,8 @@ def write_grid(
     by_metric: dict[str, list[GridRow]] = defaultdict(list)
     for row in grid.rows:
         score = row.score.removesuffix("_asymmetric")
-        by_metric["precision" if grid.axis == "recall" else metric_name(score, protocol)].append(
-            row
-        )
+        metric = "precision" if grid.axis == "recall" else metric_name(score, protocol)
+        by_metric[metric].append(row)
     parts = {metric: grid._replace(rows=rows) for metric, rows in by_metric.items()}
     means = {metric: _means(part, cells) for metric, part in parts.items()}
     chance = np.mean([x["chance"] for row in grid.rows for x in _scored(row, cells)] or np.nan)

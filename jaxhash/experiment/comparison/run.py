@@ -19,12 +19,7 @@ from jaxhash.base.text import repeated
 from jaxhash.data import Dataset
 from jaxhash.experiment.comparison.cells import Cells
 from jaxhash.experiment.comparison.config import BY_METHOD, CompareSettings
-from jaxhash.experiment.comparison.grids import (
-    GRIDS,
-    Entrant,
-    by_direction,
-    in_rows,
-)
+from jaxhash.experiment.comparison.grids import GRIDS, Entrant, by_direction, in_rows
 from jaxhash.experiment.comparison.outputs import write_grid, write_sensitivity
 from jaxhash.experiment.comparison.sensitivity import Surface, surfaces
 from jaxhash.experiment.inputs import data_and_settings, resolve_method, versioned
@@ -224,10 +219,8 @@ class _Studies(NamedTuple):
 
     def sensitivity(self, surface: Surface) -> str:
         """Try every point, and write the figure."""
-        tuning, points = (
-            self._open(f"sensitivity-{surface.name}", surface.space, "precision"),
-            surface.points,
-        )
+        tuning = self._open(f"sensitivity-{surface.name}", surface.space, "precision")
+        points = surface.points
         self.bar.set_description(" against ".join(surface.space.names))
         tuning.run(len(points), self.bar.update, starts=points)
         return write_sensitivity(self.settings, self.record, surface, tuning)
@@ -235,9 +228,7 @@ class _Studies(NamedTuple):
     def _open(self, subject: str, space: Space, metric: str) -> Tuning:
         """Other ranges start another study, or its first trials would be the best of old ones."""
         bits = self.settings.focus_bits
-        name, ranges = (
-            f"{subject}-{bits}bits-{len(self.seeds)}seeds{self._suffix}",
-            repr(space[-2:]),
-        )
+        name = f"{subject}-{bits}bits-{len(self.seeds)}seeds{self._suffix}"
+        ranges = repr(space[-2:])
         given = self.record, self.validation, Goal(metric), space, bits
         return Tuning(self.store, self.results, name, *given, apart_by=ranges)

@@ -34,11 +34,7 @@ class SweepSettings(ProtocolSettings):
     )
     preset: str | None = setting(None, str, "tune the method as published", choices=("paper",))
     metric: "Metric" = setting(
-        "map",
-        str,
-        f"the score that the trials maximise, {METRICS}",
-        "NAME",
-        or_object=True,
+        "map", str, f"the score that the trials maximise, {METRICS}", "NAME", or_object=True
     )
     tune_for: str = setting(
         "both",

@@ -74,10 +74,8 @@ class Plan:
         self.results = Results(self.folder, self.record["data_fingerprint"])
 
         unseen = protocol.unseen_validation(test)
-        validation, self.validates_on_unseen_classes = (
-            unseen or protocol.validation(test),
-            bool(unseen),
-        )
+        validation = unseen or protocol.validation(test)
+        self.validates_on_unseen_classes = bool(unseen)
         self.validation = self.screening = Scorer(validation)
         if ours and (sample := protocol.screening(validation)) is not validation:
             self.screening = Scorer(sample)

@@ -11,12 +11,7 @@ from jaxhash.data.labels import Labels, from_ids, from_lists
 from jaxhash.data.tags import are_flags, split_tags
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options, character
-from jaxhash.readers.stored_labels import (
-    blank_missing,
-    is_missing,
-    not_empty,
-    tidy_labels,
-)
+from jaxhash.readers.stored_labels import blank_missing, is_missing, not_empty, tidy_labels
 from jaxhash.readers.tables.numbers import either_number
 
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*|,0+)?([eE][-+]?\d+)?")

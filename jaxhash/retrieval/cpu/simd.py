@@ -46,10 +46,8 @@ def turn(_: Any, rows: Any, start: Any, planes: Any, plane: Any) -> Any:
         words = _INTS(None)
         for lane in range(LANES):
             word = builder.load(builder.bitcast(place, _I32.as_pointer()), align=1)
-            words, place = (
-                builder.insert_element(words, word, _I32(lane)),
-                builder.gep(place, [width]),
-            )
+            words = builder.insert_element(words, word, _I32(lane))
+            place = builder.gep(place, [width])
         target = builder.bitcast(planes.data, _BYTES.as_pointer())
         for byte in range(4):  # the first is the lowest, on every CPU that JAX runs on
             shifted = builder.lshr(words, words.type([8 * byte] * LANES))
