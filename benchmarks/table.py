@@ -34,11 +34,10 @@ def column(folder: Path, name: str, out: Path, methods: list[Any]) -> dict[str, 
     data, saved = jaxhash.load_dataset(folder / FILES[source]), Saved(out / "exact.json")
     jaxhash.compare_methods(data, out=out, methods=methods, bits=[32], queries=QUERIES, **settings)
     with (out / "table.csv").open(encoding="utf-8-sig") as file:
-        rows = [row for row in csv.DictReader(file) if row["mean"]]
+        rows = list(csv.DictReader(file))
     for row in rows:
-        cells[row["method"]] = f"{float(row['mean']):.3f}" + "*" * (
-            float(row["p_value"] or 1) >= 0.05
-        )
+        star = "*" * (float(row["p_value"] or 1) >= 0.05)
+        cells[row["method"]] = f"{float(row['mean']):.3f}{star}" if row["mean"] else "failed"
 
     def exact(seed: int, search: str) -> float:
         sizes = {"queries": QUERIES, "train_size": settings.get("train_size")}
