@@ -262,10 +262,6 @@ def pickled_collection(state: Record) -> Record:
     return vars(Collection._of(state["_model"], search, opened, state.get("_trusts_labels", False)))
 
 
-def pickled_transformer(state: Record) -> Record:
-    return {"embed": False, **state}
-
-
 def pickled_method(fields: bytes) -> Method:
     """A method with its name and its function. The code that trained it was the release's own."""
 

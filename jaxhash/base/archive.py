@@ -66,11 +66,11 @@ def read_archive(
     with _opened(path, kind, version) as (_, archive, found, header, entries):
         check_fits(sum(x.file_size for x in entries), f"reading {path}", "it may be damaged")
         arrays = {x.filename[:-4]: read_member(archive, x.filename) for x in entries}
-        return (header, arrays) if found == version else _migrated(kind, found, header, arrays)
-
-
-def _migrated(*stored: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    return migration("archive")(*stored)
+        return (
+            (header, arrays)
+            if found == version
+            else migration("archive")(kind, found, header, arrays)
+        )
 
 
 class Mapped(NamedTuple):
@@ -100,14 +100,14 @@ def map_archive(path: PathLike, kind: str, version: int, in_memory: bool = False
         if found < version:  # a migration reads the arrays
             check(arrays)
             members.clear()
-            header, arrays = _migrated(kind, found, header, arrays)
+            header, arrays = migration("archive")(kind, found, header, arrays)
         return Mapped(header, arrays, check, _revision(archive))
 
 
 def revision_of(path: PathLike) -> int | None:
     """A number that changes with an archive's contents. It is None for any other file."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
             return _revision(archive)
     except zipfile.BadZipFile:
         return None
@@ -120,7 +120,7 @@ def _revision(archive: zipfile.ZipFile) -> int:
 def kind_of(path: PathLike) -> str | None:
     """What the header says that a file is, if it is ours."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
             return json.loads(read_member(archive, "header.npy").item())["kind"]
     except Exception:  # the file's reader will report what is wrong
         return None
@@ -132,7 +132,7 @@ def _opened(
 ) -> Iterator[tuple[BinaryIO, zipfile.ZipFile, int, dict[str, Any], list[zipfile.ZipInfo]]]:
     """The file, its version, header and its other entries. A failure in the block means damage."""
     own = {"format_version.npy", "header.npy"}
-    with open(path, "rb") as file:  # noqa: PTH123
+    with Path(path).expanduser().open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 if not own <= set(archive.namelist()):

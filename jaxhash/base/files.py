@@ -34,10 +34,11 @@ def replacing(path: PathLike, approve: Callable[[Path], None] | None = None) -> 
     `approve` gets the finished draft, and may raise to keep the old file. No other writer with an
     `approve` renames a file in that folder between this call and our rename.
     """
+    path = Path(path).expanduser()
     try:
-        old = Path(path).stat() if Path(path).exists() else None
+        old = path.stat() if path.exists() else None
         if old and not stat.S_ISREG(old.st_mode):  # a pipe or a device, such as /dev/null
-            with Path(path).open("wb") as file:
+            with path.open("wb") as file:
                 yield file
             return
         target = Path(os.path.realpath(path))
@@ -140,7 +141,7 @@ def check_output(path: Path, inputs: Iterable[PathLike | None]) -> None:
     """Refuse an output that cannot be written, or that would replace one of the inputs."""
     if path.is_dir():
         raise InputError(f"the output {path} is a folder: name a file")
-    for source in filter(None, inputs):
+    for source in map(os.path.expanduser, filter(None, inputs)):
         if path.exists() and os.path.exists(source) and path.samefile(source):  # noqa: PTH110
             raise InputError(f"the output {path} is also an input: name another file")
     check_writable(path.parent)

@@ -74,7 +74,7 @@ class Layout:
         if self.mesh is not None:
             owners = [device.process_index for device in self.mesh.devices.flat]
             devices = np.unique(owners, return_counts=True)[1]
-        if len(devices) not in (1, jax.process_count()):
+        if len(devices) > 1 and len(devices) != jax.process_count():
             raise InputError("a mesh must hold devices of this host alone, or of every host")
         host = jax.process_index() if len(devices) > 1 else 0
         counts = np.concatenate(from_all_hosts(np.array([local_rows]), self.mesh))
@@ -96,10 +96,7 @@ class Layout:
         shards = []
         for number, device in enumerate(self.mesh.local_devices):
             shard = np.asarray(array[number * self.per_device :][: self.per_device])
-            if missing := self.per_device - len(shard):
-                padding = np.full((missing, *shard.shape[1:]), fill, shard.dtype)
-                shard = np.concatenate([shard, padding])
-            shards.append(jax.device_put(shard, device))
+            shards.append(jax.device_put(_aligned(shard, self.per_device, fill), device))
         return _join(shards, self.mesh)
 
     def extents(self) -> tuple[jax.Array, jax.Array]:

@@ -94,6 +94,12 @@ def add_options(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--set", dest="options", action=_Pairs, metavar="NAME=VALUE", help=help)
 
 
+def add_option(parser: argparse.ArgumentParser, name: str, metavar: str, help: str) -> None:
+    """`--NAME VALUE`, which is short for `--set NAME=VALUE`."""
+    pair: dict[str, Any] = {"dest": "options", "action": _Pairs, "type": f"{name}={{}}".format}
+    parser.add_argument(flag(name), **pair, metavar=metavar, help=help)
+
+
 def add_method(parser: argparse.ArgumentParser, more: str = "", name: str = "method") -> None:
     """`--method`, for a command that loads a model or a collection."""
     help = "the method that made the model, if its hash function is of your own type"
@@ -112,19 +118,15 @@ def given_method(args: argparse.Namespace, name: str = "method") -> Any:
 def load_model(args: argparse.Namespace, path: Path) -> Any:
     from jaxhash import load
 
-    return load(path.expanduser(), given_method(args))
+    return load(path, given_method(args))
 
 
 def call_with(function: Callable[..., object], settings: Any, args: argparse.Namespace) -> object:
     """Call `tune` or `compare_methods`. Its notes and errors name the command's settings."""
     own_names = {theirs: ours for ours, theirs in PYTHON_NAMES.items()}
-
-    def report(line: str) -> None:
-        say(Message(line).renamed(own_names))
-
     given = {PYTHON_NAMES.get(name, name): x for name, x in vars(settings).items()}
-    given |= {"out": settings.folder, "report": report, "progress": not args.no_progress}
-    with renaming(own_names):
+    given |= {"out": settings.folder, "report": say, "progress": not args.no_progress}
+    with aliasing(own_names):
         return function(**given)
 
 
@@ -140,7 +142,7 @@ def given_ids(inline: Sequence[str] | None, path: Path | None) -> list[str]:
     if path is None:
         return list(inline or ())
     try:
-        lines = re.split(r"\r?\n|\r", decoded(path.expanduser().read_bytes()))
+        lines = re.split(r"\r?\n|\r", decoded(path.read_bytes()))
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text, with one id a line") from None
     return [*(inline or ()), *filter(None, lines)]
@@ -177,6 +179,7 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords)
         self.register("action", None, _Store)
+        self.register("type", Path, lambda text: Path(text).expanduser())  # as in --out=~/a.npz
 
 
 class _Store(argparse.Action):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from jaxhash.base.errors import Caution
 from jaxhash.cli._flags import Command, add_out, say
 from jaxhash.cli._sources import add_image_flags
 
@@ -62,10 +63,9 @@ def _add_features_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _run_features(args: argparse.Namespace) -> None:
     from jaxhash import image_features
-    from jaxhash.images.image_set import SkippedImage
 
     dataset, said = _reported(image_features, args, network=args.model)
-    written, skipped = len(dataset.features), sum(isinstance(x, SkippedImage) for x in said)
+    written, skipped = len(dataset.features), sum(isinstance(x, Caution) for x in said)
     summary = f"wrote {args.out}: {written:,} {'image' if written == 1 else 'images'}"
     print(f"{summary}, {skipped:,} skipped" if skipped else summary)
 
@@ -102,13 +102,11 @@ def _add_train_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _run_train(args: argparse.Namespace) -> None:
     from jaxhash import train_network
-    from jaxhash.images.training import TrainingCount
 
     start = time.perf_counter()
-    model, said = _reported(train_network, args, backbone=args.model)
-    images = next(x.images for x in said if isinstance(x, TrainingCount))
+    model, _ = _reported(train_network, args, backbone=args.model)
     seconds = time.perf_counter() - start
-    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {images:,} images, {seconds:.0f} s")
+    print(f"wrote {args.out}: {model.method}, {args.bits} bits, {seconds:.0f} s")
 
 
 FEATURES = Command(

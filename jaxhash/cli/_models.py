@@ -12,6 +12,7 @@ from jaxhash.cli._flags import (
     READING,
     Command,
     add_method,
+    add_option,
     add_options,
     add_out,
     add_settings,
@@ -23,7 +24,7 @@ from jaxhash.cli._flags import (
     say,
 )
 from jaxhash.cli._sources import add_image_flags
-from jaxhash.experiment.settings import DataSettings, ProtocolSettings, TrainingData, read
+from jaxhash.experiment.settings import DataSettings, TrainingData, read
 
 _SHOWN = 5
 _OPTIONS = {
@@ -63,7 +64,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         help="compute the kernel matrix in blocks (default: if it does not fit in memory)",
     )
     for name, (kind, help) in _OPTIONS.items():
-        add(f"--{name}", type=kind, metavar="N" if kind is int else "X", help=help)
+        add_option(parser, name, "N" if kind is int else "X", help)
     add_options(parser, "any other option of the method, such as normalize=false")
 
 
@@ -85,7 +86,7 @@ def _run_fit(args: argparse.Namespace) -> None:
     files = {view: view_file(args.out, view) for view in (dataset.views if args.views else [""])}
     for file in files.values():
         check_output(file, inputs)
-    options = given(args, _OPTIONS) | (args.options or {})
+    options = dict(args.options or {})
     registry.settings(method, args.preset, options, len(files))
     options |= {name: getattr(args, name) for name in ("bits", "method", "preset", "stream")}
     if args.compatible_with:
@@ -103,21 +104,6 @@ def _run_fit(args: argparse.Namespace) -> None:
     for view, model in models.items():
         save(model, files[view])
         print(f"wrote {files[view]}: {model.method}, {model.bits} bits, {facts}")
-    if len(models) > 1 and dataset.split and dataset.labels is not None:
-        _print_scores(dataset, models)
-
-
-def _print_scores(dataset: Any, models: Any) -> None:
-    """Each direction's mAP on the file's own split."""
-    from jaxhash.experiment.protocol import Protocol
-    from jaxhash.experiment.scoring import Scorer
-    from jaxhash.models.trainer import Fit
-
-    test, fit = Protocol(dataset, ProtocolSettings()).test(seed=0), Fit(models, None, {})
-    scores = Scorer(test).scores(test.encode(fit)).by_direction
-    items = len(test.split.database)
-    print(f"mAP of the file's {len(test.split.query):,} queries, among {items:,} items:")
-    print(plain_table([[direction, f"{score:.4f}"] for direction, score in scores.items()]))
 
 
 def _add_labels_arguments(parser: argparse.ArgumentParser) -> None:

@@ -53,13 +53,7 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
         help="search with these rows, counted from 0, of --queries or else of a codes file; a "
         "row is not its own neighbour (default: the file's query rows)",
     )
-    choose(
-        "--like",
-        nargs="+",
-        action="extend",
-        metavar="ID",
-        help="search with the items that have these ids",
-    )
+    choose("--like", nargs="+", metavar="ID", help="search with the items that have these ids")
     help = "for a collection, how much the codes count: 0 is a plain cosine search (default: 12)"
     add("--weight", type=float, metavar="W", help=help)
     help = "for a collection, the model that encodes queries from another view"
@@ -71,13 +65,12 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "searching only the items that pass all of these filters"
     ).add_argument
-    add("--only", nargs="+", action="extend", metavar="ID", help="only items with these ids")
+    add("--only", nargs="+", metavar="ID", help="only items with these ids")
     add("--only-file", type=Path, metavar="FILE", help="as --only, with one id a line")
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add("--exclude", **several, metavar="ID", help="leave out the items with these ids")
+    add("--exclude", nargs="+", metavar="ID", help="leave out the items with these ids")
     add("--exclude-file", type=Path, metavar="FILE", help="as --exclude, with one id a line")
-    add("--only-label", **several, metavar="NAME", help="only items with any of these labels")
-    add("--all-labels", **several, metavar="NAME", help="only items with all of these labels")
+    add("--only-label", nargs="+", metavar="NAME", help="only items with any of these labels")
+    add("--all-labels", nargs="+", metavar="NAME", help="only items with all of these labels")
 
 
 def _run_search(args: argparse.Namespace) -> None:
@@ -90,7 +83,7 @@ def _run_search(args: argparse.Namespace) -> None:
     inputs += [args.only_file, args.exclude_file]
     for output in filter(None, (args.out, args.sheet)):
         check_output(output, inputs)
-    kind = kind_of(path := args.database.expanduser())
+    kind = kind_of(path := args.database)
     if not (args.queries and kind == "collection"):
         refuse_unused(given(args, ["query_model"]), "without a collection and --queries")
     if kind != "collection":

@@ -164,7 +164,7 @@ def read_features(
     from jaxhash import image_features
     from jaxhash.images.listing import holds_images
 
-    path, flags = path.expanduser(), vars(args) if args else {}
+    path, flags = path, vars(args) if args else {}
     options = {x: flags[x] for x in ("network", "size", "images") if flags.get(x) is not None}
     if not holds_images(path):
         refuse_unused(options, "on a file of features")
@@ -183,13 +183,13 @@ def _side(args: argparse.Namespace, path: Path, prefix: str = "") -> Any:
     from jaxhash.base.archive import kind_of, with_article
     from jaxhash.readers.codes.pairs import Side
 
-    if (kind := kind_of(path.expanduser())) in ("index", "collection"):
+    if (kind := kind_of(path)) in ("index", "collection"):
         raise InputError(f"{path} is {with_article(kind)}, where a codes file is needed")
     own = given(args, OF_EACH_SIDE, prefix)
     for name, value in own.items():
         if value == "" or (isinstance(value, float) and not math.isfinite(value)):
             raise InputError(f"{flag(prefix + name)} cannot be {value!r}")
-    return Side(path.expanduser(), bool(prefix), **own, reading=given(args, OF_BOTH_SIDES))
+    return Side(path, bool(prefix), **own, reading=given(args, OF_BOTH_SIDES))
 
 
 def real_values(args: argparse.Namespace, queries: Any) -> Any:

@@ -67,7 +67,7 @@ def _add_collection_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_collection(args: argparse.Namespace) -> None:
-    path = args.collection.expanduser()
+    path = args.collection
     if not args.add:
         refuse_unused(given(args, _FOR_ADDING), "without --add")
     if path.exists():
@@ -135,7 +135,7 @@ def _add_index_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_index(args: argparse.Namespace) -> None:
-    path = args.index.expanduser()
+    path = args.index
     if not args.add:
         refuse_unused(given(args, [*OF_ONE_FILE, "upsert"]), "without --add")
     if _asks_for_change(args, path, "index"):
@@ -161,11 +161,11 @@ def _extended_index(args: argparse.Namespace, store: Any, report: list[str]) -> 
 
 def _add_changes(parser: argparse.ArgumentParser, metavar: str, what_to_add: str) -> None:
     add = parser.add_argument
-    add("--add", type=Path, nargs="+", action="extend", metavar=metavar, help=what_to_add)
+    add("--add", type=Path, nargs="+", metavar=metavar, help=what_to_add)
     help = "let the added items replace any that have the same ids"
     add("--upsert", action="store_true", default=None, help=help)
     help = "the ids of items to remove, which is done before any are added"
-    add("--remove", nargs="+", action="extend", metavar="ID", help=help)
+    add("--remove", nargs="+", metavar="ID", help=help)
     add("--remove-file", type=Path, metavar="FILE", help="as --remove, with one id a line")
 
 
@@ -272,7 +272,7 @@ def _run_export(args: argparse.Namespace) -> None:
     from jaxhash.store.export import model_of
     from jaxhash.store.stored import open_as, store_of
 
-    path, out = args.source.expanduser(), args.out.expanduser()
+    path, out = args.source, args.out
     for suffix in ("", ".jsonl", ".sql"):
         check_output(Path(f"{out}{suffix}"), [path, args.labels])
     kind = kind_of(path)

@@ -14,9 +14,10 @@ from jaxhash.base.checks import as_array
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.per_view import by_view, each_view
 from jaxhash.data.dataset import Dataset
+from jaxhash.data.items import MISSING
 from jaxhash.data.labels import Labels
 
-_MISSING = ("", "nan", "NaN", "None", "<NA>", "NaT")
+_MISSING = (*MISSING, "None", "<NA>", "NaT")  # the last are Python's and pandas' own, as text
 _VALUES_AT_ONCE = 1 << 18
 _FEWEST_GROUPS = 3  # for training, validation and the test
 _COMMON = 20, 0.02  # rows, and their share: from both on, a view's row is a usual value and no copy

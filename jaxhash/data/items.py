@@ -12,6 +12,9 @@ from jaxhash.base.memory import check_fits
 from jaxhash.base.text import some
 
 ANSWER_BYTES = 500  # for a neighbour in an `Answer`, and its row of a printed table
+_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
+# How people write that there is no value
+MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_ERRORS)
 _SHORT_TEXT = 64  # characters, to which any text may be padded
 
 

@@ -24,6 +24,7 @@ LIKELY_MARKER = message(
     "class, pass {}",
     Keyword("unlabelled", ""),
 )
+_ENTRIES_AT_ONCE = 1 << 22
 _SMALL_MATRIX = 1 << 26  # entries, up to which users are given a dense matrix
 
 
@@ -184,6 +185,8 @@ class Labels:
     def has_likely_marker(self) -> bool:
         """Whether −1 is a class here, but looks like scikit-learn's mark for no label."""
         ids = self._written_ids
+        if self.ids is not None and self.names:  # as for images, whose classes are numbered anew
+            ids = np.array(self.class_names(), str)
         if ids is None or not (marked := _is_marker(ids, -1)).any():
             return False
         if np.strings.startswith(ids[~marked].astype(str), "-").any():
@@ -234,11 +237,18 @@ def as_labels(value: Any, name: str = "labels", *, prefer_lists: bool = False) -
     if is_sparse:
         array = sparse.csr_array(array, copy=True)
         array.sum_duplicates()
-    if wrong := first_wrong_entry(array):
-        raise InputError(
-            f"a matrix of {name} must hold 0/1 or ±1, but row {wrong[0]} has {wrong[1]}"
-        )
-    return Labels(sparse.csr_array(array == 1), None, _titles(value))
+    step = max(1, array.shape[0] if is_sparse else _ENTRIES_AT_ONCE // array.shape[1])
+    starts = range(0, max(array.shape[0], 1), step)
+    blocks = [_ones(array[start : start + step], start, name) for start in starts]
+    return Labels(sparse.vstack(blocks, "csr"), None, _titles(value))
+
+
+def _ones(block: Any, first_row: int, name: str) -> sparse.csr_array:
+    """Check some rows of a label matrix, and find their ones."""
+    if wrong := first_wrong_entry(block):
+        row, entry = first_row + wrong[0], wrong[1]
+        raise InputError(f"a matrix of {name} must hold 0/1 or ±1, but row {row} has {entry}")
+    return sparse.csr_array(block == 1)
 
 
 def _is_column(value: Any) -> bool:
@@ -291,14 +301,10 @@ def _are_unclear(value: Any) -> bool:
     return len(value) > 0 and all(np.shape(row) == (2,) and set(row) == {0, 1} for row in value)
 
 
-def first_wrong_entry(
-    matrix: np.ndarray | sparse.csr_array, nan_is_zero: bool = False
-) -> tuple[int, float] | None:
-    """The row and the value of the first entry that is not 0 or ±1, if there is one."""
+def first_wrong_entry(matrix: np.ndarray | sparse.csr_array) -> tuple[int, float] | None:
+    """The row and the value of the first entry that is not 0, ±1 or a blank (NaN)."""
     values = matrix.data if isinstance(matrix, sparse.csr_array) else matrix
-    valid = np.asarray((values == 1) | (values == 0) | (values == -1))
-    if nan_is_zero:
-        valid |= np.isnan(values)
+    valid = np.asarray((values == 1) | (values == 0) | (values == -1) | (values != values))
     if valid.all():
         return None
     place = np.unravel_index(valid.argmin(), valid.shape)
@@ -320,7 +326,7 @@ def as_label_names(value: Any) -> tuple[Label, ...]:
 
 def with_marker(labels: Labels, unlabelled: object, classes: Sequence[str] | None = None) -> Labels:
     """The labels without the class that `unlabelled` names. With None, a likely −1 is refused."""
-    if unlabelled is None and labels.has_likely_marker:
+    if unlabelled is None and labels.named(classes).has_likely_marker:
         raise InputError(LIKELY_MARKER)
     if unlabelled is None or unlabelled == "":
         return labels
@@ -418,7 +424,7 @@ def from_ids(given: np.ndarray | list[str], name: str = "labels") -> Labels:
         filled = array != "" if array.dtype.kind == "U" else ~np.isnan(array)
         present[present], array = filled, array[filled]
     if array.dtype.kind == "f":
-        if not (whole := np.isfinite(array) & (array == np.round(array))).all():
+        if not (whole := (np.abs(array) <= np.float64(2**53)) & (array == np.round(array))).all():
             row = np.flatnonzero(present)[whole.argmin()]
             raise InputError(f"{name} must be class ids, but row {row} has {array[whole.argmin()]}")
         array = array.astype(np.int64)

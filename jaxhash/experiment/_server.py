@@ -187,7 +187,7 @@ class _Storage(RDBStorage):
             self.beat(trial_id)
 
     def _get_stale_trial_ids(self, study_id: int) -> list[int]:
-        """The one private name of Optuna's that we use. It asks this before each trial."""
+        """A private name of Optuna's, which asks this before each trial."""
         with self.engine.connect() as connection:
             return list(connection.scalars(_STALE, {"study": study_id, "grace": self.grace_period}))
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ def data_and_settings(
         """A user's file runs only once. Built-in names stay as they are."""
         if isinstance(method, list):
             return [loaded(each) for each in method]
-        if callable(method) or (isinstance(method, str) and ":" in method):
+        if callable(method) or _names_code(method):
             method = resolve_method(method)
             known.update(method.options, method.fixed)
         return method
@@ -147,7 +147,7 @@ def resolve_method(value: object) -> Method:
 
     This runs code, so the text must be the user's own, and never come from a stored file.
     """
-    if not isinstance(value, str) or not (":" in value or value.endswith(".py")):
+    if not _names_code(value):
         return registry.find(value)
     source, _, name = (f"{value}:" if value.endswith(".py") else value).rpartition(":")
     defined = _names_in(source)
@@ -161,6 +161,10 @@ def resolve_method(value: object) -> Method:
     if not name:
         raise InputError(f"name the method after the file, as in {source}:{methods[0]}")
     raise InputError(f"{source} has no method {name!r}: {suggestion(name, methods, 'it has')}")
+
+
+def _names_code(value: object) -> TypeGuard[str]:
+    return isinstance(value, str) and (":" in value or value.endswith(".py"))
 
 
 def _names_in(source: str) -> Mapping[str, object]:

@@ -89,7 +89,8 @@ class Results:
             cell: Record = {"method": recipe.method.name, "version": recipe.method.version}
             cell |= {"preset": recipe.preset, "options": dict(recipe.options), "bits": recipe.bits}
             cell |= {"seed": task.seed if recipe.seed is None else recipe.seed}
-            cell |= {"queries": task.role, "scores": {}}
+            earlier = self.cell(task, recipe) or {"scores": {}}  # whose codes were deleted
+            cell |= {"queries": task.role, "scores": earlier["scores"]}
             try:
                 with Stopwatch() as encoding:
                     fit = finish(summary=False, all_codes=task.learned)

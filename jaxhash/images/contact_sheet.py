@@ -7,6 +7,7 @@ import base64
 import io
 from collections.abc import Sequence
 from importlib.resources import files
+from os.path import isfile
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxhash.base.files import PathLike, replacing
 from jaxhash.base.memory import check_fits
 from jaxhash.data.items import Answer, Item, is_relevant
 from jaxhash.images import cifar
-from jaxhash.images.decoding import is_file, open_rgb
+from jaxhash.images.decoding import open_rgb
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -35,14 +36,6 @@ _MOST_LINES = 4
 _LARGEST_JPEG = 65_500
 
 
-class Tile(NamedTuple):
-    """An image, its caption (which may have several lines), and whether it is a right answer."""
-
-    image: Path
-    caption: str
-    relevant: bool | None = None
-
-
 class _Style(NamedTuple):
     """A frame's colour, and a mark that says the same without colour."""
 
@@ -56,9 +49,10 @@ STYLES = {
     "irrelevant": _Style("#c62828", "✗"),
     "unjudged": _Style("#b0b0b0", ""),
 }
+_ROLES = {True: "relevant", False: "irrelevant", None: "unjudged"}
 
 
-class _DrawnTile(NamedTuple):
+class _Tile(NamedTuple):
     """A square thumbnail (None for a placeholder), its caption, and its key in `STYLES`."""
 
     thumbnail: "Image | None"
@@ -73,74 +67,45 @@ def draw_answers(
     query_root: Path | None = None,
     way_out: str = "",
 ) -> list[Path]:
-    """`write_contact_sheet` of search results. A root that is given replaces the items' own.
+    """Write a picture (.png, .jpg) or a self-contained page (.html), atomically.
 
-    `way_out` ends the error for items that have no root, if the caller's user can give one.
+    A root that is given replaces the items' own. `way_out` ends the error for items that have no
+    root, if the caller's user can give one. An image that cannot be read is drawn as a placeholder;
+    those images are returned, so that the caller can say so.
     """
+    suffix, answers = Path(path).suffix.lower(), answers[:MOST_QUERIES]
+    if suffix not in (*_PICTURE_FORMATS, ".html"):
+        raise InputError(f"a contact sheet must be a .png, .jpg or .html file, not {path}")
+    if not answers:
+        raise InputError("a contact sheet needs at least one query")
+    tiles = len(answers) * (1 + max(len(answer.distances) for answer in answers))
+    check_fits(tiles * _BYTES_A_TILE, f"a sheet of {tiles:,} images", "show fewer")
+    thumbnails = _Thumbnails()
 
-    def image(item: Item, root: Path | None) -> Path:
+    def tile(item: Item, root: Path | None, role: str, more: str = "") -> _Tile:
         if not (folder := root or item.image_root):
             raise InputError(
                 "a contact sheet needs items that came from images: compute their features with "
                 "jaxhash features or image_features" + way_out
             )
-        return Path(folder, str(item.id))
+        name = str(item.id).encode(errors="replace").decode()  # which may hold any bytes
+        return _Tile(thumbnails.get(Path(folder, str(item.id))), name + more, role)
 
     rows = [
-        [Tile(image(query, query_root), str(query.id))]
+        [tile(query, query_root, "query")]
         + [
-            Tile(image(x, root), f"{x.id}\ndistance {round(distance, 3)}", is_relevant(query, x))
+            tile(x, root, _ROLES[is_relevant(query, x)], f"\ndistance {round(distance, 3)}")
             for x, distance in zip(neighbours, distances, strict=True)
         ]
-        for query, neighbours, distances in answers[:MOST_QUERIES]
-    ]
-    return write_contact_sheet(path, rows)
-
-
-def write_contact_sheet(path: PathLike, rows: Sequence[Sequence[Tile]]) -> list[Path]:
-    """Write a picture (.png, .jpg) or a self-contained page (.html), atomically.
-
-    The first tile of each row is the query. An image that cannot be read is drawn as a
-    placeholder; those images are returned, so that the caller can say so.
-    """
-    suffix = Path(path).suffix.lower()
-    if suffix not in (*_PICTURE_FORMATS, ".html"):
-        raise InputError(f"a contact sheet must be a .png, .jpg or .html file, not {path}")
-    if not rows or not all(rows):
-        raise InputError("a contact sheet needs at least one row, and a query on each")
-    tiles = len(rows) * max(map(len, rows))
-    check_fits(tiles * _BYTES_A_TILE, f"a sheet of {tiles:,} images", "show fewer")
-
-    thumbnails = _Thumbnails()
-    cells = [
-        [
-            _DrawnTile(
-                thumbnails.get(Path(tile.image)), _printable(tile.caption), _role(tile, column)
-            )
-            for column, tile in enumerate(row)
-        ]
-        for row in rows
+        for query, neighbours, distances in answers
     ]
     if suffix == ".html":
-        content = _render_page(cells)
+        content = _render_page(rows)
     else:
-        content = _render_picture(cells, _PICTURE_FORMATS[suffix])
+        content = _render_picture(rows, _PICTURE_FORMATS[suffix])
     with replacing(path) as file:
         file.write(content)
     return thumbnails.missing
-
-
-def _role(tile: Tile, column: int) -> str:
-    if column == 0:
-        return "query"
-    if tile.relevant is None:
-        return "unjudged"
-    return "relevant" if tile.relevant else "irrelevant"
-
-
-def _printable(caption: str) -> str:
-    """A file's name may hold bytes that are not text."""
-    return caption.encode(errors="replace").decode()
 
 
 class _Thumbnails:
@@ -165,7 +130,7 @@ class _Thumbnails:
         return self._made[path]
 
     def _resolve(self, path: Path) -> Path | np.ndarray:
-        if is_file(path) or not cifar.BATCH.fullmatch(path.parent.name):
+        if isfile(path) or not cifar.BATCH.fullmatch(path.parent.name):
             return path
         source = path.parent.parent
         if source not in self._downloads:
@@ -185,7 +150,7 @@ def _squared(image: "Image") -> "Image":
     return square
 
 
-def _render_picture(rows: Sequence[Sequence[_DrawnTile]], file_format: str) -> bytes:
+def _render_picture(rows: Sequence[Sequence[_Tile]], file_format: str) -> bytes:
     """The content of a PNG or JPEG file."""
     lines = min(_MOST_LINES, max(len(cell.caption.splitlines()) for row in rows for cell in row))
     across, down = _FRAMED + _GAP, _FRAMED + _FRAME + lines * _LINE_HEIGHT + _GAP
@@ -203,7 +168,7 @@ def _render_picture(rows: Sequence[Sequence[_DrawnTile]], file_format: str) -> b
     return content.getvalue()
 
 
-def _draw_cell(sheet: "Image", cell: _DrawnTile, left: int, top: int, font: "FreeTypeFont") -> None:
+def _draw_cell(sheet: "Image", cell: _Tile, left: int, top: int, font: "FreeTypeFont") -> None:
     draw = require("PIL.ImageDraw", "images").Draw(sheet)
     colour, mark = STYLES[cell.role]
     frame = (left, top, left + _FRAMED - 1, top + _FRAMED - 1)
@@ -237,7 +202,7 @@ def _font() -> "FreeTypeFont":
     return require("PIL.ImageFont", "images").truetype(file, 11)
 
 
-def _render_page(rows: Sequence[Sequence[_DrawnTile]]) -> bytes:
+def _render_page(rows: Sequence[Sequence[_Tile]]) -> bytes:
     """The content of the file. Captions are escaped."""
     source = files("jaxhash.images").joinpath("sheet_page.html").read_text("utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -1,5 +1,6 @@
 """Any image that Pillow reads, as upright 8-bit RGB in which what it shows stays visible."""
 
+from os.path import isfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,20 +22,12 @@ class UnreadableImageError(InputError):
     """One image cannot be decoded. The message gives the reason, without the path."""
 
 
-def is_file(path: Path) -> bool:
-    """Whether `path` is a file. One from a list may be too long, or in another user's folder."""
-    try:
-        return path.is_file()
-    except OSError:
-        return False
-
-
 def open_rgb(image: Path | np.ndarray, size: int) -> "Image":
     """Decode an image that will be shown at `size` pixels: a far larger JPEG is decoded in part."""
     pillow, operations = require("PIL.Image", "images"), require("PIL.ImageOps", "images")
     if isinstance(image, np.ndarray):
         return pillow.fromarray(image)
-    if not is_file(image):
+    if not isfile(image):
         raise UnreadableImageError("no such file")
     try:
         with pillow.open(image) as opened:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxhash.base.archive import write_arrays
+from jaxhash.base.checks import as_count
 from jaxhash.base.devices import start_jax
 from jaxhash.base.errors import InputError, message
 from jaxhash.base.files import PathLike, check_writable
@@ -122,7 +123,6 @@ def _check_memory(reader: ImageReader, images: int, width: int) -> None:
 def _check_settings(out: Path | None, size: int | None, batch_size: int) -> None:
     if out and (out.suffix.lower() != ".npz" or out.is_dir()):
         raise InputError(message("{out} must name a .npz file, not {}", out))
-    if size is not None and size < SMALLEST_SIZE:
-        raise InputError(message("{size} must be at least {}, not {}", SMALLEST_SIZE, size))
-    if batch_size < 1:
-        raise InputError(message("{batch_size} must be at least 1, not {}", batch_size))
+    if size is not None:
+        as_count(size, message("{size}"), low=SMALLEST_SIZE)
+    as_count(batch_size, message("{batch_size}"))

@@ -16,6 +16,7 @@ from jaxhash.data import Dataset, Split
 from jaxhash.data.dataset import without_queries
 from jaxhash.images.checkpoints import Checkpoint
 from jaxhash.images.decoding import BILINEAR, UnreadableImageError, square_pixels
+from jaxhash.readers.messages import listing
 from jaxhash.readers.stored_split import split_of_rows
 
 CHUNK_ROWS = 256
@@ -77,8 +78,7 @@ class ImageSet:
         if self.labels is None:
             lines.append("labels: none")
         else:
-            names = ", ".join(self.classes[:10]) + (", ..." if len(self.classes) > 10 else "")
-            lines.append(f"classes: {len(self.classes):,} ({names})")
+            lines.append(f"classes: {len(self.classes):,} ({listing(self.classes)})")
             if self.labels.ndim == 2 and (unlabelled := int((~self.labels.any(axis=1)).sum())):
                 lines.append(f"rows with no label: {unlabelled:,}")
         if self.split:
@@ -98,10 +98,6 @@ def _checked(split: Split) -> Split:
         if not len(rows):
             raise InputError(f"no image is left in the split's {name} part")
     return split
-
-
-class SkippedImage(Caution):
-    """The report's line for an image that could not be read."""
 
 
 @dataclass(frozen=True)
@@ -165,7 +161,7 @@ class ImageReader:
                     if problem:
                         bar.clear()
                         path = image_set.root / image_set.ids[row]
-                        report(SkippedImage(f"skipped {path}: {problem}"))
+                        report(Caution(f"skipped {path}: {problem}"))
         if resumed:
             report(f"images kept from an interrupted run: {resumed:,}")
         if not readable.any():

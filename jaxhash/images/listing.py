@@ -10,6 +10,7 @@ import json
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
+from os.path import isfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -19,8 +20,8 @@ from jaxhash.base.errors import InputError, interpreting, message, require
 from jaxhash.base.files import PathLike, decoded
 from jaxhash.base.memory import check_fits
 from jaxhash.base.progress import Report
+from jaxhash.data.labels import first_wrong_entry
 from jaxhash.images import cifar
-from jaxhash.images.decoding import is_file
 from jaxhash.images.image_set import ImageSet, numbered
 from jaxhash.readers.keys import PARTS
 from jaxhash.readers.messages import IMAGE_SUFFIXES
@@ -30,6 +31,7 @@ _LIST_LINE = re.compile(r"(?P<path>.+?)(?P<labels>(?:\s+[-+]?\d{1,9}(?:\.0*)?)*)
 _PATH_LAST = re.compile(r"(?P<labels>(?:[-+]?\d{1,9}\s+)+)(?P<path>.*\.[a-zA-Z]\w+)")
 _PLAIN_PARTS = ("train", "test", "database", "query", "gallery")
 _LIST_ORDER = ("train", "query", "database", "validation")
+_HEAD_BYTES = 1 << 16
 _SAMPLE = 200  # paths of a list that are looked for, to find their root
 _COCO_FIELDS = {
     "images",
@@ -63,19 +65,20 @@ def holds_images(source: Path) -> bool:
         files = (name for _, _, names in os.walk(source, followlinks=True) for name in names)
         has_image = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files)
         return has_image or bool(_find_lists(source)) or cifar.holds_batches(source)
-    if not is_file(source):
+    if not isfile(source):
         return False
     if source.suffix.lower() == ".txt":
-        with source.open(errors="replace") as file:
-            words = (file.readline() + file.readline()).split()  # the first may be a header
-            return any(word.lower().endswith(IMAGE_SUFFIXES) for word in words)
+        with source.open("rb") as file:
+            lines = decoded(file.read(_HEAD_BYTES), strict=False).splitlines()
+        words = " ".join(lines[:2]).split()  # the first may be a header
+        return any(word.lower().endswith(IMAGE_SUFFIXES) for word in words)
     return source.suffix.lower() in (*IMAGE_SUFFIXES, ".json") or cifar.holds_batches(source)
 
 
 def _check_present(image_set: ImageSet) -> None:
     """Stop at once if the root is wrong, rather than skip every image."""
     paths = (image_set.root / name for name in image_set.ids)
-    if image_set.pixels is None and not any(map(is_file, paths)):
+    if image_set.pixels is None and not any(map(isfile, paths)):
         raise InputError(
             f"none of the images is in {image_set.root} (the first is {image_set.ids[0]}): "
             + message("give their folder with {images}. A list's line must hold a path and numbers")
@@ -246,7 +249,7 @@ def _layout(lines: list[str], root: Path) -> tuple[re.Pattern[str], Any]:
     matches = [_PATH_LAST.fullmatch(line) for line in lines]
     rows = [match["labels"].split() for match in matches if match]
     is_last = rows and all(matches[1:]) and len({len(row) for row in rows}) == 1
-    if not is_last or is_file(root / lines[-1]):  # a file's name may start with a number
+    if not is_last or isfile(root / lines[-1]):  # a file's name may start with a number
         return _LIST_LINE, slice(None)
     headings = [] if matches[0] else lines[0].split()[: len(rows[0])]
     named = [column for column, name in enumerate(headings) if is_label_name(name)]
@@ -263,11 +266,9 @@ def _list_labels(columns: np.ndarray, ids: list[str]) -> tuple[np.ndarray | None
         return None, ()
     if width == 1:
         return numbered(columns[:, 0])
-    absent = 0 if (columns == 0).any() else -1
-    if len(wrong := np.argwhere((columns != 1) & (columns != absent))):
-        row, column = wrong[0]
+    if wrong := first_wrong_entry(columns):
         raise InputError(
-            f"{ids[row]} has the label {columns[row, column]}: "
+            f"{ids[wrong[0]]} has the label {wrong[1]}: "
             "several label columns must hold 0 and 1, or -1 and 1"
         )
     return (columns == 1).astype(np.uint8), tuple(map(str, range(width)))
@@ -283,7 +284,7 @@ def _anchored(paths: list[str], root: Path) -> tuple[Path, list[str]]:
     sample = routes[:: max(1, len(routes) // _SAMPLE)]
 
     def found(dropped: int) -> int:
-        return sum(is_file(root.joinpath(*route[dropped:])) for route in sample)
+        return sum(isfile(root.joinpath(*route[dropped:])) for route in sample)
 
     dropped = max(range(min(map(len, routes))), key=found, default=0)
     if dropped == 0 and found(0) and all(Path(path).is_absolute() for path in paths):

@@ -39,12 +39,6 @@ SECONDS_BETWEEN_CHECKPOINTS = 30.0
 _BYTES_A_PIXEL = 2000  # of a batch, for its activations and their gradients, at the most
 
 
-class TrainingCount(Message):
-    """The report's line that says how many images are trained on."""
-
-    images: int
-
-
 def train_network(
     source: PathLike,
     network: str = "dsh",
@@ -152,6 +146,11 @@ def _training_rows(image_set: ImageSet, seed: int, size: int | None) -> tuple[np
             f"the images in {image_set.root} have no labels: put each class in a folder"
         )
     labels = as_labels(image_set.labels)
+    if labels.named(image_set.classes).has_likely_marker:
+        raise InputError(
+            "the label -1 usually means no label: leave those images out, or if it is a class, "
+            "give it another name"
+        )
     rows = image_set.split.train if image_set.split else np.arange(len(labels))
     rows = rows[labels.labelled[rows]]
     if not len(rows):
@@ -184,9 +183,7 @@ def _read(
     labels = labels[np.flatnonzero(readable)]
     if not labels.varying.any():
         raise InputError("the training images must be of at least two classes")
-    line = TrainingCount(f"training on {len(pixels):,} images")
-    line.images = len(pixels)
-    report(line)
+    report(f"training on {len(pixels):,} images")
     return pixels, labels
 
 

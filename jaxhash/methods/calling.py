@@ -127,7 +127,8 @@ def _checked(method: Method, data: TrainingSet, bits: int, result: Any) -> Learn
             return _scaled(rows, view.normalize).mean(0)
 
         function = checked_function(function, view.features.shape[1], bits, method.name)
-        return function if method.kernel else with_scaling(function, view.normalize, mean)
+        has_our_kernel = method.kernel and not method.streams  # which scales the rows itself
+        return function if has_our_kernel else with_scaling(function, view.normalize, mean)
 
     if codes is not None:  # most methods learn one set of codes for all the views
         codes = tuple(_packed(method, each, len(data), bits) for each in each_view(codes))

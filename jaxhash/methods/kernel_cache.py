@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxhash.base.arrays import are_equal, even_blocks, padded_size
+from jaxhash.base.blocks import streaming
 from jaxhash.base.checks import for_device
 from jaxhash.base.compiling import jit, short_work
 from jaxhash.base.devices import default_device, entries_at_once, is_cpu
@@ -18,7 +19,7 @@ from jaxhash.base.memory import free_on_device
 from jaxhash.base.per_view import from_views
 from jaxhash.base.progress import finished, tracked
 from jaxhash.base.sharding import Layout
-from jaxhash.methods import _anchors, s2dhmlr, streaming
+from jaxhash.methods import _anchors, s2dhmlr
 from jaxhash.methods.options import Option, Settings, options_of
 from jaxhash.methods.training_set import TrainingSet
 from jaxhash.solvers import kernel
@@ -34,7 +35,7 @@ class KernelOptions(NamedTuple):
     anchors: Annotated[int, Option("the points that the kernel compares each row with")] = 1000
     width: Annotated[
         float,
-        Option("the kernel's width, in mean squared distances; moving halves it", positive=True),
+        Option("the kernel's width, in mean squared distances; moving narrows it", positive=True),
     ] = 1.0
     move_anchors: Annotated[
         bool, Option("whether anchors move to class-wise means, in a narrower kernel")
@@ -88,7 +89,8 @@ def kept_features(
 
     They are kept with the map, under their `name`. The name None stands for the training rows.
     """
-
+    if data.mesh is not None and data.mesh.is_multi_process:  # other hosts hold a part of them
+        return None
     entry = next((x for x in reversed(_cache(data).values()) if are_equal(x.map, kernel_map)), None)
     if entry is None or not isinstance(entry.problem.features, Array):
         return None
@@ -123,7 +125,10 @@ def _made(
     if data.mesh is not None:
         kernel_map = jax.device_get(kernel_map)  # so that JAX treats all hosts' copies as equal
     if data.streamed:
-        return streaming.prepare(kernel_map, rows, *data.matrices())
+        with streaming():
+            features, labels, numbers = data.matrices()
+            values = kernel.apply_on_mesh(kernel_map, features, None)
+            return _anchors.prepare(kernel_map, rows, values, labels, numbers)
     layout = data.padded if padded else data.layout
     given = _kernel_features(kernel_map, data, layout), data.place_labels(layout), layout.numbers()
     return finished(_anchors.prepare(kernel_map, rows, *given, layout.mesh), "factorising")

@@ -131,8 +131,10 @@ def _offered(parameter: inspect.Parameter, search: Search) -> Offered:
     kinds = get_args(kind) if get_origin(kind) in (Union, UnionType) else (kind,)
     search = search or said.search
     check: Check = _as_plain_value
-    if get_origin(kind) is Literal or isinstance(default, bool):
-        check = partial(one_of, get_args(kind) or (default, not default))
+    if get_origin(kinds[0]) is Literal:
+        check = partial(one_of, get_args(kinds[0]))
+    elif kinds[0] is bool or isinstance(default, bool):
+        check = _as_flag
     elif kinds[0] is int:
         check = partial(as_count, low=1 if default is None else min(int(default), 1))
     elif kinds[0] is float or isinstance(default, float):
@@ -181,6 +183,10 @@ def one_of(allowed: tuple[Any, ...], value: Any, name: str) -> Any:
     return value
 
 
+def _as_flag(value: Any, name: str) -> bool:
+    return one_of((True, False), value, name)
+
+
 def _or_none(check: Check, value: Any, name: str) -> Any:
     """None asks the method to derive a value from the data."""
     return None if value is None else check(value, name)
@@ -195,22 +201,17 @@ LEARNING_RATE = "the optimiser's peak step size"
 NOISE = "the noise that is added to the rows in training, relative to their spread"
 QUANTIZATION = "the weight of the loss that draws the outputs towards ±1"
 
-
-def _for_all(
-    normalize: Annotated[bool, Option("whether rows are scaled to unit length")] = True,
-    standardize: Annotated[
-        Literal["auto", True, False],
-        Option('whether to standardise the columns: True, False, or "auto" if that helps'),
-    ] = "auto",
-) -> None: ...
-
-
-def _for_supervised(
-    correct_labels: Annotated[
-        bool, Option("whether to train on the classes that `check_labels` suggests")
-    ] = False,
-) -> None: ...
-
-
-LABEL_OPTIONS = options_of(_for_supervised, "", {}, {})
-ROW_OPTIONS = options_of(_for_all, "", {}, {})  # which every method has, and `fit` itself applies
+LABEL_OPTIONS = {
+    "correct_labels": Offered(
+        False, _as_flag, "whether to train on the classes that `check_labels` suggests"
+    ),
+}
+# Every method has these, and `fit` itself applies them.
+ROW_OPTIONS = {
+    "normalize": Offered(True, _as_flag, "whether rows are scaled to unit length"),
+    "standardize": Offered(
+        "auto",
+        partial(one_of, ("auto", True, False)),
+        'whether to standardise the columns: True, False, or "auto" if that helps',
+    ),
+}

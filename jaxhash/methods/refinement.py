@@ -348,7 +348,6 @@ def run(
     held_out: Rows,
     hyper: Hyperparameters,
     steps: int = 1200,
-    keep: Array | int = 0,
 ) -> tuple[KernelHash, Info]:
     """Descend a smooth mAP in four stages, each of which ends with a check on held-out rows.
 
@@ -359,7 +358,6 @@ def run(
         held_out: the rows that choose a stage.
         hyper: the rates, the noise and the decay.
         steps: batches of 256 rows, over all stages.
-        keep: a stage to give back whatever the checks say, to repeat a run on all the rows.
 
     Returns:
         The stage that retrieves best, or `start` if none is clearly better, and the report.
@@ -393,7 +391,7 @@ def run(
     _, (functions, losses) = lax.scan(advance, init(start, sample), drawn)
     functions = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), start, functions)
     checks = lax.map(check, functions)
-    kept = jnp.where(keep > 0, keep, best_stage(checks))
+    kept = best_stage(checks)
     function = jax.tree.map(lambda stages: stages[kept], functions)
     return function, Info(losses.ravel(), checks.mean(2), kept)
 

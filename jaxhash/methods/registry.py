@@ -128,6 +128,9 @@ def variant(
     original = find(method)
     values = settings(original, preset, options)
     names = {*options, *(_published(original) if preset else ())}
+    if other := original.for_views:
+        shared = {name: x for name, x in options.items() if name in other.options}
+        other = variant(other, title, preset=preset, **shared)
     return replace(
         original,
         title=title,
@@ -136,8 +139,7 @@ def variant(
         options={name: x for name, x in original.options.items() if name not in names},
         vmap=tuple(name for name in original.vmap if name not in names),
         fixed={**original.fixed, **{name: x for name, x in values.items() if name in names}},
-        for_views=original.for_views
-        and variant(original.for_views, title, preset=preset, **options),
+        for_views=other,
     )
 
 

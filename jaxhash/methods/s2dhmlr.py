@@ -22,6 +22,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxhash.base.arrays import Key, Scalar, dot, random_codes, sign, square_norm
+from jaxhash.base.blocks import by_row
 from jaxhash.base.compiling import jit
 from jaxhash.base.label_matrix import LabelMatrix, as_type, residual, sum_by_class, sum_by_row
 from jaxhash.base.per_view import PerView, each_view, map_views
@@ -149,7 +150,7 @@ def prepare(
     [1.0, 1.0]
     """
     first = each_view(features)[0]
-    labels = as_type(labels, first.dtype)
+    labels = by_row(as_type, labels, dtype=first.dtype)
     samples = map_views(lambda _: None, features) if sample is None else sample
     factorisation = map_views(
         lambda x, y: ridge.factorise(x, sample=y, mesh=mesh), features, samples
@@ -224,9 +225,7 @@ def solve_weights(
     """Eq. 12 itself, which needs only the sums `Hᵀ H` and `Hᵀ Y`."""
     left, target = sylvester.decompose(gram), (1 + hyper.alpha) * by_class
     right = problem.label_spectrum._replace(values=hyper.alpha * problem.label_spectrum.values)
-    if class_equations.is_too_large_to_decompose(problem.labels):
-        return class_equations.solve(left, right, target, hyper.lam, problem.labels, hyper.alpha)
-    return sylvester.solve(left, right, target, hyper.lam)
+    return class_equations.solve(left, right, target, hyper.lam, problem.labels, hyper.alpha)
 
 
 @partial(jit, static_argnames="sweeps")

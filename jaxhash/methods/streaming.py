@@ -19,19 +19,7 @@ from jaxhash.base.per_view import each_view
 from jaxhash.methods import rare_classes, s2dhmlr
 from jaxhash.methods.boosting import Pool, side_by_side
 from jaxhash.methods.s2dhmlr import Hyperparameters, Info, Problem, State
-from jaxhash.solvers import class_equations, kernel, ridge
-
-
-@streaming()
-def prepare(
-    kernel_map: kernel.KernelMap, anchors: Array, features: Any, labels: Any, rows: Any
-) -> tuple[kernel.KernelMap, Problem]:
-    """`kernel.centre` and `s2dhmlr.prepare`, from `Blocks` of the rows."""
-    sample = kernel.apply(kernel_map, anchors)
-    kernel_map, values = kernel.centre(kernel_map, features, rows=rows)
-    factorisation = ridge.factorise(values, sample=sample)
-    spectrum = class_equations.label_spectrum(labels)
-    return kernel_map, Problem(values, labels, factorisation, spectrum, rows)
+from jaxhash.solvers import ridge
 
 
 @streaming()

@@ -114,7 +114,7 @@ def check_method(method: Method, data: TrainingSet, preset: Any, compatible: boo
     if preset and not method.paper:
         warn(
             f"{name} has no paper preset, so it keeps its defaults, except that the columns "
-            "are not standardised"
+            "are not standardised, nor any anchors moved"
         )
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any
@@ -27,15 +27,7 @@ from jaxhash.models.named_arrays import Arrays, UnknownTypeError, build, checked
 FORMAT_VERSION = 4
 _SUMMARY = "summary."
 _SUMMARY_ARRAYS = ("value_scale", "spread", "axes", "codewords", "disagreement")
-_HEADER = (
-    "method",
-    "bits",
-    "dimensions",
-    "feature_names",
-    "feature_source",
-    "code_space",
-    "first_index",
-)
+_HEADER = [each.name for each in fields(Model)[1:-1]]  # all but the function and the summary
 
 Types = dict[str, type]
 Maker = str | Method | Types | None

@@ -356,4 +356,5 @@ def _encode(
 
 @jit
 def _packed(function: KernelHash, values: jax.Array) -> jax.Array:
-    return pack(function.from_kernel(values) >= 0)
+    """From kernel features that are already computed."""
+    return pack(function._replace(kernel=lambda given: given)(values) >= 0)  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxhash.base.arrays import unpack_bits
 from jaxhash.base.checks import FeaturesLike, LabelsLike
 from jaxhash.base.errors import InputError, message, refuse_unused
-from jaxhash.base.pickles import PublicName, migration
+from jaxhash.base.pickles import PublicName
 from jaxhash.data.frames import check_same_order
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
@@ -173,8 +173,7 @@ class HashTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return object.__new__, (PublicName(type(self)),), self.__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        is_earlier = "embed" not in state
-        super().__setstate__(migration("pickled_transformer")(state) if is_earlier else state)
+        super().__setstate__({"embed": False, **state})  # which the first pickles lack
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

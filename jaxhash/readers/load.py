@@ -4,8 +4,6 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +32,9 @@ from jaxhash.readers.label_files import with_column, with_labels
 from jaxhash.readers.messages import EmptyError, OfFeatures, Unread, naming, reworded
 from jaxhash.readers.options import NO_LABELS, NONE, OF_LABELS, Options, label_file
 from jaxhash.readers.shards import find_shards, join_shards
+from jaxhash.readers.stored_split import split_of_column
 from jaxhash.readers.tables.frames import open_frame
 from jaxhash.readers.tables.read import read_table
-
-_ARRAY_SUFFIXES = (".npy", ".npz", ".ivecs", ".mat", "-ubyte")
-_LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".bz2", ".parquet", ".arff")
 
 
 def load_dataset(
@@ -87,7 +83,7 @@ def load_dataset(
     >>> load_dataset("digits").features.shape
     (1797, 64)
     """
-    groups_path = _label_file(groups)
+    groups_path = label_file(groups)
     dataset = load(
         path,
         features=features,
@@ -113,13 +109,16 @@ def load_views(path: str, written: Sequence[str], **reading: Any) -> Views:
         name, equals, source = view.partition("=")
         source = source if equals else name
         file = Path(source).expanduser()
-        is_file = len(source) < 256 and file.is_file()
+        is_file = os.path.isfile(file)
         name = name if equals or not is_file else file.stem
         if name in datasets:
             raise InputError(f"two views are named {name!r}: name them, as in a=KEY b=KEY")
         if is_file and file.resolve() != Path(path).expanduser().resolve():
             ids = NONE if reading.get("ids") == NONE else None
-            datasets[name] = load_dataset(file, labels=NONE if reading["labels"] else None, ids=ids)
+            labels_are_settled = reading["labels"] or reading.get("unlabelled") is not None
+            datasets[name] = load_dataset(
+                file, labels=NONE if labels_are_settled else None, ids=ids
+            )
         else:
             datasets[name] = load_dataset(path, features=None if is_file else source, **reading)
             reads_path = True
@@ -153,7 +152,7 @@ def _load(path: Any, labels: PathLike | None, unlabelled: Any, rest: dict[str, A
     frame, path = (path, "") if is_frame(path) else (None, path)
     file = Path(path).expanduser()
     kind = Format.PARQUET if frame is not None else None if path == "digits" else detect(file)
-    labels_path = None if kind is Format.ARFF and _is_xml(labels) else _label_file(labels)
+    labels_path = None if kind is Format.ARFF and _is_xml(labels) else label_file(labels)
     label_key = NONE if labels_path else None if labels is None else os.fspath(labels)
     marker = None if unlabelled is None else str(unlabelled)
     options = Options(labels=label_key, unlabelled=marker, **rest)
@@ -170,7 +169,7 @@ def _load(path: Any, labels: PathLike | None, unlabelled: Any, rest: dict[str, A
         if kind is Format.TABLE:  # the delimiter is that of the features
             options = replace(options, delimiter=None)
         dataset = with_labels(dataset, labels_path, options, is_table=kind in TABLES)
-    if dataset.labels is None:
+    if dataset.labels is None and not options.codes:  # whose other side may have labels
         refuse_unused({name: getattr(options, name) for name in OF_LABELS}, NO_LABELS)
     return _with_image_facts(dataset, file) if kind is Format.NPZ else dataset
 
@@ -180,13 +179,17 @@ def _read_shards(
 ) -> Dataset:
     paths, label_paths = find_shards(folder, SHARD_SUFFIXES)
     own_labels: list[Any] = label_paths if label_paths and labels is None else [labels] * len(paths)
-    parts = {}
+    shards, parts = {}, list[str]()
     for path, shard_labels in zip(paths, own_labels, strict=True):
         with naming(path.name), suppress(EmptyError):
-            parts[path] = _load(path, shard_labels, unlabelled, rest)
-    if not parts:
+            shards[path] = _load(path, shard_labels, unlabelled, rest | {"shard_parts": parts})
+    if not shards:
         raise InputError("all of its files are empty")
-    return join_shards([*parts], [*parts.values()])
+    joined, notes = join_shards([*shards], [*shards.values()]), list[str]()
+    if len(parts) not in (0, len(joined.features)):
+        raise InputError("only some of its files have a split column")
+    split = split_of_column(parts, notes) or joined.split
+    return replace(joined, split=split, notes=(*joined.notes, *notes))
 
 
 def _read(path: Path, kind: Format, options: Options) -> Dataset:
@@ -221,22 +224,10 @@ def _is_xml(labels: PathLike | None) -> bool:
     return str(labels).lower().endswith(".xml")
 
 
-def _label_file(labels: PathLike | None) -> Path | None:
-    """Tell a file's name from a key or a column's, even if there is no such file."""
-    if labels is None or (isinstance(labels, str) and not labels.lower().endswith(_LABEL_SUFFIXES)):
-        return label_file(labels)
-    return Path(labels).expanduser()
-
-
 def _digits() -> list[Entry]:
-    """Straight from scikit-learn's file, since importing that package takes seconds."""
-    package: Any = find_spec("sklearn")
-    path = Path(package.origin).parent / "datasets/data/digits.csv.gz"
-    if path.is_file():
-        table = np.loadtxt(path, delimiter=",")
-        features, labels = table[:, :-1], table[:, -1].astype(int)
-    else:
-        features, labels = import_module("sklearn.datasets").load_digits(return_X_y=True)
+    from sklearn.datasets import load_digits  # slow to import
+
+    features, labels = load_digits(return_X_y=True)
     return [Entry.of("pixels", features), Entry.of("labels", labels)]
 
 

@@ -10,6 +10,8 @@ from jaxhash.base.files import PathLike
 NONE = "none"
 OF_LABELS = ("label_separator", "unlabelled")
 NO_LABELS = "when no labels are read"
+_ARRAY_SUFFIXES = (".npy", ".npz", ".ivecs", ".mat", "-ubyte")
+_LABEL_SUFFIXES = (*_ARRAY_SUFFIXES, ".txt", ".csv", ".tsv", ".gz", ".bz2", ".parquet", ".arff")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Options:
     unlabelled: str | None = None
     marker_is_open: bool = False  # whether the caller will settle what -1 means
     codes: bool = False  # whether the features are codes, which may be one integer or string each
+    shard_parts: list[str] | None = None  # collects a split column that goes on in other files
 
     def __post_init__(self) -> None:
         if self.items not in (None, "rows", "columns"):
@@ -40,12 +43,12 @@ class Options:
 
 
 def label_file(labels: PathLike | None) -> Path | None:
-    """The file, if `labels` names one that exists, rather than a key or columns."""
+    """The file, if `labels` is one's name rather than a key or columns. It need not exist."""
     if labels is None or labels == NONE:
         return None
     path = Path(labels).expanduser()
-    is_file = os.path.isfile(path)  # noqa: PTH113 (a list of columns may be too long for Path)
-    return path if is_file else None
+    is_named_as_file = not isinstance(labels, str) or labels.lower().endswith(_LABEL_SUFFIXES)
+    return path if is_named_as_file or os.path.isfile(path) else None
 
 
 def character(value: str | None, option: str) -> str | None:

@@ -1,5 +1,6 @@
 """A folder of numbered files that together hold one data set."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -96,10 +97,15 @@ def _is_series(positions: Sequence[tuple[int, ...]]) -> bool:
 
 
 def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
-    first = parts[0]
+    first, *_ = parts = _under_one_root(parts)
     for path, part in zip(paths, parts, strict=True):
         if _outline(part) != _outline(first):
             raise InputError(f"{path.name} does not have the same columns as {paths[0].name}")
+        if part.feature_source != first.feature_source:
+            raise InputError(
+                f"the features of {path.name} and {paths[0].name} come from different networks or "
+                "image sizes: compute them all in one way"
+            )
     check_fits(sum(part.features.nbytes for part in parts), "joining the files", USE_NPY)
     starts = np.cumsum([0, *(len(part.features) for part in parts)])
     splits = [
@@ -115,6 +121,21 @@ def join_shards(paths: Sequence[Path], parts: Sequence[Dataset]) -> Dataset:
     )
     notes = (*joined.notes, *(reworded(note, f"in {paths[0].name}: ") for note in first.notes))
     return replace(joined, notes=notes) if first.labels is None else _labelled(joined, parts, notes)
+
+
+def _under_one_root(parts: Sequence[Dataset]) -> Sequence[Dataset]:
+    """Features of images from several folders, with ids relative to the folder above them all."""
+    have_paths = all(part.image_root and part.ids is not None for part in parts)
+    if not have_paths or len({part.image_root for part in parts}) == 1:
+        return parts
+    roots = [Path(str(part.image_root)) for part in parts]
+    above = os.path.commonpath(roots)
+
+    def moved(part: Dataset, root: Path) -> Dataset:
+        ids = [(root / x).relative_to(above).as_posix() for x in np.asarray(part.ids)]
+        return replace(part, ids=np.array(ids), image_root=above)
+
+    return [*map(moved, parts, roots)]
 
 
 def _outline(part: Dataset) -> object:

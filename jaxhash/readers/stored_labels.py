@@ -7,12 +7,10 @@ from scipy import sparse
 
 from jaxhash.base.errors import InputError, Keyword, message
 from jaxhash.base.text import some
-from jaxhash.data.labels import Labels, as_labels, first_wrong_entry, with_marker
+from jaxhash.data.items import MISSING
+from jaxhash.data.labels import Labels, as_labels, with_marker
 
-_ENTRIES_AT_ONCE = 1 << 22
 _NAME_OTHERS = message("name the labels with {labels}, or pass {labels:none}")
-_SPREADSHEET_ERRORS = ("#N/A", "#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!")
-_MISSING = ("", "nan", "NaN", "NA", "N/A", "n/a", "NULL", "null", *_SPREADSHEET_ERRORS)
 
 
 def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labels:
@@ -34,18 +32,18 @@ def without_marker(labels: Labels, marker: str | None, notes: list[str]) -> Labe
 
 def tidy_labels(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
     """Convert `(n,)` or `(n, c)` labels, which came from `source`."""
-    if stored.dtype.kind not in "biufSU":
-        raise InputError(f"{source} holds {stored.dtype} values, which cannot be labels")
-    if stored.ndim == 2 and stored.shape[1] != 1:
-        return _matrix(stored, source)
-    ids = np.array(stored).ravel()
-    if ids.dtype.kind in "SU":
-        ids = as_text(ids)
-    elif ids.dtype.kind == "f":
-        _check_whole(ids[~np.isnan(ids)], source)
-    else:
-        ids = ids.astype(np.int64)
-    return not_empty(as_labels(ids))
+    is_matrix = stored.ndim == 2 and stored.shape[1] != 1
+    if not is_matrix:
+        stored = np.array(stored).ravel()
+        stored = as_text(stored) if stored.dtype.kind in "SU" else stored
+        stored = stored.astype(np.int64) if stored.dtype.kind in "biu" else stored
+    try:
+        labels = as_labels(stored)
+    except InputError as error:
+        raise InputError(
+            message("{} cannot be used, since {}: {}", source, error, _NAME_OTHERS)
+        ) from None
+    return labels if is_matrix else not_empty(labels)
 
 
 def as_text(strings: np.ndarray) -> np.ndarray:
@@ -63,44 +61,12 @@ def blank_missing(cells: Any, marker: str | None, notes: list[str]) -> Any:
         text = as_text(cells)
         blanked = blank_missing(text.ravel().tolist(), marker, notes)
         return np.array(blanked, text.dtype).reshape(text.shape)
-    found = sorted(set(cells).intersection(_MISSING) - {""})
+    found = sorted(set(cells).intersection(MISSING) - {""})
     if marker == "" or not found:
         return cells
     advice = message("if it is a class, pass {}", Keyword("unlabelled", ""))
     notes.append(f"read the label {some(found)} as no label: " + advice)
-    return ["" if is_missing(cell) else cell for cell in cells]
-
-
-def is_missing(text: str) -> bool:
-    """Whether this is how people write that there is no value."""
-    return text in _MISSING
-
-
-def _check_whole(ids: np.ndarray, source: str) -> None:
-    if (wrong := (ids != np.round(ids)) | (np.abs(ids) > np.float64(2**53))).any():
-        problem = f"{source} holds {ids[wrong][0]}, and class ids must be whole numbers or text: "
-        raise InputError(problem + _NAME_OTHERS)
-
-
-def _matrix(stored: np.ndarray | sparse.csr_array, source: str) -> Labels:
-    if stored.dtype.kind in "SU":
-        raise InputError(f"{source} is a matrix of text, and a label matrix must be 0/1 or -1/+1")
-    count, width = stored.shape
-    step = max(1, count if sparse.issparse(stored) else _ENTRIES_AT_ONCE // max(width, 1))
-    blocks = [_ones(stored[at : at + step], at, source) for at in range(0, max(count, 1), step)]
-    return Labels(sparse.vstack(blocks, "csr"))
-
-
-def _ones(block: Any, first_row: int, source: str) -> sparse.csr_array:
-    """Check some rows of a label matrix, and find their ones."""
-    if sparse.issparse(block):
-        block.sum_duplicates()
-    if wrong := first_wrong_entry(block, nan_is_zero=True):
-        raise InputError(
-            f"{source} holds {wrong[1]} for item {first_row + wrong[0] + 1}, and a label matrix "
-            "must be 0/1 or -1/+1: " + _NAME_OTHERS
-        )
-    return sparse.csr_array(block == 1)
+    return ["" if cell in MISSING else cell for cell in cells]
 
 
 def not_empty(labels: Labels) -> Labels:

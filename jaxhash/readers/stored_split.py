@@ -1,6 +1,6 @@
 """A file's own split, from arrays for each part or from row numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -32,6 +32,11 @@ def split_of_parts(counts: Mapping[str, int], notes: list[str]) -> Split | None:
     ends = np.cumsum(list(counts.values()))
     rows = dict(zip(counts, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
     return split_of_rows(rows, notes)
+
+
+def split_of_column(parts: Sequence[str], notes: list[str]) -> Split | None:
+    """From the part that each row is in."""
+    return split_of_rows({x: np.flatnonzero(np.array(parts) == x) for x in set(parts)}, notes)
 
 
 def split_of_indices(

@@ -21,7 +21,7 @@ from jaxhash.readers.entry import Entry, sparse_entry
 from jaxhash.readers.messages import USE_NPY, parsing
 
 _IDX_DTYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_IDX_NAME = re.compile(r"(.+)[-.]idx\d-\w+(\.gz)?")
+_IDX_NAME = re.compile(r"(.+)[-.]idx\d-\w+(\.gz|\.bz2)?")
 _BLOCK = 1 << 24
 SVMLIGHT_START = re.compile(
     rb"(?:\s*#[^\n]*\n)*+\s*[-+\d.,]*[ \t]+(?:qid:\d+\s+)?\d+:[-+.\deE]+(?:[ \t]+\d+:|\s*[#\n])"

@@ -3,15 +3,14 @@
 One wrong byte in a file can make SciPy's MATLAB reader segfault, or the HDF5 library loop for
 ever. In a worker, either becomes an error that names the file. The worker never imports JAX.
 
-It sends a line of JSON that lists the arrays. For each array's number that it then receives, it
-sends a line of JSON and the array's bytes. For a sparse matrix, it sends a line with the shape, and
-then the three arrays of its CSR form. Any line may hold an error instead, as its message's parts.
+It sends the list of the arrays, and then each array whose number it receives, or else an error.
+These replies are pickles of its own making: nothing in the user's file is unpickled.
 """
 
 import faulthandler
 import importlib
 import json
-import math
+import pickle
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -23,11 +22,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from jaxhash.base.errors import InputError, Keyword, Message
-from jaxhash.base.memory import available, check_fits
-from jaxhash.data.stored import from_parts
+from jaxhash.base.errors import InputError
+from jaxhash.base.memory import available
 from jaxhash.readers.entry import Entry
-from jaxhash.readers.messages import USE_NPY, parsing
+from jaxhash.readers.messages import parsing
 
 PATIENCE_SECONDS = 20.0  # for a small file; the worker allows more for a large one
 
@@ -54,9 +52,9 @@ def isolated_entries(reader: str, path: Path) -> Iterator[list[Entry]]:
         stderr=subprocess.DEVNULL,
     ) as worker:
         try:
-            listed = _receive(worker)["entries"]
+            listed = _receive(worker)
             yield [
-                Entry(key, tuple(shape), np.dtype(dtype), partial(_fetch, worker, at), 2, sparse)
+                Entry(key, shape, dtype, partial(_fetch, worker, at), 2, sparse)
                 for at, (key, shape, dtype, sparse) in enumerate(listed)
             ]
         finally:
@@ -68,30 +66,16 @@ def isolated_entries(reader: str, path: Path) -> Iterator[list[Entry]]:
 def _fetch(worker: Any, number: int) -> Any:
     worker.stdin.write(b"%d\n" % number)
     worker.stdin.flush()
-    reply = _receive(worker)
-    if "sparse" not in reply:
-        return _receive_array(worker, reply)
-    indices, indptr, data = (_receive_array(worker, _receive(worker)) for _ in range(3))
-    return from_parts(indices, indptr, reply["sparse"], data)
+    return _receive(worker)
 
 
-def _receive_array(worker: Any, layout: dict) -> np.ndarray:
-    size = math.prod(layout["shape"]) * np.dtype(layout["dtype"]).itemsize
-    check_fits(size, "a copy of the array", USE_NPY)
-    array = np.empty(**layout)
-    if worker.stdout.readinto(array.ravel("K").view(np.uint8).data) < array.nbytes:
-        raise InputError(_DIED)
-    return array
-
-
-def _receive(worker: Any) -> dict:
-    line = worker.stdout.readline()
-    if not line.endswith(b"\n"):
-        raise InputError(_DIED)
-    reply = json.loads(line)
-    if "error" in reply:
-        parts = (x if isinstance(x, str) else Keyword(*x) for x in reply["error"])
-        raise InputError(Message(*parts))
+def _receive(worker: Any) -> Any:
+    try:
+        reply = pickle.load(worker.stdout)
+    except (EOFError, pickle.UnpicklingError):
+        raise InputError(_DIED) from None
+    if isinstance(reply, InputError):
+        raise reply
     return reply
 
 
@@ -103,11 +87,11 @@ def serve(reader: str, name: str, patience: str) -> None:
     try:
         with _bounded(seconds, size * _MOST_COMPRESSION), parsing("the file"):
             entries: list[Entry] = list(list_entries(path))
-        _send({"entries": [(x.key, x.shape, x.dtype.str, x.may_be_sparse) for x in entries]})
+        _send([(x.key, x.shape, np.dtype(x.dtype.str), x.may_be_sparse) for x in entries])
         for line in sys.stdin:
             _send_entry(entries[int(line)], seconds, size * _MOST_COMPRESSION)
     except InputError as error:
-        _send({"error": Message(error).parts})
+        _send(error)
 
 
 def _send_entry(entry: Entry, seconds: float, unpacked: int) -> None:
@@ -116,23 +100,11 @@ def _send_entry(entry: Entry, seconds: float, unpacked: int) -> None:
         array = entry.read_as_stored()
     if array.dtype.kind not in "biufU":
         raise InputError(f"{entry.key} holds {array.dtype} values, not real numbers or text")
-    if isinstance(array, np.ndarray):
-        _send_array(array)
-    else:
-        _send({"sparse": list(map(int, array.shape))})
-        for part in (array.indices, array.indptr, array.data):
-            _send_array(part)
+    _send(array)
 
 
-def _send_array(array: np.ndarray) -> None:
-    order = "F" if array.flags.f_contiguous else "C"
-    _send({"shape": array.shape, "dtype": array.dtype.str, "order": order})
-    sys.stdout.buffer.write(array.ravel("F" if order == "F" else "C").view("u1").data)
-    sys.stdout.buffer.flush()
-
-
-def _send(reply: dict) -> None:
-    sys.stdout.buffer.write(json.dumps(reply).encode() + b"\n")
+def _send(reply: object) -> None:
+    pickle.dump(reply, sys.stdout.buffer, protocol=5)  # which makes no copy of an array
     sys.stdout.buffer.flush()
 
 

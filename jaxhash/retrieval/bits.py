@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int32, Shaped, UInt8, UInt32
 
 from jaxhash.base.checks import PackedCodes, as_array
 from jaxhash.base.compiling import jit
-from jaxhash.base.devices import is_cpu, one_ahead, power_of_two_above, rows_at_once
+from jaxhash.base.devices import is_cpu, one_ahead, power_of_two_above, rows_at_once, start_jax
 from jaxhash.base.memory import cores
 from jaxhash.base.sharding import to_host
 
@@ -61,6 +61,7 @@ def unpack(codes: PackedCodes, bits: int) -> Float[Array, "items bits"]:
     >>> unpack(jnp.array([[5]], jnp.uint8), 3).tolist()
     [[1.0, -1.0, 1.0]]
     """
+    start_jax("unpacking")
     ones = jnp.unpackbits(as_given(codes, "codes"), axis=-1, count=bits, bitorder="little")
     return 2 * ones.astype(jnp.float32) - 1
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxhash.base.checks import as_array, check_same_rows, is_traced
+from jaxhash.base.checks import as_array, check_same_rows
 from jaxhash.base.compiling import usual_settings
 from jaxhash.base.errors import InputError
 from jaxhash.base.label_matrix import FEW_CLASSES
@@ -91,7 +91,7 @@ def group_pair(
     ours, theirs = (as_array(side, "groups").ravel() for side in (queries, database))
     check_same_rows(query_rows, "query codes", len(ours), "query groups")
     check_same_rows(database_rows, "database codes", len(theirs), "database groups")
-    if is_traced(ours, theirs):
+    if isinstance(ours, jax.core.Tracer) or isinstance(theirs, jax.core.Tracer):
         return ours, theirs
     numbers = numbered_groups(np.concatenate([ours, theirs]))
     return numbers[: len(ours)], numbers[len(ours) :]

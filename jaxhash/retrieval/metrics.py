@@ -9,8 +9,6 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxhash.base.checks import LabelsLike, PackedCodes
-from jaxhash.base.errors import InputError
-from jaxhash.retrieval.inputs import as_codes
 from jaxhash.retrieval.ranking import Ranking
 
 
@@ -79,7 +77,7 @@ def mean_average_precision(
     1.0
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return _mean(ranking.average_precision(k, ties))
 
 
@@ -111,7 +109,7 @@ def average_precisions(
     [0.5, 0.0, 0.5]
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return ranking.average_precision(k, ties)
 
 
@@ -145,7 +143,7 @@ def ndcg(
     0.6309
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return _mean(ranking.ndcg(k))
 
 
@@ -179,7 +177,7 @@ def recall_at_k(
     [0.0, 1.0]
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return _mean(ranking.recall(k, ties))
 
 
@@ -212,7 +210,7 @@ def precision_at_k(
     0.5
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return _mean(ranking.precision(precision_depth(None, ranking.size) if k is None else k, ties))
 
 
@@ -245,7 +243,7 @@ def precision_recall_by_radius(
     ([1.0, 0.5, 0.67], [0.5, 0.5, 1.0])
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return RadiusCurve(*(scores.mean(0) for scores in ranking.by_radius()))
 
 
@@ -276,29 +274,8 @@ def precision_within_radius(
     0.5
     """
     sides = query_codes, database_codes, query_labels, database_labels
-    ranking = _ranking(*sides, query_groups, database_groups, mesh, unlabelled)
+    ranking = Ranking(*sides, mesh, unlabelled, (query_groups, database_groups))
     return _mean(ranking.within_radius(radius))
-
-
-def _ranking(
-    codes: Any,
-    database: Any,
-    labels: Any,
-    database_labels: Any,
-    groups: Any,
-    database_groups: Any,
-    mesh: Mesh | None,
-    unlabelled: object,
-) -> Ranking:
-    """With no database, each row is in its own group, so that it never finds itself."""
-    if database is None:
-        if database_labels is not None or database_groups is not None:
-            raise InputError("with no database codes, its labels and its groups must be None too")
-        groups = np.arange(len(as_codes(codes, "query codes"))) if groups is None else groups
-        database, database_labels, database_groups = codes, labels, groups
-    return Ranking(
-        codes, database, labels, database_labels, mesh, unlabelled, (groups, database_groups)
-    )
 
 
 def _mean(scores: Any) -> Any:

@@ -24,9 +24,9 @@ from jaxhash.data.labels import Labels
 from jaxhash.retrieval._counting import as_items, count, walk
 from jaxhash.retrieval.bits import map_chunks
 from jaxhash.retrieval.inputs import (
+    as_codes,
     check_ties,
     code_pair,
-    comparable,
     group_pair,
     label_pair,
     relevant_rows,
@@ -48,7 +48,8 @@ _AT_R = 0  # the cut-off that stands for each query's number of relevant items
 class Ranking:
     """One pass over the database serves every tie-aware score. They are float64 unless traced.
 
-    `groups` has the queries' and the items'. A match from a query's own group is left out.
+    `groups` has the queries' and the items'. A match from a query's own group is left out. With no
+    database, each row searches all the others.
     """
 
     @explaining_exhaustion("scoring", "use a smaller database")
@@ -62,6 +63,14 @@ class Ranking:
         unlabelled: object = None,
         groups: tuple[Any, Any] | None = None,
     ) -> None:
+        if database_codes is None:
+            own, others = groups or (None, None)
+            if database_labels is not None or others is not None:
+                raise InputError(
+                    "with no database codes, its labels and its groups must be None too"
+                )
+            own = np.arange(len(as_codes(query_codes, "query codes"))) if own is None else own
+            database_codes, database_labels, groups = query_codes, query_labels, (own, own)
         queries, database = code_pair(query_codes, database_codes)
         labels = label_pair(query_labels, database_labels, len(queries), len(database), unlabelled)
         groups = groups and group_pair(*groups, len(queries), len(database))
@@ -214,13 +223,9 @@ def scored_rows(
 
 def hits_among(rows: np.ndarray, query_labels: Labels, database_labels: Labels) -> np.ndarray:
     """For each query, whether each of its `rows` of the database shares a label with it."""
-    asking, held = comparable(query_labels, database_labels)
-    if sparse.issparse(held):
-        pairs = asking[np.repeat(np.arange(len(rows)), rows.shape[1])], held.tocsr()[rows.ravel()]
-        return (pairs[0].multiply(pairs[1]).sum(1) > 0).reshape(rows.shape)
-    return (
-        held[rows] == asking[:, None] if held.ndim == 1 else (held[rows] & asking[:, None]).any(2)
-    )
+    asking, held = (side.matrix for side in with_same_columns(query_labels, database_labels))
+    shared = asking[np.repeat(np.arange(len(rows)), rows.shape[1])].multiply(held[rows.ravel()])
+    return (shared.sum(1) > 0).reshape(rows.shape)
 
 
 @partial(jit, static_argnames=("mesh", "grades"))

@@ -19,6 +19,11 @@ def diagonal(values: Array) -> sylvester.Spectrum:
     return sylvester.Spectrum(values, jnp.zeros((0, 0), values.dtype))
 
 
+def inverse_times(gram: sylvester.Spectrum, target: Array, lam: Scalar) -> Array:
+    """`(gram + lam I)⁻¹ target`, without what rounding leaves where the `gram` vanishes."""
+    return sylvester.solve(gram, diagonal(jnp.zeros_like(target[0])), target, lam)
+
+
 def label_spectrum(labels: LabelMatrix) -> sylvester.Spectrum:
     """The spectrum of `Yᵀ Y`. For `LabelSets`, only its diagonal without the low-rank part."""
     form = first_rows(labels)
@@ -42,12 +47,14 @@ def solve(
     alpha: Scalar = 1.0,
     iterations: int = 12,
 ) -> Array:
-    """As `sylvester.solve`, where `right` is only the diagonal of `α Yᵀ Y`.
+    """As `sylvester.solve`, also where `right` is only the diagonal of `α Yᵀ Y`.
 
-    In the eigenbasis of A, each row of W has a shifted system of its own, which conjugate gradients
-    solve with that diagonal as preconditioner. A's eigenvalues are about the number of rows, so a
-    few steps are enough.
+    In the eigenbasis of A, each row of W then has a shifted system of its own, which conjugate
+    gradients solve with that diagonal as preconditioner. A's eigenvalues are about the number of
+    rows, so a few steps are enough.
     """
+    if not is_too_large_to_decompose(labels):
+        return sylvester.solve(left, right, target, lam)
     solver = differentiable(partial(_descend, iterations=iterations), _left_side, _invert)
     return solver((left, right, lam, labels, alpha), target)
 

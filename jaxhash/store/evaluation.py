@@ -113,7 +113,8 @@ def first_results(
         raise InputError(message("give both {train_features} and {train_labels}, or neither"))
     collection = Collection(model, detail)
     check_same_rows(len(ModelInput(model, database)), "the database", len(labels[1]), "its labels")
-    collection.add(database, ids=np.arange(len(labels[1])))  # and not a `Dataset`'s own ids
+    # A `Dataset`'s own ids and labels play no part.
+    collection.add(database, ids=np.arange(len(labels[1])), unlabelled="")
     own = own_rows(*(_digests(ModelInput(model, rows)) for rows in (queries, database)))
     groups = None if own is None else (own, np.arange(len(labels[1])))
     ranking = Ranking(

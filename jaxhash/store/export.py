@@ -144,8 +144,7 @@ def export(
 def model_of(source: Any, method: Method | None = None) -> Model:
     """That of a model or a collection, or of the file of either. `method` is as in `load`."""
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        source = (Collection.load if kind_of(path) == "collection" else load)(path, method)
+        source = (Collection.load if kind_of(source) == "collection" else load)(source, method)
     model = source.model if isinstance(source, Collection) else source
     check_is_model(model)
     return model

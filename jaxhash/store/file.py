@@ -125,10 +125,6 @@ class Opened(NamedTuple):
     pending: Callable[[], None] | None = None  # a check that must pass before the arrays are used
     revisions: Mapping[str, Any] = {}  # by its real path, what each file held when we last saw it
 
-    def check(self) -> None:
-        if self.pending:
-            self.pending()
-
 
 def empty(header: Header) -> Contents:
     planes = np.empty((0, header.width, _BLOCK), np.uint8)

@@ -72,7 +72,7 @@ def find_repeats(planes: np.ndarray) -> Repeats | None:
     if (found := _number_codes(planes, groups, distinct)) < 0:
         return None
     starts, rows = np.zeros(found + 1, np.int32), np.empty(size, np.int32)
-    _list_rows(groups, starts, rows)
+    list_rows(groups, starts, rows)
     return Repeats(scan.as_planes(distinct[:found]), scan.all_live(found), starts, rows)
 
 
@@ -126,7 +126,7 @@ def _number_codes(planes: np.ndarray, groups: np.ndarray, distinct: np.ndarray) 
 
 
 @compiled
-def _list_rows(groups: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> None:
+def list_rows(groups: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> None:
     """Sort the rows by group, so that group g has `rows[starts[g] : starts[g + 1]]`."""
     for group in groups:
         starts[group] += 1

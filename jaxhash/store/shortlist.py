@@ -20,6 +20,7 @@ from jaxhash.retrieval.cpu.compiling import compiled
 from jaxhash.retrieval.cpu.kernels import ROW_BITS
 from jaxhash.retrieval.cpu.simd import LANES, count_bits, lowest_bit, weighted_near
 from jaxhash.store.file import NO_CELLS, Cells, Header
+from jaxhash.store.repeats import list_rows
 
 GROUP = 32  # blocks that have bounds in common
 FREE_WEIGHT = 4  # of a label-free bit
@@ -232,14 +233,8 @@ def _ranked(values: np.ndarray) -> np.ndarray:
     most = 0
     for value in values:
         most = max(most, value)
-    starts, order = np.zeros(most + 2, np.int64), np.empty(len(values), np.int64)
-    for value in values:
-        starts[value + 1] += 1
-    for value in range(most):
-        starts[value + 1] += starts[value]
-    for place, value in enumerate(values):
-        order[starts[value]] = place
-        starts[value] += 1
+    order = np.empty(len(values), np.int64)
+    list_rows(values, np.zeros(most + 1, np.int64), order)
     return order
 
 

@@ -92,7 +92,8 @@ class Store:
         if not isinstance(self._held, State):
             with delaying_forks(), self._opening:
                 if isinstance(stored := self._held, Opened):
-                    stored.check()
+                    if stored.pending:
+                        stored.pending()
                     state = State.of(self.kind, stored.header, stored.contents).tidied()
                     if self._held is stored:  # unless a signal handler has opened it meanwhile
                         self._held = state
@@ -196,7 +197,7 @@ class State(NamedTuple):
     @property
     def has_text_ids(self) -> bool | None:
         """None until the first item has been added."""
-        return self.header.about.get("text_ids", False if self.rows.count else None)
+        return self.header.about.get("text_ids", False if self.rows.size else None)
 
     @property
     def label_columns(self) -> int | None:

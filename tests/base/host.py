@@ -18,7 +18,9 @@ def main(port, number, folder):
     mesh = jax.make_mesh((jax.device_count(),), ("data",))
     features, labels = blobs()
     mine = np.split(np.argsort(labels, kind="stable"), [120])[number]
-    model = jaxhash.fit(0, features[mine], labels[mine], mesh=mesh, **BY_BALANCE)
+    trainer = jaxhash.Trainer(0, features[mine], labels[mine], mesh=mesh)
+    model = trainer.fit(**BY_BALANCE).model
+    assert np.mean(trainer.encode(model) == jaxhash.encode(model, features[mine])) > 0.99
     jaxhash.save(model, f"{folder}/model{number}.npz")
     if number:  # as if this host's arithmetic differed
         step = refinement.step

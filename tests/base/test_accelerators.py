@@ -124,12 +124,18 @@ def test_a_users_own_share_of_a_gpu_is_kept():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "call", ["load('tests/released/v1/models/sdh.npz')", "tune('digits', method='pca-rr', bits=8)"]
+    "call",
+    [
+        "load('tests/released/v1/models/sdh.npz')",
+        "tune('digits', method='pca-rr', bits=8)",
+        "search(np.uint8([[1]]), np.uint8([[1], [2]]), 1)",
+        "unpack(np.uint8([[1]]), 3)",
+    ],
 )
 def test_jax_is_started_without_taking_most_of_a_gpu(call, monkeypatch):
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
     script = f"""
-import os, jaxhash
+import os, jaxhash, numpy as np
 from jax._src import xla_bridge
 start = xla_bridge._init_backend
 xla_bridge._init_backend = lambda x: print(os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE")) or start(x)
@@ -143,21 +149,6 @@ jaxhash.{call}
 def test_workers_are_refused_a_tpu():
     with pytest.raises(ValueError, match=r"cannot share a TPU.*workers=1"):
         environments(2, simulated("tpu", 0, 1), {})
-
-
-@pytest.mark.cpu
-@pytest.mark.slow
-def test_a_worker_trains_on_its_own_device(monkeypatch):
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "3")
-    script = """
-import jax, jaxhash
-from jaxhash.experiment.sweep.workers import take_device
-from tests.support import blobs, small
-take_device(5)
-model = jaxhash.fit(0, *blobs(), **small("s2dhmlr"))
-print({leaf.device.id for leaf in jax.tree.leaves(model)})
-"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{2}\n"
 
 
 @pytest.mark.slow

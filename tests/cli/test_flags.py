@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxhash
 from jaxhash.cli import main
 from jaxhash.cli._main import COMMANDS
 from jaxhash.data.codes import Codes, write_codes
@@ -97,3 +98,23 @@ def test_a_flag_with_no_effect_is_refused(line, command):
     message = command(*line.split(), fails=True)
     assert line.split()[-2] in message
     assert "no effect" in message or "goes with" in message
+
+
+def test_a_tilde_is_the_home_folder_wherever_a_file_is_named(
+    command, data_file, scratch, monkeypatch
+):
+    monkeypatch.setenv("HOME", str(scratch / "home"))
+    command("fit", "--data", data_file, "--method", "pca-rr", "--bits", 8, "--out=~/a.npz")
+    jaxhash.save(jaxhash.load("~/a.npz"), "~/b.npz")
+    with pytest.raises(jaxhash.InputError, match="also an input"):
+        jaxhash.export("~/b.npz", "~/b.npz", "onnx")
+    assert sorted(str(x.relative_to(scratch)) for x in scratch.rglob("*.npz")) == [
+        "home/a.npz",
+        "home/b.npz",
+    ]
+
+
+def test_an_options_own_flag_cannot_contradict_set(data_file, capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--data", str(data_file), "--out", "m.npz", "--lam", "1", "--set", "lam=2"])
+    assert "gives lam two values" in capsys.readouterr().err

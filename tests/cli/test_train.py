@@ -42,7 +42,7 @@ def pixels(tmp_path, monkeypatch):
 def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch, capsys):
     Path("photos/1/broken.png").write_text("an error page")
     train = ["train", *map(str, QUICK + NETWORKS[name])]
-    assert "24 images" in command(*train, "--out", "whole.npz")
+    assert "wrote whole.npz" in command(*train, "--out", "whole.npz")
     command("encode", "whole.npz", "--data", "photos", "--out", "codes.npz")
     model, stored = jaxhash.load("whole.npz"), np.load("codes.npz")
     codes, labels = stored["codes"], stored["labels"]
@@ -108,3 +108,16 @@ def test_a_lack_of_memory_names_the_flags_that_help(command):
     huge = [*NETWORKS["dhn"], "--size", 1_000_000, "--out", "m.npz"]
     error = command("train", "photos", *huge, fails=True)
     assert "lower --train-size, --batch-size or --size" in error
+
+
+def test_minus_one_in_a_list_is_not_taken_for_a_class(command):
+    lines = [f"photos/{x}/{row}.png {x if row else -1}" for x in range(3) for row in range(8)]
+    Path("list.txt").write_text("\n".join(lines))
+    train = "train", "list.txt", *NETWORKS["dsh"], "--steps", 1, "--out", "m.npz"
+    assert "usually means no label" in command(*train, fails=True)
+    data = jaxhash.image_features("list.txt", network="r.safetensors", size=32, out="f.npz")
+    for use in (lambda: jaxhash.fit(0, data), lambda: jaxhash.load_dataset("f.npz")):
+        with pytest.raises(jaxhash.InputError, match="usually means no label"):
+            use()
+    assert jaxhash.load_dataset("f.npz", unlabelled=-1).labels.sum(0).tolist() == [7, 7, 7]
+    assert len(jaxhash.load_dataset("f.npz", unlabelled="").classes) == 4

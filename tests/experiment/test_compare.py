@@ -93,14 +93,10 @@ def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
         *quick(data_file, tmp_path), "--experiments", "sensitivity", "runs", "ablation"
     )
     for other in ("beta", "lam"):
-        trials = trials_in(tmp_path, f"sensitivity-{other}-12bits-2seeds")
-        scores = {(x.params["alpha"], x.params[other]): x.value for x in trials}
         rows = records(tmp_path / f"sensitivity-{other}.csv")
-        assert len(trials) == len(scores) == 35
+        scores = {(x["alpha"], x[other]): float(x["precision@30"]) for x in rows}
+        assert len(rows) == len(scores) == 35
         assert max(scores.values()) > 0.7 and len(set(scores.values())) > 1
-        assert scores == {
-            (float(x["alpha"]), float(x[other])): float(x["precision@30"]) for x in rows
-        }
     assert [row["T"] for row in records(tmp_path / "runs.csv")] == ["1", "1"]
     assert len(records(tmp_path / "ablation.csv")) == 10 and "failed" not in printed
 
@@ -208,7 +204,7 @@ def test_only_a_new_version_or_range_is_fitted_again(own, tmp_path, monkeypatch)
     assert "every method tuned by 2 trials" in (tmp_path / "precision.md").read_text()
     own.write_text("# A comment.\n" + OWN)
     with monkeypatch.context() as patch:
-        patch.setattr(jaxhash.Trainer, "_train", None)
+        patch.setattr("jaxhash.methods.calling.train", None)
         assert run() == first
     own.write_text(OWN.replace("(1e-4, 10.0)", "(20.0, 30.0)"))
     run()
@@ -299,7 +295,7 @@ def test_another_score_needs_no_new_fit(tmp_path, monkeypatch):
     path.write_text(path.read_text().replace("by_recall", "other"))
     (table,) = compare(tmp_path, ["pca-rr"], seeds=1)
     assert "by_recall" not in path.read_text()
-    monkeypatch.setattr(jaxhash.Trainer, "_train", None)
+    monkeypatch.setattr("jaxhash.methods.calling.train", None)
     rows = compare(tmp_path, ["pca-rr"], seeds=1, experiments=["precision-recall"])
     assert np.mean([float(x["mean"]) for x in rows]) == pytest.approx(
         float(table["mean"]), abs=0.05
@@ -386,3 +382,13 @@ def test_sensitivity_takes_any_method_with_two_options(command, data_file, tmp_p
     )
     assert "name two options" in command(*line, "sh", fails=True)
     assert "does not take the option" in command(*line, "fsdh", "--vary", "lam", "x", fails=True)
+
+
+def test_scores_outlive_their_deleted_codes(command, data_file, tmp_path):
+    compare = [*quick(data_file, tmp_path, "pca-rr"), "--experiments", "table", "--bits", 12]
+    command(*compare, 16)
+    (before, _) = records(tmp_path / "table.csv")
+    for codes in tmp_path.glob("cells/*.npz"):
+        codes.unlink()
+    command(*compare)
+    assert records(tmp_path / "table.csv")[0]["mean"] == before["mean"]

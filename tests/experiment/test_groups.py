@@ -190,3 +190,9 @@ def test_hidden_test_labels_are_refused():
 def test_noise_with_copies_scores_as_chance():
     scores = jaxhash.tune(FEATURES[GROUPS], GROUPS % 2, **QUICK).scores
     assert scores["test_map"] < scores["chance"] + 0.1
+
+
+@pytest.mark.parametrize("blank", ["", "NA", "NULL", "#N/A", "None"])
+def test_no_way_to_write_a_blank_is_a_group(blank):
+    with pytest.raises(InputError, match="no value for row 1"):
+        grouping.as_groups(["a", blank, "b", blank], 4)

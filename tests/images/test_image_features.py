@@ -241,9 +241,9 @@ def test_other_work_is_never_mixed_in(settings, monkeypatch, change):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"size": 8}, "size must be at least 32"),
+        ({"size": 8}, "size must be a whole number of at least 32"),
         ({"size": 1_000_000}, "of memory.*lower batch_size or size"),
-        ({"batch_size": 0}, "batch_size must be at least 1"),
+        ({"batch_size": 0}, "batch_size must be a whole number of at least 1"),
         ({"network": "vgg16"}, "'vgg16' is not resnet18"),
         ({"network": __file__}, "not a readable safetensors file"),
     ],

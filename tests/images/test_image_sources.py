@@ -9,8 +9,9 @@ import pytest
 from PIL import Image
 
 from jaxhash.base.errors import InputError
-from jaxhash.images.contact_sheet import Tile, write_contact_sheet
-from jaxhash.images.listing import read_source
+from jaxhash.data.items import Answer, Item
+from jaxhash.images.contact_sheet import draw_answers
+from jaxhash.images.listing import holds_images, read_source
 
 CLASSES = tuple("abcdefghij")
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 32, 32, 3), np.uint8)
@@ -159,7 +160,9 @@ def test_cifar_gives_pixels_labels_split_and_thumbnails(tmp_path, version, packe
     assert (found.labels.tolist(), found.classes) == (LABELS, CLASSES)
     assert split_of(found) == [[0, 1, 2, 3], [4, 5], [0, 1, 2, 3]]
     assert found.ids[5] == "test_batch/1"
-    assert write_contact_sheet(tmp_path / "s.png", [[Tile(found.root / found.ids[5], "")]]) == []
+    assert (
+        draw_answers(tmp_path / "s.png", [Answer(Item(found.ids[5], (), found.root), [], [])]) == []
+    )
     sheet = Image.open(io.BytesIO((tmp_path / "s.png").read_bytes()))
     assert sheet.getpixel((80, 80)) == (10, 200, 30)
 
@@ -213,3 +216,9 @@ def test_a_list_may_have_the_path_last(tmp_path):
     found = read_source(tmp_path / "list.txt")
     assert (found.ids, found.labels.tolist()) == (["a.jpg", "b.jpg", "c.jpg"], [0, 0, 1])
     assert found.classes == ("7", "9")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_list_is_told_from_a_table_in_any_encoding(tmp_path, encoding):
+    (tmp_path / "list.txt").write_text("a.jpg 0\nb.jpg 1\n", encoding)
+    assert holds_images(tmp_path / "list.txt")

@@ -256,3 +256,32 @@ def test_it_can_take_sparse_labels():
 
 def test_every_built_in_method_has_a_version():
     assert all(x.version for x in (*registry.METHODS.values(), *registry.taking(2).values()))
+
+
+def test_one_that_streams_gets_scaled_rows_when_it_encodes_too():
+    @define_method(streams=True, kernel=True)
+    def first_column(key, data, bits, **kernel_options):
+        mean = next(data.blocks())[0].mean(0)
+        return LinearHash.of(jnp.eye(len(mean), bits), mean)
+
+    model = jaxhash.fit(0, FEATURES, LABELS, bits=4, method=first_column, standardize=False)
+    same = jaxhash.encode(model, FEATURES) == jaxhash.encode(model, FEATURES / 64)
+    assert same.mean() > 0.99
+
+
+def test_a_flag_or_a_choice_may_also_be_none():
+    @define_method()
+    def mine(key, x, y, bits, *, flag: bool | None = True, kind: Literal["a"] | None = None): ...
+
+    for given in ({"flag": False, "kind": "a"}, {"flag": None, "kind": None}):
+        assert given.items() <= registry.settings(mine, None, given).items()
+    for wrong in ({"flag": 2}, {"kind": "b"}):
+        with pytest.raises(InputError, match="must be"):
+            registry.settings(mine, None, wrong)
+
+
+@pytest.mark.parametrize("name", registry.METHODS)
+def test_a_variant_of_any_method_can_be_pickled(name):
+    options = {"correct_labels": True} if registry.find(name).supervised else {"normalize": False}
+    copy = pickle.loads(pickle.dumps(jaxhash.variant(name, "Mine", **options)))
+    assert options.items() <= copy.fixed.items()

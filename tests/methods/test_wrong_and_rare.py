@@ -72,6 +72,14 @@ def test_a_sweep_tries_correcting_only_labels_that_look_wrong(labels):
     assert (result.scores["correction"] is not None) == (labels is GIVEN)
 
 
+@pytest.mark.slow
+def test_a_sweep_resumes_once_the_labels_no_longer_look_wrong(tmp_path, monkeypatch):
+    quick = {"bits": 12, "anchors": 40, "progress": False, "out": tmp_path}
+    assert jaxhash.tune(FEATURES, GIVEN, trials=1, **quick).scores["tune_for"] == "new"
+    monkeypatch.setattr("jaxhash.experiment.sweep.follow_ups._CLEAN", 0)
+    assert jaxhash.tune(FEATURES, GIVEN, trials=2, **quick).scores["tune_for"] == "both"
+
+
 def skewed():
     features, labels = blobs(1200, spread=1.2)
     kept = np.random.default_rng(0).random(1200) < np.array([0.85, 0.1, 0.05, 0.03])[labels]

@@ -240,3 +240,44 @@ def test_text_that_is_left_out_of_the_features_is_warned_of(tmp_path):
     frame[["about", "label"]].to_csv(path, index=False)
     with pytest.raises(InputError, match="embed it first"):
         load_dataset(path)
+
+
+def test_a_split_column_goes_on_across_shards(tmp_path):
+    for number, parts in enumerate([["train"] * 3, ["train", "val", "test"], ["test"] * 2]):
+        rows = [f"{row}.5,{number}.25,{'ab'[row % 2]},{x}" for row, x in enumerate(parts)]
+        (tmp_path / f"part-{number}.csv").write_text("\n".join(["f,g,label,split", *rows]))
+    split = [rows.tolist() for rows in load_dataset(tmp_path).split]
+    assert split == [[0, 1, 2, 3], [5, 6, 7], [0, 1, 2, 3]]
+    (tmp_path / "part-3.csv").write_text("f,g,label\n0.5,1.5,a\n2.5,1.5,b\n")
+    with pytest.raises(InputError, match="only some of its files have a split"):
+        load_dataset(tmp_path)
+
+
+def test_shards_of_image_features_keep_their_folders_and_their_network(tmp_path):
+    def write(number, folder, size):
+        facts = {"network": "n", "image_size": size, "network_sha256": "0", "image_root": folder}
+        np.savez(tmp_path / f"{number}.npz", features=X[:2], ids=["1.png", "2.png"], **facts)
+
+    write(0, "/photos/old", "64")
+    write(1, "/photos/new", "64")
+    data = load_dataset(tmp_path)
+    assert (data.image_root, *data.ids[1:3]) == ("/photos", "old/2.png", "new/1.png")
+    write(1, "/photos/old", "160")
+    with pytest.raises(InputError, match="different networks or image sizes"):
+        load_dataset(tmp_path)
+
+
+def test_an_exact_key_of_safetensors_reads_that_array_alone(tmp_path):
+    signs = {
+        key: np.sign(X[:rows] - 0.6) for key, rows in {"I_tr": 5, "I_db": 7, "I_te": 3}.items()
+    }
+    save_file(signs, tmp_path / "c.safetensors")
+    assert len(jaxhash.read_codes(tmp_path / "c.safetensors", key="I_tr").codes) == 5
+
+
+def test_a_marker_holds_for_a_view_in_another_file(tmp_path, command):
+    for name in "ab":
+        np.savez(tmp_path / f"{name}.npz", features=X, labels=np.arange(12) % 4 - 1)
+    views = ["--data", tmp_path / "a.npz", "--views", tmp_path / "a.npz", tmp_path / "b.npz"]
+    given = ["--unlabelled", -1, "--method", "mfh", "--bits", 4, "--out", tmp_path / "m.npz"]
+    assert "m-b.npz" in command("fit", *views, *given)

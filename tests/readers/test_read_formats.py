@@ -1,5 +1,6 @@
 """Each binary format, and labels that come in a file of their own."""
 
+import bz2
 import subprocess
 import sys
 
@@ -194,3 +195,16 @@ def test_digits():
 def test_parsers_are_not_imported_before_they_are_needed():
     code = "import sys, jaxhash.data; print({'h5py', 'scipy.io', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_files_that_go_by_their_names_may_be_packed_with_bzip2(tmp_path):
+    files.write_idx(tmp_path / "train-images-idx3-ubyte", np.arange(24).reshape(6, 2, 2))
+    (tmp_path / "x.arff").write_text(
+        "@relation x\n@attribute sea {0,1}\n@attribute f real\n@data\n1,0.5\n0,1.5"
+    )
+    for path in [*tmp_path.iterdir()]:
+        path.with_name(f"{path.name}.bz2").write_bytes(bz2.compress(path.read_bytes()))
+        path.unlink()
+    (tmp_path / "x.xml").write_text('<labels><label name="sea"/></labels>')
+    assert load_dataset(tmp_path).features.shape == (6, 4)
+    assert load_dataset(tmp_path / "x.arff.bz2").features.tolist() == [[0.5], [1.5]]

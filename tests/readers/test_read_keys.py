@@ -129,8 +129,8 @@ def test_rows_without_a_label_are_kept_and_counted(tmp_path):
     ("arrays", "message"),
     [
         ({"X": FEATURES, "Y": LABELS[:5]}, r"X \(6 x 3\), Y \(5\) do not agree"),
-        ({"X": FEATURES, "Y": LABELS / 2}, "Y holds 0.5"),
-        ({"X": FEATURES, "Y": FEATURES}, "must be 0/1"),
+        ({"X": FEATURES, "Y": LABELS / 2}, "Y cannot be used, since .* row 0 has 0.5"),
+        ({"X": FEATURES, "Y": FEATURES}, "must hold 0/1"),
         ({"X": FEATURES * 1j}, "not real numbers"),
         ({"X": FEATURES[:0]}, "is empty"),
         ({"X": FEATURES.astype(object)}, "unsafe to unpickle"),

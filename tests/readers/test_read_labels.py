@@ -114,7 +114,7 @@ def test_small_sparse_labels_are_dense_and_checked(tmp_path):
     sparse.save_npz(labels, sparse.coo_array(ONE_HOT))
     assert load_dataset(features, labels=labels).labels.tolist() == ONE_HOT.tolist()
     sparse.save_npz(labels, sparse.csr_array(ONE_HOT * [1, 1, 7]))
-    with pytest.raises(InputError, match="holds 7 for item 3"):
+    with pytest.raises(InputError, match="row 2 has 7"):
         load_dataset(features, labels=labels)
     parts = {"labels_indices": [9] * 6, "labels_indptr": np.arange(7), "labels_shape": (6, 3)}
     with pytest.raises(InputError, match="cannot read labels"):

@@ -116,3 +116,13 @@ def test_one_spelling_serves_evaluate_and_the_sweep(command, data_file, tmp_path
     assert "NDCG@7" in str(result) and f"{result.scores['test_score']:.4f}" in str(result)
     with pytest.raises(jaxhash.InputError, match="there is no metric"):
         jaxhash.tune(data_file, metric="recall", **quick)
+
+
+@pytest.mark.parametrize("groups", [["a", "a", "b", "c"], [0.25, 0.25, 0.5, 0.75]])
+def test_groups_may_have_any_names_under_jit(groups):
+    codes, labels = np.uint8([[0], [0], [3], [1]]), np.array([0, 0, 0, 1])
+
+    def score(codes):
+        return mean_average_precision(codes, None, labels, None, query_groups=groups)
+
+    assert 0 < score(codes) == pytest.approx(float(jax.jit(score)(codes)))

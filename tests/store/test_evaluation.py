@@ -124,3 +124,13 @@ def test_a_row_of_zeros_has_cosine_zero(model):
     assert exact_search(model, across[:1], rows).tolist() == [[1, 3, 0, 2]]
     vector = ClassifierSearch(model, TRAIN, as_labels(TAUGHT)).vectors(rows)[0]
     assert not vector[:10].any() and vector @ vector == pytest.approx(1, abs=1e-5)
+
+
+def test_a_marker_holds_for_a_database_that_is_a_data_set():
+    model, marked = jaxhash.fit(0, TRAIN, TAUGHT, bits=12, anchors=40), LABELS.copy()
+    marked[::7] = -1
+    found = [
+        jaxhash.first_results(model, QUERIES, database, ASKING, marked, unlabelled=-1)
+        for database in (ROWS, jaxhash.Dataset(ROWS, marked))
+    ]
+    assert found[0] == found[1]

@@ -261,3 +261,10 @@ def test_texts_follow_their_items_through_a_plain_index(tmp_path):
 def test_numba_is_imported_only_when_it_is_used():
     program = "import sys, jaxhash; jaxhash.Index(8), jaxhash.search; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
+
+
+def test_an_emptied_index_keeps_its_kind_of_ids():
+    index = Index(8)
+    index.remove(index.add(np.uint8([[1], [2], [3], [4], [5]])))
+    with pytest.raises(InputError, match="integer ids"):
+        index.add(np.uint8([[1], [2]]), ids=["a", "b"])

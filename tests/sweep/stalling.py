@@ -9,12 +9,12 @@ import sys
 import time
 from pathlib import Path
 
-from jaxhash import Trainer
 from jaxhash.cli import main
 from jaxhash.experiment.sweep import report as _report
+from jaxhash.methods import calling
 
 if __name__ == "__main__":
-    calls, fit, mark = itertools.count(1), Trainer._train, Path(sys.argv[2])
+    calls, fit, mark = itertools.count(1), calling.train, Path(sys.argv[2])
 
     def stalling(*given, **keywords):
         if next(calls) == int(sys.argv[1]):
@@ -26,6 +26,6 @@ if __name__ == "__main__":
     # As at a terminal. A shell starts a background job, such as pytest, with SIGINT ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     sys.modules["optuna_dashboard"] = None  # as without the extra, and quicker to start
-    Trainer._train = stalling
+    calling.train = stalling
     _report.study_figures = _report.model_figures = lambda *_: []
     sys.exit(main(sys.argv[3:]))

@@ -76,7 +76,7 @@ def test_repeating_runs_nothing_and_more_trials_go_on_as_one_run(
     command(*quick(data_file, tmp_path / "a", trials=13))
     command(*quick(data_file, tmp_path / "b", trials=11))
     with monkeypatch.context() as patch:
-        patch.setattr(jaxhash.Trainer, "_train", None)
+        patch.setattr("jaxhash.methods.calling.train", None)
         command(*quick(data_file, tmp_path / "b", trials=11))
     command(*quick(data_file, tmp_path / "b", trials=13))
     a, b = ([(x.params, x.value) for x in trials_in(tmp_path / out)] for out in "ab")

@@ -31,7 +31,7 @@ from jaxhash.experiment.comparison.tables import (
 )
 from jaxhash.experiment.drawing import SYMBOLS, new_axes, pdf, png
 from jaxhash.experiment.protocol import Record, describe, metric_name
-from jaxhash.experiment.trials import Tuning
+from jaxhash.experiment.scoring import Scorer
 
 _MARKERS = "osD^vP"
 _LEAST_CONTRAST = 0.1  # the range of a heat map's colours, so that noise does not look like much
@@ -96,18 +96,18 @@ def write_grid(
 
 
 def write_sensitivity(
-    settings: CompareSettings, protocol: Record, surface: Surface, tuning: Tuning
+    settings: CompareSettings, protocol: Record, surface: Surface, scorer: Scorer, measured: Any
 ) -> str:
-    """As `write_grid`, for a study that has tried all of the surface's points."""
-    (scores, collapsed), space = surface.measured(tuning), surface.space
-    metric, chance = metric_name("precision", protocol), tuning.scorer.chance()
+    """As `write_grid`, for what `Surface.measured` gave."""
+    (scores, collapsed), space = measured, surface.space
+    metric, chance = metric_name("precision", protocol), scorer.chance()
     (down, rows), (across, columns) = (
         (SYMBOLS.get(name, name), [f"{x:g}" if isinstance(x, float) else str(x) for x in values])
         for name, values in space.choices.items()
     )
     subject = (
         f"{metric} of {surface.title} by {down} and {across}, at {settings.focus_bits} bits; "
-        f"one run, on {len(tuning.scorer.task.split.query):,} validation queries "
+        f"one run, on {len(scorer.task.split.query):,} validation queries "
         f"from the training rows{_fixed(space.fixed, [space.fixed])}"
     )
     caption = _caption(subject, protocol, chance)
@@ -118,9 +118,7 @@ def write_sensitivity(
     records = [
         {**point, metric: float(score), "collapsed": bool(star), "chance": chance}
         | {"protocol": describe(protocol)}
-        for point, score, star in zip(
-            surface.points.values(), scores.flat, collapsed.flat, strict=True
-        )
+        for point, score, star in zip(surface.points, scores.flat, collapsed.flat, strict=True)
     ]
     shown = [
         Column(f"{across} = {value}", [*map(Entry, column)])

@@ -26,7 +26,7 @@ from jaxhash.experiment.inputs import data_and_settings, resolve_method, version
 from jaxhash.experiment.protocol import Protocol, Record, describe
 from jaxhash.experiment.results import Results
 from jaxhash.experiment.scoring import Goal, Scorer
-from jaxhash.experiment.space import Space, make_space
+from jaxhash.experiment.space import make_space
 from jaxhash.experiment.storage import StudyStore, open_store, parse_address
 from jaxhash.experiment.study import asked_of, best, scored_trials
 from jaxhash.experiment.task import Recipe, Task
@@ -108,6 +108,7 @@ def _run(dataset: Dataset, settings: CompareSettings, say: Report, progress: boo
                 if settings.seed in seeds:
                     outputs += map(studies.sensitivity, varied)
                 validation.task.release()
+    if tuning:
         say(f"to inspect the studies: {address.dashboard_command()}")
 
     grids = {x: GRIDS[x](settings, entrants) for x in settings.experiments if x in GRIDS}
@@ -211,7 +212,11 @@ class _Studies(NamedTuple):
         if not space.names:
             return {}
         self.bar.set_description(f"tuning {entrant.method.name}")
-        tuning = self._open(entrant.method.name, space, "map")
+        bits = self.settings.focus_bits
+        name = f"{entrant.method.name}-{bits}bits-{len(self.seeds)}seeds{self._suffix}"
+        given = self.record, self.validation, Goal("map"), space, bits
+        # Other ranges start another study, or its first trials would be the best of old ones.
+        tuning = Tuning(self.store, self.results, name, *given, apart_by=repr(space[-2:]))
         tuning.run(self.settings.trials, self.bar.update)
         with suppress(NumericalError):  # its cells will then say why it fails
             return asked_of(best(scored_trials(tuning.study, self.settings.trials)))
@@ -219,16 +224,7 @@ class _Studies(NamedTuple):
 
     def sensitivity(self, surface: Surface) -> str:
         """Try every point, and write the figure."""
-        tuning = self._open(f"sensitivity-{surface.name}", surface.space, "precision")
-        points = surface.points
         self.bar.set_description(" against ".join(surface.space.names))
-        tuning.run(len(points), self.bar.update, starts=points)
-        return write_sensitivity(self.settings, self.record, surface, tuning)
-
-    def _open(self, subject: str, space: Space, metric: str) -> Tuning:
-        """Other ranges start another study, or its first trials would be the best of old ones."""
-        bits = self.settings.focus_bits
-        name = f"{subject}-{bits}bits-{len(self.seeds)}seeds{self._suffix}"
-        ranges = repr(space[-2:])
-        given = self.record, self.validation, Goal(metric), space, bits
-        return Tuning(self.store, self.results, name, *given, apart_by=ranges)
+        bits, scorer = self.settings.focus_bits, self.validation
+        measured = surface.measured(self.results, scorer, bits, self.bar.update)
+        return write_sensitivity(self.settings, self.record, surface, scorer, measured)

@@ -1,7 +1,7 @@
 """The sensitivity experiment: one method's precision, over a grid of two of its options."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ from jaxhash.base.errors import InputError, message
 from jaxhash.base.text import as_value
 from jaxhash.experiment.comparison.config import CompareSettings
 from jaxhash.experiment.comparison.grids import Entrant
-from jaxhash.experiment.results import FAILURES
+from jaxhash.experiment.results import FAILURES, Results
+from jaxhash.experiment.scoring import Scorer
 from jaxhash.experiment.space import Space
 from jaxhash.experiment.study import Params
-from jaxhash.experiment.trials import Tuning
 from jaxhash.methods import registry
 from jaxhash.methods.method import Method
 
@@ -32,23 +32,24 @@ class Surface(NamedTuple):
     space: Space
 
     @property
-    def points(self) -> dict[str, Params]:
-        """Named, so that a point whose worker was killed is not taken as visited."""
-        names, values = self.space.names, itertools.product(*self.space.choices.values())
-        return {f"{x} {y}": dict(zip(names, (x, y), strict=True)) for x, y in values}
+    def points(self) -> list[Params]:
+        values = itertools.product(*self.space.choices.values())
+        return [dict(zip(self.space.names, pair, strict=True)) for pair in values]
 
-    def measured(self, tuning: Tuning) -> tuple[np.ndarray, np.ndarray]:
+    def measured(
+        self, results: Results, scorer: Scorer, bits: int, after_each: Callable[[], object]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each point's precision, or NaN if it failed, and whether its codes have collapsed."""
-        points, scorer = self.points.values(), tuning.scorer
-        scores, collapsed = np.full(len(points), np.nan), np.zeros(len(points), bool)
-        for place, point in enumerate(points):
+        recipes = [self.space.recipe(point, bits) for point in self.points]
+        scores, collapsed = np.full(len(recipes), np.nan), np.zeros(len(recipes), bool)
+        for place, recipe in enumerate(recipes):
             with suppress(*FAILURES):
-                recipe = self.space.recipe(point, tuning.bits)
-                encoded = tuning.results.evaluate(scorer.task, recipe).encoded
+                encoded = results.evaluate(scorer.task, recipe, recipes[place + 1 :]).encoded
                 codes = np.vstack([*encoded.database.values()])
                 commonest = np.unique(codes, axis=0, return_counts=True)[1].max()
                 scores[place] = scorer.scores(encoded).precision
                 collapsed[place] = commonest >= _ONE_CODE * len(codes)
+            after_each()
         shape = [len(values) for values in self.space.choices.values()]
         return scores.reshape(shape), collapsed.reshape(shape)
 

@@ -56,6 +56,7 @@ class Plan:
 
     def __init__(self, job: Job, writes: bool = True) -> None:
         self.settings, self.goal, self.controls = settings, *_ = job[:3]
+        self._asked_for = self.goal.tune_for
         self.folder = settings.folder if writes else None
         self.address = parse_address(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
@@ -119,9 +120,10 @@ class Plan:
             name, space, scorer = f"{name}-{follow_up.kind}", follow_up.space, self.validation
         record = self.record | {"method": space.method.name, "preset": space.preset, "bits": bits}
         record["trial_rows"] = len(scorer.task.split.train)
-        return Tuning(
-            store, self.results, name, record, scorer, self.goal, space, bits, _ANOTHER_STUDY
-        )
+        # More trials can change whether the labels look wrong, and with that a follow-up's goal.
+        apart_by = None if self.goal.tune_for == self._asked_for else self.goal.tune_for
+        given = record, scorer, self.goal, space, bits
+        return Tuning(store, self.results, name, *given, _ANOTHER_STUDY, apart_by)
 
 
 def trials_done(tunings: Sequence[Tuning], budget: int) -> int:

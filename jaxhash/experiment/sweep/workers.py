@@ -97,7 +97,6 @@ def _work(packed_job: bytes, number: int, workers: int, parent: int) -> None:
     if hasattr(os, "sched_setaffinity"):  # before JAX starts, and sizes its thread pool
         allowed = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, allowed[number % len(allowed) :: workers])
-    take_device(number)
     job: Job = pickle.loads(packed_job)
     if not isinstance(job.controls.sampler, str):
         job.controls.sampler.reseed_rng()  # or every worker's copy would draw alike
@@ -138,9 +137,3 @@ def environments(
     if inherited.keys().isdisjoint(_FRACTIONS):
         every[_FRACTIONS[0]] = f"{_WORKERS_SHARE / -(-workers // len(devices)):.3f}"
     return [{variable: name, **every} for name in chosen]
-
-
-def take_device(worker: int) -> None:
-    """Choose a worker's default device. It sees more than one only on a CPU."""
-    if len(devices := jax.local_devices()) > 1:
-        jax.config.update("jax_default_device", devices[worker % len(devices)])

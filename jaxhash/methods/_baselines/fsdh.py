@@ -17,10 +17,7 @@ def update_codes(problem: Problem, codes: Array, pull: Array, label_lam: float) 
     nothing = sylvester.Spectrum(jnp.zeros(codes.shape[1]), jnp.eye(codes.shape[1]))
     labels, moments = problem.labels, sum_by_class(problem.labels, codes).T
     equation = nothing, problem.label_spectrum, moments, label_lam
-    if class_equations.is_too_large_to_decompose(labels):
-        weights = class_equations.solve(*equation, labels, iterations=_CG_STEPS)
-    else:
-        weights = sylvester.solve(*equation)
+    weights = class_equations.solve(*equation, labels, iterations=_CG_STEPS)
     return sign(sum_by_row(labels, weights.T) + pull)
 
 

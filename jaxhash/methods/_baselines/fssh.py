@@ -20,15 +20,10 @@ from jaxhash.methods.method import Trained
 from jaxhash.methods.options import Iterations, Option, Ridge
 from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
 from jaxhash.solvers import sylvester
-from jaxhash.solvers.class_equations import diagonal
+from jaxhash.solvers.class_equations import inverse_times
 from jaxhash.solvers.kernel import KernelMap
 
 _PLAIN = Hyperparameters(lam=1e-6)  # the paper inverts Vᵀ V itself, which may be singular
-
-
-def _solve(gram: sylvester.Spectrum, target: Array, lam: float) -> Array:
-    """`(gram + lam I)⁻¹ target`, without what rounding leaves where the `gram` vanishes."""
-    return sylvester.solve(gram, diagonal(jnp.zeros_like(target[0])), target, lam)
 
 
 def best_factor(labels: Array, other: Array, codes: Array, weight: float) -> Array:
@@ -39,7 +34,7 @@ def best_factor(labels: Array, other: Array, codes: Array, weight: float) -> Arr
     """
     gram = dot(other.T, other)
     pull = times_similarity(labels, other) - dot(codes, gram)
-    return codes + _solve(sylvester.decompose(gram), pull.T, weight).T
+    return codes + inverse_times(sylvester.decompose(gram), pull.T, weight).T
 
 
 @partial(jit, static_argnames="iterations")
@@ -52,7 +47,7 @@ def learn_factors(
     def step(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         codes = sign(mu * factors[0] + nu * factors[1])
         moments = dot(labels.T, best_factor(labels, factors[1], codes, mu))
-        from_labels = dot(labels, _solve(problem.label_spectrum, moments, 0.0))
+        from_labels = dot(labels, inverse_times(problem.label_spectrum, moments, 0.0))
         weights, _ = update_projection(problem, best_factor(labels, from_labels, codes, nu), _PLAIN)
         return from_labels, dot(features, weights)
 

@@ -4,21 +4,21 @@ It descends `‖L S − B Zᵀ‖² + alpha ‖B − Z‖² + nu (‖B − V P �
 with balanced and uncorrelated columns. The paper's λ is `nu`, and its β is `nu · lam`.
 """
 
-from functools import partial
 from typing import Annotated
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxhash.base.arrays import dot, random_codes, sign
-from jaxhash.base.compiling import jit
+from jaxhash.base.arrays import dot, sign
+from jaxhash.methods._baselines.sdh import alternate
 from jaxhash.methods._baselines.terms import unit_labels
 from jaxhash.methods.define import define_method
 from jaxhash.methods.functions import KernelHash
 from jaxhash.methods.method import Trained
 from jaxhash.methods.options import Iterations, Option, Ridge
-from jaxhash.methods.s2dhmlr import Hyperparameters, Problem, update_projection
+from jaxhash.methods.s2dhmlr import Problem
 from jaxhash.solvers.kernel import KernelMap
 
 
@@ -41,23 +41,11 @@ def nearest_uncorrelated(key: Array, target: Array) -> Array:
     return len(target) ** 0.5 * dot(basis, right[: basis.shape[1]])
 
 
-@partial(jit, static_argnames=("bits", "iterations"))
-def _train(
-    key: Array, problem: Problem, bits: int, iterations: int, lam: float, alpha: float, nu: float
-) -> tuple[Array, Array, Array]:
-    features, labels = jnp.asarray(problem.features), jnp.asarray(problem.labels)
-    regress = partial(update_projection, problem, hyper=Hyperparameters(lam=lam))
-
-    def step(codes: Array, key: Array) -> tuple[Array, None]:
-        projection, intercept = regress(codes)
-        real = nearest_uncorrelated(key, bits * times_similarity(labels, codes) + alpha * codes)
-        fitted = dot(features, projection) + intercept
-        return sign(bits * times_similarity(labels, real) + alpha * real + nu * fitted), None
-
-    keys = jax.random.split(key, iterations + 1)
-    codes = lax.scan(step, random_codes(keys[0], problem.rows, bits), keys[1:])[0]
-    projection, intercept = regress(codes)
-    return codes, projection, intercept
+def _update_codes(problem: Problem, codes: Array, pull: Array, own: tuple[Array, Array]) -> Array:
+    """Z, and then B. Each iteration has its `own` key, beside alpha."""
+    (key, alpha), bits, labels = own, codes.shape[1], jnp.asarray(problem.labels)
+    real = nearest_uncorrelated(key, bits * times_similarity(labels, codes) + alpha * codes)
+    return sign(bits * times_similarity(labels, real) + alpha * real + pull)
 
 
 @define_method("SCDH", version="1", kernel=True)
@@ -72,5 +60,7 @@ def scdh(
     nu: Annotated[float, Option("the weight of fitting codes to features", (0.1, 1e4))] = 10.0,
     iterations: Iterations = 10,
 ) -> Trained:
-    codes, projection, intercept = _train(key, problem, bits, iterations, lam, alpha, nu)
+    keys = jax.random.split(key, iterations + 1)
+    given = keys[0], problem, bits, lam, nu, (keys[1:], np.full(iterations, alpha, np.float32))
+    codes, projection, intercept, _ = alternate(_update_codes, *given)
     return Trained(KernelHash(kernel_map, projection, intercept), codes)

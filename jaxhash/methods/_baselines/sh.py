@@ -23,9 +23,8 @@ class SpectralHash(NamedTuple):
         return namespace(phase).cos(phase)
 
 
-@define_method("SH", version="1", linear=True, supervised=False)
 @partial(jit, static_argnames="bits")
-def sh(key: Array, features: Array, labels: None, bits: int) -> SpectralHash:
+def _train(features: Array, bits: int) -> SpectralHash:
     """The `bits` lowest frequencies `ω = k π / range`, over all directions and k ≥ 1."""
     centred, mean = centre(features)
     directions = principal_axes(centred).vectors[:, :bits]
@@ -35,3 +34,8 @@ def sh(key: Array, features: Array, labels: None, bits: int) -> SpectralHash:
     chosen = lax.top_k(-frequencies.ravel(), bits)[1]
     omega, axis = frequencies.ravel()[chosen], chosen // bits
     return SpectralHash(LinearHash.of(directions[:, axis] * omega, mean, -lowest[axis] * omega))
+
+
+@define_method("SH", version="1", linear=True, supervised=False)
+def sh(key: Array, features: Array, labels: None, bits: int) -> SpectralHash:
+    return _train(features, bits)

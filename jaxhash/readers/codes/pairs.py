@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxhash.base.errors import InputError, NoEffectError, message, refuse_unused, renaming, warn
+from jaxhash.base.errors import InputError, message, refuse_unused, renaming, warn
 from jaxhash.base.files import PathLike
 from jaxhash.data.codes import Codes, check_comparable
 from jaxhash.data.labels import as_labels
@@ -176,20 +176,6 @@ def _with_shared_form(
 
 
 def _read(side: Side, alone: bool, taken: str | None) -> _Read:
-    """A side with no labels does without the options for them, which may be for the other."""
-    try:
-        return _read_as_told(side, alone, taken)
-    except NoEffectError:
-        rest = {name: x for name, x in side.reading.items() if name not in OF_LABELS}
-        if rest == side.reading:
-            raise
-        read = _read_as_told(replace(side, reading=rest), alone, taken)
-        if read.codes.labels is not None:
-            raise
-        return read
-
-
-def _read_as_told(side: Side, alone: bool, taken: str | None) -> _Read:
     with renaming(side.names):
         if is_ours(side.path):
             return _Read(read_own_codes(side))

@@ -25,13 +25,13 @@ from jaxhash.readers.families import (
 from jaxhash.readers.formats import MATLAB, Format, detect, idle_options, opened
 from jaxhash.readers.keys import WHOLE, Role, parse_key
 from jaxhash.readers.label_files import with_column, with_labels
-from jaxhash.readers.load import load, load_dataset, summarise
+from jaxhash.readers.load import load, summarise
 from jaxhash.readers.messages import OfFeatures, Source, Unread, listing, naming
 from jaxhash.readers.options import NONE, Options, label_file
 from jaxhash.readers.stored_labels import without_marker
 
 _OF_ONE_SIDE = ("key", "labels", "ids", "form", "threshold", "bit_order")
-_WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH)
+_WITH_KEYS = (*MATLAB, Format.NPZ, Format.HDF5, Format.PYTORCH, Format.SAFETENSORS)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def read_own_codes(side: Side) -> Codes:
     """A file that jaxhash wrote. The side may give it other labels, or name a class to drop."""
     codes, marker = read_codes_file(side.path), side.reading.get("unlabelled")
     if side.labels:
-        data = load_dataset(side.path, features="codes", labels=side.labels, **side.reading)
+        data = load(side.path, side.labels, features="codes", codes=True, **side.reading)
         labels = None if data.labels is None else as_labels(data.labels).values()
         return replace(codes, labels=labels, classes=data.classes)
     if marker is None or codes.labels is None:

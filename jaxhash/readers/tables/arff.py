@@ -130,7 +130,7 @@ def _label_list(path: Path, labels: str | None) -> Path | None:
     """Find Mulan's file: `scene.xml` serves `scene.arff` and `scene-train.arff`."""
     if labels and labels.lower().endswith(".xml"):
         return Path(labels).expanduser()
-    stem = re.sub(r"(\.arff)?(\.gz)?$", "", path.name, flags=re.IGNORECASE)
+    stem = re.sub(r"(\.arff)?(\.gz|\.bz2)?$", "", path.name, flags=re.IGNORECASE)
     beside = (path.with_name(f"{name}.xml") for name in (stem, _PART.sub("", stem)))
     return next((file for file in beside if file.is_file() and labels in (None, "none")), None)
 

@@ -7,11 +7,12 @@ from collections import Counter
 import numpy as np
 
 from jaxhash.base.errors import InputError
+from jaxhash.data.items import MISSING
 from jaxhash.data.labels import Labels, from_ids, from_lists
 from jaxhash.data.tags import are_flags, split_tags
 from jaxhash.readers.messages import listing
 from jaxhash.readers.options import NONE, Options, character
-from jaxhash.readers.stored_labels import blank_missing, is_missing, not_empty, tidy_labels
+from jaxhash.readers.stored_labels import blank_missing, not_empty, tidy_labels
 from jaxhash.readers.tables.numbers import either_number
 
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*|,0+)?([eE][-+]?\d+)?")
@@ -21,7 +22,7 @@ def label_flags(cells: list[str], line: int, names: list[str]) -> list[int]:
     """Read a row of 0/1 or -1/+1 columns. A blank is 0."""
     flags = []
     for cell, name in zip(map(str.strip, cells), names, strict=True):
-        value = 0 if is_missing(cell) else either_number(cell)
+        value = 0 if cell in MISSING else either_number(cell)
         if value not in (0, 1, -1):
             raise InputError(
                 f"line {line}, column {name}: {cell[:40]!r} is not 0, 1 or -1, as it must be when "

@@ -9,10 +9,10 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from jaxhash.base.errors import InputError, Keyword, message
+from jaxhash.data.items import MISSING
 from jaxhash.readers.keys import PARTS, Role, parse_key, words_of
 from jaxhash.readers.messages import EMBED_TEXT, listing
 from jaxhash.readers.options import NONE, Options
-from jaxhash.readers.stored_labels import is_missing
 from jaxhash.readers.tables.numbers import (
     either_number,
     elements,
@@ -191,14 +191,14 @@ def _without(indices: list[int], *others: list[int]) -> list[int]:
 def _values(table: Table, index: int) -> set[float]:
     if (values := table.plain[index]) is not None:
         return values
-    cells = {cell for cell in table.column(index) if not is_missing(cell)}
+    cells = {cell for cell in table.column(index) if cell not in MISSING}
     return {either_number(cell) for cell in cells}
 
 
 def _is_text(table: Table, index: int) -> bool:
     if table.plain[index] is not None:
         return False
-    cells = [cell for cell in table.column(index) if not is_missing(cell)]
+    cells = [cell for cell in table.column(index) if cell not in MISSING]
     return 2 * sum(map(is_quantity, cells)) < len(cells)
 
 

@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxhash.base.errors import Caution, InputError, Keyword, message
 from jaxhash.base.memory import check_fits
-from jaxhash.data.dataset import Dataset, Split
+from jaxhash.data.dataset import Dataset
 from jaxhash.data.items import text_array
 from jaxhash.data.labels import Labels
-from jaxhash.readers.entry import Entry
 from jaxhash.readers.keys import PARTS
 from jaxhash.readers.messages import (
     EMBED_TEXT,
@@ -25,7 +24,7 @@ from jaxhash.readers.messages import (
 )
 from jaxhash.readers.options import NONE, Options
 from jaxhash.readers.stored_labels import tidy_labels, without_marker
-from jaxhash.readers.stored_split import EVERY_PART, split_of_indices
+from jaxhash.readers.stored_split import EVERY_PART, split_of_column
 from jaxhash.readers.tables.cell_labels import column_labels, label_flags
 from jaxhash.readers.tables.columns import (
     ColumnRoles,
@@ -86,7 +85,11 @@ def read_table(table: Table, options: Options) -> Dataset:
         text_array([row.cells[others.index(found[0])].strip() for row in rest]) if found else None
         for found in (columns.ids, columns.groups)
     )
-    split = _split(rest, notes) if columns.split else None
+    split, parts = None, _parts(rest) if columns.split else []
+    if options.shard_parts is None:
+        split = split_of_column(parts, notes)
+    else:
+        options.shard_parts.extend(parts)
     names = tuple(table.names[index] for index in columns.features)
     named = all(names) and whole is None and not vectors
     titled = names if named else None
@@ -128,18 +131,15 @@ def _ends_with_totals(features: np.ndarray, last: TableRow) -> bool:
     return np.allclose(features[:-1].sum(axis=0), features[-1], rtol=1e-3)
 
 
-def _split(rows: list[TableRow], notes: list[str]) -> Split | None:
-    for line, cells in rows:
-        if cells[-1].strip().lower() not in PARTS:
+def _parts(rows: list[TableRow]) -> list[str]:
+    """The part of the split that each row's last cell names."""
+    parts = [PARTS.get(row.cells[-1].strip().lower(), "") for row in rows]
+    for (line, cells), part in zip(rows, parts, strict=True):
+        if part not in EVERY_PART:
             raise InputError(
                 f"line {line}: the split {cells[-1]!r} is not train, validation, test or database"
             )
-    parts = np.array([PARTS[row.cells[-1].strip().lower()] for row in rows])
-    masks = {part: Entry.of(part, parts == part) for part in EVERY_PART if part in parts}
-    found: list[str] = []
-    split = split_of_indices(masks, len(parts), 0, found) if len(masks) > 1 else None
-    notes += found[1:]  # the first says where the split is from, which the notes already do
-    return split
+    return parts
 
 
 def _refuse_image_list(table: Table, options: Options) -> None:
