@@ -160,6 +160,7 @@ def test_the_pure_fit_gives_the_model_of_fit(rows):
     assert np.mean((function(features) >= 0) == (model.function(features) >= 0)) > 0.99
 
 
+@pytest.mark.slow
 def test_a_changed_step_is_boosted_under_vmap():
     def frozen(problem, state, *rest):
         return state, s2dhmlr.step(problem, state, *rest)[1]

@@ -104,6 +104,7 @@ def test_a_new_version_starts_a_new_study_and_the_same_one_resumes(data_file):
     assert [entry["outdated"] for entry in results(Path("out"))["results"]] == [False, True]
 
 
+@pytest.mark.slow
 def test_with_no_version_nothing_is_reused_and_nothing_is_lost(data_file):
     columns, said = [10], []
     kept = jax.jit(lambda rows: rows * (jnp.arange(10) < columns[0]))  # JAX would keep this program

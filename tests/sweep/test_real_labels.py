@@ -13,6 +13,7 @@ from tests.support import blobs, identities
 from tests.sweep.support import STUDY, quick, results
 
 
+@pytest.mark.slow
 def test_an_unlabelled_row_is_neither_a_query_nor_a_miss(command, tmp_path):
     features, labels = blobs(376)
     features, labels = (

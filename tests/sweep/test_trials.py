@@ -37,6 +37,7 @@ def test_no_point_is_tried_twice_and_a_short_list_ends_the_study():
 
 
 @pytest.mark.parametrize("at", [2, 6, 8])
+@pytest.mark.slow
 def test_an_interruption_changes_no_trial(at, tmp_path, monkeypatch):
     def interrupt(trial, name, value, keep=optuna.Trial.set_user_attr):
         if (trial.number, name) == (at, "map"):
@@ -59,6 +60,7 @@ def test_a_batch_shares_a_kernel_and_each_is_made_once(monkeypatch):
     assert (widths == widths[:, :1]).all() and counts[-1] == len(set(widths[:, 0])) == 3
 
 
+@pytest.mark.slow
 def test_on_an_accelerator_a_batch_is_one_vmapped_program(monkeypatch):
     in_turn, sizes, train = tune("s2d-boost", **BOOST), [], calling.train
     monkeypatch.setattr("jaxhash.experiment.results.is_cpu", lambda: False)
@@ -102,6 +104,7 @@ def test_a_callback_sees_every_trial_and_may_stop_the_study():
     assert [x.value for x in tune(callbacks=callbacks).study.trials] == seen and len(seen) == 3
 
 
+@pytest.mark.slow
 def test_a_users_sampler_draws_the_trials_after_the_first():
     sampler = optuna.samplers.GridSampler({"ridge": [0.5, 2.0]})
     assert sorted(x["ridge"] for x in tried(tune(sampler=sampler))) == [0.1, 0.5, 2.0]
@@ -121,6 +124,7 @@ def test_the_metric_may_be_a_function(tune_for):
         assert found.get("new", 2) == pytest.approx(2 * trial.user_attrs["new_items_map"], abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_users_own_trials_do_not_break_a_resume(tmp_path):
     study = tune("s2d-boost", 2, out=tmp_path, **BOOST).study
     study.tell(study.ask(), 99.0)

@@ -48,6 +48,7 @@ def test_a_lead_within_the_noise_of_the_seed_is_not_taken():
 
 
 @pytest.mark.parametrize(("tune_for", "taken"), [("trained", 1), ("both", 0), ("new", 0)])
+@pytest.mark.slow
 def test_a_gain_on_the_training_rows_alone_is_taken_only_if_asked_for(tune_for, taken, monkeypatch):
     """The second setting knows the class of every training row, and garbles some new ones."""
 
@@ -106,6 +107,7 @@ def test_new_items_are_untrained_rows_and_no_query_finds_its_own_group(train_siz
     assert scorer.gain(encoded, [encoded], Goal("map", "both")) == (0, 0)
 
 
+@pytest.mark.slow
 def test_trials_on_many_rows_use_a_sample_and_the_model_nearly_all(monkeypatch):
     monkeypatch.setattr("jaxhash.experiment.protocol._SCREENING_ROWS", 300)
     quick = QUICK | {"anchors": 40, "refine": False, "queries": 99, "validation_queries": 20}
@@ -118,6 +120,7 @@ def test_trials_on_many_rows_use_a_sample_and_the_model_nearly_all(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_every_row_shows_its_anchors():
     quick = QUICK | {"space": {"anchors": [30, 40, 50]}, "refine": False, "trials": 1}
     scores = jaxhash.tune(FEATURES[:376], LABELS[:376], **quick).scores
