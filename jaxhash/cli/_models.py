@@ -28,13 +28,13 @@ from jaxhash.experiment.settings import DataSettings, TrainingData, read
 
 _SHOWN = 5
 _OPTIONS = {
-    "anchors": (int, "the number of kernel anchors"),
-    "width": (float, "the kernel's width, in mean squared distances"),
-    "alpha": (float, "α, the weight of regressing codes on labels"),
-    "beta": (float, "β, the weight of fitting codes to features"),
-    "lam": (float, "λ, the ridge"),
-    "runs": (int, "T, the number of runs in boosting"),
-    "iterations": (int, "the iterations of each run"),
+    "anchors": ("N", "the number of kernel anchors"),
+    "width": ("X", "the kernel's width, in mean squared distances"),
+    "alpha": ("X", "α, the weight of regressing codes on labels"),
+    "beta": ("X", "β, the weight of fitting codes to features"),
+    "lam": ("X", "λ, the ridge"),
+    "runs": ("N", "T, the number of runs in boosting"),
+    "iterations": ("N", "the iterations of each run"),
 }
 
 
@@ -63,8 +63,8 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="compute the kernel matrix in blocks (default: if it does not fit in memory)",
     )
-    for name, (kind, help) in _OPTIONS.items():
-        add_option(parser, name, "N" if kind is int else "X", help)
+    for name, (metavar, help) in _OPTIONS.items():
+        add_option(parser, name, metavar, help)
     add_options(parser, "any other option of the method, such as normalize=false")
 
 

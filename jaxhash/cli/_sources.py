@@ -164,7 +164,7 @@ def read_features(
     from jaxhash import image_features
     from jaxhash.images.listing import holds_images
 
-    path, flags = path, vars(args) if args else {}
+    flags = vars(args) if args else {}
     options = {x: flags[x] for x in ("network", "size", "images") if flags.get(x) is not None}
     if not holds_images(path):
         refuse_unused(options, "on a file of features")
