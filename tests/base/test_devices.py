@@ -143,6 +143,7 @@ def test_only_a_cpu_adds_floats_by_scattering_them(platform, has_any):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_the_programs_lower_for_accelerators(platform, model):
     codes = jaxhash.encode(model, FEATURES)
     scored = codes[:20], codes, LABELS[:20], LABELS

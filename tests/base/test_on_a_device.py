@@ -14,7 +14,7 @@ from jaxhash.solvers import eigen, sylvester
 from tests.reference import stable_map
 from tests.support import blobs, hidden_rule, identities, score, small
 
-pytestmark = pytest.mark.device
+pytestmark = [pytest.mark.device, pytest.mark.slow]
 
 FEATURES, LABELS = blobs()
 

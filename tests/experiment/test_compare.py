@@ -323,6 +323,7 @@ def test_the_default_for_one_view_is_not_that_for_several():
     assert given and len(keys) == 2
 
 
+@pytest.mark.slow
 def test_failed_rows_are_written_and_drawn(tmp_path, monkeypatch):
     def fail(*_, **__):
         raise NumericalError("no")

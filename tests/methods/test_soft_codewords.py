@@ -58,6 +58,7 @@ def test_encoding_takes_less_than_twice_the_arithmetic(dimensions, classes):
     assert 1.4 < work / (1000 * (dimensions + 32)) < 2
 
 
+@pytest.mark.slow
 def test_held_out_labels_do_not_train_the_codewords_that_they_judge(monkeypatch):
     seen, place = [], soft.place_codewords
 

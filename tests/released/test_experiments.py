@@ -27,6 +27,7 @@ def studies(folder):
     [(V1, {"anchors": 8, "refine": False}), (V3_LATER, {"method": own.own_type})],
     ids=["v1", "v3"],
 )
+@pytest.mark.slow
 def test_a_sweep_keeps_every_trial_score_and_model(stored, settings, tmp_path):
     out = shutil.copytree(stored / "sweep", tmp_path / "sweep")
     (earlier,), trials = results(out)["results"], studies(out)
@@ -51,6 +52,7 @@ def test_a_sweep_keeps_every_trial_score_and_model(stored, settings, tmp_path):
     ],
     ids=["v1", "v3"],
 )
+@pytest.mark.slow
 def test_a_comparison_lists_its_earlier_scores_beside_the_new(stored, settings, tmp_path):
     out = shutil.copytree(stored / "compare", tmp_path / "compare")
     jaxhash.compare_methods(DATA, out=out, seeds=2, focus_bits=12, **QUICK, **settings)

@@ -18,6 +18,7 @@ def widened(labels):
 
 @pytest.mark.parametrize("ties", ["expected", "index"])
 @pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.slow
 def test_sets_among_a_million_classes_score_as_their_matrix(ties, devices):
     mesh = jax.make_mesh((4,), ("data",)) if devices > 1 else None
     dense, sets = (

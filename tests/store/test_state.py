@@ -81,6 +81,7 @@ def interrupt(call, step):
 
 
 @pytest.mark.parametrize("change", ["add", "upsert", "remove"])
+@pytest.mark.slow
 def test_an_interrupted_change_is_whole_or_absent(collection, ids, change):
     def make(target):
         if change == "add":

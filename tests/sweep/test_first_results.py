@@ -30,6 +30,7 @@ def test_the_classifier_learns_from_the_training_rows(command, data_file, tmp_pa
     assert entry["first_results"]["searches"]["logistic"] == found["logistic"]._asdict()
 
 
+@pytest.mark.slow
 def test_stored_results_without_the_row_still_show(command, data_file, tmp_path):
     shown(command, data_file, tmp_path)
     stored = results(tmp_path)
@@ -41,6 +42,7 @@ def test_stored_results_without_the_row_still_show(command, data_file, tmp_path)
 
 @pytest.mark.filterwarnings("error:.*the classifier")
 @pytest.mark.parametrize(("rows", "note"), [(100, "trained on 100 of"), (10, "is left out")])
+@pytest.mark.slow
 def test_a_sampled_or_missing_classifier_is_explained(
     command, data_file, tmp_path, monkeypatch, rows, note
 ):

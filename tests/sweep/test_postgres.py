@@ -55,6 +55,7 @@ def test_a_killed_workers_trial_is_retried_by_others(server, stall, command, dat
     assert "authentication failed" in error and "wrong-word" not in error
 
 
+@pytest.mark.slow
 def test_a_silent_server_is_given_up(command, data_file, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhash.experiment._server._PATIENCE", {"connect_timeout": 2})
     with socket.create_server(("127.0.0.1", 0)) as silent:

@@ -30,6 +30,7 @@ def check_pickle(result):
 
 
 @pytest.mark.parametrize("storage", [None, "sqlite:///{}/study.db"])
+@pytest.mark.slow
 def test_an_unpickled_study_shares_its_file(data_file, tmp_path, storage):
     storage = storage and storage.format(tmp_path)
     result = jaxhash.tune(data_file, out=tmp_path, storage=storage, **QUICK)

@@ -112,6 +112,7 @@ def test_a_users_sampler_draws_the_trials_after_the_first():
 
 
 @pytest.mark.parametrize("tune_for", ["trained", "both"])
+@pytest.mark.slow
 def test_the_metric_may_be_a_function(tune_for):
     def doubled(*sides):
         return 2 * jaxhash.mean_average_precision(*sides)
