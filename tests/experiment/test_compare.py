@@ -24,6 +24,8 @@ from jaxhash.methods import registry
 from tests.support import blobs, small
 from tests.sweep.support import trials_in
 
+pytestmark = pytest.mark.slow
+
 
 def quick(data, out, *methods):
     """Settings for every experiment go in a file: as flags, the idle ones would be refused."""
@@ -73,7 +75,6 @@ def test_it_resumes_and_refuses_another_protocol(command, data_file, tmp_path, m
     assert "ties" in command(*quick(data_file, tmp_path), "--ties", "index", fails=True)
 
 
-@pytest.mark.slow
 def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file, tmp_path):
     command(*quick(data_file, tmp_path, "fsdh", "classifier"), "--trials", 3)
     assert [len(trials_in(tmp_path, f"{x}-12bits-2seeds")) for x in ("fsdh", "classifier")] == [
@@ -86,7 +87,6 @@ def test_every_method_gets_the_same_budget_and_no_test_query(command, data_file,
     assert len(used) and not np.isin(used, [task.split.query for task in tests]).any()
 
 
-@pytest.mark.slow
 def test_the_other_experiments(command, data_file, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxhash.experiment.comparison.grids._MOST_RUNS", 1)
     printed = command(
@@ -174,7 +174,6 @@ def stored_cells(out):
     return [cell for cell in cells if cell["queries"] == "test"]
 
 
-@pytest.mark.slow
 def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, own, tmp_path):
     methods = "pca-rr", f"{own}:mine", f"{own}:raw"
     fixed = "--set", "centred=true", "--set", "precision=7"
@@ -195,7 +194,6 @@ def test_own_methods_and_variants_are_rows_with_one_budget(command, data_file, o
     assert "precision=7" in caption and "anchors" not in caption
 
 
-@pytest.mark.slow
 def test_only_a_new_version_or_range_is_fitted_again(own, tmp_path, monkeypatch):
     def run():
         return compare(tmp_path, [f"{own}:mine"], trials=2, experiments=["precision"])[0]["mean"]
@@ -305,7 +303,6 @@ def test_another_score_needs_no_new_fit(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.slow
 def test_a_default_that_is_given_is_not_one_that_is_left_out(tmp_path, order):
     labels, noise = np.arange(400) % 4, np.random.default_rng(0).normal(size=(400, 3))
     data = ((labels[:, None] + 1 + 0.15 * noise) * [1, 1e3, 1e-2]).astype("f4"), labels
@@ -323,7 +320,6 @@ def test_the_default_for_one_view_is_not_that_for_several():
     assert given and len(keys) == 2
 
 
-@pytest.mark.slow
 def test_failed_rows_are_written_and_drawn(tmp_path, monkeypatch):
     def fail(*_, **__):
         raise NumericalError("no")

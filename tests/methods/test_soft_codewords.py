@@ -7,6 +7,8 @@ from jaxhash.methods._s2d import refined, soft
 from jaxhash.solvers import kernel
 from tests.support import blobs, score, small
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_scores_are_those_of_leaving_each_row_out(monkeypatch):
     monkeypatch.setattr(soft, "_settled", lambda start, *_: start)  # the same anchors throughout
@@ -34,7 +36,6 @@ def test_one_call_also_gives_the_classifier_without_the_held_out_rows(monkeypatc
     assert change("without_held_out") < change("classifier") / 5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"anchors": 50}, {"refinement": "soft"}])
 def test_soft_codewords_gain_on_few_noisy_rows_and_save(tmp_path, options):
     def noisy(seed=0):
@@ -58,7 +59,6 @@ def test_encoding_takes_less_than_twice_the_arithmetic(dimensions, classes):
     assert 1.4 < work / (1000 * (dimensions + 32)) < 2
 
 
-@pytest.mark.slow
 def test_held_out_labels_do_not_train_the_codewords_that_they_judge(monkeypatch):
     seen, place = [], soft.place_codewords
 

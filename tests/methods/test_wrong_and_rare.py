@@ -10,6 +10,8 @@ import jaxhash
 from jaxhash.methods import boosting
 from tests.support import BY_BALANCE, blobs, score, small, tags
 
+pytestmark = pytest.mark.slow
+
 FEATURES, TRUE = blobs()
 IS_WRONG = np.arange(301) % 4 == 0
 GIVEN = np.where(IS_WRONG, (TRUE + np.random.default_rng(0).integers(1, 4, 301)) % 4, TRUE)
@@ -62,7 +64,6 @@ def test_the_command_lists_the_rows_by_doubt(command, tmp_path):
     assert [*rows[0].values()][1:4] == [f"'={first}", classes[GIVEN[first]], classes[TRUE[first]]]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("labels", [GIVEN, TRUE])
 def test_a_sweep_tries_correcting_only_labels_that_look_wrong(labels):
     said, quick = [], {"bits": 12, "trials": 2, "anchors": 40, "refine": False, "progress": False}
@@ -72,7 +73,6 @@ def test_a_sweep_tries_correcting_only_labels_that_look_wrong(labels):
     assert (result.scores["correction"] is not None) == (labels is GIVEN)
 
 
-@pytest.mark.slow
 def test_a_sweep_resumes_once_the_labels_no_longer_look_wrong(tmp_path, monkeypatch):
     quick = {"bits": 12, "anchors": 40, "progress": False, "out": tmp_path}
     assert jaxhash.tune(FEATURES, GIVEN, trials=1, **quick).scores["tune_for"] == "new"
@@ -102,7 +102,6 @@ def test_equal_classes_and_several_labels_a_row_are_left_alone(make):
     np.testing.assert_array_equal(*(model.function.projection for model in models))
 
 
-@pytest.mark.slow
 def test_streaming_and_the_pure_function_favour_them_alike():
     (features, labels), options = skewed(), BY_BALANCE | {"standardize": False}
     held, streamed, plain = (

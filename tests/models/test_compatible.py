@@ -8,6 +8,8 @@ import pytest
 import jaxhash
 from tests.support import blobs, small, tags
 
+pytestmark = pytest.mark.slow
+
 NAMES = np.array(["cat", "dog", "ant", "bee"])
 
 
@@ -72,7 +74,6 @@ def test_classes_are_matched_by_id_or_name_and_never_by_position():
         assert kept(model, codes, stored) > 0.85
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", [{"stream": True}, {"mesh": jax.make_mesh((4,), ("rows",))}])
 def test_it_streams_and_shards(way, monkeypatch):
     monkeypatch.setattr("jaxhash.base.blocks.BLOCK_ROWS", 64)

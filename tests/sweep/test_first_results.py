@@ -11,6 +11,8 @@ from jaxhash.data.splits import make_split
 from tests.support import blobs
 from tests.sweep.support import quick, results
 
+pytestmark = pytest.mark.slow
+
 ROW = "the features and a classifier"
 
 
@@ -19,7 +21,6 @@ def shown(command, data, out):
     return command(*quick(data, out, trials=1)), (out / "report.html").read_text()
 
 
-@pytest.mark.slow
 def test_the_classifier_learns_from_the_training_rows(command, data_file, tmp_path):
     assert all(ROW in text for text in shown(command, data_file, tmp_path))
     (entry,), (x, y) = results(tmp_path)["results"], blobs(376)
@@ -30,7 +31,6 @@ def test_the_classifier_learns_from_the_training_rows(command, data_file, tmp_pa
     assert entry["first_results"]["searches"]["logistic"] == found["logistic"]._asdict()
 
 
-@pytest.mark.slow
 def test_stored_results_without_the_row_still_show(command, data_file, tmp_path):
     shown(command, data_file, tmp_path)
     stored = results(tmp_path)
@@ -42,7 +42,6 @@ def test_stored_results_without_the_row_still_show(command, data_file, tmp_path)
 
 @pytest.mark.filterwarnings("error:.*the classifier")
 @pytest.mark.parametrize(("rows", "note"), [(100, "trained on 100 of"), (10, "is left out")])
-@pytest.mark.slow
 def test_a_sampled_or_missing_classifier_is_explained(
     command, data_file, tmp_path, monkeypatch, rows, note
 ):

@@ -20,6 +20,8 @@ from jaxhash.methods import kernel_cache
 from tests.methods import own
 from tests.sweep.support import results
 
+pytestmark = pytest.mark.slow
+
 SOURCE = """
 from typing import NamedTuple
 import jax, jaxhash
@@ -85,7 +87,6 @@ def test_a_method_that_is_not_found(text, error):
         resolve_method(text)
 
 
-@pytest.mark.slow
 def test_a_new_version_starts_a_new_study_and_the_same_one_resumes(data_file):
     def tune(trials):
         return jaxhash.tune(data_file, method=MINE, out="out", **QUICK | {"trials": trials}).study
@@ -104,7 +105,6 @@ def test_a_new_version_starts_a_new_study_and_the_same_one_resumes(data_file):
     assert [entry["outdated"] for entry in results(Path("out"))["results"]] == [False, True]
 
 
-@pytest.mark.slow
 def test_with_no_version_nothing_is_reused_and_nothing_is_lost(data_file):
     columns, said = [10], []
     kept = jax.jit(lambda rows: rows * (jnp.arange(10) < columns[0]))  # JAX would keep this program
@@ -122,7 +122,6 @@ def test_with_no_version_nothing_is_reused_and_nothing_is_lost(data_file):
     assert [(x["outdated"], Path("out", x["model"]).exists()) for x in entries] == [(1, 1), (0, 1)]
 
 
-@pytest.mark.slow
 @pytest.mark.drawn
 def test_every_kind_of_range_is_searched_and_drawn(data_file):
     search = {"shift": (-1.0, 1.0), "ridge": (0.01, 1.0), "skip": (0, 2), "width": ["a", "b"]}
@@ -174,7 +173,6 @@ def test_a_faulty_method_is_refused_before_any_file(fault, data_file):
     assert not Path("out").exists()
 
 
-@pytest.mark.slow
 def test_a_method_may_need_more_than_a_few_rows():
     @jaxhash.define_method()
     def greedy(key, features, labels, bits):
@@ -184,7 +182,6 @@ def test_a_method_may_need_more_than_a_few_rows():
     assert jaxhash.tune("digits", method=greedy, **QUICK).model.method == "greedy"
 
 
-@pytest.mark.slow
 def test_trials_share_the_kernel_matrix(data_file, monkeypatch):
     made, make = [], kernel_cache._kernel_features
     monkeypatch.setattr(kernel_cache, "_kernel_features", lambda *x: made.append(1) or make(*x))
@@ -192,7 +189,6 @@ def test_trials_share_the_kernel_matrix(data_file, monkeypatch):
     assert len(made) == 4  # for validation with three seeds, and for the test
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("edited", [False, True])
 def test_workers_run_the_method_of_a_script(edited, data_file):
     edit = "open(shifts.__file__, 'w').write('SHIFT = 0.125')" if edited else ""
@@ -209,14 +205,12 @@ def test_workers_run_the_method_of_a_script(edited, data_file):
     assert results(Path("out"))["results"][0]["trials"] == 3
 
 
-@pytest.mark.slow
 def test_a_toml_file_names_a_method_for_workers(data_file, command, monkeypatch):
     monkeypatch.setattr("jaxhash.experiment.trials.Tuning._score", None)  # only workers can score
     Path("c.toml").write_text(f"method = '{MINE}'\nbits = 12\ntrials = 2\nworkers = 2")
     assert "tuned <b>Mine</b>" in command("sweep", "c.toml", "--data", data_file, "--out", "out")
 
 
-@pytest.mark.slow
 def test_commands_load_a_users_type_only_with_its_method(data_file, command):
     command("fit", "--data", data_file, "--method", MINE, "--bits", 16, "--out", "m.npz")
     for line, flag in {

@@ -12,8 +12,9 @@ from jaxhash.experiment.sweep.plan import Job, Plan
 from tests.support import blobs, identities
 from tests.sweep.support import STUDY, quick, results
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_an_unlabelled_row_is_neither_a_query_nor_a_miss(command, tmp_path):
     features, labels = blobs(376)
     features, labels = (
@@ -44,7 +45,6 @@ def test_validation_leaves_classes_out(strangers, tmp_path):
     assert set(np.concatenate(plan.validation.task.split)) <= set(plan.test.task.split.train)
 
 
-@pytest.mark.slow
 def test_the_open_method_is_picked_on_unseen_classes(strangers, command, tmp_path):
     assert "s2d-open was kept" in command(*strangers, "--set", "start=random")
     assert results(tmp_path)["results"][0]["method"] == "s2d-open"

@@ -10,6 +10,8 @@ from jaxhash.methods import calling, kernel_cache
 from tests.methods import own
 from tests.support import blobs
 
+pytestmark = pytest.mark.slow
+
 FEATURES, LABELS = blobs(376)
 BOOST = {"anchors": 40, "refine": False}
 
@@ -37,7 +39,6 @@ def test_no_point_is_tried_twice_and_a_short_list_ends_the_study():
 
 
 @pytest.mark.parametrize("at", [2, 6, 8])
-@pytest.mark.slow
 def test_an_interruption_changes_no_trial(at, tmp_path, monkeypatch):
     def interrupt(trial, name, value, keep=optuna.Trial.set_user_attr):
         if (trial.number, name) == (at, "map"):
@@ -60,7 +61,6 @@ def test_a_batch_shares_a_kernel_and_each_is_made_once(monkeypatch):
     assert (widths == widths[:, :1]).all() and counts[-1] == len(set(widths[:, 0])) == 3
 
 
-@pytest.mark.slow
 def test_on_an_accelerator_a_batch_is_one_vmapped_program(monkeypatch):
     in_turn, sizes, train = tune("s2d-boost", **BOOST), [], calling.train
     monkeypatch.setattr("jaxhash.experiment.results.is_cpu", lambda: False)
@@ -104,7 +104,6 @@ def test_a_callback_sees_every_trial_and_may_stop_the_study():
     assert [x.value for x in tune(callbacks=callbacks).study.trials] == seen and len(seen) == 3
 
 
-@pytest.mark.slow
 def test_a_users_sampler_draws_the_trials_after_the_first():
     sampler = optuna.samplers.GridSampler({"ridge": [0.5, 2.0]})
     assert sorted(x["ridge"] for x in tried(tune(sampler=sampler))) == [0.1, 0.5, 2.0]
@@ -112,7 +111,6 @@ def test_a_users_sampler_draws_the_trials_after_the_first():
 
 
 @pytest.mark.parametrize("tune_for", ["trained", "both"])
-@pytest.mark.slow
 def test_the_metric_may_be_a_function(tune_for):
     def doubled(*sides):
         return 2 * jaxhash.mean_average_precision(*sides)
@@ -125,7 +123,6 @@ def test_the_metric_may_be_a_function(tune_for):
         assert found.get("new", 2) == pytest.approx(2 * trial.user_attrs["new_items_map"], abs=0.5)
 
 
-@pytest.mark.slow
 def test_a_users_own_trials_do_not_break_a_resume(tmp_path):
     study = tune("s2d-boost", 2, out=tmp_path, **BOOST).study
     study.tell(study.ask(), 99.0)
@@ -140,7 +137,6 @@ def test_a_users_own_trials_do_not_break_a_resume(tmp_path):
     assert study.tell(pending, 0.5).state.name == "COMPLETE"
 
 
-@pytest.mark.slow
 def test_workers_take_arrays_and_end_at_a_timeout(tmp_path):
     result = tune(versioned((1e-3, 1.0)), 10_000, out=tmp_path, workers=2, timeout=0)
     assert 1 <= len(result.study.trials) <= 2
