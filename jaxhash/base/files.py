@@ -24,6 +24,11 @@ PathLike = str | os.PathLike[str]
 _LONGEST_WAIT = 3.0  # seconds, for another writer to rename its file
 
 
+def real_path(path: PathLike) -> Path:
+    """The file that a write to `path` replaces, behind any `~` and symbolic links."""
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
 @contextmanager
 def replacing(path: PathLike, approve: Callable[[Path], None] | None = None) -> Iterator[BinaryIO]:
     """Give a file that takes the place of `path` if the block ends without an error.
@@ -41,7 +46,7 @@ def replacing(path: PathLike, approve: Callable[[Path], None] | None = None) -> 
             with path.open("wb") as file:
                 yield file
             return
-        target = Path(os.path.realpath(path))
+        target = real_path(path)
         target.parent.mkdir(parents=True, exist_ok=True)
         _remove_dead_drafts(target)
         with _draft(target, old) as (draft, file):

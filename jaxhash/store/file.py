@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from os.path import realpath
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxhash.base import MOST_BITS
 from jaxhash.base.archive import map_archive, write_archive
 from jaxhash.base.errors import interpreting
-from jaxhash.base.files import PathLike
+from jaxhash.base.files import PathLike, real_path
 
 GROWTH = 1.25
 _TEXTS_AT_ONCE = 1 << 16
@@ -183,7 +182,8 @@ def read(
         header, contents, *_ = stored = opened(fields, arrays)
         if not _has_every_tag(stored):
             raise ValueError("its header and its items' tags do not agree")
-    return Opened(header, contents, partial(check, later), {realpath(path): [revision]}), arrays
+    revisions = {str(real_path(path)): [revision]}
+    return Opened(header, contents, partial(check, later), revisions), arrays
 
 
 def _agree(header: Header, contents: Contents) -> bool:

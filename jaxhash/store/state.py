@@ -12,7 +12,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from os.path import realpath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,7 +20,7 @@ import numpy as np
 from jaxhash.base.archive import revision_of
 from jaxhash.base.checks import check_same_rows
 from jaxhash.base.errors import InputError, message, warn
-from jaxhash.base.files import PathLike
+from jaxhash.base.files import PathLike, real_path
 from jaxhash.base.locks import delaying_forks
 from jaxhash.base.memory import check_fits
 from jaxhash.base.text import some
@@ -157,7 +156,7 @@ class Store:
         others: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         """Write the file, unless it holds what we have neither loaded nor saved."""
-        target = Path(realpath(path))
+        target = real_path(path)
 
         def approve(draft: Path) -> None:
             is_filled = target.is_file() and target.stat().st_size > 0

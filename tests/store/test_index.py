@@ -268,3 +268,16 @@ def test_an_emptied_index_keeps_its_kind_of_ids():
     index.remove(index.add(np.uint8([[1], [2], [3], [4], [5]])))
     with pytest.raises(InputError, match="integer ids"):
         index.add(np.uint8([[1], [2]]), ids=["a", "b"])
+
+
+def test_a_file_under_a_tilde_is_guarded_as_any_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    index = Index(8)
+    index.add(np.uint8([[1], [2], [3]]))
+    index.save("~/items")
+    with pytest.raises(InputError, match="was not loaded from it"):
+        Index(8).save("~/items")
+    loaded = Index.load("~/items")
+    loaded.add(np.uint8([[4]]))
+    loaded.save(tmp_path / "items")
+    assert len(Index.load("~/items")) == 4
