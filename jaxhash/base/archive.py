@@ -66,11 +66,9 @@ def read_archive(
     with _opened(path, kind, version) as (_, archive, found, header, entries):
         check_fits(sum(x.file_size for x in entries), f"reading {path}", "it may be damaged")
         arrays = {x.filename[:-4]: read_member(archive, x.filename) for x in entries}
-        return (
-            (header, arrays)
-            if found == version
-            else migration("archive")(kind, found, header, arrays)
-        )
+        if found != version:
+            return migration("archive")(kind, found, header, arrays)
+        return header, arrays
 
 
 class Mapped(NamedTuple):

@@ -45,9 +45,25 @@ class KernelHash(NamedTuple):
     projection: Float[Array, "anchors bits"]
     intercept: Float[Array, " bits"]
 
-    @usual_settings
     def __call__(self, features: Array) -> Array:
-        return dot(self.kernel(features), self.projection) + self.intercept
+        return self.from_kernel(self.kernel(features))
+
+    @usual_settings
+    def from_kernel(self, values: Float[Array, "items anchors"]) -> Float[Array, "items bits"]:
+        """The function's values, from kernel features that are already computed.
+
+        Args:
+            values: v(x) for each row.
+
+        Returns:
+            `values P + b`.
+
+        >>> from jaxhash.solvers import kernel
+        >>> function = KernelHash(kernel.init(jnp.eye(2)), jnp.ones((2, 1)), jnp.ones(1))
+        >>> function.from_kernel(jnp.eye(2)).tolist()
+        [[2.0], [2.0]]
+        """
+        return dot(values, self.projection) + self.intercept
 
 
 class LinearHash(NamedTuple):

@@ -123,10 +123,13 @@ def on_host(model: Model) -> HostFunction | None:
     return HostFunction(model.function) if is_ours else None
 
 
+DESCRIPTION = [each.name for each in fields(Model)[1:-1]]  # all but the function and the summary
+
+
 def _flatten(model: Model) -> tuple[list[Any], tuple[Any, ...]]:
     """`normalize` is static, like the fields that describe the model, so `jax.grad` accepts it."""
     function, flags = without_flags(model.function)
-    described = (getattr(model, each.name) for each in fields(model)[1:-1])
+    described = (getattr(model, name) for name in DESCRIPTION)
     keys = map(jax.tree_util.GetAttrKey, ("function", "summary"))
     return list(zip(keys, (function, model.summary), strict=True)), (flags, *described)
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from types import FunctionType, ModuleType
 from typing import Any
@@ -21,13 +21,12 @@ from jaxhash.data import FeatureSource
 from jaxhash.methods import registry
 from jaxhash.methods.functions import values_of
 from jaxhash.methods.method import Method
-from jaxhash.models.model import Model, TrainingSummary, on_host
+from jaxhash.models.model import DESCRIPTION, Model, TrainingSummary, on_host
 from jaxhash.models.named_arrays import Arrays, UnknownTypeError, build, checked, describe, finite
 
 FORMAT_VERSION = 4
 _SUMMARY = "summary."
 _SUMMARY_ARRAYS = ("value_scale", "spread", "axes", "codewords", "disagreement")
-_HEADER = [each.name for each in fields(Model)[1:-1]]  # all but the function and the summary
 
 Types = dict[str, type]
 Maker = str | Method | Types | None
@@ -110,7 +109,7 @@ def model_parts(model: Model) -> tuple[dict[str, Any], Arrays, Types]:
             f"cannot save a {type(model.function).__name__}: a hash function must be a NamedTuple "
             "of arrays with a __call__"
         )
-    header = {name: value for name in _HEADER if (value := getattr(model, name)) is not None}
+    header = {name: value for name in DESCRIPTION if (value := getattr(model, name)) is not None}
     arrays, types = Arrays(), Types()
     header["structure"] = describe(model.function, "", arrays, types)
     if (summary := model.summary) is not None:

@@ -356,5 +356,4 @@ def _encode(
 
 @jit
 def _packed(function: KernelHash, values: jax.Array) -> jax.Array:
-    """From kernel features that are already computed."""
-    return pack(function._replace(kernel=lambda given: given)(values) >= 0)  # type: ignore[arg-type]
+    return pack(function.from_kernel(values) >= 0)

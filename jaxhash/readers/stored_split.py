@@ -36,7 +36,8 @@ def split_of_parts(counts: Mapping[str, int], notes: list[str]) -> Split | None:
 
 def split_of_column(parts: Sequence[str], notes: list[str]) -> Split | None:
     """From the part that each row is in."""
-    return split_of_rows({x: np.flatnonzero(np.array(parts) == x) for x in set(parts)}, notes)
+    column = np.array(parts)
+    return split_of_rows({x: np.flatnonzero(column == x) for x in set(parts)}, notes)
 
 
 def split_of_indices(

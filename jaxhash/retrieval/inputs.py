@@ -51,7 +51,7 @@ def label_pair(
     queries: Any, database: Any, query_rows: int, database_rows: int, unlabelled: object = None
 ) -> tuple[Any, Any]:
     """Labels with one meaning on both sides, as `comparable` gives them."""
-    if isinstance(queries, jax.core.Tracer) or isinstance(database, jax.core.Tracer):
+    if _has_tracer(queries, database):
         pair = [_traced(x, unlabelled, none) for x, none in ((queries, 0), (database, 1))]
         if pair[0].shape[1:] != pair[1].shape[1:]:
             raise InputError("give the query and the database labels in one form")
@@ -91,10 +91,15 @@ def group_pair(
     ours, theirs = (as_array(side, "groups").ravel() for side in (queries, database))
     check_same_rows(query_rows, "query codes", len(ours), "query groups")
     check_same_rows(database_rows, "database codes", len(theirs), "database groups")
-    if isinstance(ours, jax.core.Tracer) or isinstance(theirs, jax.core.Tracer):
+    if _has_tracer(ours, theirs):
         return ours, theirs
     numbers = numbered_groups(np.concatenate([ours, theirs]))
     return numbers[: len(ours)], numbers[len(ours) :]
+
+
+def _has_tracer(*sides: Any) -> bool:
+    """Unlike `is_traced`, this is false for constants under `jit`, which can still be read."""
+    return any(isinstance(side, jax.core.Tracer) for side in sides)
 
 
 def check_ties(ties: object) -> None:

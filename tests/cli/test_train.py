@@ -42,7 +42,9 @@ def pixels(tmp_path, monkeypatch):
 def test_a_network_learns_resumes_and_encodes(name, pixels, command, monkeypatch, capsys):
     Path("photos/1/broken.png").write_text("an error page")
     train = ["train", *map(str, QUICK + NETWORKS[name])]
-    assert "wrote whole.npz" in command(*train, "--out", "whole.npz")
+    assert main([*train, "--out", "whole.npz"]) == 0
+    printed = capsys.readouterr()
+    assert "training on 24 images" in printed.err and "wrote whole.npz" in printed.out
     command("encode", "whole.npz", "--data", "photos", "--out", "codes.npz")
     model, stored = jaxhash.load("whole.npz"), np.load("codes.npz")
     codes, labels = stored["codes"], stored["labels"]

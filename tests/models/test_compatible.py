@@ -32,10 +32,8 @@ def kept(model, codes, labels, make=blobs):
     )
 
 
-@pytest.mark.parametrize("make", [blobs, pytest.param(tags, marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "method", ["s2dhmlr", "s2d-boost", pytest.param("s2d-refine", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("make", [blobs, tags])
+@pytest.mark.parametrize("method", ["s2dhmlr", "s2d-boost", "s2d-refine"])
 def test_stored_codes_stay_valid_beside_a_new_class(method, make):
     _, *stored = before(make)
     models = [jaxhash.fit(0, *make(), **small(method), compatible_with=x) for x in (None, stored)]

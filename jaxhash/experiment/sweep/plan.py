@@ -56,7 +56,6 @@ class Plan:
 
     def __init__(self, job: Job, writes: bool = True) -> None:
         self.settings, self.goal, self.controls = settings, *_ = job[:3]
-        self._asked_for = self.goal.tune_for
         self.folder = settings.folder if writes else None
         self.address = parse_address(settings.storage, self.folder)
         if settings.workers > 1 and self.address.path and self.address.url:
@@ -121,7 +120,7 @@ class Plan:
         record = self.record | {"method": space.method.name, "preset": space.preset, "bits": bits}
         record["trial_rows"] = len(scorer.task.split.train)
         # More trials can change whether the labels look wrong, and with that a follow-up's goal.
-        apart_by = None if self.goal.tune_for == self._asked_for else self.goal.tune_for
+        apart_by = None if self.goal.tune_for == self.settings.tune_for else self.goal.tune_for
         given = record, scorer, self.goal, space, bits
         return Tuning(store, self.results, name, *given, _ANOTHER_STUDY, apart_by)
 
